@@ -1,0 +1,25 @@
+"""Rare-event probabilities of simulators, on workstations and clusters."""
+
+from typing import TYPE_CHECKING, Any
+
+from hpc_rare.version import VERSION
+
+if TYPE_CHECKING:
+    from hpc_rare.api import load, probability, run
+    from hpc_rare.core import JobError, ModelError, Result, RunError
+
+__version__ = VERSION
+__all__ = ["JobError", "ModelError", "Result", "RunError", "load", "probability", "run"]
+
+
+def __getattr__(name: str) -> Any:
+    # Every MPI rank imports this package, and most of them need little of it.
+    if name not in __all__:
+        raise AttributeError(f"module 'hpc_rare' has no attribute {name!r}")
+    from hpc_rare import api
+
+    return getattr(api, name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,148 @@
+"""The Python interface."""
+
+import numbers
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from hpc_rare.core import JobError, ModelError, Result, RunError
+from hpc_rare.models.reference import Reference
+from hpc_rare.runtime.stop import Stop
+from hpc_rare.runtime.team import Hire, run_together
+
+__all__ = ["JobError", "ModelError", "Result", "RunError", "load", "probability", "run"]
+
+Inputs = int | Mapping[str, Any]
+Function = Callable[..., Any] | str | None
+Place = str | os.PathLike[str]
+
+
+def probability(g: Function, inputs: Inputs, **keywords: Any) -> Result:
+    """Estimate P[g(X) > above] or P[g(X) < below].
+
+    Under ``mpiexec`` every rank makes the same call, and gets the result.
+
+    Parameters
+    ----------
+    g : callable, str or None
+        The model. If its parameters are the input names it receives each by name; otherwise one
+        array, ``(d,)``, or ``(n, d)`` with ``vectorized=True``. None goes with ``command=``.
+    inputs : int or dict
+        A number of standard normal inputs, or for each name a SciPy distribution or a table as
+        in the job file.
+    **keywords
+        The job file's keys, such as `above`, `cov`, `walks` and `seed`; `method`, the method's
+        name; and `out`, `workers` and `accept_model_change`, as for `run`.
+
+    Raises
+    ------
+    JobError
+        Something is wrong with the arguments. The model has not been called.
+    ModelError
+        The model failed. With `out`, the work so far is kept.
+
+    Examples
+    --------
+    >>> result = probability(lambda x: x[:, 0], 1, above=5, vectorized=True, seed=1)
+    >>> result.interval[0] < 2.8665e-7 < result.interval[1]
+    True
+    """
+    return _estimate("probability", g, inputs, **keywords)
+
+
+def run(
+    job: Place,
+    *,
+    out: Place | None = None,
+    workers: int | None = None,
+    accept_model_change: bool = False,
+    **keywords: Any,
+) -> Result:
+    """Run a job file.
+
+    Parameters
+    ----------
+    job : path
+    out : path, optional
+        The run directory. The same call resumes it. Without it nothing is written.
+    workers : int, optional
+        Worker processes to start. Without it the model is called in this process.
+    accept_model_change : bool
+        Resume although the model's code or files have changed.
+    **keywords
+        Job file keys to override.
+    """
+
+    def read(given: dict[str, Any]) -> tuple[dict[str, Any], Path]:
+        from hpc_rare.job.file import read_tables
+
+        tables = read_tables(Path(job))
+        for name, table in given.items():
+            tables[name] = {**tables.get(name, {}), **table}
+        return tables, Path(job).parent
+
+    return _execute(read, keywords, out, workers, accept_model_change)
+
+
+def load(out: Place, *, above: float | None = None, below: float | None = None) -> Result:
+    """Answer from a run directory alone, with no model call. Safe while the run goes on.
+
+    Without keywords the question is the job's own.
+    """
+    from hpc_rare.driver import Run
+    from hpc_rare.job.goal import other_goal
+
+    stored = Run.open(Path(out))
+    return stored.result(other_goal(stored.job.goal, above=above, below=below))
+
+
+def _estimate(
+    quantity: str,
+    g: Function,
+    inputs: Inputs,
+    /,
+    *,
+    out: Place | None = None,
+    workers: int | None = None,
+    accept_model_change: bool = False,
+    **keywords: Any,
+) -> Result:
+    named: Any = inputs
+    if isinstance(inputs, numbers.Integral):
+        named = {"x": {"distribution": "normal", "mean": 0, "std": 1, "size": inputs}}
+
+    def read(given: dict[str, Any]) -> tuple[dict[str, Any], Path]:
+        if not isinstance(named, Mapping):
+            raise JobError("inputs: give a number of standard normals, or a dict of distributions")
+        return {**given, "inputs": named}, Path.cwd()
+
+    keywords = {**keywords, "quantity": quantity, "python": g}
+    return _execute(read, keywords, out, workers, accept_model_change)
+
+
+def _execute(
+    read: Callable[[dict[str, Any]], tuple[dict[str, Any], Path]],
+    keywords: dict[str, Any],
+    out: Place | None,
+    workers: int | None,
+    accept_model_change: bool,
+) -> Result:
+    if workers is not None and not (isinstance(workers, numbers.Integral) and workers >= 1):
+        raise JobError(f"workers: must be a whole number from 1, not {workers!r}")
+    if keywords.get("python") is not None and not isinstance(keywords["python"], str):
+        keywords["python"] = Reference.to("model.python", keywords["python"])
+
+    def lead(hire: Hire) -> Result:
+        # Imported here, because only the leading rank needs them.
+        from hpc_rare.driver import execute
+        from hpc_rare.job.job import Job, tables_from_keywords
+
+        job = Job.read(*read(tables_from_keywords(keywords)))
+        return execute(job, None if out is None else Path(out), hire, stop, accept_model_change)
+
+    with Stop().listening() as stop:
+        result = run_together(lead, workers, stop)
+    if result.stopped_by == "SIGINT":
+        raise KeyboardInterrupt  # The run is saved; Ctrl-C should still end the user's program.
+    return result

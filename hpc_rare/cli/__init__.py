@@ -1,0 +1,171 @@
+"""The `hpc-rare` command.
+
+Each command imports what it needs when it runs, so that `--help` and the worker ranks of a
+large job start quickly.
+"""
+
+import logging
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+import hpc_rare
+from hpc_rare.runtime import launcher
+
+PATH = click.Path(path_type=Path)
+job_argument = click.argument("job", type=PATH)
+run_argument = click.argument("directory", type=PATH)
+json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+out_option = click.option(
+    "--out", type=PATH, help="The run directory.  [default: runs/ and the job file's name]"
+)
+set_option = click.option(
+    "--set",
+    "settings",
+    multiple=True,
+    metavar="TABLE.KEY=VALUE",
+    help="Override a key of the job file. An empty value removes it.",
+)
+accept_option = click.option(
+    "--accept-model-change",
+    is_flag=True,
+    help="Resume although the model's files have changed. Its outputs must be the same.",
+)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(hpc_rare.__version__, prog_name="hpc-rare")
+def cli() -> None:
+    """Rare-event probabilities of simulators, on workstations and clusters.
+
+    Exit status: 0 complete; 1 the model or the run failed; 2 bad job or usage; 75 stopped
+    early, and the same command resumes.
+    """
+
+
+@cli.command()
+@click.argument("directory", type=PATH, default=".")
+def init(**options: Any) -> None:
+    """Write a job.toml and model.py to start from."""
+    from hpc_rare.cli.init import init
+
+    init(**options)
+
+
+@cli.command()
+@job_argument
+@set_option
+@click.option(
+    "--probability",
+    type=click.FloatRange(1e-300, 1),
+    default=1e-6,
+    show_default=True,
+    help="A rough guess of the answer, for the forecast.",
+)
+@json_option
+def check(**options: Any) -> None:
+    """Validate a job, call its model once, and forecast the cost."""
+    from hpc_rare.cli.check import check
+
+    check(**options)
+
+
+@cli.command()
+@job_argument
+@out_option
+@set_option
+@click.option(
+    "--workers",
+    type=click.IntRange(1, 4096),
+    default=1,
+    help="Worker processes on this machine. Under mpiexec or srun the ranks are used instead.",
+)
+@accept_option
+@json_option
+def run(**options: Any) -> int:
+    """Run a job. The same command resumes it."""
+    from hpc_rare.runtime.stop import Stop
+
+    stop = Stop()
+    stop.listen()  # Before the slow imports: a signal must not find us unprepared.
+    from hpc_rare.cli.run import run
+
+    return run(stop, **options)
+
+
+@cli.command()
+@run_argument
+@click.option("--above", type=float, metavar="Q", help="The probability above another threshold.")
+@click.option("--below", type=float, metavar="Q", help="The probability below another threshold.")
+@json_option
+def report(directory: Path, as_json: bool, **question: Any) -> None:
+    """Answer from a run directory alone. Safe during the run."""
+    from hpc_rare.report import text
+
+    result = hpc_rare.load(directory, **question)
+    click.echo(text.as_json(result) if as_json else text.as_text(result))
+
+
+@cli.command()
+@run_argument
+def export(**options: Any) -> None:
+    """Print a run's stored inputs and outputs as CSV."""
+    from hpc_rare.cli.export import export
+
+    export(**options)
+
+
+@cli.command(context_settings={"ignore_unknown_options": True})
+@job_argument
+@click.option("--ntasks", type=click.IntRange(1), required=True, help="Ranks, the master included.")
+@click.option("--time", "limit", required=True, help='Each allocation\'s limit: "4h" or "4:00:00".')
+@out_option
+@set_option
+@click.option("--launcher", "launch", help='What starts the ranks, such as "srun --mpi=pmix".')
+@click.option(
+    "--max-requeues",
+    type=click.IntRange(0),
+    default=20,
+    show_default=True,
+    help="How often the job may requeue itself.",
+)
+@accept_option
+@click.option("--dry-run", is_flag=True, help="Print the script, and submit nothing.")
+@click.argument("sbatch_options", nargs=-1, type=click.UNPROCESSED)
+def submit(**options: Any) -> None:
+    """Submit a job to SLURM. It requeues itself until it is done.
+
+    Other options after JOB, such as --partition=long, go to sbatch.
+    """
+    from hpc_rare.cli.submit import submit
+
+    submit(**options)
+
+
+def main() -> None:
+    # Read when NumPy loads. Threads that are never started need not be stopped.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    handler = logging.StreamHandler()
+    logging.getLogger("hpc_rare").addHandler(handler)
+    logging.getLogger("hpc_rare").setLevel(logging.INFO)
+    logging.getLogger("hpc_rare").propagate = False
+    try:
+        status, message = cli(prog_name="hpc-rare", standalone_mode=False) or 0, None
+    except click.ClickException as error:
+        status, message = 2, None
+        if launcher.rank() == 0:
+            error.show()
+    except click.Abort:
+        status, message = 130, None
+    except MemoryError:
+        status, message = 1, "out of memory. Lower method.walks or method.batch_size."
+    except (hpc_rare.JobError, hpc_rare.RunError) as error:
+        status, message = 2 if isinstance(error, hpc_rare.JobError) else 1, str(error)
+    if launcher.rank() > 0:
+        sys.exit(0)  # Rank 0 speaks for all. Some launchers would kill it at our first failure.
+    if message is not None:
+        click.echo(f"Error: {message}", err=True)
+    sys.exit(status)

@@ -1,0 +1,74 @@
+"""`hpc-rare check`."""
+
+import json
+import math
+import time
+from pathlib import Path
+
+import numpy as np
+
+from hpc_rare.cli.streams import claim_stdout
+from hpc_rare.core import Floats, Forecast
+from hpc_rare.driver import Run
+from hpc_rare.job import resume
+from hpc_rare.job.file import read_tables
+from hpc_rare.job.job import Job
+from hpc_rare.report.text import duration, table
+from hpc_rare.runtime.pace import CHEAP
+
+_OWN_SECONDS_A_CALL = 1e-6
+_OWN_SECONDS_A_VALUE = 2e-8
+_MASTER_MESSAGES_A_SECOND = 2000
+
+
+def check(job: Path, settings: tuple[str, ...], probability: float, as_json: bool) -> None:
+    stdout = claim_stdout()
+    read = resume.settle(Job.read(read_tables(job, settings), job.parent), {})
+    forecast = Run.begin(read, {}).method.forecast(probability)
+    model, _ = read.model.build(read.space.columns, read.goal, read.folder, None)
+    model.simulator.prepare()
+
+    point = read.space.to_physical(_typical_scores(read.space.dimension))
+    began = time.perf_counter()
+    outcome = model.evaluate(point)
+    seconds = time.perf_counter() - began
+
+    plan = _plan(forecast, seconds, read.space.dimension, model.simulator.vectorized)
+    output = float(outcome.outputs[0])
+    if as_json:
+        found = {"output": output if math.isfinite(output) else None, "seconds_a_call": seconds}
+        print(json.dumps({**found, **plan}, indent=2), file=stdout, flush=True)
+        return
+    rows = [
+        ("question", f"{read.goal}, by {read.method.name}"),
+        ("inputs", f"{read.space.dimension:,}"),
+        ("test point", f"{model.describe(point[0]):.300}"),
+        ("output", f"{outcome.failures.get(0) or format(output, '.6g')}, in {duration(seconds)}"),
+        ("calls", f"about {plan['calls']:,}, if the probability is {probability:g}"),
+        ("time", f"about {duration(plan['seconds'])} on one worker"),
+        ("disk", f"about {plan['disk_bytes'] / 1e6:,.1f} MB"),
+        ("ranks", f"up to {plan['ranks']:,} can be kept busy, the master included"),
+    ]
+    print(f"{job} is valid.\n{table(rows)}", file=stdout, flush=True)
+
+
+def _typical_scores(dimension: int) -> Floats:
+    """A point near the medians. The medians themselves are often a model's singular point."""
+    return 0.1 * np.random.default_rng(0).standard_normal((1, dimension))
+
+
+def _plan(forecast: Forecast, seconds: float, dimension: int, vectorized: bool) -> dict[str, float]:
+    if vectorized and seconds < CHEAP:
+        seconds /= 200  # So short a call is all overhead, which a round's points will share.
+    own = _OWN_SECONDS_A_CALL + _OWN_SECONDS_A_VALUE * dimension
+    disk, workers = forecast.disk_bytes, forecast.parallel_tasks
+    if seconds >= CHEAP:
+        disk += forecast.calls * (8 * dimension + 12)
+        # Each task waits for its slowest point, so it takes twice as many points as workers.
+        workers = min(forecast.parallel_points // 2, int(seconds * _MASTER_MESSAGES_A_SECOND))
+    return {
+        "calls": round(forecast.calls),
+        "seconds": forecast.calls * (seconds + own),
+        "disk_bytes": round(disk),
+        "ranks": max(1, workers) + 1,
+    }

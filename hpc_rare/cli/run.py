@@ -1,0 +1,51 @@
+"""`hpc-rare run`."""
+
+import signal
+from pathlib import Path
+
+from hpc_rare.cli.streams import claim_stdout
+from hpc_rare.core import Result
+from hpc_rare.runtime.stop import SIGNALS, Stop
+from hpc_rare.runtime.team import Hire, run_together
+
+STOPPED = 75
+
+
+def default_out(job: Path) -> Path:
+    return Path("runs") / job.stem
+
+
+def run(
+    stop: Stop,
+    job: Path,
+    out: Path | None,
+    settings: tuple[str, ...],
+    workers: int,
+    accept_model_change: bool,
+    as_json: bool,
+) -> int:
+    stdout = claim_stdout()
+
+    def lead(hire: Hire) -> Result:
+        # Imported here, because only the leading rank needs them.
+        from hpc_rare.driver import execute
+        from hpc_rare.job.file import read_tables
+        from hpc_rare.job.job import Job
+        from hpc_rare.report import text
+        from hpc_rare.report.progress import show_progress
+
+        def announce(result: Result) -> None:
+            print(
+                text.as_json(result) if as_json else text.as_text(result), file=stdout, flush=True
+            )
+
+        read = Job.read(read_tables(job, settings), job.parent)
+        folder = out or default_out(job)
+        return execute(read, folder, hire, stop, accept_model_change, show_progress, announce)
+
+    # Even one worker is a process of its own, which can be ended whatever the model is doing.
+    try:
+        return 0 if run_together(lead, workers, stop).status == "complete" else STOPPED
+    finally:
+        for number in SIGNALS:  # SLURM repeats its TERM, which must not spoil the exit status.
+            signal.signal(number, signal.SIG_IGN)

@@ -1,0 +1,76 @@
+"""`hpc-rare submit`."""
+
+import math
+import shlex
+from pathlib import Path
+
+from hpc_rare.cli.run import default_out
+from hpc_rare.core import JobError
+from hpc_rare.job.fields import seconds
+from hpc_rare.job.file import read_tables
+from hpc_rare.job.job import Job
+from hpc_rare.runtime import slurm
+from hpc_rare.storage import durable
+
+
+def submit(
+    job: Path,
+    ntasks: int,
+    limit: str,
+    out: Path | None,
+    settings: tuple[str, ...],
+    launch: str | None,
+    max_requeues: int,
+    accept_model_change: bool,
+    dry_run: bool,
+    sbatch_options: tuple[str, ...],
+) -> None:
+    out = (out or default_out(job)).resolve()
+    # A mistake found now does not cost a wait in the queue.
+    read = Job.read(read_tables(job, settings), job.parent)
+    read.model.build(read.space.columns, read.goal, read.folder, out)
+
+    arguments = [str(job.resolve()), "--out", str(out), *(f"--set={s}" for s in settings)]
+    try:
+        launcher = shlex.split(launch) if launch else slurm.default_launcher()
+    except ValueError as error:
+        raise JobError(f"--launcher: {str(error).lower()}") from None
+    script = slurm.script(
+        name=job.stem,
+        arguments=arguments + ["--accept-model-change"] * accept_model_change,
+        out=out,
+        tasks=ntasks,
+        limit=_minutes(limit),
+        launcher=launcher,
+        options=_joined(sbatch_options),
+        requeues=max_requeues,
+    )
+    if dry_run:
+        print(script, end="")
+        return
+    with durable.writing(out):
+        out.mkdir(parents=True, exist_ok=True)
+    durable.replace(out / "job.sbatch", script.encode(errors="surrogateescape"))
+    print(slurm.submit(out / "job.sbatch"))
+
+
+def _minutes(limit: str) -> int:
+    try:
+        if (minutes := slurm.minutes(limit)) is None:
+            minutes = math.ceil(seconds(limit) / 60)
+        if minutes < 1:
+            raise ValueError("must be above 0")
+    except ValueError as error:
+        raise JobError(f"--time: {error}") from None
+    return minutes
+
+
+def _joined(words: tuple[str, ...]) -> list[str]:
+    """One option a word: ``--partition long`` becomes ``--partition=long``."""
+    options: list[str] = []
+    for word in words:
+        if word.startswith("-") or not options or "=" in options[-1]:
+            options.append(word)
+        else:
+            options[-1] += f"={word}"
+    return options

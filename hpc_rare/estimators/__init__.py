@@ -1,0 +1,1 @@
+"""Estimates, intervals and diagnostics, as pure functions of stored walks."""

@@ -1,0 +1,121 @@
+"""The engineer's usual laws, by the parameters found in handbooks.
+
+Each spelling is a function whose parameters are the job file's keys, and which returns SciPy's
+parameters. ``cov`` has been turned into ``std`` before any of them is called.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+Parameters = dict[str, float]
+
+
+def _require(condition: bool, message: str) -> None:
+    if not condition:
+        raise ValueError(message)
+
+
+def _normal(mean: float, std: float) -> Parameters:
+    return {"loc": mean, "scale": std}
+
+
+def _lognormal(mean: float, std: float) -> Parameters:
+    _require(mean > 0, "a lognormal's mean must be above 0")
+    variance = math.log1p((std / mean) ** 2)
+    return {"s": math.sqrt(variance), "scale": mean * math.exp(-variance / 2)}
+
+
+def _lognormal_by_logs(log_mean: float, log_std: float) -> Parameters:
+    return {"s": log_std, "scale": math.exp(log_mean)}
+
+
+def _gumbel(mean: float, std: float) -> Parameters:
+    scale = std * math.sqrt(6) / math.pi
+    return {"loc": mean - np.euler_gamma * scale, "scale": scale}
+
+
+def _weibull(mean: float, std: float) -> Parameters:
+    from scipy.optimize import brentq
+
+    _require(mean > 0, "a Weibull's mean must be above 0")
+    _require(1e-5 < std / mean < 1e5, "a Weibull's cov must be between 1e-5 and 1e5")
+    target = math.log1p((std / mean) ** 2)
+    shape = brentq(
+        lambda c: math.lgamma(1 + 2 / c) - 2 * math.lgamma(1 + 1 / c) - target, 0.02, 1e6
+    )
+    return {"c": shape, "scale": mean / math.gamma(1 + 1 / shape)}
+
+
+def _weibull_by_shape(shape: float, scale: float) -> Parameters:
+    return {"c": shape, "scale": scale}
+
+
+def _uniform(mean: float, std: float) -> Parameters:
+    return _between(mean - math.sqrt(3) * std, mean + math.sqrt(3) * std)
+
+
+def _between(lower: float, upper: float) -> Parameters:
+    _require(math.isfinite(upper - lower), "lower and upper must be finite")
+    _require(lower < upper, "lower must be below upper")
+    return {"loc": lower, "scale": upper - lower}
+
+
+def _gamma(mean: float, std: float) -> Parameters:
+    _require(mean > 0, "a gamma's mean must be above 0")
+    return {"a": (mean / std) ** 2, "scale": std**2 / mean}
+
+
+def _gamma_by_shape(shape: float, scale: float) -> Parameters:
+    return {"a": shape, "scale": scale}
+
+
+def _beta(mean: float, std: float, lower: float = 0.0, upper: float = 1.0) -> Parameters:
+    _require(lower < mean < upper, f"the mean must be between {lower:g} and {upper:g}")
+    room = (mean - lower) * (upper - mean)
+    _require(std**2 < room, f"with this mean and range, std must be below {math.sqrt(room):g}")
+    total, share = room / std**2 - 1, (mean - lower) / (upper - lower)
+    return _beta_by_shapes(total * share, total * (1 - share), lower, upper)
+
+
+def _beta_by_shapes(a: float, b: float, lower: float = 0.0, upper: float = 1.0) -> Parameters:
+    return {"a": a, "b": b, **_between(lower, upper)}
+
+
+def _exponential(mean: float) -> Parameters:
+    _require(mean > 0, "an exponential's mean must be above 0")
+    return {"scale": mean}
+
+
+def _shifted_exponential(mean: float, std: float) -> Parameters:
+    return {"loc": mean - std, "scale": std}
+
+
+def _exponential_by_rate(rate: float) -> Parameters:
+    _require(rate > 0, "rate must be above 0")
+    return {"scale": 1 / rate}
+
+
+def _triangular(lower: float, mode: float, upper: float) -> Parameters:
+    support = _between(lower, upper)
+    _require(lower <= mode <= upper, "mode must be between lower and upper")
+    return {"c": (mode - lower) / (upper - lower), **support}
+
+
+def _symmetric_triangular(mean: float, std: float) -> Parameters:
+    return _triangular(mean - math.sqrt(6) * std, mean, mean + math.sqrt(6) * std)
+
+
+LAWS: dict[str, tuple[str, list[Callable[..., Parameters]]]] = {
+    "normal": ("norm", [_normal]),
+    "lognormal": ("lognorm", [_lognormal, _lognormal_by_logs]),
+    "gumbel": ("gumbel_r", [_gumbel]),
+    "weibull": ("weibull_min", [_weibull, _weibull_by_shape]),
+    "uniform": ("uniform", [_between, _uniform]),
+    "gamma": ("gamma", [_gamma, _gamma_by_shape]),
+    "beta": ("beta", [_beta, _beta_by_shapes]),
+    "exponential": ("expon", [_exponential, _shifted_exponential, _exponential_by_rate]),
+    "triangular": ("triang", [_triangular, _symmetric_triangular]),
+}
+"""SciPy's name for each law, and its spellings."""

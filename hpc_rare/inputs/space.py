@@ -1,0 +1,70 @@
+"""The joint law of the inputs."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hpc_rare.core import Floats, Ints
+from hpc_rare.inputs.marginals import Marginal
+
+
+@dataclass(frozen=True)
+class Column:
+    """Where an input sits in a point. `size` is None for a scalar."""
+
+    name: str
+    start: int
+    size: int | None = None
+    integer: bool = False
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + (self.size or 1))
+
+    @property
+    def index(self) -> int | slice:
+        return self.start if self.size is None else self.span
+
+    @property
+    def labels(self) -> list[str]:
+        if self.size is None:
+            return [self.name]
+        return [f"{self.name}[{i}]" for i in range(self.size)]
+
+
+def labels(columns: tuple[Column, ...]) -> list[str]:
+    """One name for each coordinate of a point."""
+    return [label for column in columns for label in column.labels]
+
+
+@dataclass(frozen=True)
+class Copula:
+    """A Gaussian copula: the coordinates it ties, and its correlation's Cholesky factor."""
+
+    coordinates: Ints
+    factor: Floats
+
+
+@dataclass(frozen=True)
+class Space:
+    """The inputs as a function of independent standard normals."""
+
+    columns: tuple[Column, ...]
+    marginals: tuple[Marginal, ...]
+    copula: Copula | None = None
+
+    @cached_property
+    def dimension(self) -> int:
+        return self.columns[-1].span.stop
+
+    def to_physical(self, normal: Floats) -> Floats:
+        """Map standard normal points, ``(n, d)``, to a new array in physical units."""
+        if self.copula is not None:
+            tied = self.copula.coordinates
+            normal = normal.copy()
+            normal[:, tied] = normal[:, tied] @ self.copula.factor.T
+        physical = np.empty_like(normal)
+        for column, marginal in zip(self.columns, self.marginals, strict=True):
+            physical[:, column.index] = marginal(normal[:, column.index])
+        return physical

@@ -1,0 +1,1 @@
+"""From a TOML file or Python keywords to a validated job."""

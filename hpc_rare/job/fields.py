@@ -1,0 +1,129 @@
+"""The kinds of value that a job holds, and errors that name the key."""
+
+import math
+import numbers
+import os
+import re
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from hpc_rare.core import JobError
+from hpc_rare.spelling import suggestion
+
+_SECONDS = {"ms": 1e-3, "s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+
+
+def number(value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise ValueError(f"must be a number, not {value!r}")
+    if value != value:
+        raise ValueError("must be a number, not nan")
+    try:
+        return float(value)
+    except OverflowError:
+        raise ValueError("is too large a number") from None
+
+
+def finite(value: Any) -> float:
+    if math.isinf(value := number(value)):
+        raise ValueError("must be finite")
+    return value
+
+
+def whole(value: Any) -> int:
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+        return int(value)
+    if not finite(value).is_integer():
+        raise ValueError(f"must be a whole number, not {value!r}")
+    return int(value)
+
+
+def seconds(value: Any) -> float:
+    """A number of seconds, or text such as "90s", "23h30m" or "1:30:00"."""
+    if not isinstance(value, str):
+        return finite(value)
+    text = value.lower().replace(" ", "")
+    part = r"(\d+\.?\d*|\.\d+)(ms|sec|min|[smhd])"
+    if re.fullmatch(f"(?:{part})+", text):
+        return sum(float(amount) * _SECONDS[unit] for amount, unit in re.findall(part, text))
+    if clock := re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", text):
+        return sum(
+            int(n or 0) * s for n, s in zip(clock.groups(), (86400, 3600, 60, 1), strict=True)
+        )
+    if re.fullmatch(r"\d+\.?\d*", text):
+        return float(text)
+    raise ValueError(f'must be a duration such as "90s", "10m" or "23h30m", not {value!r}')
+
+
+def word(value: Any) -> Any:
+    """One of a few choices, whatever its letter case."""
+    return value.strip().lower().replace("_", "-") if isinstance(value, str) else value
+
+
+def _flag(value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_) and word(value) not in ("true", "false"):
+        raise ValueError(f"must be true or false, not {value!r}")
+    return word(value) == "true" if isinstance(value, str) else bool(value)
+
+
+def _text(value: Any) -> Any:
+    if isinstance(value, str) and "\0" in value:
+        raise ValueError("cannot hold a NUL character")
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def listed(value: Any) -> list[Any]:
+    """A list, of which a single value is the short form."""
+    return (
+        list(value)
+        if isinstance(value, list | tuple | np.ndarray) and np.iterable(value)
+        else [value]
+    )
+
+
+Finite = Annotated[float, BeforeValidator(finite)]
+Whole = Annotated[int, BeforeValidator(whole)]
+Duration = Annotated[float, BeforeValidator(seconds), Field(gt=0)]
+Flag = Annotated[bool, BeforeValidator(_flag)]
+Text = Annotated[str, BeforeValidator(_text), Field(min_length=1)]
+Paths = Annotated[list[Text], BeforeValidator(listed)]
+Word = BeforeValidator(word)
+
+
+class Table(BaseModel):
+    """One table of a job."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+    @classmethod
+    def read(cls, name: str, values: Any) -> Self:
+        if not isinstance(values, dict):
+            raise JobError(f"{name}: must be a table, not {values!r}")
+        for key in values:
+            if key not in cls.model_fields:
+                raise JobError(f"{name}.{key}: {cls.unknown(key)}")
+        try:
+            return cls.model_validate({k: v for k, v in values.items() if v is not None})
+        except ValidationError as error:
+            raise JobError(_explain(name, error.errors()[0])) from None
+
+    @classmethod
+    def unknown(cls, key: str) -> str:
+        return f"unknown key{suggestion(key, cls.model_fields)}"
+
+
+def _explain(table: str, error: Any) -> str:
+    key = ".".join([table, *map(str, error["loc"][:1])])
+    given = error["input"]
+    match error["type"]:
+        case "value_error":
+            return f"{key}: {error['ctx']['error']}"
+        case "missing":
+            return f"{key}: is missing" + (" an item" if len(error["loc"]) > 1 else "")
+        case "literal_error":
+            choices = re.findall(r"'([^']*)'", error["ctx"]["expected"])
+            return f"{key}: {given!r} is not a choice{suggestion(str(given), choices)}"
+    message = re.sub(r"^\w+ should", "must", error["msg"])
+    return f"{key}: {message}, not {given!r}"

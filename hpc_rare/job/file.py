@@ -1,0 +1,109 @@
+"""A job file, as editors really save it, and `--set` on top of it."""
+
+import re
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from hpc_rare.core import JobError
+from hpc_rare.models.template import decode
+
+MOST_BYTES = 5 * 2**20
+
+_HINTS = {
+    r"[\u2018\u2019\u201c\u201d\u201e]": "Use straight quotes, not typographic ones.",
+    r"[\u2212\u2013]": "Use a plain hyphen for the minus sign.",
+    r"=\s*-?\d+,\d": "Write decimals with a point: 0.5, not 0,5.",
+    r"=\s*-?\.\d|\d\.(?!\d)\s*([,}eE]|$)": "A decimal point needs a digit on each side: 0.5, 1.0.",
+    r"=\s*(True|False|TRUE|FALSE)\b": "Write true and false in lower case.",
+    r'"[^"]*\\': "Put text with backslashes in 'single quotes'.",
+    r"=\s*[A-Za-z]|=\s*\d+[a-z]\b": 'Put text in "quotes".',
+}
+
+
+def read_tables(path: Path, settings: Iterable[str] = ()) -> dict[str, Any]:
+    """The file's tables, with each ``table.key=value`` of `settings` applied."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(MOST_BYTES + 1)
+    except OSError as error:
+        raise JobError(f"cannot read the job file {path}: {error.strerror}") from None
+    if len(data) > MOST_BYTES:
+        raise JobError(f"{path} is too large for a job file: the limit is {MOST_BYTES >> 20} MB")
+
+    text, encoding = decode(data)
+    tables = _parse(re.sub(r"\r\n?", "\n", text.lstrip("\ufeff")), path)
+    if encoding == "latin-1" and not repr(tables).isascii():
+        raise JobError(f"{path} has accented text in an unknown encoding. Save it as UTF-8.")
+    tables = lower_keys(tables, "")
+    for name, table in tables.items():
+        if isinstance(table, dict) and name != "inputs":
+            tables[name] = lower_keys(table, f"{name}.")
+    for setting in settings:
+        _apply(tables, setting)
+    return tables
+
+
+def lower_keys(table: dict[str, Any], prefix: str) -> dict[str, Any]:
+    lowered: dict[str, Any] = {}
+    for key, value in table.items():
+        if (name := str(key).strip().lower()) in lowered:
+            raise JobError(f"{prefix}{name}: given twice, in different letter case")
+        lowered[name] = value
+    return lowered
+
+
+def _parse(text: str, path: Path) -> dict[str, Any]:
+    # Text pasted from a web page brings no-break spaces, and one typed by hand brings True.
+    # Both are mended only on a line that TOML has refused.
+    lines = text.split("\n")
+    while True:
+        try:
+            return tomllib.loads("\n".join(lines))
+        except RecursionError:
+            raise JobError(f"{path} is nested too deeply to be a job file") from None
+        except ValueError as error:
+            place = re.search(r"at line (\d+), column (\d+)", str(error))
+            if place is None:
+                raise JobError(f"{path} is not valid TOML: {error}") from None
+            row, column = int(place[1]) - 1, int(place[2]) - 1
+            line, rest = lines[row], lines[row][column:]
+            mended = re.sub(r"^\u00a0", " ", rest)
+            mended = re.sub(r"(?i)^(true|false)\b", lambda word: word[0].lower(), mended)
+            if mended == rest:
+                hint = next((h for sign, h in _HINTS.items() if re.search(sign, line)), "")
+                message = f"{path} is not valid TOML: {error}\n  {line.strip():.200}\n{hint}"
+                raise JobError(message.rstrip()) from None
+            lines[row] = line[:column] + mended
+
+
+def _apply(tables: dict[str, Any], setting: str) -> None:
+    name, equals, text = setting.partition("=")
+    path = name.strip().split(".")
+    if not equals or len(path) < 2 or not all(path):
+        raise JobError(f"--set {setting}: write it as table.key=value, such as method.walks=8000")
+    *parents, key = [
+        part if (depth, path[0].lower()) == (1, "inputs") else part.lower()
+        for depth, part in enumerate(path)
+    ]
+    for parent in parents:
+        if not isinstance(tables := tables.setdefault(parent, {}), dict):
+            raise JobError(f"--set {setting}: {parent} is not a table")
+    if not text.strip():
+        tables.pop(key, None)
+    else:
+        tables[key] = _value(text.strip())
+
+
+def _value(text: str) -> Any:
+    """A TOML value, or else a number as Python reads it, or else the text itself."""
+    try:
+        return tomllib.loads(f"v = {text.lower() if text.lower() in ('true', 'false') else text}")[
+            "v"
+        ]
+    except ValueError:
+        try:
+            return float(text)
+        except ValueError:
+            return text

@@ -1,0 +1,200 @@
+"""One input's distribution, from its table or from a SciPy object."""
+
+import inspect
+import keyword
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hpc_rare.core import Floats, JobError
+from hpc_rare.inputs.engineering import LAWS
+from hpc_rare.inputs.marginals import CLOSED_FORMS, Discrete, Marginal, Truncated
+from hpc_rare.job.fields import finite, listed, number, whole
+from hpc_rare.job.file import lower_keys
+from hpc_rare.spelling import suggestion
+
+_PYTHON_OBJECT = "python-object"
+"""Stands in a stored job for a distribution that has no name in SciPy."""
+_POSITIVE = ("std", "cov", "log_std", "scale", "shape")
+_LIST_KEYS = ("values", "probabilities", "quantiles")
+
+
+def read_law(name: str, given: Any) -> tuple[dict[str, Any], Marginal]:
+    """An input as a plain table, and its map from normal scores. May raise ValueError."""
+    table = (
+        lower_keys(given, f"inputs.{name}.") if isinstance(given, dict) else {"distribution": given}
+    )
+    if "distribution" not in table:
+        misspelt = [key for key in table if "did you mean" in suggestion(key, ["distribution"])]
+        raise JobError(
+            f"inputs.{name}.{misspelt[0]}: unknown key; did you mean `distribution`?"
+            if misspelt
+            else f"inputs.{name}.distribution: is missing"
+        )
+    law, marginal = table.pop("distribution"), None
+    if not isinstance(law, str):
+        law, parameters, marginal = _from_object(law)
+        table |= parameters
+    table = {key: _read_value(f"inputs.{name}.{key}", key, value) for key, value in table.items()}
+
+    law = law.strip().lower()
+    parameters = {key: value for key, value in table.items() if key != "size"}
+    marginal = marginal or _from_table(name, law, parameters)
+    lower, upper = parameters.get("lower", -math.inf), parameters.get("upper", math.inf)
+    if (lower, upper) != (-math.inf, math.inf) and law != _PYTHON_OBJECT:
+        marginal = Truncated(marginal, lower, upper)
+    return {"distribution": law, **table}, marginal
+
+
+def _read_value(place: str, key: str, value: Any) -> Any:
+    try:
+        if key == "size":
+            value = whole(value)
+        elif key in _LIST_KEYS:
+            return [finite(item) for item in listed(value)]
+        else:
+            value = number(value) if key in ("lower", "upper") else finite(value)
+        if key in (*_POSITIVE, "size") and not value > 0:
+            raise ValueError(f"must be above 0, not {value:g}")
+    except ValueError as error:
+        raise JobError(f"{place}: {error}") from None
+    return value
+
+
+def _from_object(law: Any) -> tuple[str, dict[str, Any], Marginal | None]:
+    from hpc_rare.inputs import scipy_laws
+
+    if not scipy_laws.is_distribution(law):
+        raise ValueError(f"needs a distribution, as a table or from SciPy, not {law!r}")
+    named = scipy_laws.name_and_parameters(law)
+    if named and all(np.ndim(v) == 0 and np.isfinite(v) for v in named[1].values()):
+        name, parameters = named
+        return name, {_key_for(key, parameters): v for key, v in parameters.items()}, None
+    marginal = scipy_laws.from_distribution(law)
+    quantiles = [float(f"{value:.8g}") for value in marginal(np.linspace(-4, 4, 33))]
+    return _PYTHON_OBJECT, {"quantiles": quantiles}, marginal
+
+
+def _from_table(name: str, law: str, parameters: dict[str, Any]) -> Marginal:
+    """The law before truncation. Removes `lower` and `upper` if they define it."""
+    if law == _PYTHON_OBJECT:
+        return NotStored(name)
+    if law in _FINITE_LAWS:
+        spelling = _spelling(name, law, [_FINITE_LAWS[law]], parameters)
+        return spelling(**_take(spelling, parameters))
+
+    family, spellings = LAWS.get(law, (law, []))
+    if "cov" in parameters and spellings:
+        if "std" in parameters:
+            raise ValueError("give std or cov, not both")
+        if not parameters.get("mean"):
+            raise ValueError("cov needs a mean other than 0; otherwise give std")
+        parameters["std"] = parameters.pop("cov") * abs(parameters["mean"])
+    if not any(_fits(spelling, parameters) for spelling in spellings):
+        spellings = [*spellings, _scipy_spelling(name, family)]
+    spelling = _spelling(name, law, spellings, parameters)
+    arguments = spelling(**_take(spelling, parameters))
+    if family in CLOSED_FORMS and spelling in LAWS.get(law, ("", []))[1]:
+        return CLOSED_FORMS[family](**arguments)
+
+    from hpc_rare.inputs import scipy_laws
+
+    return scipy_laws.from_name(family, arguments)
+
+
+def _scipy_spelling(name: str, family: str) -> Callable[..., dict[str, float]]:
+    """A function with the parameters that SciPy gives this family."""
+    from hpc_rare.inputs import scipy_laws
+
+    catalogue = scipy_laws.catalogue()
+    if family not in catalogue:
+        hint = suggestion(family, [*LAWS, *_FINITE_LAWS])
+        hint = hint if "did you mean" in hint else suggestion(family, catalogue) or hint
+        raise JobError(f"inputs.{name}.distribution: {family!r} is not known{hint}")
+    keys = scipy_laws.parameter_names(catalogue[family])
+    # Keys are read in lower case, so hypergeom's n and N need names of their own.
+    spelt = {_key_for(key, keys): key for key in keys}
+
+    def spelling(**given: float) -> dict[str, float]:
+        return {spelt[key]: value for key, value in given.items()}
+
+    only, empty = inspect.Parameter.KEYWORD_ONLY, inspect.Parameter.empty
+    vars(spelling)["__signature__"] = inspect.Signature(
+        [inspect.Parameter(k, only, default=0 if k in ("loc", "scale") else empty) for k in spelt]
+    )
+    return spelling
+
+
+def _key_for(parameter: str, parameters: list[str] | dict[str, Any]) -> str:
+    clashes = parameter != parameter.lower() and parameter.lower() in parameters
+    key = f"capital_{parameter.lower()}" if clashes else parameter.lower()
+    return f"{key}_" if keyword.iskeyword(key) else key
+
+
+def _keys(spelling: Callable[..., Any]) -> tuple[list[str], list[str]]:
+    """A spelling's required keys, and all of them."""
+    parameters = inspect.signature(spelling).parameters
+    return [key for key, p in parameters.items() if p.default is p.empty], list(parameters)
+
+
+def _fits(spelling: Callable[..., Any], parameters: dict[str, Any]) -> bool:
+    required, allowed = _keys(spelling)
+    return set(required) <= set(parameters) <= {*allowed, "lower", "upper"}
+
+
+def _spelling(
+    name: str, law: str, spellings: list[Callable[..., Any]], parameters: dict[str, Any]
+) -> Callable[..., Any]:
+    # A handbook law with no parameters is a slip, though SciPy has defaults for them all.
+    fitting = [s for s in spellings if _fits(s, parameters)]
+    if fitting and (law not in LAWS or _keys(fitting[0])[0] or {"loc", "scale"} & {*parameters}):
+        return fitting[0]
+    known = {key: None for spelling in spellings for key in _keys(spelling)[1]}
+    known |= dict.fromkeys([*(["cov"] if "std" in known else []), "lower", "upper", "size"])
+    for key in parameters:
+        if key not in known:
+            raise JobError(f"inputs.{name}.{key}: unknown key for {law}{suggestion(key, known)}")
+    ways = [" and ".join(_keys(s)[0]).replace("and std", "and std (or cov)") for s in spellings]
+    raise ValueError(f"{law} needs {', or '.join(filter(None, ways))}")
+
+
+def _take(spelling: Callable[..., Any], parameters: dict[str, Any]) -> dict[str, Any]:
+    return {key: parameters.pop(key) for key in _keys(spelling)[1] if key in parameters}
+
+
+def _bernoulli(p: float, loc: float = 0.0) -> Marginal:
+    if not 0 <= p <= 1:
+        raise ValueError(f"p must be between 0 and 1, not {p:g}")
+    return _discrete([loc, loc + 1], [1 - p, p])
+
+
+def _discrete(values: list[float], probabilities: list[float] | None = None) -> Marginal:
+    masses = np.array(probabilities or [1 / len(values)] * len(values))
+    if len(masses) != len(values) or masses.min() < 0 or abs(masses.sum() - 1) > 1e-6:
+        raise ValueError("probabilities needs one number for each value, and they must sum to 1")
+    order = np.argsort(values)
+    with np.errstate(divide="ignore"):
+        return Discrete.from_log_masses(np.array(values)[order], np.log(masses[order]))
+
+
+_FINITE_LAWS: dict[str, Callable[..., Marginal]] = {"bernoulli": _bernoulli, "discrete": _discrete}
+
+
+def is_integer(marginal: Marginal) -> bool:
+    law = marginal.parent if isinstance(marginal, Truncated) else marginal
+    return isinstance(law, Discrete) and bool(np.all(law.values == np.round(law.values)))
+
+
+class NotStored:
+    """What is left, in a stored job, of a distribution that was a Python object."""
+
+    def __init__(self, name: str):
+        self._name = name
+
+    def __call__(self, score: Floats) -> Floats:
+        raise JobError(
+            f"inputs.{self._name}: its distribution was a Python object, which a run directory "
+            "cannot hold, so its values cannot be rebuilt from there"
+        )

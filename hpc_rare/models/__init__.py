@@ -1,0 +1,1 @@
+"""The user's simulator: a Python function or an external command."""

@@ -1,0 +1,48 @@
+"""Reading a number from what a simulator printed."""
+
+import re
+
+from hpc_rare.models.model import Failure
+
+# Fortran writes D for E, and drops the letter before an exponent of three digits: 1.5+103.
+_NUMBER = r"[-+]?(?:\d+\.\d+[-+]\d{3}(?!\d)|(?:\d+\.?\d*|\.\d+)(?:[EDQ][-+]?\d+)?)"
+_NOT_FINITE = r"[-+]?(?:1\.\#[A-Z]+\d*|(?:nan|inf|infinity)\b)"
+_OVERFLOWED_FIELD = r"(?<=[=:])[ \t]*\*{3,}|\*{3,}(?=\s*\Z)"
+_LAST = re.compile(
+    rf"(?<![\w.])(?:{_NOT_FINITE}|{_NUMBER})|{_OVERFLOWED_FIELD}",
+    re.IGNORECASE,
+)
+_EXPONENT = re.compile(r"[EDQ][-+]?\d+", re.IGNORECASE)
+_BEFORE_DECIMAL_COMMA = re.compile(r"(?<![\d.,])\d+,\Z")
+
+
+def read_number(text: str, regex: str | None) -> float:
+    """The last match of `regex` (its first group, if it has one), or else the last number."""
+    pattern = _LAST if regex is None else re.compile(regex, re.MULTILINE)
+    match = None
+    for match in pattern.finditer(text):  # noqa: B007
+        pass
+    if match is None:
+        raise Failure("its output holds no number" if regex is None else f"nothing matches {regex}")
+
+    group = min(1, pattern.groups)
+    found, (start, end) = match[group] or "", match.span(group)
+    if exponent := _EXPONENT.match(text, end):
+        found += exponent[0]  # A pattern such as [\d.]+ must not cut 1.5D+03 down to 1.5.
+    after_comma = _BEFORE_DECIMAL_COMMA.search(text, max(0, start - 40), start)
+    if regex is None and after_comma and found[0].isdigit() and "." not in found:
+        raise Failure(
+            f"its last number, {found}, may be the end of one with a decimal comma. Run the "
+            "simulator with LC_NUMERIC=C, or set model.output.regex"
+        )
+    return _parse(found.strip())
+
+
+def _parse(word: str) -> float:
+    for spelling in (word, word.rstrip(",;.")):
+        spelling = re.sub(r"(?<=[\d.])[DQdq](?=[-+]?\d)|(?<=\d)(?=[-+]\d{3}$)", "e", spelling)
+        try:
+            return float(spelling.replace("\N{MINUS SIGN}", "-"))
+        except ValueError:
+            continue
+    raise Failure(f"its output has {word!r} where a number should be")

@@ -1,0 +1,102 @@
+"""Running a simulator so that none of its processes outlives the call."""
+
+import contextlib
+import functools
+import os
+import signal
+import subprocess
+import threading
+import time
+from pathlib import Path
+
+import psutil
+
+from hpc_rare.models.model import Failure
+
+STDOUT, STDERR = "stdout.log", "stderr.log"
+
+# With these set, a simulator that uses MPI itself tries to join our job, and hangs or dies.
+_LAUNCHER_PREFIXES = (
+    *("PMI_", "PMIX_", "OMPI_", "OPAL_", "PRTE_", "HYDRA_", "HYDI_", "MPIR_", "MPI_LOCAL"),
+    *("SLURM_", "I_MPI_HYDRA_"),
+)
+_STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1, signal.SIGKILL, signal.SIGHUP)
+_GUARDIAN = 'while read -r line; do group=$line; done; [ -n "$group" ] && kill -s KILL -- "-$group"'
+
+
+def run(arguments: list[str], folder: Path, timeout: float | None, extra: dict[str, str]) -> None:
+    """Run a command in a folder, with its output in log files there. Raise Failure if it fails."""
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_PREFIXES)}
+    guardian = _guardian(os.getpid())
+    with (folder / STDOUT).open("wb") as out, (folder / STDERR).open("wb") as err:
+        process = subprocess.Popen(
+            arguments,
+            cwd=folder,
+            env={**environment, "PWD": str(folder), **extra},
+            stdin=subprocess.DEVNULL,
+            stdout=out,
+            stderr=err,
+            start_new_session=True,
+        )
+    timed_out = threading.Event()
+
+    def expire() -> None:
+        timed_out.set()
+        _kill_tree(process)
+
+    timer = threading.Timer(timeout or 0, expire)
+    try:
+        _tell(guardian, str(process.pid))
+        if timeout is not None:
+            timer.start()
+        status = process.wait()
+    finally:
+        timer.cancel()
+        _kill_tree(process)
+        process.wait()
+        _tell(guardian, "")
+
+    if status != 0 and timed_out.is_set():
+        raise Failure(f"it was still running after the timeout of {timeout:g} s")
+    if -status in _STOP_SIGNALS or status - 128 in _STOP_SIGNALS:
+        # SLURM signals every process of a job. Let ours arrive before calling this a failure.
+        time.sleep(2)
+    if status < 0:
+        raise Failure(f"it was killed by signal {-status} ({signal.strsignal(-status)})")
+    if status > 0:
+        raise Failure(f"it exited with status {status}")
+
+
+def _kill_tree(process: subprocess.Popen[bytes]) -> None:
+    """Kill a process's group, and the descendants that have left it."""
+    descendants = []
+    if process.returncode is None:
+        with contextlib.suppress(psutil.Error):
+            descendants = psutil.Process(process.pid).children(recursive=True)
+    with contextlib.suppress(ProcessLookupError, PermissionError):
+        os.killpg(process.pid, signal.SIGKILL)
+    for descendant in descendants:
+        with contextlib.suppress(psutil.Error):
+            descendant.kill()
+
+
+@functools.cache
+def _guardian(owner: int) -> subprocess.Popen[bytes]:
+    """A shell that kills the last process group it was told of when its input closes.
+
+    That happens when this process ends, even by SIGKILL. A forked copy starts its own.
+    """
+    return subprocess.Popen(
+        ["/bin/sh", "-c", _GUARDIAN],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        bufsize=0,
+        start_new_session=True,
+    )
+
+
+def _tell(guardian: subprocess.Popen[bytes], group: str) -> None:
+    assert guardian.stdin is not None
+    with contextlib.suppress(BrokenPipeError):
+        guardian.stdin.write(f"{group}\n".encode())

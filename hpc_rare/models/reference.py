@@ -1,0 +1,134 @@
+"""Users' Python objects, named so that any process can find them."""
+
+import functools
+import hashlib
+import importlib
+import importlib.machinery
+import importlib.util
+import inspect
+import sys
+import traceback
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hpc_rare.core import JobError
+from hpc_rare.spelling import suggestion
+
+_PACKAGE = str(Path(__file__).parents[1])
+
+_live_objects: dict[str, Any] = {}
+"""Objects given to the Python API, by job key. Forked workers inherit them, and MPI ranks each
+make the same call, so they need never be pickled."""
+
+
+def user_traceback(error: BaseException) -> str:
+    """The traceback of an error in users' code, without this package's frames."""
+    report = traceback.TracebackException.from_exception(error)
+    report.stack[:] = [
+        frame for frame in report.stack if not frame.filename.startswith((_PACKAGE, "<frozen "))
+    ]
+    return "".join(report.format()).rstrip()
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The object at a job's `key`: "file.py:name", "package.module:name", or a live one.
+
+    Nothing is imported until `load`.
+    """
+
+    key: str
+    text: str | None
+    folder: Path
+
+    @classmethod
+    def to(cls, key: str, target: Any) -> "Reference":
+        reference = cls(key, None, Path.cwd())
+        _live_objects[key] = vars(reference)["loaded"] = target
+        return reference
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"key": self.key, "text": self.text, "folder": self.folder}
+
+    @functools.cached_property
+    def loaded(self) -> Any:
+        if self.text is None:
+            return _live_objects[self.key]
+        source, _, name = self.text.rpartition(":")
+        try:
+            found = self._import(source)
+        except (Exception, SystemExit) as error:
+            raise JobError(f"{self.key}: cannot load {source}\n{user_traceback(error)}") from None
+        for part in name.split("."):
+            if not hasattr(found, part):
+                raise JobError(
+                    f"{self.key}: {source} has no `{part}`{suggestion(part, dir(found))}"
+                )
+            found = getattr(found, part)
+        return found
+
+    def fingerprint(self) -> str:
+        """A digest of the code, as far as it can be seen without running it."""
+        if self.text is None:
+            code = _describe(self.loaded).encode()
+        else:
+            path = self._path(self.text.rpartition(":")[0])
+            code = path.read_bytes().replace(b"\r\n", b"\n") if path else b""
+        return hashlib.sha256(code).hexdigest()
+
+    def _path(self, source: str) -> Path | None:
+        if source.lower().endswith(".py"):
+            if not (path := self.folder / source).is_file():
+                raise JobError(f"{self.key}: there is no file {path}")
+            return path
+        spec, places = None, [str(self.folder), *sys.path]
+        for part in source.split("."):
+            if (spec := importlib.machinery.PathFinder.find_spec(part, places)) is None:
+                return None
+            places = list(spec.submodule_search_locations or [])
+        return Path(spec.origin) if spec and spec.origin and Path(spec.origin).is_file() else None
+
+    def _import(self, source: str) -> Any:
+        path = self._path(source) if source.lower().endswith(".py") else None
+        if (folder := str(path.parent if path else self.folder)) not in sys.path:
+            sys.path.insert(0, folder)
+        if path is None:
+            return importlib.import_module(source)
+        # Compiled afresh: cached bytecode can miss an edit made within the same second.
+        code = path.read_bytes()
+        name = f"_hpc_rare_user_{hashlib.sha256(bytes(path) + code).hexdigest()[:16]}"
+        if name not in sys.modules:
+            module = importlib.util.module_from_spec(importlib.machinery.ModuleSpec(name, None))
+            module.__file__ = str(path)
+            sys.modules[name] = module
+            try:
+                exec(compile(code, path, "exec"), vars(module))
+            except BaseException:
+                del sys.modules[name]
+                raise
+        return sys.modules[name]
+
+
+def _describe(target: Any) -> str:
+    """A live callable's code and the constants bound to it."""
+    if isinstance(target, functools.partial):
+        return _describe(target.func) + _constants([*target.args, *target.keywords.values()])
+    function = inspect.unwrap(getattr(target, "__func__", target))
+    if not inspect.isfunction(function):
+        function = type(target).__call__
+        if not inspect.isfunction(function):
+            return getattr(target, "__name__", type(target).__name__)
+    bound = inspect.getclosurevars(function)
+    # Integers that it closes over are left out: they are usually counters.
+    floats = [v for v in (*bound.nonlocals.values(), *bound.globals.values()) if type(v) is float]
+    return _code(function.__code__) + _constants([*(function.__defaults__ or ()), *floats])
+
+
+def _code(code: Any) -> str:
+    inner = "".join(_code(item) for item in code.co_consts if inspect.iscode(item))
+    return code.co_code.hex() + repr(code.co_names) + _constants(code.co_consts) + inner
+
+
+def _constants(values: Any) -> str:
+    return repr([value for value in values if isinstance(value, int | float | str)])

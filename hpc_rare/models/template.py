@@ -1,0 +1,87 @@
+"""Text with ``{{name}}`` where an input's value goes."""
+
+import codecs
+import re
+from dataclasses import dataclass
+
+from hpc_rare.core import Floats, JobError
+from hpc_rare.inputs.space import Column
+from hpc_rare.models.model import Misbehaviour
+from hpc_rare.spelling import suggestion
+
+_TOKEN = re.compile(r"\{\{[ \t]*([^\W\d]\w*(?:\[\d+\])?)[ \t]*(?::([^{}\r\n]*))?\}\}")
+_WIDTH = re.compile(r"(?:.?[<>=^])?[-+ ]?z?#?0?(\d*)")
+_WIDE_ENCODINGS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+}
+
+
+def decode(data: bytes) -> tuple[str, str]:
+    """The text, and an encoding for which `encode` gives back the very same bytes."""
+    guesses = [name for mark, name in _WIDE_ENCODINGS.items() if data.startswith(mark)]
+    if not guesses and data.count(0) > len(data) / 4:
+        guesses = ["utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"]
+    for encoding in [*guesses, "utf-8"]:
+        try:
+            return data.decode(encoding, "surrogatepass"), encoding
+        except UnicodeDecodeError:
+            continue
+    return data.decode("latin-1"), "latin-1"
+
+
+def encode(text: str, encoding: str) -> bytes:
+    return text.encode(encoding, "surrogatepass")
+
+
+@dataclass(frozen=True)
+class _Field:
+    token: str
+    span: slice
+    integer: bool
+    format: str
+
+    def render(self, point: Floats) -> str:
+        return " ".join(self._number(value) for value in point[self.span].tolist())
+
+    def _number(self, value: float) -> str:
+        text = format(int(value) if self.integer else value, self.format)
+        width = _WIDTH.match(self.format)
+        if width and width[1] and len(text) > int(width[1]):
+            raise Misbehaviour(f"{text} is too wide for {self.token}, and would shift the columns")
+        return text
+
+
+class Template:
+    """``{{name}}``, ``{{name[2]}}`` and ``{{name:12.5e}}`` are filled in; all else is kept."""
+
+    def __init__(self, text: str, columns: tuple[Column, ...], place: str):
+        known = {column.name: (column, column.span) for column in columns}
+        for column in columns:
+            for index, label in enumerate(column.labels, column.start):
+                known[label] = column, slice(index, index + 1)
+
+        self.inputs: set[str] = set()
+        self._parts: list[str | _Field] = []
+        end = 0
+        for match in _TOKEN.finditer(text):
+            try:
+                if match[1] not in known:
+                    raise ValueError(f"it is not an input{suggestion(match[1], known)}")
+                column, span = known[match[1]]
+                field = _Field(match[0], span, column.integer, (match[2] or "").rstrip())
+                format(0 if column.integer else 0.0, field.format)
+            except ValueError as error:
+                line = text.count("\n", 0, match.start()) + 1
+                raise JobError(
+                    f"{place}, line {line}: cannot fill in {match[0]}: {error}"
+                ) from None
+            self.inputs.add(column.name)
+            self._parts += [text[end : match.start()], field]
+            end = match.end()
+        self._parts.append(text[end:])
+
+    def render(self, point: Floats) -> str:
+        return "".join(p if isinstance(p, str) else p.render(point) for p in self._parts)

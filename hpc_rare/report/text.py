@@ -1,0 +1,85 @@
+"""A result as a few lines of text, or as JSON."""
+
+import json
+import math
+import textwrap
+from typing import Any
+
+from hpc_rare.core import Result
+
+
+def as_json(result: Result) -> str:
+    return json.dumps(result.to_dict(), indent=2, allow_nan=False)
+
+
+def as_text(result: Result) -> str:
+    level = f"{100 * result.confidence:.10g}%"
+    digits = _digits(result)
+    rows = []
+    if result.estimate is not None:
+        headline = f"{result.question} = {result.estimate:.{digits}g}"
+        if result.interval is not None:
+            rows.append((f"{level} interval", _show(result.interval, digits)))
+    elif result.interval is not None:
+        headline = f"{result.question} < {result.interval[1]:.3g} (upper bound at {level})"
+    else:
+        headline = f"{result.question} is not known"
+    if result.cov is not None:
+        rows.append(("cov", f"{result.cov:.2%}"))
+    failed = f", of which {result.failed_calls:,} failed" if result.failed_calls else ""
+    rows.append(("calls", f"{result.calls:,}{failed}"))
+    rows.append(("method", f"{result.method}, seed {result.seed}"))
+    rows += [
+        (key.replace("_", " "), _show(value, digits))
+        for key, value in result.details.items()
+        if value is not None
+    ]
+    rows.append(("time", _time(result.time)))
+    warnings = [
+        textwrap.fill(f"Warning: {warning}", 100, subsequent_indent="  ", break_on_hyphens=False)
+        for warning in result.warnings
+    ]
+    return "\n".join([headline, table(rows), *warnings])
+
+
+def table(rows: list[tuple[str, str]]) -> str:
+    width = max(len(label) for label, _ in rows)
+    indent = "\n" + " " * (width + 4)
+    return "\n".join(f"  {label:{width}}  " + text.replace("\n", indent) for label, text in rows)
+
+
+def duration(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:,.1f} {unit}"
+    return f"{seconds:.3g} s"
+
+
+def _digits(result: Result) -> int:
+    """Enough significant digits to tell the interval's ends apart."""
+    if (
+        result.interval is None
+        or not 0 < (width := result.interval[1] - result.interval[0]) < math.inf
+    ):
+        return 4
+    return max(4, 2 + math.ceil(math.log10(max(map(abs, result.interval)) / width)))
+
+
+def _show(value: Any, digits: int) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{key} {_show(item, digits)}" for key, item in value.items())
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        return "\n".join(_show(item, digits) for item in value)
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(_show(item, digits) for item in value)}]"
+    if isinstance(value, float):
+        return f"{value:.{digits}g}"
+    return f"{value:,}" if isinstance(value, int) else str(value)
+
+
+def _time(time: dict[str, float]) -> str:
+    kinds = ("model", "waiting", "overhead")
+    if not (total := sum(time[kind] for kind in kinds)) > 0:
+        return duration(time["wall"])
+    shares = ", ".join(f"{time[kind] / total:.0%} {kind}" for kind in kinds)
+    return f"{duration(time['wall'])}; workers: {shares}"

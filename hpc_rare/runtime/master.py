@@ -1,0 +1,213 @@
+"""The loop that drives every method: hand out work, take results, save now and then.
+
+Work has two grains. For a cheap model, a worker takes a task and steps it for a moment. For an
+expensive one, the master steps the tasks, and workers evaluate single points from many tasks
+at once, so that one task's wait for its slowest point is filled by the others. A task takes the
+same course either way.
+
+No worker is given more than one piece of work at a time, and a result is in the journal before
+its worker gets the next. A kill therefore loses only what was running.
+"""
+
+import logging
+import math
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpc_rare.core import Method, RunError, Task
+from hpc_rare.models.model import Model
+from hpc_rare.runtime.pace import Pace
+from hpc_rare.runtime.steps import OpenSteps, Step
+from hpc_rare.runtime.stop import Stop
+from hpc_rare.runtime.worker import Reply, Worker
+from hpc_rare.runtime.workers import GRACE, Workers
+from hpc_rare.storage.journal import Journal
+
+_POLL = 0.1
+_JOURNAL_SYNC = 1.0
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The settings that change how a run goes, but not its answer."""
+
+    grain: str = "auto"
+    max_calls: float = math.inf
+    checkpoint_interval: float = 60.0
+
+
+@dataclass
+class Usage:
+    """Seconds spent, over all restarts. `model`, `overhead` and `waiting` add up over workers."""
+
+    wall: float = 0.0
+    model: float = 0.0
+    overhead: float = 0.0
+    waiting: float = 0.0
+    checkpoint: float = 0.0
+
+
+class Master:
+    """`save` writes a checkpoint. `watch` is called often, for showing progress."""
+
+    def __init__(
+        self,
+        method: Method,
+        model: Model,
+        workers: Workers,
+        journal: Journal,
+        schedule: Schedule,
+        stop: Stop,
+        usage: Usage,
+    ):
+        self._method, self._model, self._workers = method, model, workers
+        self._journal, self._schedule, self._stop, self.usage = journal, schedule, stop, usage
+        self._pace = Pace(schedule.grain, model.simulator.vectorized)
+        self._steps = OpenSteps(journal.outputs)
+        self._ready: deque[Task] = deque()
+        self._active = 0
+        self._task_calls = sum(task.calls for task in method.tasks.values())
+        self._calls_out = 0.0
+        """Calls that workers have been given, or are allowed."""
+        self._budget_is_short = False
+        self._clock = workers.now()
+        self._error: Exception | None = None
+
+    @property
+    def calls(self) -> int:
+        return self._task_calls + self._steps.answered
+
+    def run(self, save: Callable[[], None], watch: Callable[[], None]) -> None:
+        """Run until the method is done, a stop is requested, or the model fails."""
+        try:
+            saved = self._save(save)
+            while self._stop.reason is None and self._error is None:
+                self._hand_out()
+                if not self._workers.busy and self._stop.reason is None:
+                    if not self._method.done:
+                        self._stop.request("max_calls")
+                    break
+                self._collect()
+                if self._workers.now() - saved >= self._schedule.checkpoint_interval:
+                    saved = self._save(save)
+                watch()
+        except RunError as error:
+            self._error = self._error or error
+        self._wind_down(save)
+        if self._error is not None:
+            raise self._error
+
+    def _wind_down(self, save: Callable[[], None]) -> None:
+        if self._error is not None and self._workers.busy:
+            # The other evaluations are partly paid for, so they get the time that they need.
+            if (patience := 3 * self._pace.cost) > 5:
+                log.info("waiting for %d running evaluations before stopping", self._workers.busy)
+            self._drain(patience + 0.5, until=lambda: self._stop.reason is not None)
+        if self._workers.busy:
+            self._workers.interrupt()
+            self._drain(0.1)
+            if self._workers.busy:
+                self._save(save)  # Open MPI follows TERM with KILL a quarter of a second later.
+            self._drain(GRACE)
+        self._save(save)
+
+    def _drain(self, seconds: float, until: Callable[[], bool] = lambda: False) -> None:
+        deadline = self._workers.now() + seconds
+        while self._workers.busy and self._workers.now() < deadline and not until():
+            self._collect()
+
+    def _save(self, save: Callable[[], None]) -> float:
+        began = self._tick()
+        self._journal.sync()
+        save()
+        self.usage.checkpoint += self._tick() - began
+        return self._clock
+
+    def _tick(self) -> float:
+        """Count the time since the last tick as waiting. Replies take back what was work."""
+        elapsed = self._workers.now() - self._clock
+        self.usage.wall += elapsed
+        self.usage.waiting += elapsed * self._workers.count
+        self._clock += elapsed
+        return self._clock
+
+    def _hand_out(self) -> None:
+        workers = self._workers
+        while workers.busy < workers.count and self._stop.reason is None:
+            allowed = self._schedule.max_calls - self.calls - self._calls_out
+            if self._steps.unsent:
+                if allowed < 1:
+                    return
+                count = int(min(allowed, self._pace.points_to_send(self._steps.unsent)))
+                points = self._steps.take(count)
+                self._calls_out += count
+                workers.submit((points, count), Worker.evaluate, points)
+            elif (task := self._next_task()) is None:
+                return
+            elif self._pace.whole_tasks and not self._budget_is_short:
+                share = max(0, allowed) / workers.count
+                reserved = share if math.isfinite(share) else 0
+                self._calls_out += reserved
+                workers.submit((None, reserved), Worker.advance, task, self._slice(), share)
+            else:
+                self._finish(self._steps.open(task))
+
+    def _slice(self) -> float:
+        """Seconds for which a worker keeps a task: longer with more workers to serve."""
+        return min(max(0.25, 0.005 * self._workers.count), self._schedule.checkpoint_interval)
+
+    def _next_task(self) -> Task | None:
+        """Tasks take turns, so that they end together. Only so many are begun at a time."""
+        if self._active < max(8, 2 * self._workers.count) and (task := self._method.ask()):
+            self._active += 1
+            return task
+        return self._ready.popleft() if self._ready else None
+
+    def _collect(self) -> None:
+        if (collected := self._workers.collect(_POLL)) is not None:
+            self._receive(*collected)
+        self._journal.sync(after=_JOURNAL_SYNC)
+
+    def _receive(self, ticket: Any, reply: Reply) -> None:
+        points, reserved = ticket
+        self._calls_out = self._calls_out - reserved if self._workers.busy else 0
+        self.usage.model += reply.model_seconds
+        self.usage.overhead += reply.busy_seconds - reply.model_seconds
+        self.usage.waiting -= reply.busy_seconds
+        if reply.calls:
+            self._pace.observe(reply.calls, reply.model_seconds)
+        if reply.stopped_by is not None:
+            self._stop.request(reply.stopped_by)
+        if self._stop.reason is None:
+            self._error = self._error or reply.error
+        elif reply.failures and points is not None:
+            return  # The signal that stops the run may be what made the simulator fail.
+
+        for point, reason in reply.failures:
+            self._journal.add(point[None], np.array([np.nan]))
+            self._journal.note_failure(f"{self._model.describe(point)}\n{reason}")
+        if reply.outputs is not None:
+            self._journal.add(points, reply.outputs)
+            self._finish(self._steps.fill(points, reply.outputs))
+        if reply.task is not None:
+            self._budget_is_short |= reply.calls == 0 and not reply.task.done
+            self._take_back(reply.task, reply.calls)
+
+    def _finish(self, steps: list[Step]) -> None:
+        for step in steps:
+            step.task.tell(self._model.completed(step.outputs))
+            self._take_back(step.task, len(step.outputs))
+
+    def _take_back(self, task: Task, calls: int) -> None:
+        self._task_calls += calls
+        self._method.tell(task)
+        if task.done:
+            self._active -= 1
+        else:
+            self._ready.append(task)

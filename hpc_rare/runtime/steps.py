@@ -1,0 +1,67 @@
+"""Tasks that the master steps itself, while workers evaluate their points."""
+
+from collections import deque
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_rare.core import Floats, Task
+from hpc_rare.storage.journal import key_of
+
+
+@dataclass
+class Step:
+    """A task's current request, and the outputs that have come in."""
+
+    task: Task
+    outputs: Floats
+    missing: int = 0
+
+
+class OpenSteps:
+    """Matches outputs to the steps that wait for them. No point is sent out twice."""
+
+    def __init__(self, known: Mapping[bytes, float]):
+        self._known = known
+        self._unsent: deque[Floats] = deque()
+        self._waiting: dict[bytes, list[tuple[Step, int]]] = {}
+        self.answered = 0
+        """Outputs that are in, for steps that are still open."""
+
+    @property
+    def unsent(self) -> int:
+        return len(self._unsent)
+
+    def open(self, task: Task) -> list[Step]:
+        """Queue a task's points. Return its step at once if all of them are known."""
+        points = task.ask()
+        step = Step(task, np.empty(len(points)))
+        for row, point in enumerate(points):
+            if (key := key_of(point)) in self._known:
+                step.outputs[row] = self._known[key]
+                continue
+            if key not in self._waiting:
+                self._unsent.append(point)
+            self._waiting.setdefault(key, []).append((step, row))
+            step.missing += 1
+        if not step.missing:
+            return [step]
+        self.answered += len(points) - step.missing
+        return []
+
+    def take(self, count: int) -> Floats:
+        return np.array([self._unsent.popleft() for _ in range(count)])
+
+    def fill(self, points: Floats, outputs: Floats) -> list[Step]:
+        """Take outputs in, and return the steps that they complete."""
+        complete = []
+        for point, output in zip(points, outputs, strict=True):
+            for step, row in self._waiting.pop(key_of(point)):
+                step.outputs[row] = output
+                step.missing -= 1
+                self.answered += 1
+                if not step.missing:
+                    complete.append(step)
+                    self.answered -= len(step.outputs)
+        return complete

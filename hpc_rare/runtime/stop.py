@@ -1,0 +1,79 @@
+"""Requests to stop, which reach even into a running model call."""
+
+import contextlib
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
+
+
+class Interrupted(BaseException):
+    """Raised inside a model call. Not an Exception, so that the model does not catch it."""
+
+
+class Stop:
+    """Remembers the first reason to stop. Only calls made through `guard` are cut short."""
+
+    def __init__(self) -> None:
+        self.reason: str | None = None
+        self._listening = self._armed = self._fired = False
+
+    def request(self, reason: str) -> None:
+        """Ask to stop. Any thread may."""
+        self.reason = self.reason or reason
+        if self._listening and self._armed and (main := threading.main_thread().ident):
+            signal.pthread_kill(main, signal.SIGUSR1)
+
+    def guard(self, function: Callable[..., T], *arguments: Any) -> T:
+        """Call a function, unless or until a stop is requested."""
+        try:
+            self._armed = True
+            if self.reason is not None:
+                raise Interrupted
+            return function(*arguments)
+        finally:
+            self._armed = False
+            if self._fired:
+                # Whatever a model returned or raised after swallowing the interruption is void.
+                raise Interrupted
+
+    def listen(self) -> dict[int, Any]:
+        """Take over the signals, where this thread can, and return their old handlers."""
+        if threading.current_thread() is not threading.main_thread():
+            return {}
+        self._listening = True
+        under_nohup = signal.getsignal(signal.SIGHUP) is signal.SIG_IGN
+        wanted = [number for number in SIGNALS if not (number == signal.SIGHUP and under_nohup)]
+        return {number: signal.signal(number, self._handle) for number in wanted}
+
+    @contextlib.contextmanager
+    def listening(self) -> Iterator["Stop"]:
+        previous = self.listen()
+        try:
+            yield self
+        finally:
+            self._listening = False
+            for number, handler in previous.items():
+                signal.signal(number, handler or signal.SIG_DFL)
+
+    @contextlib.contextmanager
+    def after(self, seconds: float | None, reason: str) -> Iterator[None]:
+        """Request a stop if the block is still running after this long."""
+        timer = threading.Timer(min(seconds or 0, threading.TIMEOUT_MAX), self.request, [reason])
+        timer.daemon = True
+        if seconds is not None:
+            timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
+
+    def _handle(self, number: int, frame: object) -> None:
+        self.reason = self.reason or signal.Signals(number).name
+        if self._armed:
+            self._armed, self._fired = False, True
+            raise Interrupted

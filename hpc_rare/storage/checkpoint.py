@@ -1,0 +1,191 @@
+"""The HDF5 checkpoint: the job, and the state of every task.
+
+HDF5 files do not survive being killed while they are changed, so none ever is: each is built in
+memory and replaces the last. So that this does not grow with the run, finished tasks move out
+to segments, which are written once. HDF5 is handed open files, and so takes no locks.
+"""
+
+import io
+import json
+import uuid
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from hpc_rare.core import JobError, RunError, State, Task
+from hpc_rare.storage import durable
+
+FORMAT_VERSION = 1
+CHECKPOINT = "checkpoint.h5"
+SEGMENTS = "segments"
+
+_SEGMENT_BYTES = 8 * 2**20
+_BYTES_PER_ARRAY = 5000
+"""Writing an array takes about as long as writing this many more bytes."""
+
+
+@dataclass
+class Saved:
+    """What a checkpoint holds."""
+
+    run: dict[str, Any]
+    tasks: dict[str, State] = field(default_factory=dict)
+
+
+class _Damaged(Exception):
+    pass
+
+
+class Checkpoint:
+    """Reads and writes the checkpoint of a run directory."""
+
+    def __init__(self, folder: Path):
+        self._folder, self.path = folder, folder / CHECKPOINT
+        self.bytes_written = 0
+        self._prefix, self._segments_made = uuid.uuid4().hex[:8], 0
+        self._moved_out: dict[str, tuple[str, int]] = {}
+        """For each task in a segment: the segment's name, and the task's calls at the time."""
+
+    def load(self) -> Saved:
+        if not self.path.is_file():
+            raise JobError(f"{self._folder} is not a run directory: it has no {CHECKPOINT}")
+        while True:
+            version = self.path.stat().st_mtime_ns
+            try:
+                return self._load()
+            except _Damaged as damage:
+                if self.path.stat().st_mtime_ns != version:
+                    continue  # A live run has just replaced a segment.
+                raise RunError(
+                    f"{damage}. Nothing was changed. Restore it from a backup, or move "
+                    f"{self.path} aside and repeat the run's command: the run then starts over, "
+                    "but takes every expensive evaluation from its journal."
+                ) from None
+
+    def _load(self) -> Saved:
+        header, tasks = _read(self.path)
+        for segment in header["segments"]:
+            for name, task in _read(self._folder / SEGMENTS / segment)[1].items():
+                if header["segment_of"].get(name) == segment:
+                    tasks[name] = task
+                    self._moved_out[name] = segment, task["calls"]
+        self._prefix, self._segments_made = header["prefix"], header["segments_made"]
+        return Saved(header["run"], tasks)
+
+    def save(self, run: dict[str, Any], tasks: Mapping[str, Task]) -> None:
+        moved_out = {
+            name: (segment, calls)
+            for name, (segment, calls) in self._moved_out.items()
+            if name in tasks and tasks[name].calls == calls
+        }
+        inline: dict[str, State] = {}
+        finished: dict[str, State] = {}
+        weight = 0
+        for name, task in tasks.items():
+            if name in moved_out:
+                continue
+            state = {**task.state(), "calls": task.calls}
+            (finished if task.done else inline)[name] = state
+            weight += _weight(state) if task.done else 0
+            if weight > _SEGMENT_BYTES:
+                segment = self._write_segment(finished)
+                moved_out |= {name: (segment, state["calls"]) for name, state in finished.items()}
+                finished, weight = {}, 0
+
+        segments = {segment for segment, _ in moved_out.values()}
+        header = {
+            "run": run,
+            "segments": sorted(segments),
+            "segment_of": {name: segment for name, (segment, _) in moved_out.items()},
+            "prefix": self._prefix,
+            "segments_made": self._segments_made,
+        }
+        self._write(self.path, header, inline | finished)
+        for stale in {segment for segment, _ in self._moved_out.values()} - segments:
+            (self._folder / SEGMENTS / stale).unlink(missing_ok=True)
+        self._moved_out = moved_out
+
+    def _write_segment(self, tasks: dict[str, State]) -> str:
+        path = self._folder / SEGMENTS / f"{self._prefix}-{self._segments_made:06d}.h5"
+        with durable.writing(path):
+            path.parent.mkdir(exist_ok=True)
+        self._write(path, {}, tasks)
+        self._segments_made += 1
+        return path.name
+
+    def _write(self, path: Path, header: dict[str, Any], tasks: dict[str, State]) -> None:
+        image, text = io.BytesIO(), json.dumps(header).encode()
+        # From format 1.10 on, HDF5 keeps checksums of its own structure.
+        with h5py.File(image, "w", libver=("v110", "v110")) as file:
+            file.attrs["format_version"] = FORMAT_VERSION
+            file["header"] = np.bytes_(text)
+            file["header"].attrs["crc32"] = zlib.crc32(text)
+            group = file.create_group("tasks")
+            for name, state in tasks.items():
+                _store(group.create_group(name), {**state, "crc32": _checksum(state)})
+        durable.replace(path, image.getbuffer())
+        self.bytes_written += image.getbuffer().nbytes
+
+
+def _read(path: Path) -> tuple[dict[str, Any], dict[str, State]]:
+    try:
+        with path.open("rb") as stream, h5py.File(stream, "r") as file:
+            if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
+                raise RunError(
+                    f"{path} has format version {version}, written by a newer hpc-rare; this one "
+                    f"reads up to {FORMAT_VERSION}. Upgrade hpc-rare. Nothing was changed."
+                )
+            text = bytes(file["header"][()])
+            if zlib.crc32(text) != file["header"].attrs["crc32"]:
+                raise ValueError("its header fails its checksum")
+            tasks = {name: _fetch(group) for name, group in file["tasks"].items()}
+        for name, state in tasks.items():
+            if state.pop("crc32") != _checksum(state):
+                raise ValueError(f"{name} fails its checksum")
+        return json.loads(text), tasks
+    except RunError:
+        raise
+    except (FileNotFoundError, PermissionError) as error:
+        raise _Damaged(f"cannot read {path}: {error.strerror}") from None
+    except Exception as error:  # h5py raises many kinds.
+        raise _Damaged(f"{path} is damaged ({error})") from None
+
+
+def _store(group: h5py.Group, state: State) -> None:
+    for key, value in state.items():
+        if isinstance(value, dict):
+            _store(group.create_group(key), value)
+        elif isinstance(value, np.ndarray):
+            group[key] = value
+        else:
+            group.attrs[key] = value
+
+
+def _fetch(group: h5py.Group) -> State:
+    state = {k: v.item() if isinstance(v, np.generic) else v for k, v in group.attrs.items()}
+    for key in group:
+        item = group[key]
+        state[key] = _fetch(item) if isinstance(item, h5py.Group) else item[...]
+    return state
+
+
+def _leaves(state: State) -> list[Any]:
+    """The arrays and scalars, in the order of their names."""
+    values = [state[key] for key in sorted(state)]
+    return [leaf for v in values for leaf in (_leaves(v) if isinstance(v, dict) else [v])]
+
+
+def _checksum(state: State) -> int:
+    checksum = 0
+    for leaf in _leaves(state):
+        checksum = zlib.crc32(np.ascontiguousarray(leaf).ravel().view(np.uint8).data, checksum)
+    return checksum
+
+
+def _weight(state: State) -> int:
+    return sum(getattr(leaf, "nbytes", 0) + _BYTES_PER_ARRAY for leaf in _leaves(state))

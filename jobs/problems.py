@@ -1,0 +1,40 @@
+"""The reference problems. Equation numbers are those of Walter (2016)."""
+
+import numpy as np
+
+
+def cone(x):
+    """Watermark detection (A.12): the cosine of the angle between x and a fixed axis."""
+    return np.abs(x[:, 0]) / np.sqrt(np.einsum("ij,ij->i", x, x))
+
+
+def linear(x):
+    """A sum of standard normals, scaled to be one itself."""
+    return x.sum(axis=1) / np.sqrt(x.shape[1])
+
+
+def four_branch(x1, x2):
+    """A series system with four failure modes (5.30)."""
+    curved = 3 + (x1 - x2) ** 2 / 10 - np.abs(x1 + x2) / np.sqrt(2)
+    straight = 6 / np.sqrt(2) - np.abs(x1 - x2)
+    return np.minimum(curved, straight)
+
+
+def oscillator6(mass, k1, k2, yield_displacement, force, duration):
+    """An undamped oscillator under a rectangular pulse (5.29)."""
+    omega = np.sqrt((k1 + k2) / mass)
+    return 3 * yield_displacement - np.abs(2 * force / (k1 + k2) * np.sin(omega * duration / 2))
+
+
+def oscillator8(mp, ms, kp, ks, zeta_p, zeta_s, capacity, intensity):
+    """A damped two-mass oscillator under white noise (A.13).
+
+    The first denominator has omega_s cubed, where the thesis misprints a square.
+    """
+    omega_p, omega_s = np.sqrt(kp / mp), np.sqrt(ks / ms)
+    omega, zeta = (omega_p + omega_s) / 2, (zeta_p + zeta_s) / 2
+    tuning = (omega_p - omega_s) / omega
+    coupling = zeta * zeta_s / (zeta_p * zeta_s * (4 * zeta**2 + tuning**2) + ms / mp * zeta**2)
+    damping = (zeta_p * omega_p**3 + zeta_s * omega_s**3) * omega_p / (4 * zeta * omega**4)
+    mean_square = np.pi * intensity / (4 * zeta_s * omega_s**3) * coupling * damping
+    return capacity - 3 * ks * np.sqrt(mean_square)
