@@ -166,10 +166,11 @@ def execute(
         if grain == "auto" and not model.simulator.in_process:
             grain = "evaluation"
         schedule = Schedule(grain, job.run.max_calls or math.inf, job.run.checkpoint_interval)
-        master = Master(run.method, model, workers, journal, schedule, stop, run.usage)
+        master = Master(run.method, model, workers, journal, schedule, stop, replace(run.usage))
 
         def save() -> None:
             run.calls, run.failed, run.stopped_by = master.calls, journal.failed, stop.reason
+            run.usage = replace(master.usage)
             if out is not None:
                 lock.check()
                 checkpoint.save(run.header(), run.method.tasks)

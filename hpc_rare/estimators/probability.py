@@ -41,7 +41,7 @@ def probability(batches: Sequence[Batch], level: float, confidence: float) -> An
 def upper_bound(batches: Sequence[Batch], confidence: float, limit: float) -> tuple[float, float]:
     """A level up to `limit` that the walks have reached, and a bound on P[Y >= that level]."""
     fronts = sorted(batch.front for batch in batches)
-    level = min(limit, fronts[(len(fronts) - 1) // 2])
+    level = min(limit, fronts[len(fronts) // 2])
     if level == -math.inf:
         return level, 1.0
     passed = [batch for batch in batches if batch.front >= level]

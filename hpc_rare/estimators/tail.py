@@ -17,7 +17,6 @@ from functools import cached_property
 import numpy as np
 
 from hpc_rare.core import Floats, Ints
-from hpc_rare.walks.population import ranks
 
 
 @dataclass(frozen=True)
@@ -34,7 +33,7 @@ class Tail:
 
     def __init__(self, history: np.ndarray, size: int):
         self._history, self.size = history, size
-        self._order = np.argsort(ranks(history["level"], history["tie"]), kind="stable")
+        self._order = _rising_order(history["level"], history["tie"])
         self.levels: Floats = history["level"][self._order]
 
     def events(self, level: float) -> int:
@@ -54,7 +53,7 @@ class Tail:
         """How many first states have a descendant among the first states above a level."""
         events = self.events(level)
         alive = (self._born <= events) & (self._died > events)
-        return len(np.unique(_roots(self._history["parent"])[alive]))
+        return len(np.unique(self._ancestor[alive]))
 
     def spread(self, level: float) -> Spread:
         """The variance of `log_probability`."""
@@ -66,14 +65,18 @@ class Tail:
         # So families are founded anew in eras, short enough to leave several standing.
         era = self._born // (size * max(10, size // 25))
         parent = self._history["parent"]
-        family = _roots(np.where(era[parent] == era, parent, -1))
-        sums = np.bincount(family, residual, len(era))
-        weight = np.bincount(family, exposure, len(era))
+        family = _roots(np.where(era[parent] == era, parent, -1)) if era.any() else self._ancestor
+        sums, weight = np.bincount(family, residual), np.bincount(family, exposure)
+        era = era[: len(sums)]
         # A family helps set the rate that it is compared with, which shrinks its residual.
         leverage = weight / np.maximum(np.bincount(era, weight)[era], 1e-300)
         variance = float(np.sum(sums**2 / np.maximum(1 - leverage, 0.1)))
         freedom = weight.sum() ** 2 / np.sum(weight**2) if events else size
         return Spread(variance, max(1.0, freedom - 1), events / (size * (size - 1)))
+
+    @cached_property
+    def _ancestor(self) -> Ints:
+        return _roots(self._history["parent"])
 
     @cached_property
     def _died(self) -> Ints:
@@ -91,6 +94,16 @@ class Tail:
         born[by_walk[1:]] = self._died[by_walk[:-1]]
         born[: self.size] = 0
         return born
+
+
+def _rising_order(levels: Floats, ties: Floats) -> Ints:
+    """As ``np.lexsort((ties, levels))``, but several times as fast, by two plain sorts."""
+    order = np.argsort(levels)
+    rising = levels[order]
+    group = np.concatenate([[0], np.cumsum(rising[1:] != rising[:-1])])
+    # Non-negative floats sort as their bits do.
+    bits = ties[order].view(np.int32)
+    return order[np.argsort(group << 32 | bits, kind="stable")]
 
 
 def _roots(parent: Ints) -> Ints:

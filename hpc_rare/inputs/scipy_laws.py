@@ -1,8 +1,8 @@
 """Any SciPy distribution as a map from normal scores.
 
-Many of SciPy's laws compute ``isf(q)`` as ``ppf(1 - q)``, which is infinite from
-q = 1e-17 on. So each unbounded tail is checked against the integral of the density, and
-replaced by a table where the two disagree.
+Many of SciPy's laws compute ``isf(q)`` as ``ppf(1 - q)``, which is infinite from q = 1e-17 on.
+So each tail that floating point can resolve, toward infinity or toward zero, is checked against
+the integral of the density, and replaced by a table where the two disagree.
 """
 
 import warnings
@@ -25,6 +25,7 @@ from hpc_rare.inputs.marginals import (
 )
 
 _TAIL_STARTS = 4.0
+_DEEPEST = 650.0
 _MOST_TABULATED_VALUES = 2**21
 
 
@@ -104,8 +105,9 @@ class ByQuantiles:
         if not np.isfinite(self._median):
             raise ValueError("its median is not a finite number")
         continuous = hasattr(getattr(law, "dist", law), "pdf")
-        for side, end in zip((-1, 1), law.support(), strict=True):
-            if continuous and np.isinf(end) and not self._tail_is_right(side):
+        self._ends = dict(zip((-1, 1), map(float, law.support()), strict=True))
+        for side, end in self._ends.items():
+            if continuous and (np.isinf(end) or end == 0) and not self._tail_is_right(side):
                 self._tables[side] = self._tail_table(side)
 
     def __call__(self, score: Floats) -> Floats:
@@ -115,49 +117,60 @@ class ByQuantiles:
             with _quietly():
                 if side in self._tables:
                     far = chosen & (distance > _TAIL_STARTS)
-                    values[far] = self._median + side * np.exp(self._tables[side](distance[far]))
+                    values[far] = self._value(side, self._tables[side](distance[far]))
                     chosen = chosen & ~far
                 values[chosen] = self._quantile(side, nearer_tail(distance[chosen]))
         # At a bounded end some of SciPy's root finders give up within rounding of the bound.
-        first, last = self._law.support()
-        return np.where(np.isnan(values), np.where(score < 0, first, last), values)
+        ends = np.where(score < 0, self._ends[-1], self._ends[1])
+        return np.where(np.isnan(values), ends, values)
 
     def _quantile(self, side: int, tail: Floats) -> Floats:
         classic, new = ("isf", "iccdf") if side > 0 else ("ppf", "icdf")
         return getattr(self._law, classic if hasattr(self._law, classic) else new)(tail)
 
-    def _log_mass_beyond(self, side: int, log_distance: Floats) -> Floats:
-        """The log of a tail's probability, from the density, in the log distance to the median."""
+    def _value(self, side: int, depth: Floats) -> Floats:
+        """The value at a depth into a tail: a logarithmic scale that ends at infinity."""
+        if self._ends[side] == 0:
+            return -side * np.exp(-depth)
+        return self._median + side * np.exp(depth)
+
+    def _depth(self, side: int, value: Floats) -> Floats:
+        if self._ends[side] == 0:
+            return -np.log(-side * value)
+        return np.log(side * (value - self._median))
+
+    def _log_mass_beyond(self, side: int, depth: Floats) -> Floats:
+        """The log of a tail's probability, from the density."""
+        slope = -1 if self._ends[side] == 0 else 1
 
         def integrand(offset: Floats, start: Floats) -> Floats:
-            value = self._law.logpdf(self._median + side * np.exp(start + offset)) + start + offset
-            return np.nan_to_num(value, nan=-1e300, posinf=-1e300, neginf=-1e300)
+            log = self._law.logpdf(self._value(side, start + offset)) + slope * (start + offset)
+            return np.nan_to_num(log, nan=-1e300, posinf=-1e300, neginf=-1e300)
 
         found = integrate.tanhsinh(
-            integrand, 0, np.inf, args=(log_distance,), log=True, minlevel=5, maxlevel=5
+            integrand, 0, np.inf, args=(depth,), log=True, minlevel=5, maxlevel=5
         )
         return np.real(found.integral)
 
     def _tail_is_right(self, side: int) -> bool:
-        scores = np.array([6.0, 8.0, 12.0, 20.0, 30.0, 37.0])
+        scores = np.array([6.0, 8.0, 12.0, 16.0, 20.0, 25.0, 30.0, 37.0])
         try:
-            distance = side * (self._quantile(side, nearer_tail(scores)) - self._median)
+            depth = self._depth(side, self._quantile(side, nearer_tail(scores)))
         except (ArithmeticError, RuntimeError, ValueError):
             return False
-        error = self._log_mass_beyond(side, np.log(distance)) - log_tail(scores)
-        return bool(np.all(np.abs(error) < 1e-4))
+        error = self._log_mass_beyond(side, depth) - log_tail(scores)
+        past_floats = self._log_mass_beyond(side, np.array(_DEEPEST)) > log_tail(scores)
+        return bool(np.all((np.abs(error) < 1e-4) | past_floats))
 
     def _tail_table(self, side: int) -> Any:
-        """A spline from scores to the log distance from the median."""
+        """A spline from scores to depths."""
         scores = np.geomspace(_TAIL_STARTS, EXTREME_SCORE, 60)
-        nearest = np.log(abs(self._quantile(side, nearer_tail(np.array(3.0))) - self._median))
-        log_distance = bisect(
+        shallowest = self._depth(side, self._quantile(side, nearer_tail(np.array(3.0))))
+        depth = bisect(
             lambda trial: self._log_mass_beyond(side, trial) > log_tail(scores),
-            np.full_like(scores, nearest),
-            np.full_like(scores, 709.0),
+            np.full_like(scores, shallowest),
+            np.full_like(scores, _DEEPEST),
         )
         # Past the end of floating point, or of a density that underflows, the table is flat.
-        rising = np.flatnonzero(np.diff(log_distance) > 1e-9)
-        smooth = len(rising) == len(scores) - 1
-        spline = interpolate.CubicSpline if smooth else interpolate.PchipInterpolator
-        return spline(scores, log_distance)
+        smooth = np.all(np.diff(depth) > 1e-9)
+        return (interpolate.CubicSpline if smooth else interpolate.PchipInterpolator)(scores, depth)

@@ -59,11 +59,13 @@ class Space:
         return self.columns[-1].span.stop
 
     def to_physical(self, normal: Floats) -> Floats:
-        """Map standard normal points, ``(n, d)``, to a new array in physical units."""
+        """Map standard normal points, ``(n, d)``, to physical units. May be the same array."""
         if self.copula is not None:
             tied = self.copula.coordinates
             normal = normal.copy()
             normal[:, tied] = normal[:, tied] @ self.copula.factor.T
+        if len(self.marginals) == 1:
+            return self.marginals[0](normal)
         physical = np.empty_like(normal)
         for column, marginal in zip(self.columns, self.marginals, strict=True):
             physical[:, column.index] = marginal(normal[:, column.index])

@@ -17,7 +17,6 @@ from hpc_rare.job.model import CommandTable, ModelTable, PythonTable, read_model
 from hpc_rare.spelling import suggestion
 
 
-
 class RunTable(Table):
     seed: Annotated[Whole, Field(ge=0)] | None = None
     max_calls: Annotated[Whole, Field(ge=1)] | None = None

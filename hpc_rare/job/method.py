@@ -62,7 +62,7 @@ class WalksTable(MethodTable):
 
     def build(self, goal: Goal, space: Space, seed: int, saved: Mapping[str, State]) -> Method:
         assert self.walks is not None and self.batch_size is not None
-        moved = 1 if self.last_particle else max(1, self.batch_size // 4)
+        moved = 1 if self.last_particle else max(1, self.batch_size // 3)
         rules = Rules(Kernel(space), goal.sign, self.batch_size, self.steps, moved)
         return Walks(goal, rules, self.walks, seed, saved)
 

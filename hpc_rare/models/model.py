@@ -80,18 +80,18 @@ class Model:
         except Misbehaviour as error:
             raise ModelError(f"{error}\n  at {self.describe(points[start])}") from None
         except Failure as failure:
-            failed, reason = [start], str(failure)
-            if stop - start > 1:
-                # A vectorized model does not say which point it choked on: halve to find it.
-                middle = (start + stop) // 2
-                self._fill(outcome, points, start, middle, retries)
-                self._fill(outcome, points, middle, stop, retries)
-                return
+            failed, reason = list(range(start, stop)), str(failure)
+            middle = (start + stop) // 2
         else:
             if not (outputs[0] != outputs[0] if stop - start == 1 else np.isnan(outputs).any()):
                 return
             failed = (start + np.flatnonzero(np.isnan(outputs))).tolist()
-            reason = "it returned NaN"
+            reason, middle = "it returned NaN", start
+        if middle > start:
+            # A vectorized model does not say which point it choked on: halve to find it.
+            self._fill(outcome, points, start, middle, retries)
+            self._fill(outcome, points, middle, stop, retries)
+            return
         for row in failed:
             if retries > 0:
                 self._fill(outcome, points, row, row + 1, retries - 1)

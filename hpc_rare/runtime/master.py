@@ -86,6 +86,7 @@ class Master:
     def run(self, save: Callable[[], None], watch: Callable[[], None]) -> None:
         """Run until the method is done, a stop is requested, or the model fails."""
         try:
+            self._catch_up()
             saved = self._save(save)
             while self._stop.reason is None and self._error is None:
                 self._hand_out()
@@ -102,6 +103,16 @@ class Master:
         self._wind_down(save)
         if self._error is not None:
             raise self._error
+
+    def _catch_up(self) -> None:
+        """Replay what the journal has beyond the checkpoint. A worker could not: it lacks it."""
+        caught_up = []
+        while self._journal.outputs and (task := self._next_task()) is not None:
+            if self._steps.knows_any(task):
+                self._finish(self._steps.open(task))
+            else:
+                caught_up.append(task)
+        self._ready.extend(caught_up)
 
     def _wind_down(self, save: Callable[[], None]) -> None:
         if self._error is not None and self._workers.busy:

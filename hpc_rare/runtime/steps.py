@@ -9,6 +9,9 @@ import numpy as np
 from hpc_rare.core import Floats, Task
 from hpc_rare.storage.journal import key_of
 
+_POINTS_LOOKED_UP = 16
+"""Points go out in order, so if any of a step's is known, one of its first is."""
+
 
 @dataclass
 class Step:
@@ -32,6 +35,9 @@ class OpenSteps:
     @property
     def unsent(self) -> int:
         return len(self._unsent)
+
+    def knows_any(self, task: Task) -> bool:
+        return any(key_of(point) in self._known for point in task.ask()[:_POINTS_LOOKED_UP])
 
     def open(self, task: Task) -> list[Step]:
         """Queue a task's points. Return its step at once if all of them are known."""

@@ -22,7 +22,7 @@ from hpc_rare.walks.population import Population, Ranks, ranks
 HISTORY = np.dtype([("level", "f8"), ("tie", "f4"), ("walk", "i4"), ("parent", "i4")])
 """One row for each state that a walk has stood on. `parent` is the row its chain started from."""
 
-TARGET_ACCEPTANCE = 0.37
+TARGET_ACCEPTANCE = 1 / 3
 DEEPEST = 760
 """Walks give up at a probability of exp(-DEEPEST), safely past 1e-300."""
 PATIENCE = 300
@@ -67,9 +67,8 @@ class Chains:
     parent: Ints
     state: Floats
     level: Floats
-    spare_state: Floats
-    spare_level: Floats
-    """The chains before their last move. These too can start later chains, at no cost."""
+    """Where the chains stand. With more than one move there is a second half, which ends up
+    holding them before their last move. Those states can start later chains too, at no cost."""
     moves: int
     made: int = 0
     accepted: int = 0
@@ -108,7 +107,9 @@ class Batch:
     @property
     def history(self) -> np.ndarray:
         if len(self._history) > 1:
-            self._history = [np.concatenate(self._history)]
+            # As plain bytes, because NumPy joins structured arrays field by field.
+            joined = np.concatenate([rows.view(np.uint8) for rows in self._history])
+            self._history = [joined.view(HISTORY)]
         return self._history[0]
 
     def ask(self) -> Floats:
@@ -118,7 +119,8 @@ class Batch:
                 self._proposals = kernel.draw(self._rng, self.rules.size)
             else:
                 self._chains = self._chains or self._begin_round(self.population)
-                self._proposals = kernel.propose(self._rng, self._chains.state, self.tally.step)
+                ends = self._chains.state[: len(self._chains.row)]
+                self._proposals = kernel.propose(self._rng, ends, self.tally.step)
         return kernel.to_physical(self._proposals)
 
     def tell(self, outputs: Floats) -> None:
@@ -133,74 +135,73 @@ class Batch:
         if self._chains.made == self._chains.moves:
             self._end_round(self._chains)
             self._chains = None
+            if self.done and self.population is not None:
+                self.population.shrink()
 
     def standing(self) -> tuple[Floats, Floats]:
         """The points on which the walks stand, in physical units, and their outputs."""
         assert self.population is not None
-        rows = self.population.walk >= 0
-        points = self.rules.kernel.to_physical(self.population.state[rows])
+        (rows,) = (self.population.walk >= 0).nonzero()
+        points = self.rules.kernel.to_physical(self.population.coordinates(rows))
         return points, self.rules.sign * self.population.rank.real[rows]
 
     def _begin_walks(self, states: Floats, levels: Floats) -> None:
         walks = np.arange(len(levels))
         rank = ranks(levels, self._rng.standard_exponential(len(levels)))
         birth = ranks(np.full(len(levels), -np.inf), -np.inf)
-        self.population = Population(states, rank, birth, walks, walks.copy())
+        self.population = Population(states, rank, birth, walks, walks)
         self._record(rank, walks, np.full_like(walks, -1))
         self.front = float(levels.min())
 
     def _begin_round(self, population: Population) -> Chains:
-        rows = np.flatnonzero(population.walk >= 0)
-        rank = population.rank[rows]
-        lowest = np.sort(np.argpartition(rank, self.rules.moved - 1)[: self.rules.moved])
-        lowest = lowest[rank.real[lowest] <= self.target]
-        bar = rank[lowest]
-        seeds = population.seeds(self._rng, bar)
-        state, level = population.state[seeds], population.rank.real[seeds]
+        (standing,) = (population.walk >= 0).nonzero()
+        levels = population.rank.real
+        rows = standing[: self.rules.moved]
+        if levels[rows[-1]] > self.target:
+            rows = rows[levels[rows] <= self.target]
+        bar, seeds = population.rank[rows], population.seeds(self._rng, rows)
         moves = self.rules.steps
-        if np.count_nonzero(rank.real == self.front) > 0.9 * len(rank):
+        if levels[standing[int(0.9 * len(standing))]] == self.front:
             # On a wide step of the output, the way up is found by search alone. Each unit of
             # tie-breaker makes a find count e times less, so the search is stepped up to match.
-            moves *= round(math.exp(min(bar.imag.min(), math.log(_MOST_EXTRA_MOVES))))
-        return Chains(rows[lowest], bar, population.entry[seeds], state, level, state, level, moves)
+            moves *= round(math.exp(min(bar[0].imag, math.log(_MOST_EXTRA_MOVES))))
+        if moves > 1:
+            seeds = np.concatenate([seeds, seeds])
+        parent = population.entry[seeds[: len(rows)]]
+        return Chains(rows, bar, parent, population.coordinates(seeds), levels[seeds], moves)
 
     def _move(self, chains: Chains, proposals: Floats, levels: Floats) -> None:
-        accept = levels > chains.bar.real
-        tied = levels == chains.bar.real
-        if tied.any():
-            accept |= tied & (self._tie_breakers(chains.level, chains.bar) > chains.bar.imag)
-        chains.spare_state, chains.spare_level = chains.state, chains.level
-        np.copyto(proposals, chains.state, where=~accept[:, None])
-        chains.state, chains.level = proposals, np.where(accept, levels, chains.level)
-        chains.accepted += int(np.count_nonzero(accept))
+        count = len(chains.row)
+        (kept,) = (levels >= chains.bar.real).nonzero()
+        if (tied := levels[kept] == chains.bar.real[kept]).any():
+            ties = self._tie_breakers(chains.level[kept], chains.bar[kept])
+            kept = kept[~tied | (ties > chains.bar.imag[kept])]
         chains.made += 1
+        if chains.made == chains.moves > 1:
+            chains.state[count:], chains.level[count:] = chains.state[:count], chains.level[:count]
+        chains.state[kept], chains.level[kept] = proposals.take(kept, axis=0), levels[kept]
+        chains.accepted += len(kept)
 
     def _tie_breakers(self, levels: Floats, bar: Ranks) -> Floats:
         """Fresh tie-breakers, given that the states rank above the bar."""
-        floor = np.where(levels == bar.real, bar.imag, 0.0)
-        return floor + self._rng.standard_exponential(len(levels))
+        return self._rng.standard_exponential(len(levels)) + (levels == bar.real) * bar.imag
 
     def _end_round(self, chains: Chains) -> None:
         assert self.population is not None
         population, count = self.population, len(chains.row)
-        walks = population.walk[chains.row]
+        first_entry = self.rules.size + self.tally.events
+        birth, entry = chains.bar, np.arange(first_entry, first_entry + count)
+        walk = np.full(len(chains.level), -1)
+        walk[:count] = population.walk[chains.row]
+        if len(walk) > count:
+            birth, entry = np.concatenate([birth, birth]), np.concatenate([entry, entry])
+        rank = ranks(chains.level, self._tie_breakers(chains.level, birth))
+
+        self._record(rank[:count], walk[:count], chains.parent)
         population.walk[chains.row] = -1
-        entries = self.rules.size + self.tally.events + np.arange(count)
-
-        def born(state: Floats, level: Floats, walk: Ints) -> Population:
-            rank = ranks(level, self._tie_breakers(level, chains.bar))
-            return Population(state, rank, chains.bar, entries, walk)
-
-        newcomers = [born(chains.state, chains.level, walks)]
-        if chains.moves > 1:
-            newcomers.append(born(chains.spare_state, chains.spare_level, np.full(count, -1)))
-        self._record(newcomers[0].rank, walks, chains.parent)
-
-        # The next bars are no lower than the lowest walk, so states below it are of no more use.
-        lowest = min(population.rank[population.walk >= 0].min(), newcomers[0].rank.min())
-        self.population = population.renewed(population.rank >= lowest, *newcomers)
-        self.front = float(lowest.real)
-        self._count(chains, flat=self.population.rank.real.max() == self.front)
+        population.add(chains.state, rank, birth, entry, walk)
+        self.front = float(population.rank[0].real)
+        self._count(chains, flat=population.rank[-1].real == self.front)
 
     def _count(self, chains: Chains, flat: bool) -> None:
         tally, proposed = self.tally, chains.moves * len(chains.row)
@@ -215,12 +216,8 @@ class Batch:
 
     def _record(self, rank: Ranks, walks: Ints, parents: Ints) -> None:
         rows = np.empty(len(rank), HISTORY)
-        rows["level"], rows["tie"], rows["walk"], rows["parent"] = (
-            rank.real,
-            rank.imag,
-            walks,
-            parents,
-        )
+        rows["level"], rows["tie"] = rank.real, rank.imag
+        rows["walk"], rows["parent"] = walks, parents
         self._history.append(rows)
 
     def __getstate__(self) -> dict[str, object]:
@@ -232,7 +229,7 @@ class Batch:
             "stream": stream_state(self._rng),
             "history": self.history,
             "tally": vars(self.tally),
-            "population": self.population and vars(self.population),
+            "population": self.population and self.population.state(),
             "chains": self._chains and vars(self._chains),
             "proposals": self._proposals,
         }

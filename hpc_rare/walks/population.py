@@ -1,15 +1,14 @@
 """The states of a batch that can still serve as the start of a chain."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from numpy.typing import NDArray
 
-from hpc_rare.core import Bools, Floats, Ints
+from hpc_rare.core import Floats, Ints, State
 
 Ranks = NDArray[np.complex128]
 
-_TRIES = 6
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
+_COLUMNS = ("rank", "birth", "entry", "walk")
 
 
 def ranks(level: Floats, tie: Floats | float) -> Ranks:
@@ -19,52 +18,74 @@ def ranks(level: Floats, tie: Floats | float) -> Ranks:
     return pairs
 
 
-@dataclass(frozen=True)
 class Population:
-    """States, one a row.
+    """States in rising order of rank, from the lowest walk's up.
 
     Attributes
     ----------
-    state : (n, d)
-        Coordinates, in the kernel's space.
     rank, birth : (n,)
-        The state's own rank, and the rank above which it was drawn.
+        A state's own rank, and the rank above which it was drawn.
     entry : (n,)
         Its row in the batch's history.
     walk : (n,)
         The walk that now stands on it, or -1.
     """
 
-    state: Floats
-    rank: Ranks
-    birth: Ranks
-    entry: Ints
-    walk: Ints
+    def __init__(self, coordinates: Floats, rank: Ranks, birth: Ranks, entry: Ints, walk: Ints):
+        # Coordinates stay where they were first put: sorting them would cost more than the model.
+        self._store, self._used = coordinates, len(coordinates)
+        self._arrange(rank, birth, entry, walk, np.arange(len(rank)))
 
-    def renewed(self, keep: Bools, *newcomers: "Population") -> "Population":
-        rows = np.flatnonzero(keep)
-        return Population(
-            *(
-                np.concatenate([column.take(rows, 0), *(vars(new)[name] for new in newcomers)])
-                for name, column in vars(self).items()
-            )
-        )
+    def coordinates(self, rows: Ints) -> Floats:
+        """In the kernel's space, ``(len(rows), d)``."""
+        return self._store.take(self._slot[rows], axis=0)
 
-    def seeds(self, rng: np.random.Generator, bars: Ranks) -> Ints:
-        """For each bar, a random row that follows the law of the inputs above that bar.
+    def add(self, coordinates: Floats, rank: Ranks, birth: Ranks, entry: Ints, walk: Ints) -> None:
+        count = len(rank)
+        if self._used + count > len(self._store):
+            self._repack(len(self.rank) + 6 * count)
+        slot = np.arange(self._used, self._used + count)
+        self._store[self._used : self._used + count] = coordinates
+        self._used += count
+        old = self.rank, self.birth, self.entry, self.walk, self._slot
+        new = rank, birth, entry, walk, slot
+        self._arrange(*map(np.concatenate, zip(old, new, strict=True)))
 
-        Being above it is not enough. A state drawn above a higher bar is too high on average,
-        so it must also have been born at or below this one (Walter 2016, section A.2.1).
+    def seeds(self, rng: np.random.Generator, rows: Ints) -> Ints:
+        """For each row, a random one that follows the law of the inputs above that row's rank.
+
+        Being above is not enough. A state drawn above a higher rank is too high on average, so
+        it must also have been born at or below this one (Walter 2016, section A.2.1).
         """
-        tries = rng.integers(len(self.rank), size=(len(bars), _TRIES))
-        fits = (self.birth[tries] <= bars[:, None]) & (self.rank[tries] > bars[:, None])
-        first = np.arange(len(bars)), fits.argmax(axis=1)
-        rows = tries[first]
-        unlucky = np.flatnonzero(~fits[first])
-        if len(unlucky) > _TRIES**2 and len(unlucky) < len(bars):
-            rows[unlucky] = self.seeds(rng, bars[unlucky])
-            return rows
-        for i in unlucky:
-            fitting = np.flatnonzero((self.birth <= bars[i]) & (self.rank > bars[i]))
-            rows[i] = fitting[rng.integers(len(fitting))]
-        return rows
+        seeds, unserved, first = np.empty_like(rows), np.arange(len(rows)), rows + 1
+        bars, choices = self.rank[rows], len(self.rank) - first
+        while len(unserved):
+            # Each draw is uniform, but together they cover the ranks evenly, which lowers the
+            # estimate's variance by about a tenth.
+            draws = (rng.random() + _GOLDEN_RATIO * np.arange(len(first))) % 1
+            seeds[unserved] = tries = first + (draws * choices).astype(np.intp)
+            (again,) = (self.birth[tries] > bars).nonzero()
+            unserved, first, bars, choices = (a[again] for a in (unserved, first, bars, choices))
+        return seeds
+
+    def state(self) -> State:
+        columns = {name: getattr(self, name) for name in _COLUMNS}
+        return {"coordinates": self._store.take(self._slot, axis=0), **columns}
+
+    def __reduce__(self) -> tuple[type, tuple[np.ndarray, ...]]:
+        return Population, tuple(self.state().values())
+
+    def shrink(self) -> None:
+        """Give up the room kept for more states."""
+        self._repack(len(self.rank))
+
+    def _arrange(self, rank: Ranks, birth: Ranks, entry: Ints, walk: Ints, slot: Ints) -> None:
+        order = rank.argsort(kind="stable")
+        order = order[(walk[order] >= 0).argmax() :]
+        self.rank, self.birth = rank[order], birth[order]
+        self.entry, self.walk, self._slot = entry[order], walk[order], slot[order]
+
+    def _repack(self, room: int) -> None:
+        store, self._used = np.empty((room, self._store.shape[1])), len(self._slot)
+        self._store.take(self._slot, axis=0, out=store[: self._used], mode="clip")
+        self._store, self._slot = store, np.arange(self._used)

@@ -1,0 +1,31 @@
+# Each target makes the virtual environment if it is missing.
+
+PYTHON ?= python3
+VENV ?= .venv
+RANKS ?= 3
+
+BIN := $(VENV)/bin
+export PATH := $(abspath $(BIN)):$(PATH)
+
+.PHONY: run test test-slurm lint
+
+run: $(VENV)/installed
+	"$(BIN)/mpiexec" -n $(RANKS) "$(BIN)/hpc-rare" run jobs/watermark.toml
+
+test: $(VENV)/installed
+	"$(BIN)/pytest" -n 2 --dist worksteal
+
+# Needs root, and the packages listed in slurm/local-cluster.sh.
+test-slurm: $(VENV)/installed
+	slurm/local-cluster.sh "$(BIN)/pytest" -m slurm
+
+lint: $(VENV)/installed
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	"$(BIN)/mypy"
+	"$(BIN)/lint-imports" --no-cache
+
+$(VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv "$(VENV)"
+	"$(BIN)/pip" install --quiet --editable ".[mpich,dev]"
+	touch "$@"

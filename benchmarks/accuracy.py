@@ -1,0 +1,12 @@
+"""Bias, coverage and cost of `walks` on the five reference problems."""
+
+from benchmarks.sweep import TRUTH, job, table
+
+CASES = {name: (job(name), truth) for name, truth in TRUTH.items()}
+CASES |= {
+    "many-walks": (job("oscillator8", walks=200_000), TRUTH["oscillator8"], 0.1),
+    "tiny-batches": (job("oscillator8", walks=12_000, batch_size=20), TRUTH["oscillator8"], 0.05),
+}
+
+if __name__ == "__main__":
+    table(__doc__, CASES, seeds=200)

@@ -1,0 +1,60 @@
+"""What the walks cost on a cheap model, in CPU time, wall time and memory."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+
+import numpy as np
+
+import hpc_rare
+from benchmarks.sweep import JOBS
+from jobs.problems import cone
+
+
+def floor(calls: int = 500_000, width: int = 1000) -> float:
+    """CPU seconds a call to draw 20 normals and evaluate the cone."""
+    rng, began = np.random.default_rng(1), time.process_time()
+    for _ in range(calls // width):
+        cone(rng.standard_normal((width, 20)))
+    return (time.process_time() - began) / calls
+
+
+def cpu_a_call(walks: int) -> None:
+    pairs = []
+    for seed in range(8):
+        began = time.process_time()
+        result = hpc_rare.run(JOBS / "watermark.toml", walks=walks, seed=seed)
+        pairs.append(((time.process_time() - began) / result.calls, floor()))
+    ours, least = np.median(pairs, axis=0) * 1e6
+    print(f"{walks:,} walks: {ours:.2f} µs a call, floor {least:.2f} µs, ratio {ours / least:.2f}")
+
+
+def command(walks: int, workers: int) -> tuple[float, float, dict]:
+    """Wall seconds, the largest process's peak MB, and the result of a whole `hpc-rare run`."""
+    with tempfile.TemporaryDirectory() as out:
+        words = ["run", JOBS / "watermark.toml", f"--set=method.walks={walks}", "--json"]
+        words += [f"--workers={workers}", f"--out={out}"]
+        began = time.perf_counter()
+        process = subprocess.Popen(
+            [sys.executable, "-m", "hpc_rare", *words],
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+        )
+        result = json.load(process.stdout)
+        usage = os.wait4(process.pid, 0)[2]
+        return time.perf_counter() - began, usage.ru_maxrss / 1024, result
+
+
+if __name__ == "__main__":
+    cpu_a_call(4000)
+    cpu_a_call(40_000)
+    runs = {key: command(*key) for key in ((50_000, 1), (500_000, 1), (500_000, 2))}
+    for (walks, workers), (seconds, megabytes, result) in runs.items():
+        print(
+            f"{walks:,} walks, {workers} workers: {seconds:.1f} s, {megabytes:.0f} MB, "
+            f"{result['calls']:,} calls"
+        )
+    print(f"two workers: {runs[500_000, 1][0] / runs[500_000, 2][0]:.2f} times as fast as one")

@@ -1,0 +1,86 @@
+"""Repeating a job over seeds, and summing up the results."""
+
+import argparse
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+
+import hpc_rare
+
+JOBS = Path(__file__).parents[1] / "jobs"
+
+TRUTH = {
+    "watermark": 4.70395e-11,
+    "linear100": 2.86652e-7,
+    "four_branch": 5.59652e-9,
+    "oscillator6": 1.5147e-8,
+    "oscillator8": 3.783e-7,
+}
+
+
+def options(description: str, cases: list[str], seeds: int) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("cases", nargs="*", default=cases, help=f"of: {', '.join(cases)}")
+    parser.add_argument("--seeds", type=int, default=seeds)
+    parser.add_argument("--processes", type=int, default=2)
+    return parser.parse_args()
+
+
+def job(name: str, **keywords: object) -> Callable[[int], hpc_rare.Result]:
+    return lambda seed: hpc_rare.run(JOBS / f"{name}.toml", seed=seed, **keywords)
+
+
+_current = []
+
+
+def _run(seed: int) -> object:
+    return _current[0](seed)
+
+
+def sweep(run: Callable[[int], object], seeds: int, processes: int) -> list:
+    """The results for seeds 1 to `seeds`. `run` reaches the processes by fork."""
+    import multiprocessing
+
+    _current[:] = [run]
+    with ProcessPoolExecutor(processes, multiprocessing.get_context("fork")) as pool:
+        return list(pool.map(_run, range(1, seeds + 1)))
+
+
+HEADER = (
+    "| case | seeds | calls | estimate / truth | RMSE | claimed | W | covered | warned |\n"
+    "|---|---|---|---|---|---|---|---|---|"
+)
+
+
+def row(name: str, results: list[hpc_rare.Result], truth: float) -> str:
+    """W is calls times relative mean squared error. The ± are standard errors."""
+    ratios = np.array([result.estimate or 0 for result in results]) / truth
+    calls, root = np.mean([result.calls for result in results]), np.sqrt(len(results))
+    squares = (ratios - 1) ** 2
+    covered = np.mean(
+        [bool(r.interval) and r.interval[0] <= truth <= r.interval[1] for r in results]
+    )
+    cells = [
+        name,
+        len(results),
+        f"{calls:,.0f}",
+        f"{ratios.mean():.4g} ± {ratios.std(ddof=1) / root:.2g}",
+        f"{np.sqrt(squares.mean()):.2%}",
+        f"{np.sqrt(np.mean([(result.cov or 0) ** 2 for result in results])):.2%}",
+        f"{calls * squares.mean():,.4g} ± {calls * squares.std() / root:,.3g}",
+        f"{covered:.1%}",
+        f"{np.mean([bool(result.warnings) for result in results]):.0%}",
+    ]
+    return f"| {' | '.join(map(str, cells))} |"
+
+
+def table(description: str, cases: dict, seeds: int) -> None:
+    """Print a row for each case: ``name: (run, truth)``, or with a share of the seeds third."""
+    chosen = options(description, list(cases), seeds)
+    print(HEADER)
+    for name in chosen.cases:
+        run, truth, share = (*cases[name], 1)[:3]
+        results = sweep(run, max(2, round(share * chosen.seeds)), chosen.processes)
+        print(row(name, results, truth), flush=True)

@@ -1,0 +1,1 @@
+../hpc_rare/runtime/requeue.sbatch

@@ -1,0 +1,101 @@
+import csv
+import doctest
+import shutil
+
+import pytest
+
+import hpc_rare.api
+from tests.commands import ROOT, strict_json
+
+
+def test_init_check_run_report(project):
+    project.call("init")
+    assert "exists already" in project.refused("init")
+    printed = project.call("run", "job.toml").stdout
+    assert printed.startswith("P[g > 1] = ")
+    assert "Warning" not in printed
+    result = strict_json((project / "runs/job/result.json").read_text())
+
+    plan = project.call("check", "job.toml", "--json", f"--probability={result['estimate']}")
+    disk = sum(path.stat().st_size for path in (project / "runs/job").iterdir())
+    assert strict_json(plan.stdout)["calls"] == pytest.approx(result["calls"], rel=0.3)
+    assert strict_json(plan.stdout)["disk_bytes"] == pytest.approx(disk, rel=0.3)
+
+    (project / "model.py").unlink()
+    assert strict_json(project.call("report", "runs/job", "--json").stdout) == result
+    milder = strict_json(project.call("report", "runs/job", "--json", "--above=0.8").stdout)
+    assert milder["estimate"] > result["estimate"]
+
+
+def test_check_calls_the_model_once(project):
+    project.python_job("open('calls', 'a').write('x'); return a")
+    assert "is valid" in project.call("check", "job.toml").stdout
+    assert project.lines("calls") == ["x"]
+
+
+def test_export_has_every_evaluation_and_marks_the_failed(project):
+    project.python_job(
+        "return np.where(a > 2, np.nan, a + b)", 'vectorized = true\non_failure = "event"'
+    )
+    result = project.run("--set=run.grain=evaluation", "--set=goal.above=2")
+    rows = list(csv.DictReader(project.call("export", "runs/job").stdout.splitlines()))
+    failed = [row for row in rows if row["status"] == "failed"]
+    assert (len(rows), len(failed)) == (result["calls"], result["failed_calls"])
+    for row in rows:
+        a, b = float(row["a"]), float(row["b"])
+        assert row["output"] == ("" if a > 2 else repr(a + b))
+
+
+def test_an_edited_template_is_noticed(project):
+    project.write("deck", "{{a}}")
+    project.job('command = "cat deck"\ntemplates = ["deck"]')
+    project.run("--set=run.max_calls=5", status=75)
+    project.write("deck", "edited {{a}}")
+    assert "deck has changed" in project.refused("run", "job.toml")
+    resumed = project.run("--set=run.max_calls=9", "--accept-model-change", status=75)
+    assert resumed["calls"] == 9
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (("run", "nothing.toml"), "cannot read the job file"),
+        (("report", "."), "not a run directory"),
+        (("run", "job.toml", "--out=model.py"), "is a file"),
+    ],
+)
+def test_wrong_paths(project, words, message):
+    project.python_job()
+    assert message in project.refused(*words)
+
+
+@pytest.mark.parametrize(
+    ("name", "truth"),
+    [
+        ("watermark", 4.70395e-11),
+        ("linear100", 2.86652e-7),
+        ("four_branch", 5.59652e-9),
+        ("oscillator6", 1.5147e-8),
+        ("oscillator8", 3.783e-7),
+    ],
+)
+def test_the_example_jobs(name, truth):
+    result = hpc_rare.run(ROOT / "jobs" / f"{name}.toml", confidence=0.999)
+    assert result.interval[0] < truth < result.interval[1]
+    assert not result.warnings
+
+
+@pytest.mark.skipif(not shutil.which("ngspice"), reason="needs ngspice")
+def test_ngspice_gives_the_closed_form_delay(project):
+    job = ROOT / "jobs/circuit.toml"
+    project.call("run", job, "--set=run.max_calls=10", status=75, ranks=3)
+    rows = list(csv.DictReader(project.call("export", "runs/circuit").stdout.splitlines()))
+    assert len(rows) == 10
+    for row in rows:
+        delay = float(row["resistance"]) * float(row["capacitance"]) * 0.693147
+        assert float(row["output"]) == pytest.approx(delay, rel=2e-4, abs=0)
+
+
+def test_the_docstrings_examples():
+    outcome = doctest.testmod(hpc_rare.api)
+    assert outcome.attempted > 0 == outcome.failed
