@@ -83,7 +83,7 @@ class Model:
             failed, reason = list(range(start, stop)), str(failure)
             middle = (start + stop) // 2
         else:
-            if not (outputs[0] != outputs[0] if stop - start == 1 else np.isnan(outputs).any()):
+            if not np.count_nonzero(np.isnan(outputs)):
                 return
             failed = (start + np.flatnonzero(np.isnan(outputs))).tolist()
             reason, middle = "it returned NaN", start

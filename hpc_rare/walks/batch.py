@@ -173,7 +173,8 @@ class Batch:
     def _move(self, chains: Chains, proposals: Floats, levels: Floats) -> None:
         count = len(chains.row)
         (kept,) = (levels >= chains.bar.real).nonzero()
-        if (tied := levels[kept] == chains.bar.real[kept]).any():
+        if np.count_nonzero(levels == chains.bar.real):
+            tied = levels[kept] == chains.bar.real[kept]
             ties = self._tie_breakers(chains.level[kept], chains.bar[kept])
             kept = kept[~tied | (ties > chains.bar.imag[kept])]
         chains.made += 1

@@ -33,7 +33,7 @@ class Population:
 
     def __init__(self, coordinates: Floats, rank: Ranks, birth: Ranks, entry: Ints, walk: Ints):
         # Coordinates stay where they were first put: sorting them would cost more than the model.
-        self._store, self._used = coordinates, len(coordinates)
+        self._store, self._free = coordinates, np.empty(0, np.intp)
         self._arrange(rank, birth, entry, walk, np.arange(len(rank)))
 
     def coordinates(self, rows: Ints) -> Floats:
@@ -42,11 +42,14 @@ class Population:
 
     def add(self, coordinates: Floats, rank: Ranks, birth: Ranks, entry: Ints, walk: Ints) -> None:
         count = len(rank)
-        if self._used + count > len(self._store):
-            self._repack(len(self.rank) + 6 * count)
-        slot = np.arange(self._used, self._used + count)
-        self._store[self._used : self._used + count] = coordinates
-        self._used += count
+        if len(self._free) < count:
+            size, width = self._store.shape
+            self._store = np.concatenate([self._store, np.empty((count, width))])
+            self._free = np.concatenate([self._free, np.arange(size, size + count)])
+        slot, self._free = self._free[:count], self._free[count:]
+        # Seen as one opaque item, a row is copied whole, which is several times as fast.
+        row = f"V{self._store.strides[0]}"
+        self._store.view(row)[slot, 0] = coordinates.view(row)[:, 0]
         old = self.rank, self.birth, self.entry, self.walk, self._slot
         new = rank, birth, entry, walk, slot
         self._arrange(*map(np.concatenate, zip(old, new, strict=True)))
@@ -62,7 +65,8 @@ class Population:
         while len(unserved):
             # Each draw is uniform, but together they cover the ranks evenly, which lowers the
             # estimate's variance by about a tenth.
-            draws = (rng.random() + _GOLDEN_RATIO * np.arange(len(first))) % 1
+            draws = rng.random() + _GOLDEN_RATIO * np.arange(len(first))
+            draws -= np.floor(draws)
             seeds[unserved] = tries = first + (draws * choices).astype(np.intp)
             (again,) = (self.birth[tries] > bars).nonzero()
             unserved, first, bars, choices = (a[again] for a in (unserved, first, bars, choices))
@@ -77,15 +81,13 @@ class Population:
 
     def shrink(self) -> None:
         """Give up the room kept for more states."""
-        self._repack(len(self.rank))
+        self._store = self._store.take(self._slot, axis=0)
+        self._slot, self._free = np.arange(len(self._slot)), self._free[:0]
 
     def _arrange(self, rank: Ranks, birth: Ranks, entry: Ints, walk: Ints, slot: Ints) -> None:
         order = rank.argsort(kind="stable")
-        order = order[(walk[order] >= 0).argmax() :]
-        self.rank, self.birth = rank[order], birth[order]
-        self.entry, self.walk, self._slot = entry[order], walk[order], slot[order]
-
-    def _repack(self, room: int) -> None:
-        store, self._used = np.empty((room, self._store.shape[1])), len(self._slot)
-        self._store.take(self._slot, axis=0, out=store[: self._used], mode="clip")
-        self._store, self._slot = store, np.arange(self._used)
+        walk, slot = walk[order], slot[order]
+        lowest = (walk >= 0).argmax()
+        self._free = np.concatenate([self._free, slot[:lowest]])
+        self.walk, self._slot, order = walk[lowest:], slot[lowest:], order[lowest:]
+        self.rank, self.birth, self.entry = rank[order], birth[order], entry[order]
