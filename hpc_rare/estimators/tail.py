@@ -33,8 +33,9 @@ class Tail:
 
     def __init__(self, history: np.ndarray, size: int):
         self._history, self.size = history, size
-        self._order = _rising_order(history["level"], history["tie"])
-        self.levels: Floats = history["level"][self._order]
+        levels = history["level"].copy()
+        self._order = _rising_order(levels, history["tie"].copy())
+        self.levels: Floats = levels[self._order]
 
     def events(self, level: float) -> int:
         """The number of events at or below a level."""
@@ -53,7 +54,7 @@ class Tail:
         """How many first states have a descendant among the first states above a level."""
         events = self.events(level)
         alive = (self._born <= events) & (self._died > events)
-        return len(np.unique(self._ancestor[alive]))
+        return int(np.count_nonzero(np.bincount(self._ancestor[alive])))
 
     def spread(self, level: float) -> Spread:
         """The variance of `log_probability`."""

@@ -48,6 +48,8 @@ class WalksTable(MethodTable):
         # A batch's bias falls as 1 / size, and must stay well under the error, 1 / sqrt(walks).
         foreseen = min(MOST_WALKS, max(self.walks or 0, 40 / max(goal.cov or 1, 1e-9) ** 2))
         size = self.batch_size or 1000 * math.ceil(6 * math.sqrt(foreseen) / 1000)
+        if not self.batch_size and foreseen >= 8000:
+            size = max(size, 2000)  # Once there are several batches, wider rounds cost less CPU.
         walks = self.walks or max(2000 if goal.cov else 4000, size)
         if not goal.cov:
             size = min(walks, self.batch_size or math.ceil(walks / math.ceil(walks / size)))

@@ -127,7 +127,7 @@ class Batch:
         assert self._proposals is not None
         proposals, self._proposals = self._proposals, None
         self.tally.calls += len(outputs)
-        levels = self.rules.sign * outputs
+        levels = outputs if self.rules.sign > 0 else -outputs
         if self._chains is None:
             self._begin_walks(proposals, levels)
             return
@@ -185,7 +185,10 @@ class Batch:
 
     def _tie_breakers(self, levels: Floats, bar: Ranks) -> Floats:
         """Fresh tie-breakers, given that the states rank above the bar."""
-        return self._rng.standard_exponential(len(levels)) + (levels == bar.real) * bar.imag
+        ties = self._rng.standard_exponential(len(levels))
+        (tied,) = (levels == bar.real).nonzero()
+        ties[tied] += bar.imag[tied]
+        return ties
 
     def _end_round(self, chains: Chains) -> None:
         assert self.population is not None

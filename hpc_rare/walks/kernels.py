@@ -31,8 +31,9 @@ class Kernel:
     def propose(self, rng: np.random.Generator, states: Floats, step: float) -> Floats:
         angle = step * math.pi / 2
         proposals = rng.standard_normal(states.shape)
-        proposals *= math.sin(angle)
-        proposals += math.cos(angle) * states
+        proposals *= math.tan(angle)
+        proposals += states
+        proposals *= math.cos(angle)
         return proposals
 
     def to_physical(self, states: Floats) -> Floats:
