@@ -107,18 +107,19 @@ def virtual(project: Project, workers: int = 2048, walks: int = 40_000) -> None:
     tables = read_tables(JOBS / "four_branch.toml", settings)
     job = resume.settle(Job.read(tables, JOBS), {})
     run, stop = Run.begin(job, {}), Stop()
-    model, _ = job.model.build(job.space.columns, job.goal, job.folder, None)
+    model, _ = job.build_model(None)
     pool = VirtualWorkers(Worker(model, stop), workers, 300)
     master = Master(run.method, model, pool, Journal(None, 2), Schedule(), stop, Usage())
     master.run(save=lambda: None, watch=lambda: None)
 
-    depth, steps, usage = -math.log(run.result().estimate), job.method.steps, master.usage
+    depth, steps, usage = -math.log(run.result().estimate), 3.5, master.usage
     ideal = steps * depth * walks / workers
     straggling = math.sqrt(workers / (depth * walks) * 2 * math.log(workers))
     thesis = ideal * (1 + straggling + 1 / (steps * depth))
     print(
-        f"{workers} simulated workers, {master.calls:,} calls: {usage.model / workers / usage.wall:.1%} "
-        f"busy, {usage.wall / 3600:.1f} h. Eq. A.1, one batch of {walks / workers:.0f} a core: "
+        f"{workers} simulated workers, {master.calls:,} calls: "
+        f"{usage.model / workers / usage.wall:.1%} busy, {usage.wall / 3600:.1f} h. "
+        f"Eq. A.1, one batch of {walks / workers:.0f} a core: "
         f"{(ideal + walks / workers) / thesis:.1%} busy, {thesis * 300 / 3600:.1f} h"
     )
 
@@ -139,7 +140,8 @@ def checkpoints(project: Project) -> None:
         spent = hpc_rare.run(JOBS / "watermark.toml", out=out, **keys).time
         kept = np.sum([path.stat().st_size for path in out.rglob("*.*")])
         print(
-            f"{walks:,} walks, saving every {interval} s: {spent['checkpoint'] / spent['wall']:.1%} "
+            f"{walks:,} walks, saving every {interval} s: "
+            f"{spent['checkpoint'] / spent['wall']:.1%} "
             f"of {spent['wall']:.0f} s; {(_bytes_written() - before) / 1e6:.0f} MB written, "
             f"{kept / 1e6:.0f} MB kept"
         )

@@ -83,4 +83,4 @@ def table(description: str, cases: dict, seeds: int) -> None:
     for name in chosen.cases:
         run, truth, share = (*cases[name], 1)[:3]
         results = sweep(run, max(2, round(share * chosen.seeds)), chosen.processes)
-        print(row(name, results, truth), flush=True)
+        print(row(name, results, truth() if callable(truth) else truth), flush=True)

@@ -5,11 +5,23 @@ from typing import TYPE_CHECKING, Any
 from hpc_rare.version import VERSION
 
 if TYPE_CHECKING:
-    from hpc_rare.api import load, probability, run
+    from hpc_rare.api import export, load, mean, path_probability, probability, quantile, run
     from hpc_rare.core import JobError, ModelError, Result, RunError
 
 __version__ = VERSION
-__all__ = ["JobError", "ModelError", "Result", "RunError", "load", "probability", "run"]
+__all__ = [
+    "JobError",
+    "ModelError",
+    "Result",
+    "RunError",
+    "export",
+    "load",
+    "mean",
+    "path_probability",
+    "probability",
+    "quantile",
+    "run",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -6,16 +6,25 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from hpc_rare.core import JobError, ModelError, Result, RunError
 from hpc_rare.models.reference import Reference
 from hpc_rare.runtime.stop import Stop
 from hpc_rare.runtime.team import Hire, run_together
 
-__all__ = ["JobError", "ModelError", "Result", "RunError", "load", "probability", "run"]
+__all__ = ["JobError", "ModelError", "Result", "RunError"]
+__all__ += ["export", "load", "mean", "path_probability", "probability", "quantile", "run"]
 
 Inputs = int | Mapping[str, Any]
 Function = Callable[..., Any] | str | None
 Place = str | os.PathLike[str]
+
+_KEYS_FOR_CODE = {
+    "model": ("python", "step", "coordinate"),
+    "method": ("kernel", "sampler"),
+    "dependence": ("log_density",),
+}
 
 
 def probability(g: Function, inputs: Inputs, **keywords: Any) -> Result:
@@ -49,6 +58,62 @@ def probability(g: Function, inputs: Inputs, **keywords: Any) -> Result:
     True
     """
     return _estimate("probability", g, inputs, **keywords)
+
+
+def quantile(g: Function, inputs: Inputs, **keywords: Any) -> Result:
+    """Estimate the output passed with a given `probability`, in the "upper" or "lower" `tail`.
+
+    The arguments are otherwise those of `probability`.
+
+    Examples
+    --------
+    >>> result = quantile(lambda x: x[:, 0], 1, probability=1e-9, vectorized=True, seed=1)
+    >>> round(result.estimate, 1)
+    6.0
+    """
+    return _estimate("quantile", g, inputs, **keywords)
+
+
+def mean(g: Function, inputs: Inputs, **keywords: Any) -> Result:
+    """Estimate E[g(X)], or with `above` or `below` the mean beyond that threshold.
+
+    With ``log_output=True``, `g` returns a logarithm, and the estimate and interval are those of
+    log E[exp g(X)]. The arguments are otherwise those of `probability`.
+
+    Examples
+    --------
+    >>> result = mean(lambda x: x[:, 0], 1, above=4, vectorized=True, seed=1)
+    >>> round(result.estimate, 1)
+    4.2
+    """
+    return _estimate("mean", g, inputs, **keywords)
+
+
+def path_probability(start: Any, step: Function, coordinate: Function, **keywords: Any) -> Result:
+    """Estimate the probability that a random path reaches a set B before a set A.
+
+    Parameters
+    ----------
+    start : array_like, (d,)
+    step : callable
+        ``step(x, noise)`` moves positions ``(n, d)`` one step on. `noise` holds standard normals,
+        ``(n, d)`` or ``(n, noise)``, and must be the only source of randomness.
+    coordinate : callable
+        The reaction coordinate of positions, ``(n,)``. B is where it exceeds `above`, and A is
+        where it is at most `absorbed_below`.
+    **keywords
+        As for `probability`. `above` is 1 and `absorbed_below` is 0 unless given.
+
+    Examples
+    --------
+    >>> def gamble(x, noise):
+    ...     return x + (2 * (noise > 0) - 1)
+    >>> result = path_probability([1], gamble, lambda x: x[:, 0], above=9, seed=1)
+    >>> round(result.estimate, 1)
+    0.1
+    """
+    keywords = {"above": 1, **keywords, "start": start, "step": step, "coordinate": coordinate}
+    return _estimate("probability", None, {}, **keywords)
 
 
 def run(
@@ -85,16 +150,38 @@ def run(
     return _execute(read, keywords, out, workers, accept_model_change)
 
 
-def load(out: Place, *, above: float | None = None, below: float | None = None) -> Result:
+def load(
+    out: Place,
+    *,
+    above: float | None = None,
+    below: float | None = None,
+    quantile: float | None = None,
+    mean: bool = False,
+) -> Result:
     """Answer from a run directory alone, with no model call. Safe while the run goes on.
 
-    Without keywords the question is the job's own.
+    Without keywords the question is the job's own. `quantile` is a probability, in the tail that
+    the run explored. `mean` with `above` or `below` is the conditional mean.
     """
     from hpc_rare.driver import Run
     from hpc_rare.job.goal import other_goal
 
     stored = Run.open(Path(out))
-    return stored.result(other_goal(stored.job.goal, above=above, below=below))
+    return stored.result(other_goal(stored.job.goal, above, below, quantile, mean))
+
+
+def export(out: Place, what: str = "evaluations") -> dict[str, np.ndarray]:
+    """A table from a run directory, as named columns.
+
+    Parameters
+    ----------
+    what : "evaluations", "failures" or "curve"
+        Every stored point with its `output` and `status`; only the states in the failure domain;
+        or the tail's `probability` at each `threshold`, with a pointwise band from `low` to `high`.
+    """
+    from hpc_rare.driver import Run
+
+    return Run.open(Path(out)).table(what, Path(out))
 
 
 def _estimate(
@@ -130,8 +217,10 @@ def _execute(
 ) -> Result:
     if workers is not None and not (isinstance(workers, numbers.Integral) and workers >= 1):
         raise JobError(f"workers: must be a whole number from 1, not {workers!r}")
-    if keywords.get("python") is not None and not isinstance(keywords["python"], str):
-        keywords["python"] = Reference.to("model.python", keywords["python"])
+    for table, keys in _KEYS_FOR_CODE.items():
+        for key in keys:
+            if keywords.get(key) is not None and not isinstance(keywords[key], str):
+                keywords[key] = Reference.to(f"{table}.{key}", keywords[key])
 
     def lead(hire: Hire) -> Result:
         # Imported here, because only the leading rank needs them.

@@ -36,16 +36,28 @@ class Goal:
 
     quantity: str
     sign: int
-    threshold: float
+    thresholds: tuple[float, ...] = ()
+    """Of a probability, or the condition of a mean."""
+    probability: float | None = None
+    """Of a quantile."""
+    log_output: bool = False
     cov: float | None = None
     confidence: float = 0.95
 
     @property
     def level(self) -> float:
-        return self.sign * self.threshold
+        """The furthest threshold's."""
+        return max(self.sign * threshold for threshold in self.thresholds)
 
     def __str__(self) -> str:
-        return f"P[g {'>' if self.sign > 0 else '<'} {self.threshold:.10g}]"
+        side = ">" if self.sign > 0 else "<"
+        if self.probability is not None:
+            return f"(q with P[g {side} q] = {self.probability:.10g})"
+        event = f"g {side} {self.sign * self.level + 0:.10g}" if self.thresholds else ""
+        if self.quantity == "probability":
+            return f"P[{event}]"
+        given = f" | {event}" if event else ""
+        return f"log E[exp g{given}]" if self.log_output else f"E[g{given}]"
 
 
 @dataclass(frozen=True)
@@ -187,6 +199,9 @@ class Method(Protocol):
 
     def samples(self) -> tuple[Floats, Floats]:
         """The evaluated points that the tasks hold, ``(n, d)``, and their outputs, ``(n,)``."""
+
+    def curve(self) -> dict[str, Floats]:
+        """Columns `threshold`, `probability`, `low` and `high`, along the tail explored."""
 
     def forecast(self, probability: float) -> Forecast:
         """The cost of the whole run, if the event has about this probability."""

@@ -17,6 +17,7 @@ from hpc_rare.core import Floats, Goal, JobError, Method, Progress, Result, RunE
 from hpc_rare.job import resume
 from hpc_rare.job.job import Job
 from hpc_rare.report.progress import Watch
+from hpc_rare.report.table import as_columns
 from hpc_rare.report.text import as_json
 from hpc_rare.runtime import slurm
 from hpc_rare.runtime.master import Master, Schedule, Usage
@@ -52,7 +53,7 @@ class Run:
     def begin(cls, job: Job, saved: dict[str, State]) -> "Run":
         """From a settled job."""
         assert job.run.seed is not None
-        return cls(job, job.method.build(job.goal, job.space, job.run.seed, saved))
+        return cls(job, job.method.build(job.problem, job.run.seed, saved))
 
     @classmethod
     def open(cls, folder: Path) -> "Run":
@@ -90,6 +91,33 @@ class Run:
             first.setdefault(point.tobytes(), row)
         rows = list(first.values())
         return points[rows], outputs[rows]
+
+    def table(self, what: str, folder: Path) -> dict[str, np.ndarray]:
+        """The "evaluations", the "failures" among the stored states, or the tail "curve"."""
+        if what == "curve":
+            return self.method.curve()
+        if what == "evaluations":
+            points, outputs = self.evaluations(folder)
+        elif what == "failures":
+            points, outputs = self._failure_states()
+        else:
+            raise JobError(f"cannot export {what!r}; the choices are evaluations, failures, curve")
+        extra = {"output": outputs, "status": np.where(np.isnan(outputs), "failed", "ok")}
+        return as_columns(self.job.space.columns, points, extra)
+
+    def _failure_states(self) -> tuple[Floats, Floats]:
+        goal, (points, outputs) = self.job.goal, self.method.samples()
+        if goal.thresholds:
+            level = goal.level
+        elif (
+            goal.probability is not None
+            and (found := self.method.answer(goal).estimate) is not None
+        ):
+            level = goal.sign * found
+        else:
+            raise JobError("this run has no threshold, and so no failure domain")
+        failing = goal.sign * outputs > level
+        return points[failing], outputs[failing]
 
     def result(self, goal: Goal | None = None) -> Result:
         goal, done = goal or self.job.goal, self.method.done
@@ -146,7 +174,7 @@ def execute(
     out = out and out.resolve()
     if out is not None and out.exists() and not out.is_dir():
         raise JobError(f"{out} is a file, and cannot be the run directory")
-    model, digests = job.model.build(job.space.columns, job.goal, job.folder, out)
+    model, digests = job.build_model(out)
     with contextlib.ExitStack() as stack:
         stack.enter_context(threadpool_limits(1))
         workers = stack.enter_context(hire(model))

@@ -38,3 +38,28 @@ def oscillator8(mp, ms, kp, ks, zeta_p, zeta_s, capacity, intensity):
     damping = (zeta_p * omega_p**3 + zeta_s * omega_s**3) * omega_p / (4 * zeta * omega**4)
     mean_square = np.pi * intensity / (4 * zeta_s * omega_s**3) * coupling * damping
     return capacity - 3 * ks * np.sqrt(mean_square)
+
+
+def spike(x):
+    """A narrow Gaussian spike on a Gaussian plateau (4.30). The spike holds 100 parts in 101."""
+    squares, size = np.einsum("ij,ij->i", x, x), x.shape[1]
+
+    def bump(width):
+        return np.exp(-squares / (2 * width**2)) / (np.sqrt(2 * np.pi) * width) ** size
+
+    return 100 * bump(0.01) + bump(0.1)
+
+
+def identity(x):
+    return x
+
+
+def double_well_step(x, noise, dt=1.0, a=0.6, b=0.3, inverse_temperature=10):
+    """An Euler step of a particle in a potential with wells at x1 = -1 and 1 (3.42)."""
+    x1, x2 = x.T
+    force = np.column_stack([x1 - x1**3 - a * x1 * x2**2, b * (x2 - x2**3) - a * x1**2 * x2])
+    return x + force * dt + np.sqrt(2 * dt / inverse_temperature) * noise
+
+
+def double_well_coordinate(x):
+    return (1 + x[:, 0]) / 2

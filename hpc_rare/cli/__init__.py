@@ -100,6 +100,10 @@ def run(**options: Any) -> int:
 @run_argument
 @click.option("--above", type=float, metavar="Q", help="The probability above another threshold.")
 @click.option("--below", type=float, metavar="Q", help="The probability below another threshold.")
+@click.option("--quantile", type=float, metavar="P", help="The output passed with probability P.")
+@click.option(
+    "--mean", is_flag=True, help="The mean; with --above or --below, the conditional one."
+)
 @json_option
 def report(directory: Path, as_json: bool, **question: Any) -> None:
     """Answer from a run directory alone. Safe during the run."""
@@ -111,11 +115,18 @@ def report(directory: Path, as_json: bool, **question: Any) -> None:
 
 @cli.command()
 @run_argument
-def export(**options: Any) -> None:
+@click.option(
+    "--what",
+    type=click.Choice(["evaluations", "failures", "curve"], case_sensitive=False),
+    default="evaluations",
+    show_default=True,
+    help="All stored points, the states in the failure domain, or the tail curve with its band.",
+)
+def export(directory: Path, what: str) -> None:
     """Print a run's stored inputs and outputs as CSV."""
-    from hpc_rare.cli.export import export
+    from hpc_rare.report.table import write_csv
 
-    export(**options)
+    write_csv(sys.stdout, hpc_rare.export(directory, what))
 
 
 @cli.command(context_settings={"ignore_unknown_options": True})

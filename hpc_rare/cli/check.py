@@ -13,6 +13,7 @@ from hpc_rare.driver import Run
 from hpc_rare.job import resume
 from hpc_rare.job.file import read_tables
 from hpc_rare.job.job import Job
+from hpc_rare.job.problem import Problem
 from hpc_rare.report.text import duration, table
 from hpc_rare.runtime.pace import CHEAP
 
@@ -25,10 +26,10 @@ def check(job: Path, settings: tuple[str, ...], probability: float, as_json: boo
     stdout = claim_stdout()
     read = resume.settle(Job.read(read_tables(job, settings), job.parent), {})
     forecast = Run.begin(read, {}).method.forecast(probability)
-    model, _ = read.model.build(read.space.columns, read.goal, read.folder, None)
+    model, _ = read.build_model(None)
     model.simulator.prepare()
 
-    point = read.space.to_physical(_typical_scores(read.space.dimension))
+    point = _typical_point(read.problem)
     began = time.perf_counter()
     outcome = model.evaluate(point)
     seconds = time.perf_counter() - began
@@ -52,9 +53,12 @@ def check(job: Path, settings: tuple[str, ...], probability: float, as_json: boo
     print(f"{job} is valid.\n{table(rows)}", file=stdout, flush=True)
 
 
-def _typical_scores(dimension: int) -> Floats:
+def _typical_point(problem: Problem) -> Floats:
     """A point near the medians. The medians themselves are often a model's singular point."""
-    return 0.1 * np.random.default_rng(0).standard_normal((1, dimension))
+    rng = np.random.default_rng(0)
+    if problem.own_kernel is not None:
+        return problem.own_kernel.to_physical(problem.own_kernel.draw(rng, 1))
+    return problem.space.to_physical(0.1 * rng.standard_normal((1, problem.space.dimension)))
 
 
 def _plan(forecast: Forecast, seconds: float, dimension: int, vectorized: bool) -> dict[str, float]:

@@ -28,7 +28,7 @@ def submit(
     out = (out or default_out(job)).resolve()
     # A mistake found now does not cost a wait in the queue.
     read = Job.read(read_tables(job, settings), job.parent)
-    read.model.build(read.space.columns, read.goal, read.folder, out)
+    read.build_model(out)
 
     arguments = [str(job.resolve()), "--out", str(out), *(f"--set={s}" for s in settings)]
     try:

@@ -14,7 +14,8 @@ def diagnose(
     batches: Sequence[Batch], level: float, pooled: Pooled, ancestors: int, counts: np.ndarray
 ) -> tuple[dict[str, Any], list[str]]:
     """Diagnostics for the estimate at a level. `counts` is ``(batches that passed, walks)``."""
-    size = batches[0].rules.size
+    rules = batches[0].rules
+    size, events = rules.size, sum(batch.tally.events for batch in batches)
     proposed = sum(batch.tally.proposed for batch in batches)
     acceptance = sum(batch.tally.accepted for batch in batches) / proposed if proposed else None
     dispersion = float(counts.var(axis=1, ddof=1).mean() / counts.mean()) if counts.any() else None
@@ -29,7 +30,7 @@ def diagnose(
     }
 
     warnings = []
-    if size < 100 and proposed:
+    if size < 100 and proposed and not rules.kernel.exact:
         warnings.append(
             f"A batch of {size} walks is too small for its estimate or its interval to be "
             "trusted. Use at least 100 walks a batch, and 1,000 if you can."
@@ -40,7 +41,7 @@ def diagnose(
             "the interval has been widened. Start a new run with a larger method.batch_size, "
             "or more method.steps."
         )
-    if acceptance is not None and acceptance < 0.1:
+    if acceptance is not None and acceptance * proposed < 0.25 * events:
         warnings.append(
             f"Only {acceptance:.1%} of the moves were accepted, so new states mostly repeat old "
             "ones. Raise method.steps, and check that the model is free of noise."
@@ -50,7 +51,8 @@ def diagnose(
             f"All the final states descend from {ancestors} of the first ones, so the walks may "
             "have lost part of the failure domain. Raise method.walks or method.steps."
         )
-    if dispersion is not None and _overdispersed(dispersion, counts.size - len(counts)):
+    poisson = rules.ties == "poisson" and dispersion is not None
+    if poisson and dispersion and _overdispersed(dispersion, counts.size - len(counts)):
         warnings.append(
             f"The walks' counts vary {dispersion:.1f} times as much as a Poisson law allows, so "
             "the chains mix poorly. Raise method.steps."

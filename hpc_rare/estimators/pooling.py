@@ -55,10 +55,15 @@ class Pooled:
         return min(centre - half, self.log_mean - half / 2), centre + half
 
 
-def pool(log_estimates: Sequence[float], spreads: Sequence[Spread]) -> Pooled:
-    """Combine equal batches. One that found nothing has the logarithm -inf and no spread."""
+def pool(
+    log_estimates: Sequence[float],
+    spreads: Sequence[Spread],
+    log_weights: Sequence[float] | None = None,
+) -> Pooled:
+    """Combine batches of one size. One that found nothing has the logarithm -inf and no spread."""
     logs, count = np.asarray(log_estimates), len(log_estimates)
-    log_mean = float(special.logsumexp(logs) - math.log(count))
+    weights = special.softmax(np.zeros(count) if log_weights is None else log_weights)
+    log_mean = float(special.logsumexp(logs, b=weights))
     ideal = float(np.mean([spread.ideal for spread in spreads]))
     within = max(ideal, float(np.mean([spread.variance for spread in spreads])))
     freedom = min(_MOST_FREEDOM_WITHIN, sum(spread.freedom for spread in spreads))
@@ -77,9 +82,9 @@ def pool(log_estimates: Sequence[float], spreads: Sequence[Spread]) -> Pooled:
             variance, freedom = max(within, blend), freedom + count - 1
 
     # The variance of the log of a mean of lognormals (Fenton-Wilkinson), safe from overflow.
-    error = math.sqrt(
-        max(0.0, variance + math.log((1 + (count - 1) * math.exp(-variance)) / count))
-    )
+    worth = 1 / np.sum(weights**2)
+    shrinking = math.log1p((worth - 1) * math.expm1(-variance) / worth)
+    error = math.sqrt(max(0.0, variance + shrinking))
     # Half the excess variance is the gap between averaging and merging, whose biases have
     # opposite signs.
     bias = (within - ideal) / 2

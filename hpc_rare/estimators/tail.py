@@ -1,14 +1,16 @@
 """One batch's estimate of the output's tail, and of its own error.
 
-After M events, N walks estimate the probability of the level reached by (1 - 1/N)^M
-(Walter 2016, eq. 3.7). With a perfect sampler its logarithm has variance M / N^2.
+Each level that walks have left is a trial: of n states that stood on it or above, r stood on it,
+and the tail falls there by the factor 1 - r / n. With tie-breakers r = 1 and n = N, so that M
+events give (1 - 1/N)^M (Walter 2016, eq. 3.41). Without them, strict walks have n = N (eq. 3.39),
+and non-strict ones, which try again until they pass, have n = N - 1 + r (eq. 3.36).
 
 Short chains leave a state close to the one it copied, so related states pass levels early or
-late together, and the true variance is larger. States that descend from different first states
-are all but independent, though. Each state is therefore given a residual: its event, less the
-events expected while it stood. The residuals are summed by family, and the squared sums
-estimate the variance however badly the chains mix. In survival analysis this is the
-cluster-robust variance of the Nelson-Aalen estimator.
+late together, and the variance is larger than a perfect sampler's. States that descend from
+different first states are all but independent, though. Each state is therefore given a residual:
+its event, less the events expected while it stood. The residuals are summed by family, and the
+squared sums estimate the variance however badly the chains mix. In survival analysis this is
+the cluster-robust variance of the Nelson-Aalen estimator.
 """
 
 from dataclasses import dataclass
@@ -16,7 +18,8 @@ from functools import cached_property
 
 import numpy as np
 
-from hpc_rare.core import Floats, Ints
+from hpc_rare.core import Bools, Floats, Ints
+from hpc_rare.walks.batch import Batch
 
 
 @dataclass(frozen=True)
@@ -29,66 +32,140 @@ class Spread:
 
 
 class Tail:
-    """The events of a batch, in rising order. Only those below the batch's front are complete."""
+    """The trials of a batch, in rising order, below its front.
 
-    def __init__(self, history: np.ndarray, size: int):
-        self._history, self.size = history, size
-        levels = history["level"].copy()
-        self._order = _rising_order(levels, history["tie"].copy())
-        self.levels: Floats = levels[self._order]
+    Attributes
+    ----------
+    levels : (trials,)
+    depths : (trials + 1,)
+        -log P[Y > level] before the first trial, and after each.
+    """
 
-    def events(self, level: float) -> int:
-        """The number of events at or below a level."""
+    def __init__(self, history: np.ndarray, size: int, front: float, ties: str = "poisson"):
+        self._history, self.size, self.front, self._ties = history, size, front, ties
+        levels = np.sort(history["level"])
+        self.levels: Floats = levels[: np.searchsorted(levels, front)]
+        stood: np.ndarray = np.ones(len(self.levels))
+        if ties != "poisson":
+            self.levels, stood = np.unique(self.levels, return_counts=True)
+        passed = size - stood if ties == "strict" else np.full(len(stood), size - 1.0)
+        self._odds: Floats = stood / passed
+        self._passed: Floats = passed
+        self.depths: Floats = np.concatenate([[0.0], np.cumsum(np.log1p(self._odds))])
+
+    @classmethod
+    def of(cls, batch: Batch) -> "Tail":
+        return cls(batch.history, batch.rules.size, batch.front, batch.rules.ties)
+
+    def cut(self, depth: float) -> "Tail":
+        """The tail as it was when the walks had just passed this depth."""
+        trials = int(np.searchsorted(self.depths, depth))
+        if trials > len(self.levels):
+            return self
+        front = np.nextafter(self.levels[trials - 1], np.inf)
+        return Tail(self._history, self.size, front, self._ties)
+
+    def level_at(self, depth: float) -> float:
+        """The first level at least this deep, or the front if the walks are not that far."""
+        trial = int(np.searchsorted(self.depths[1:], depth))
+        return float(self.levels[trial]) if trial < len(self.levels) else self.front
+
+    def trials(self, level: float) -> int:
+        """The number of trials at or below a level."""
         return int(np.searchsorted(self.levels, level, side="right"))
 
     def log_probability(self, level: float) -> float:
         """log P[Y > level]."""
-        return self.events(level) * float(np.log1p(-1 / self.size))
+        return -float(self.depths[self.trials(level)])
 
     def counts(self, level: float) -> Ints:
         """Each walk's number of events at or below a level."""
-        passed = self._order[: self.events(level)]
+        passed = self._history["level"] <= level
         return np.bincount(self._history["walk"][passed], minlength=self.size)
 
     def ancestors(self, level: float) -> int:
         """How many first states have a descendant among the first states above a level."""
-        events = self.events(level)
-        alive = (self._born <= events) & (self._died > events)
+        alive = self._alive_after(self.trials(level))
         return int(np.count_nonzero(np.bincount(self._ancestor[alive])))
+
+    def beyond(self) -> Floats:
+        """The level of each walk's first state past the last trial."""
+        return self._history["level"][self._alive_after(len(self.levels))]
 
     def spread(self, level: float) -> Spread:
         """The variance of `log_probability`."""
-        events, size = self.events(level), self.size
-        exposure = (np.minimum(self._died, events) - np.minimum(self._born, events)) / size
-        residual = ((self._died <= events) - exposure) / (size - 1)
+        return self.spread_of(np.ones(self.trials(level)))
 
-        # In a long run one family takes over, and its residuals sum to zero by construction.
-        # So families are founded anew in eras, short enough to leave several standing.
-        era = self._born // (size * max(10, size // 25))
-        parent = self._history["parent"]
-        family = _roots(np.where(era[parent] == era, parent, -1)) if era.any() else self._ancestor
+    def spread_of(self, weights: Floats, terms: Floats | None = None) -> Spread:
+        """The variance of a functional of the tail.
+
+        It changes by `weights` for a unit change in the log of each of the first trials'
+        factors. It may also sum `terms`, one for each state of `beyond`.
+        """
+        trials = len(weights)
+        odds, unit = self._odds[:trials], weights / self._passed[:trials]
+        hazard = odds / (1 + odds)
+        entered = self._born if self._ties != "non-strict" else np.maximum(self._born - 1, 0)
+        begin, end = np.minimum(entered, trials), np.minimum(self._died, trials)
+
+        def while_standing(values: Floats) -> Floats:
+            total = np.concatenate([[0.0], np.cumsum(values)])
+            return total[end] - total[begin]
+
+        own = np.append(unit, 0.0)[np.minimum(self._died, trials + 1) - 1]
+        residual = while_standing(unit * hazard) - own
+        # How much of the variance rests on each state.
+        exposure = while_standing(unit**2 * hazard)
+        ideal = float(np.sum(weights * unit * hazard))
+        if terms is not None:
+            alive = self._alive_after(len(self.levels))
+            residual[alive] += terms - terms.mean()
+            exposure[alive] += terms.var()
+            ideal += float(terms.var(ddof=1) * len(terms))
+
+        family, era = self._families
         sums, weight = np.bincount(family, residual), np.bincount(family, exposure)
-        era = era[: len(sums)]
+        if not weight.any():
+            return Spread(ideal, self.size - 1, ideal)
+        weight, era = weight / weight.max(), era[: len(sums)]
         # A family helps set the rate that it is compared with, which shrinks its residual.
         leverage = weight / np.maximum(np.bincount(era, weight)[era], 1e-300)
         variance = float(np.sum(sums**2 / np.maximum(1 - leverage, 0.1)))
-        freedom = weight.sum() ** 2 / np.sum(weight**2) if events else size
-        return Spread(variance, max(1.0, freedom - 1), events / (size * (size - 1)))
+        return Spread(variance, max(1.0, weight.sum() ** 2 / np.sum(weight**2) - 1), ideal)
+
+    def _alive_after(self, trials: int) -> Bools:
+        return (self._born <= trials) & (self._died > trials)
 
     @cached_property
     def _ancestor(self) -> Ints:
         return _roots(self._history["parent"])
 
     @cached_property
+    def _families(self) -> tuple[Ints, Ints]:
+        """Each state's founder, and its era.
+
+        In a long run one family takes over, and its residuals sum to zero by construction. So
+        families are founded anew in eras, short enough to leave several standing.
+        """
+        eras = (self.depths / max(10, self.size / 25)).astype(np.intp)
+        era, parent = eras.take(self._born, mode="clip"), self._history["parent"]
+        if not eras[-1]:
+            return self._ancestor, era
+        return _roots(np.where(era[parent] == era, parent, -1)), era
+
+    @cached_property
     def _died(self) -> Ints:
-        """The number of each state's own event, from 1."""
-        number = np.empty(len(self._order), dtype=np.intp)
-        number[self._order] = np.arange(1, len(number) + 1)
+        """The number of each state's own trial, from 1."""
+        levels = self._history["level"].copy()
+        if self._ties != "poisson":
+            return np.searchsorted(self.levels, levels) + 1
+        number = np.empty(len(levels), dtype=np.intp)
+        number[_rising_order(levels, self._history["tie"].copy())] = np.arange(1, len(levels) + 1)
         return number
 
     @cached_property
     def _born(self) -> Ints:
-        """The number of the event at which each state was drawn; 0 for first states."""
+        """The number of the trial at which each state was drawn; 0 for first states."""
         walk = self._history["walk"]
         by_walk = np.argsort(walk.astype(np.min_scalar_type(self.size)), kind="stable")
         born = np.zeros(len(walk), dtype=np.intp)
@@ -102,9 +179,13 @@ def _rising_order(levels: Floats, ties: Floats) -> Ints:
     order = np.argsort(levels)
     rising = levels[order]
     group = np.concatenate([[0], np.cumsum(rising[1:] != rising[:-1])])
-    # Non-negative floats sort as their bits do.
-    bits = ties[order].view(np.int32)
-    return order[np.argsort(group << 32 | bits, kind="stable")]
+    # Non-negative floats sort as their bits do. Equal pairs keep the order they were drawn in.
+    keys = np.empty(len(order), dtype=np.int64)
+    keys[order] = group << 32 | ties[order].view(np.int32)
+    order = order[np.argsort(keys[order], kind="stable")]
+    if np.any(np.diff(keys[order]) == 0):
+        return np.argsort(keys, kind="stable")
+    return order
 
 
 def _roots(parent: Ints) -> Ints:

@@ -1,5 +1,6 @@
 """The joint law of the inputs."""
 
+import bisect
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -57,6 +58,13 @@ class Space:
     @cached_property
     def dimension(self) -> int:
         return self.columns[-1].span.stop
+
+    def independent_law(self, coordinate: int) -> Marginal | None:
+        """The map of a coordinate, unless the copula ties it to others."""
+        if self.copula is not None and coordinate in self.copula.coordinates:
+            return None
+        column = bisect.bisect_right(self.columns, coordinate, key=lambda column: column.start)
+        return self.marginals[column - 1]
 
     def to_physical(self, normal: Floats) -> Floats:
         """Map standard normal points, ``(n, d)``, to physical units. May be the same array."""

@@ -4,12 +4,14 @@ import math
 import numbers
 import os
 import re
+from pathlib import Path
 from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from hpc_rare.core import JobError
+from hpc_rare.models.reference import Reference
 from hpc_rare.spelling import suggestion
 
 _SECONDS = {"ms": 1e-3, "s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
@@ -83,6 +85,14 @@ def listed(value: Any) -> list[Any]:
     )
 
 
+def reference(key: str, value: Any, folder: Path) -> Reference:
+    if isinstance(value, Reference):
+        return value
+    if not isinstance(value, str) or not re.fullmatch(r".+:[\w.]+", value.strip()):
+        raise JobError(f'{key}: write "file.py:name" or "package.module:name", not {value!r}')
+    return Reference(key, value.strip(), folder)
+
+
 Finite = Annotated[float, BeforeValidator(finite)]
 Whole = Annotated[int, BeforeValidator(whole)]
 Duration = Annotated[float, BeforeValidator(seconds), Field(gt=0)]
@@ -103,21 +113,19 @@ class Table(BaseModel):
             raise JobError(f"{name}: must be a table, not {values!r}")
         for key in values:
             if key not in cls.model_fields:
-                raise JobError(f"{name}.{key}: {cls.unknown(key)}")
+                raise JobError(f"{name}.{key}: unknown key{suggestion(key, cls.model_fields)}")
         try:
             return cls.model_validate({k: v for k, v in values.items() if v is not None})
         except ValidationError as error:
             raise JobError(_explain(name, error.errors()[0])) from None
-
-    @classmethod
-    def unknown(cls, key: str) -> str:
-        return f"unknown key{suggestion(key, cls.model_fields)}"
 
 
 def _explain(table: str, error: Any) -> str:
     key = ".".join([table, *map(str, error["loc"][:1])])
     given = error["input"]
     match error["type"]:
+        case "value_error" if isinstance(error["ctx"]["error"], JobError):
+            return str(error["ctx"]["error"])
         case "value_error":
             return f"{key}: {error['ctx']['error']}"
         case "missing":

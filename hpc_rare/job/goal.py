@@ -1,33 +1,69 @@
 """The [goal] table."""
 
-from typing import Annotated, Literal
+from dataclasses import replace
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from hpc_rare.core import Goal, JobError
-from hpc_rare.job.fields import Finite, Table, Word
+from hpc_rare.job.fields import Finite, Flag, Table, Word, listed
 
 Share = Annotated[Finite, Field(gt=0, lt=1)]
+Thresholds = Annotated[list[Finite], BeforeValidator(listed), Field(min_length=1, max_length=1000)]
+
+_KEYS_OF = {
+    "probability": ("above", "below"),
+    "quantile": ("probability", "tail"),
+    "mean": ("above", "below", "log_output"),
+}
 
 
 class GoalTable(Table):
-    quantity: Annotated[Literal["probability"], Word] = "probability"
-    above: Finite | None = None
-    below: Finite | None = None
+    quantity: Annotated[Literal["probability", "quantile", "mean"], Word] = "probability"
+    above: Thresholds | None = None
+    below: Thresholds | None = None
+    probability: Annotated[Finite, Field(ge=1e-300, lt=1)] | None = None
+    tail: Annotated[Literal["upper", "lower"], Word] | None = None
+    log_output: Flag | None = None
     cov: Share | None = None
     confidence: Share = 0.95
 
     def build(self) -> Goal:
-        if self.above is not None and self.below is not None:
+        for quantity, keys in _KEYS_OF.items():
+            for key in set(keys) - set(_KEYS_OF[self.quantity]):
+                if getattr(self, key) is not None:
+                    raise JobError(
+                        f"goal.{key}: a {self.quantity} would ignore it; it goes with "
+                        f'quantity = "{quantity}"'
+                    )
+        if self.above and self.below:
             raise JobError("goal: give `above` or `below`, not both")
-        if (threshold := self.below if self.above is None else self.above) is None:
+        thresholds = tuple(self.above or self.below or ())
+        if self.quantity == "probability" and not thresholds:
             raise JobError("goal: give the threshold, as `above = ...` or `below = ...`")
-        sign = -1 if self.above is None else 1
-        return Goal(self.quantity, sign, threshold, self.cov, self.confidence)
+        if self.quantity == "quantile" and self.probability is None:
+            raise JobError("goal.probability: is missing; it says which quantile")
+        if self.quantity == "mean" and len(thresholds) > 1:
+            raise JobError("goal: a conditional mean takes one threshold")
+        if self.log_output and self.below:
+            raise JobError("goal.log_output: goes with `above`, or with no condition")
+        sign = -1 if self.below or self.tail == "lower" else 1
+        logs = bool(self.log_output)
+        return Goal(
+            self.quantity, sign, thresholds, self.probability, logs, self.cov, self.confidence
+        )
 
 
-def other_goal(goal: Goal, **keys: float | None) -> Goal:
-    """Another question to put to a run, or its own if no key is given."""
-    if all(value is None for value in keys.values()):
+def other_goal(goal: Goal, above: Any, below: Any, quantile: float | None, mean: bool) -> Goal:
+    """Another question to put to a run, or its own if none is given."""
+    keys = {"above": above, "below": below, "confidence": goal.confidence}
+    if quantile is not None and (mean or above is not None or below is not None):
+        raise JobError("ask for a quantile by itself")
+    if quantile is not None:
+        keys |= {"quantity": "quantile", "probability": quantile}
+    elif mean:
+        keys |= {"quantity": "mean", "log_output": goal.log_output}
+    elif above is None and below is None:
         return goal
-    return GoalTable.read("goal", {**keys, "confidence": goal.confidence}).build()
+    other = GoalTable.read("goal", keys).build()
+    return other if other.thresholds else replace(other, sign=goal.sign)

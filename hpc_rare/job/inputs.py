@@ -1,15 +1,20 @@
 """The [inputs] and [dependence] tables."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
-from hpc_rare.core import JobError
+from hpc_rare.core import Goal, JobError
 from hpc_rare.inputs import copula
 from hpc_rare.inputs.marginals import Marginal
 from hpc_rare.inputs.space import Column, Copula, Space, labels
-from hpc_rare.job.fields import Finite, Table, Text
-from hpc_rare.job.law import NotStored, is_integer, read_law
+from hpc_rare.job.fields import Finite, Table, Text, reference
+from hpc_rare.job.law import NotStored, is_discrete, is_integer, read_law
+from hpc_rare.job.problem import Problem
+from hpc_rare.models.python import LogDensity
+from hpc_rare.models.reference import Reference
 from hpc_rare.spelling import suggestion
+from hpc_rare.walks.density import DensityMetropolis
 
 MOST_INPUTS = 100_000
 
@@ -17,6 +22,22 @@ MOST_INPUTS = 100_000
 class Dependence(Table):
     spearman: tuple[tuple[Text, Text, Finite], ...] = ()
     pearson: tuple[tuple[Text, Text, Finite], ...] = ()
+    log_density: Any = None
+
+    def code(self, folder: Path) -> list[Reference]:
+        if self.log_density is None:
+            return []
+        return [reference("dependence.log_density", self.log_density, folder)]
+
+    def problem(self, goal: Goal, space: Space, folder: Path) -> Problem:
+        for function in self.code(folder):
+            if self.spearman or self.pearson:
+                raise JobError("dependence: give correlations or log_density, not both")
+            if any(is_discrete(marginal) for marginal in space.marginals):
+                raise JobError("dependence.log_density: needs continuous inputs")
+            kernel = DensityMetropolis(space, LogDensity(function, space.columns))
+            return Problem(goal, space, folder, kernel, "dependence.log_density")
+        return Problem(goal, space, folder)
 
 
 def read_space(inputs: Any, dependence: Dependence) -> tuple[Space, dict[str, Any]]:

@@ -9,11 +9,15 @@ from pydantic import Field
 
 from hpc_rare.core import Goal, JobError
 from hpc_rare.inputs.space import Space
+from hpc_rare.job.command import CommandTable
 from hpc_rare.job.fields import Duration, Table, Whole, Word
 from hpc_rare.job.goal import GoalTable
 from hpc_rare.job.inputs import Dependence, read_space
-from hpc_rare.job.method import METHODS, MethodTable, read_method
-from hpc_rare.job.model import CommandTable, ModelTable, PythonTable, read_model
+from hpc_rare.job.method import METHODS, read_method
+from hpc_rare.job.methods.base import MethodTable
+from hpc_rare.job.model import ModelTable, PathTable, PythonTable
+from hpc_rare.job.problem import Problem
+from hpc_rare.models.model import Model
 from hpc_rare.spelling import suggestion
 
 
@@ -25,9 +29,15 @@ class RunTable(Table):
     grain: Annotated[Literal["auto", "batch", "evaluation"], Word] = "auto"
 
 
+_MODELS: dict[str, type[ModelTable]] = {
+    "python": PythonTable,
+    "command": CommandTable,
+    "step": PathTable,
+}
+"""Each kind of model, by the key that marks it."""
 _SCHEMAS: dict[str, list[type[Table]]] = {
     "dependence": [Dependence],
-    "model": [PythonTable, CommandTable],
+    "model": [*_MODELS.values()],
     "goal": [GoalTable],
     "method": [*METHODS.values()],
     "run": [RunTable],
@@ -42,31 +52,57 @@ TABLE_OF_KEY = {
 class Job:
     """Reading one touches no file and runs none of the user's code."""
 
-    folder: Path
     inputs: dict[str, Any]
     dependence: Dependence
     model: ModelTable
     goal_table: GoalTable
     method: MethodTable
     run: RunTable
-    space: Space
-    goal: Goal
+    problem: Problem
+
+    @property
+    def goal(self) -> Goal:
+        return self.problem.goal
+
+    @property
+    def space(self) -> Space:
+        return self.problem.space
 
     @classmethod
     def read(cls, tables: dict[str, Any], folder: Path) -> "Job":
         """`folder` is where the job's relative paths start."""
         _check_placement(tables)
         dependence = Dependence.read("dependence", tables.get("dependence", {}))
-        model = read_model(tables.get("model", {}))
+        model = _read_model(tables.get("model", {}))
         goal_table = GoalTable.read("goal", tables.get("goal", {}))
         method = read_method(tables.get("method", {}))
         run = RunTable.read("run", tables.get("run", {}))
-        space, inputs = read_space(tables.get("inputs"), dependence)
-        goal = goal_table.build()
-        method.settled(goal, space)
-        return cls(
-            folder.resolve(), inputs, dependence, model, goal_table, method, run, space, goal
-        )
+        goal, folder = goal_table.build(), folder.resolve()
+        if goal.quantity == "mean" and model.on_failure != "stop":
+            raise JobError("model.on_failure: a mean needs an output at every point")
+        if isinstance(model, PathTable):
+            if tables.get("inputs") or dependence != Dependence():
+                raise JobError("inputs: a random path has none; its noise is drawn for it")
+            inputs: dict[str, Any] = {}
+            problem = model.problem(goal, folder)
+        else:
+            space, inputs = read_space(tables.get("inputs"), dependence)
+            problem = dependence.problem(goal, space, folder)
+        method.settled(problem)
+        return cls(inputs, dependence, model, goal_table, method, run, problem)
+
+    def build_model(self, out: Path | None) -> tuple[Model, dict[str, str]]:
+        """The model, and a digest of each file that the answer depends on.
+
+        The user's kernel or density is loaded too, so that a bad one is refused at once.
+        """
+        model, digests = self.model.build(self.problem, out)
+        folder = self.problem.folder
+        for function in (*self.dependence.code(folder), *self.method.code(folder)):
+            if not callable(function.loaded):
+                raise JobError(f"{function.key}: this is not a function")
+            digests |= function.digest()
+        return model, digests
 
     def tables(self) -> dict[str, Any]:
         """The job as plain data, which `read` takes back."""
@@ -79,6 +115,22 @@ class Job:
             "run": self.run,
         }
         return json.loads(json.dumps(tables, default=_plain))
+
+
+def _read_model(values: Any) -> ModelTable:
+    if not isinstance(values, dict):
+        raise JobError(f"model: must be a table, not {values!r}")
+    for key in values.keys() - TABLE_OF_KEY.keys():
+        known = [key for table in _MODELS.values() for key in table.model_fields]
+        raise JobError(f"model.{key}: unknown key{suggestion(key, known)}")
+    if len(kinds := [kind for kind in _MODELS if kind in values]) > 1:
+        raise JobError(f"model: give `{kinds[0]}` or `{kinds[1]}`, not both")
+    if not kinds:
+        raise JobError('model: give `python = "model.py:function"` or `command = "..."`')
+    for key in values.keys() - _MODELS[kinds[0]].model_fields.keys():
+        owner = next(kind for kind, table in _MODELS.items() if key in table.model_fields)
+        raise JobError(f"model.{key}: would be ignored: it goes with model.{owner}")
+    return _MODELS[kinds[0]].read("model", values)
 
 
 def _plain(value: Any) -> Any:

@@ -182,6 +182,10 @@ def _discrete(values: list[float], probabilities: list[float] | None = None) -> 
 _FINITE_LAWS: dict[str, Callable[..., Marginal]] = {"bernoulli": _bernoulli, "discrete": _discrete}
 
 
+def is_discrete(marginal: Marginal) -> bool:
+    return isinstance(marginal.parent if isinstance(marginal, Truncated) else marginal, Discrete)
+
+
 def is_integer(marginal: Marginal) -> bool:
     law = marginal.parent if isinstance(marginal, Truncated) else marginal
     return isinstance(law, Discrete) and bool(np.all(law.values == np.round(law.values)))

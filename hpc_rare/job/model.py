@@ -1,250 +1,76 @@
-"""The [model] table."""
+"""The [model] table of a Python function or a random path, and what all kinds share."""
 
-import hashlib
 import math
-import os
-import re
-import shlex
-import shutil
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import Field
+import numpy as np
+from pydantic import BeforeValidator, Field
 
 from hpc_rare.core import Goal, JobError
-from hpc_rare.inputs.space import Column
-from hpc_rare.job.fields import Duration, Flag, Paths, Table, Text, Whole, Word
-from hpc_rare.job.file import lower_keys
-from hpc_rare.models.command import Command, Deck
-from hpc_rare.models.model import Model
+from hpc_rare.inputs.marginals import Normal
+from hpc_rare.inputs.space import Column, Space
+from hpc_rare.job.fields import Finite, Flag, Table, Whole, Word, listed, reference
+from hpc_rare.job.problem import Problem
+from hpc_rare.models.model import Model, Simulator
+from hpc_rare.models.paths import Paths
 from hpc_rare.models.python import PythonFunction
-from hpc_rare.models.reference import Reference
-from hpc_rare.models.template import Template, decode
-from hpc_rare.spelling import suggestion
-
-MOST_TEMPLATE_BYTES = 200 * 2**20
-
-_SCRIPT_SUFFIXES = (".py", ".sh", ".bash", ".pl", ".rb", ".jl", ".r", ".js", ".tcl", ".lua")
-_TOKEN = re.compile(r"\{\{[^{}]*\}\}")
-_BYTES_HASHED = 16 * 2**20
-
-
-class OutputTable(Table):
-    file: Text | None = None
-    regex: Text | None = None
+from hpc_rare.walks.kernels import Branching
 
 
 class ModelTable(Table):
     retries: Annotated[Whole, Field(ge=0, le=100)] = 0
     on_failure: Annotated[Literal["stop", "event", "safe"], Word] = "stop"
 
-    def build(
-        self, columns: tuple[Column, ...], goal: Goal, folder: Path, out: Path | None
-    ) -> tuple[Model, dict[str, str]]:
+    def build(self, problem: Problem, out: Path | None) -> tuple[Model, dict[str, str]]:
         """The model, and a digest of each file that defines it."""
-        simulator, digests = self._simulator(columns, folder, out)
+        simulator, digests = self.simulator(problem, out)
         side = {"stop": None, "event": math.inf, "safe": -math.inf}[self.on_failure]
-        return Model(simulator, columns, self.retries, side and goal.sign * side), digests
+        stand_in = side and problem.goal.sign * side
+        return Model(simulator, problem.space.columns, self.retries, stand_in), digests
 
-    def _simulator(
-        self, columns: tuple[Column, ...], folder: Path, out: Path | None
-    ) -> tuple[Any, dict[str, str]]:
+    def simulator(self, problem: Problem, out: Path | None) -> tuple[Simulator, dict[str, str]]:
         raise TypeError("each kind of model builds itself")
-
-    @classmethod
-    def unknown(cls, key: str) -> str:
-        for kind, table in (("python", PythonTable), ("command", CommandTable)):
-            if key in table.model_fields:
-                return f"would be ignored: it goes with model.{kind}"
-        return super().unknown(key)
-
-
-def reference(key: str, value: Any, folder: Path) -> Reference:
-    if isinstance(value, Reference):
-        return value
-    if not isinstance(value, str) or not re.fullmatch(r".+:[\w.]+", value.strip()):
-        raise JobError(f'{key}: write "file.py:name" or "package.module:name", not {value!r}')
-    return Reference(key, value.strip(), folder)
 
 
 class PythonTable(ModelTable):
     python: Any
     vectorized: Flag = False
 
-    def _simulator(
-        self, columns: tuple[Column, ...], folder: Path, out: Path | None
-    ) -> tuple[Any, dict[str, str]]:
-        function = reference("model.python", self.python, folder)
-        name = function.text.rpartition(":")[0] if function.text else "the model's function"
-        return PythonFunction(function, columns, self.vectorized), {name: function.fingerprint()}
+    def simulator(self, problem: Problem, out: Path | None) -> tuple[Simulator, dict[str, str]]:
+        function = reference("model.python", self.python, problem.folder)
+        return PythonFunction(function, problem.space.columns, self.vectorized), function.digest()
 
 
-def _output(values: Any) -> OutputTable:
-    return OutputTable.read(
-        "model.output", lower_keys(values, "model.output.") if isinstance(values, dict) else values
-    )
+class PathTable(ModelTable):
+    step: Any
+    coordinate: Any
+    start: Annotated[list[Finite], BeforeValidator(listed), Field(min_length=1)]
+    noise: Annotated[Whole, Field(ge=1, le=10**6)] | None = None
+    absorbed_below: Finite = 0.0
+    max_steps: Annotated[Whole, Field(ge=1)] = 10**6
 
-
-class CommandTable(ModelTable):
-    command: Text | Paths
-    shell: Flag = False
-    templates: Paths = Field(default_factory=list)
-    files: Paths = Field(default_factory=list)
-    links: Paths = Field(default_factory=list)
-    output: OutputTable = OutputTable()
-    timeout: Duration | None = None
-    keep: Flag = False
-    scratch: Text | None = None
-
-    def _simulator(
-        self, columns: tuple[Column, ...], folder: Path, out: Path | None
-    ) -> tuple[Any, dict[str, str]]:
-        templates, copies, links = (
-            _sources(key, getattr(self, key), folder) for key in ("templates", "files", "links")
-        )
-        decks = [_deck(name, source, columns) for name, source in templates.items()]
-        laid_out = [*templates, *copies, *links]
-        words, scripts = self._words(folder, laid_out)
-        arguments = [Template(word, columns, "model.command") for word in words]
-        if not any(template.inputs for template in (*arguments, *(d.template for d in decks))):
+    def problem(self, goal: Goal, folder: Path) -> Problem:
+        if goal.quantity != "probability" or goal.sign < 0:
             raise JobError(
-                "model: no input reaches the simulator. Write {{" + columns[0].name + "}} in the "
-                "command, or in a file listed in model.templates."
+                "goal: for a random path, give `above`: the coordinate at which B begins"
             )
-        self._check_output()
-        self._check_links(links, laid_out)
-        if out is not None and any(out.is_relative_to(source) for source in copies.values()):
-            raise JobError("model.files: a folder that is copied cannot hold the run directory")
+        if goal.level <= self.absorbed_below:
+            raise JobError("goal.above: must be above model.absorbed_below")
+        if self.on_failure != "stop" or self.retries:
+            raise JobError("model.on_failure, model.retries: would be ignored for a random path")
+        size = len(self.start)
+        columns = Column("position", 0, size), Column("noise_key", size, integer=True)
+        space = Space(columns, (Normal(), Normal()))
+        kernel = Branching(space, np.array(self.start), self._paths(goal, folder).first_passage)
+        return Problem(goal, space, folder, kernel, "a random path")
 
-        scratch = folder / self.scratch if self.scratch else out and out / "simulations"
-        command = Command(
-            arguments,
-            decks,
-            copies,
-            links,
-            self.output.file,
-            self.output.regex,
-            self.timeout,
-            self.keep,
-            folder,
-            scratch,
-        )
-        sources = {**templates, **copies, **links, **scripts}
-        return command, {str(name): _digest(source) for name, source in sources.items()}
+    def simulator(self, problem: Problem, out: Path | None) -> tuple[Simulator, dict[str, str]]:
+        paths = self._paths(problem.goal, problem.folder)
+        return paths, paths.step.digest() | paths.coordinate.digest()
 
-    def _words(self, folder: Path, laid_out: list[Path]) -> tuple[list[str], dict[Path, Path]]:
-        """The command's words, and those of them that are files beside the job.
-
-        The command runs in another folder, so its program, or an interpreter's script, is
-        given by its full path.
-        """
-        if self.shell:
-            if not isinstance(self.command, str):
-                raise JobError("model.command: with shell = true it must be one string")
-            return ["/bin/sh", "-c", self.command], {}
-        words = _split(self.command) if isinstance(self.command, str) else list(self.command)
-        if not words:
-            raise JobError("model.command: is empty")
-
-        def is_laid_out(word: str) -> bool:
-            return any(Path(word).is_relative_to(name) for name in laid_out)
-
-        scripts = {}
-        for index, word in enumerate(words):
-            runs = word.lower().endswith(_SCRIPT_SUFFIXES) if index else True
-            on_path = not index and "/" not in word and shutil.which(word)
-            if runs and not on_path and not is_laid_out(word) and os.path.isfile(folder / word):  # noqa: PTH113
-                words[index] = str(folder / word)
-                if index or not Path(word).is_absolute():
-                    scripts[Path(word)] = folder / word
-        if is_laid_out(words[0]):
-            words[0] = f"./{Path(words[0])}"
-        elif shutil.which(words[0]) is None:
-            cause = "is not executable" if os.path.isfile(words[0]) else "was not found"  # noqa: PTH113
-            raise JobError(f"model.command: the program {words[0]} {cause}")
-        return words, scripts
-
-    def _check_output(self) -> None:
-        if self.output.file is not None and not _stays_inside(Path(self.output.file)):
-            raise JobError("model.output.file: must be a path inside the point's own folder")
-        try:
-            re.compile(self.output.regex or "")
-        except re.error as error:
-            raise JobError(f"model.output.regex: {error}") from None
-
-    def _check_links(self, links: dict[Path, Path], laid_out: list[Path]) -> None:
-        """Nothing may be written through a link: every point would share it."""
-        written = [*laid_out, *([Path(self.output.file)] if self.output.file else [])]
-        for link in links:
-            if sum(name.is_relative_to(link) for name in written) > 1:
-                raise JobError(f"model.links: {link} is also written to; list it in model.files")
-
-
-def _split(command: str) -> list[str]:
-    """Split a command into words as a shell would, keeping each ``{{ token }}`` whole."""
-    guarded = _TOKEN.sub(lambda token: token[0].replace(" ", "\0"), command)
-    try:
-        bare, words = shlex.split(guarded, posix=False), shlex.split(guarded)
-    except ValueError as error:
-        raise JobError(f"model.command: {str(error).lower()}") from None
-    if operators := [word for word in bare if re.match(r"\d?[<>]|[|;&]", word)]:
-        raise JobError(f"model.command: `{operators[0]}` needs a shell; set model.shell = true")
-    return [word.replace("\0", " ") for word in words]
-
-
-def _stays_inside(path: Path) -> bool:
-    return not path.is_absolute() and ".." not in path.parts and bool(path.parts)
-
-
-def _sources(key: str, paths: list[str], folder: Path) -> dict[Path, Path]:
-    """Each source by its name in a point's folder: its relative path, or else its last part."""
-    sources: dict[Path, Path] = {}
-    for text in paths:
-        if not (source := (folder / text).resolve()).exists():
-            raise JobError(f"model.{key}: there is no {folder / text}")
-        name = Path(text) if _stays_inside(Path(text)) else Path(source.name)
-        if sources.setdefault(name, source) != source:
-            raise JobError(f"model.{key}: two of them would both be named {name}")
-    return sources
-
-
-def _deck(name: Path, source: Path, columns: tuple[Column, ...]) -> Deck:
-    try:
-        if source.stat().st_size > MOST_TEMPLATE_BYTES:
-            raise JobError(
-                f"model.templates: {name} is over the limit of {MOST_TEMPLATE_BYTES >> 20} MB. "
-                "Move what does not change into a file of model.links."
-            )
-        text, encoding = decode(source.read_bytes())
-    except OSError as error:
-        raise JobError(f"model.templates: cannot read {source}: {error.strerror}") from None
-    mode = source.stat().st_mode & 0o777 | 0o600
-    return Deck(name, Template(text, columns, str(name)), encoding, mode)
-
-
-def _digest(source: Path) -> str:
-    """Of a file, or of a folder's files. Large ones count by their size and first bytes."""
-    digest = hashlib.sha256()
-    for path in sorted(source.rglob("*")) if source.is_dir() else [source]:
-        if path.is_file() and "__pycache__" not in path.parts:
-            digest.update(os.fsencode(f"{path.relative_to(source)} {path.stat().st_size}"))
-            try:
-                with path.open("rb") as file:
-                    digest.update(file.read(_BYTES_HASHED))
-            except OSError as error:
-                raise JobError(f"model: cannot read {path}: {error.strerror}") from None
-    return digest.hexdigest()
-
-
-def read_model(values: Any) -> ModelTable:
-    if not isinstance(values, dict):
-        raise JobError(f"model: must be a table, not {values!r}")
-    if "python" in values and "command" in values:
-        raise JobError("model: give `python` or `command`, not both")
-    if "python" in values:
-        return PythonTable.read("model", values)
-    if "command" in values:
-        return CommandTable.read("model", {**values, "output": _output(values.get("output", {}))})
-    for key in values.keys() - PythonTable.model_fields.keys() - CommandTable.model_fields.keys():
-        raise JobError(f"model.{key}: unknown key{suggestion(key, ['python', 'command'])}")
-    raise JobError('model: give `python = "model.py:function"` or `command = "..."`')
+    def _paths(self, goal: Goal, folder: Path) -> Paths:
+        step = reference("model.step", self.step, folder)
+        coordinate = reference("model.coordinate", self.coordinate, folder)
+        noise = self.noise or len(self.start)
+        return Paths(step, coordinate, noise, self.absorbed_below, goal.level, self.max_steps)

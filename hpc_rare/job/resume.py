@@ -6,6 +6,7 @@ from typing import Any
 
 from hpc_rare.core import JobError
 from hpc_rare.job.job import Job
+from hpc_rare.job.model import PathTable
 
 _HARMLESS_MODEL_KEYS = ("retries", "timeout", "keep", "scratch")
 
@@ -24,7 +25,7 @@ def settle(job: Job, earlier: dict[str, Any]) -> Job:
     return replace(
         job,
         run=job.run.model_copy(update={"seed": seed}),
-        method=method.settled(job.goal, job.space),
+        method=method.settled(job.problem),
     )
 
 
@@ -33,14 +34,17 @@ def check_same_problem(job: Job, earlier: dict[str, Any]) -> None:
     now = job.tables()
     if list(now["inputs"]) != list(earlier["inputs"]):
         _refuse("inputs", list(earlier["inputs"]), list(now["inputs"]))
-    direction = {"goal.above": 1, "goal.below": -1, "goal.cov": -1}
+    direction = {"goal.above": 1, "goal.below": -1, "goal.probability": -1, "goal.cov": -1}
     direction |= {f"method.{key}": 1 for key in job.method.may_rise}
     for key, before, after in _changes("", earlier, now):
         if key.startswith(("model.", "run.")) and key != "run.seed":
             continue
         if key == "goal.cov" and before is None:
             continue
-        if key not in direction or before is None or after is None:
+        # A mean's condition, or where paths end, is part of what the stored states are.
+        fixed = job.goal.quantity == "mean" or isinstance(job.model, PathTable)
+        condition = fixed and key in ("goal.above", "goal.below")
+        if condition or key not in direction or before is None or after is None:
             _refuse(key, before, after)
         if _extreme(after, direction[key]) < _extreme(before, direction[key]):
             hint = " `hpc-rare report` answers for a milder threshold."
@@ -89,6 +93,7 @@ def _changes(
 
 
 def _refuse(key: str, before: Any, after: Any, reason: str = "") -> None:
+    before, after = (v[0] if isinstance(v, list) and len(v) == 1 else v for v in (before, after))
     was, now = ("not set" if value is None else f"{value!r:.80}" for value in (before, after))
     raise JobError(
         f"{key} was {was} in the stored run, and is now {now}.{reason} Change it back, or start a "

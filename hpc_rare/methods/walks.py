@@ -1,102 +1,132 @@
-"""A probability from independent batches of increasing random walks.
+"""Probabilities and quantiles from independent batches of increasing random walks.
 
-This is Walter 2016, Algorithm 20. It needs nothing of the model but its output, and works in
-any dimension. It takes about ``walks * steps * -log p`` calls. It fails where the output gives
+These are Walter 2016, Algorithms 20 and 21. They need nothing of the model but its output, and
+work in any dimension, in about ``walks * steps * -log p`` calls. They fail where the output gives
 no hint of the event, such as a failure mode that looks safe until the last moment.
 """
 
 import math
-from collections import deque
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from hpc_rare.core import Answer, Floats, Forecast, Goal, JobError, Progress, State
-from hpc_rare.estimators.probability import probability, upper_bound
-from hpc_rare.walks.batch import HISTORY, Batch, Rules
+from hpc_rare.estimators.mean import mean
+from hpc_rare.estimators.probability import probabilities, tail_curve, upper_bound
+from hpc_rare.estimators.quantile import quantile
+from hpc_rare.estimators.tail import Tail
+from hpc_rare.methods.plan import Planned, Stages
+from hpc_rare.walks.batch import HISTORY, Aim, Batch, Rules
 
 MOST_WALKS = 10**8
-_USUAL_INFLATION = 2.5
+USUAL_INFLATION = 2.5
+"""The variance of the log of an estimate, over a perfect sampler's. For plans, never results."""
 
 
-class Walks:
-    """Runs the planned batches, then more of them until the goal's `cov` is met."""
+class Walks(Planned):
+    """Runs the batches asked for, then more of them until the goal's `cov` is met."""
 
     def __init__(self, goal: Goal, rules: Rules, walks: int, seed: int, saved: Mapping[str, State]):
-        self._goal, self._rules, self._seed = goal, rules, seed
-        self.tasks: dict[str, Batch] = {}
-        for name in sorted(saved):
-            self.tasks[name] = self._new_batch(name)
-            self.tasks[name].restore(saved[name])
-        self._planned: list[str] = []
-        self._waiting: deque[str] = deque()
-        self._unfinished: set[str] = set()
-        self._plan(math.ceil(walks / rules.size))
+        self.goal, self.rules, self.seed = goal, rules, seed
+        self.count = math.ceil(walks / rules.size)
+        super().__init__(saved)
 
-    @property
-    def done(self) -> bool:
-        return not self._unfinished
+    def plan(self) -> Stages:
+        while True:
+            yield from self.walk()
+            if self.goal.cov is None or (cov := self.conclude(self.goal).cov) is None:
+                return
+            growth = min(4.0, 1.05 * (cov / self.goal.cov) ** 2)
+            wanted = min(math.ceil(self.count * growth), MOST_WALKS // self.rules.size)
+            if cov <= self.goal.cov or wanted <= self.count:
+                return
+            self.count = wanted
 
-    def ask(self) -> Batch | None:
-        if not self._waiting:
-            return None
-        name = self._waiting.popleft()
-        return self.tasks.setdefault(name, self._new_batch(name))
-
-    def tell(self, task: Batch) -> None:
-        self.tasks[task.name] = task
-        if task.done:
-            self._unfinished.remove(task.name)
-            self._plan(len(self._planned))
-
-    def _new_batch(self, name: str) -> Batch:
-        return Batch(name, self._rules, self._seed, self._goal.level)
-
-    def _plan(self, count: int) -> None:
-        """Plan this many batches, and more if they are all finished and are not enough.
-
-        Deciding only on whole sets of batches keeps the plan free of their order of arrival.
-        """
-        for index in range(len(self._planned), count):
-            self._planned.append(name := f"batch-{index:08d}")
-            if name not in self.tasks or not self.tasks[name].done:
-                self._waiting.append(name)
-                self._unfinished.add(name)
-        if self._unfinished or self._goal.cov is None:
+    def walk(self) -> Stages:
+        """Take `count` batches as far as the goal needs."""
+        names = self.names()
+        if self.goal.probability is None:
+            yield self.aimed(names, Aim(level=self.goal.level))
             return
-        batches = [self.tasks[name] for name in self._planned]
-        cov = probability(batches, self._goal.level, self._goal.confidence).cov
-        if cov is not None and cov > self._goal.cov:
-            growth = min(4.0, 1.05 * (cov / self._goal.cov) ** 2)
-            wanted = min(math.ceil(count * growth), MOST_WALKS // self._rules.size)
-            if wanted > count:
-                self._plan(wanted)
+        depth = -math.log(self.goal.probability)
+        margin = 3 * math.sqrt(USUAL_INFLATION * depth / (self.count * self.rules.size))
+        while True:
+            # First each batch by itself, then all as far as the furthest.
+            yield from self.deepen(names, depth + margin, self.rules)
+            levels = [Tail.of(self.tasks[name]).level_at(depth + margin) for name in names]
+            yield self.aimed(names, Aim(level=max(levels)))
+            # A resumed run may have gone further. It must decide as it did the first time.
+            found = quantile(self.batches(), self.goal.probability, self.goal.confidence)
+            if (
+                found
+                and found.interval
+                and max(self.goal.sign * np.array(found.interval)) <= max(levels)
+            ):
+                return
+            margin = 2 * margin + 0.1
+
+    def names(self, group: str = "batch") -> list[str]:
+        return [f"{group}-{index:08d}" for index in range(self.count)]
+
+    def aimed(self, names: Sequence[str], aim: Aim, rules: Rules | None = None) -> list[Batch]:
+        return [Batch(name, rules or self.rules, self.seed, aim) for name in names]
+
+    def deepen(self, names: Sequence[str], depth: float, rules: Rules) -> Stages:
+        """Walk until each batch's own estimate has fallen to exp(-depth)."""
+        events = math.ceil(depth * rules.size)
+        while names:
+            yield self.aimed(names, Aim(events=events), rules)
+            # Non-strict walks fall short, because their failed tries count as events.
+            going = [name for name in names if not self.tasks[name].gave_up]
+            names = [n for n in going if _depth_after(self.tasks[n], events) < depth]
+            events = math.ceil(1.25 * events)
+
+    def batches(self, group: str = "batch") -> list[Batch]:
+        """The planned batches that have their first states."""
+        found = (self.tasks.get(name) for name in self.names(group))
+        return [task for task in found if isinstance(task, Batch) and task.population is not None]
 
     def answer(self, goal: Goal) -> Answer:
-        if goal.sign != self._goal.sign:
-            side = "above" if self._goal.sign > 0 else "below"
+        if goal.sign != self.goal.sign:
+            side = "above" if self.goal.sign > 0 else "below"
             raise JobError(
                 f"these walks went one way, and only answer `{side}`. The other side needs a run "
                 "of its own."
             )
-        ready = self._ready(goal.level)
-        if self.done and len(ready) < len(self._planned):
-            key = "goal.above" if goal.sign > 0 else "goal.below"
-            raise JobError(
-                f"the walks stopped at {self._goal.threshold:g}, short of {goal.threshold:g}. To "
-                f"extend them, repeat the run's command with --set {key}={goal.threshold!r}"
-            )
-        if not ready:
-            return self._so_far(goal)
-        answer = probability(ready, goal.level, goal.confidence)
-        if len(ready) < len(self._planned):
-            note = f"It rests on the first {len(ready)} of {len(self._planned)} batches."
-        elif goal.cov and answer.cov and answer.cov > goal.cov:
+        answer = self.conclude(goal)
+        if self.done and goal.cov and answer.cov and answer.cov > goal.cov:
             note = f"The coefficient of variation is above the goal of {goal.cov:g}."
+            return replace(answer, warnings=[note, *answer.warnings])
+        return answer
+
+    def conclude(self, goal: Goal) -> Answer:
+        if not (begun := self.batches()):
+            return Answer(warnings=["No batch has its first states yet."])
+        ready = self._ready(goal.level) if goal.thresholds else begun
+        if goal.probability is not None:
+            answer = quantile(ready, goal.probability, goal.confidence)
+        elif not ready or (self.done and len(ready) < self.count):
+            answer = None
+        elif goal.quantity == "mean":
+            answer = self.conclude_mean(goal, ready)
         else:
-            return answer
-        return replace(answer, warnings=[note, *answer.warnings])
+            answer = probabilities(ready, goal)
+        if answer is None:
+            return self._short_of(goal, begun)
+        if len(ready) < self.count:
+            note = f"It rests on {len(ready)} of {self.count} batches."
+            return replace(answer, warnings=[note, *answer.warnings])
+        return answer
+
+    def conclude_mean(self, goal: Goal, batches: Sequence[Batch]) -> Answer:
+        answer = mean(batches, goal)
+        note = (
+            f"Past an output of {goal.sign * min(b.front for b in batches):.6g} the mean rests on "
+            "the walks' last states, and would miss a narrow spike. A run with "
+            'quantity = "mean" looks for one.'
+        )
+        return replace(answer, warnings=[*answer.warnings, note])
 
     def _ready(self, level: float) -> list[Batch]:
         """The leading batches that can answer at a level.
@@ -104,53 +134,76 @@ class Walks:
         Taking whichever finished first would favour those with few events.
         """
         ready = []
-        for name in self._planned:
-            batch = self.tasks.get(name)
-            if batch is None or not (batch.front > level or batch.gave_up):
+        for name, batch in zip(self.names(), self.batches(), strict=False):
+            if batch.name != name or not (batch.front > level or batch.gave_up):
                 break
             ready.append(batch)
         return ready
 
-    def _begun(self) -> list[Batch]:
-        return [batch for _, batch in sorted(self.tasks.items()) if batch.population is not None]
-
-    def _so_far(self, goal: Goal) -> Answer:
-        if not (begun := self._begun()):
-            return Answer(warnings=["No batch has its first states yet."])
-        level, bound = upper_bound(begun, goal.confidence, goal.level)
-        warning = (
-            f"The walks have reached an output of {goal.sign * level + 0:.6g}, on their way to "
-            f"{goal.threshold:g}. So far there is only an upper bound."
+    def _short_of(self, goal: Goal, begun: Sequence[Batch]) -> Answer:
+        limit = goal.level if goal.thresholds else math.inf
+        level, bound = upper_bound(begun, goal.confidence, limit)
+        reached = (
+            f"an output of {goal.sign * level + 0:.6g}, passed with probability {bound:.2g} or less"
         )
-        return Answer(None, (0.0, bound), None, [warning], {"reached": goal.sign * level})
+        if self.done:
+            raise JobError(f"the walks stopped at {reached}. {self._how_to_extend(goal)}")
+        interval = (0.0, bound) if goal.quantity == "probability" else None
+        warning = f"The walks have reached {reached}. There is no estimate yet."
+        return Answer(None, interval, None, [warning], {"reached": goal.sign * level})
+
+    def _how_to_extend(self, goal: Goal) -> str:
+        side, further = ("above", "higher") if goal.sign > 0 else ("below", "lower")
+        if self.goal.quantity == "mean":
+            return "A run for a mean cannot be extended that far; start one for this question."
+        if self.goal.probability is not None:
+            value = f"{goal.probability!r}" if goal.probability else "a smaller probability"
+            return f"To extend them, repeat the run's command with --set goal.probability={value}"
+        value = f"{goal.sign * goal.level!r}" if goal.thresholds else f"a {further} threshold"
+        return f"To extend them, repeat the run's command with --set goal.{side}={value}"
 
     def progress(self) -> Progress:
-        planned, begun = len(self._planned), self._begun()
-        text = f"{planned - len(self._unfinished)} of {planned} batches"
-        if running := [batch for batch in begun if not batch.done]:
-            lead = max(running, key=lambda batch: batch.front)
-            decades = lead.tally.events / self._rules.size / math.log(10)
-            text += f", at output {self._goal.sign * lead.front:.4g} (p near 1e-{decades:.0f})"
-        if not (finished := [batch.calls for batch in begun if batch.done]):
+        begun = [t for t in self.tasks.values() if isinstance(t, Batch) and t.population]
+        finished = [batch.calls for batch in self.batches() if batch.done]
+        text = f"{len(finished)} of {self.count} batches"
+        if running := [batch for batch in begun if batch.name in self._unfinished]:
+            lead = max(running, key=lambda batch: batch.tally.events / batch.rules.size)
+            decades = lead.tally.events / lead.rules.size / math.log(10)
+            text += f", at output {lead.rules.sign * lead.front:.4g} (p near 1e-{decades:.0f})"
+        if not finished:
             return Progress(None, text)
-        share = sum(batch.calls for batch in begun) / (planned * float(np.mean(finished)))
+        share = sum(batch.calls for batch in begun) / (self.count * float(np.mean(finished)))
         return Progress(min(1.0, share), text)
 
     def samples(self) -> tuple[Floats, Floats]:
-        nothing = np.empty((0, self._rules.kernel.space.dimension)), np.empty(0)
-        points, outputs = zip(nothing, *(batch.standing() for batch in self._begun()), strict=True)
+        nothing = np.empty((0, self.rules.kernel.space.dimension)), np.empty(0)
+        points, outputs = zip(nothing, *(batch.standing() for batch in self.batches()), strict=True)
         return np.concatenate(points), np.concatenate(outputs)
 
+    def curve(self) -> dict[str, Floats]:
+        return tail_curve(self.batches(), self.goal.confidence)
+
     def forecast(self, probability: float) -> Forecast:
-        rules, depth, batches = self._rules, -math.log(probability), len(self._planned)
-        if self._goal.cov is not None:
-            needed = _USUAL_INFLATION * depth / self._goal.cov**2
-            batches = max(batches, math.ceil(needed / rules.size))
-        walks = batches * rules.size
+        rules, batches = self.rules, self.count
+        depth = self.expected_depth(self.goal.probability or probability)
+        if self.goal.cov is not None and self.goal.quantity == "probability":
+            batches = max(
+                batches, math.ceil(USUAL_INFLATION * depth / self.goal.cov**2 / rules.size)
+            )
+        walks, moves = batches * rules.size, (rules.moves(1) + rules.moves(0)) / 2
         population_bytes = 1.5 * (8 * rules.kernel.space.dimension + 48)
         return Forecast(
-            calls=walks * (1 + rules.steps * depth),
+            calls=walks * (1 + moves * depth),
             disk_bytes=walks * (HISTORY.itemsize * (1 + depth) + population_bytes) + 8e3 * batches,
             parallel_tasks=batches,
             parallel_points=batches * rules.moved,
         )
+
+    def expected_depth(self, probability: float) -> float:
+        return -math.log(probability)
+
+
+def _depth_after(batch: Batch, events: int) -> float:
+    """The depth at a given event, which later walking does not change."""
+    tail = Tail.of(batch)
+    return -tail.log_probability(np.partition(batch.history["level"], events - 1)[events - 1])

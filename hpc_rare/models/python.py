@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_rare.core import Floats, JobError
+from hpc_rare.core import Floats, JobError, RunError
 from hpc_rare.inputs.space import Column
 from hpc_rare.models.model import Failure, Misbehaviour
 from hpc_rare.models.reference import Reference, user_traceback
@@ -25,7 +25,7 @@ class PythonFunction:
     def prepare(self) -> None:
         if not callable(function := self._reference.loaded):
             raise JobError(f"{self._reference.key}: this is not a function")
-        self._named = _inputs_wanted(function, self._columns)
+        self._named = _inputs_wanted(self._reference.key, function, self._columns)
 
     def __call__(self, points: Floats) -> Floats:
         values = points.copy() if self.vectorized else points[0].copy()
@@ -65,7 +65,9 @@ def _part(values: Floats, column: Column) -> Any:
     return values[column.index] if values.ndim == 1 else values[:, column.index]
 
 
-def _inputs_wanted(function: Callable[..., Any], columns: tuple[Column, ...]) -> list[Column]:
+def _inputs_wanted(
+    key: str, function: Callable[..., Any], columns: tuple[Column, ...]
+) -> list[Column]:
     """The inputs to pass by name; none if the function takes one array."""
     try:
         parameters = list(inspect.signature(function).parameters.values())
@@ -85,7 +87,29 @@ def _inputs_wanted(function: Callable[..., Any], columns: tuple[Column, ...]) ->
     if parameters and len(required) <= 1:
         return []
     if not unknown:
-        raise JobError("model.python: the function must take the inputs, by name or as one array")
+        raise JobError(f"{key}: the function must take the inputs, by name or as one array")
     raise JobError(
-        f"model.python: its parameter `{unknown[0]}` is not an input{suggestion(unknown[0], names)}"
+        f"{key}: its parameter `{unknown[0]}` is not an input{suggestion(unknown[0], names)}"
     )
+
+
+class LogDensity:
+    """The user's log density, which takes the inputs as a vectorized model does."""
+
+    def __init__(self, reference: Reference, columns: tuple[Column, ...]):
+        self._function, self._prepared = PythonFunction(reference, columns, True), False
+
+    def __call__(self, points: Floats) -> Floats:
+        if not self._prepared:
+            self._function.prepare()
+            self._prepared = True
+        try:
+            logs = self._function(points)
+        except (Failure, Misbehaviour) as error:
+            raise RunError(f"dependence.log_density failed\n{error}") from None
+        if len(bad := np.flatnonzero(~(logs < np.inf))):
+            raise RunError(
+                f"dependence.log_density returned {logs[bad[0]]} at {points[bad[0]].tolist()}. "
+                "Where the density is 0 it must return -inf."
+            )
+        return logs

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hpc_rare.core import JobError
+from hpc_rare.core import JobError, RunError
 from hpc_rare.spelling import suggestion
 
 _PACKAGE = str(Path(__file__).parents[1])
@@ -68,14 +68,23 @@ class Reference:
             found = getattr(found, part)
         return found
 
-    def fingerprint(self) -> str:
-        """A digest of the code, as far as it can be seen without running it."""
+    def __call__(self, *arguments: Any) -> Any:
+        """Call the object. Whatever it raises ends the run."""
+        function = self.loaded
+        try:
+            return function(*arguments)
+        except Exception as error:
+            raise RunError(f"{self.key} failed\n{user_traceback(error)}") from None
+
+    def digest(self) -> dict[str, str]:
+        """The code's name, and a digest of it as far as it can be seen without running it."""
         if self.text is None:
             code = _describe(self.loaded).encode()
         else:
             path = self._path(self.text.rpartition(":")[0])
             code = path.read_bytes().replace(b"\r\n", b"\n") if path else b""
-        return hashlib.sha256(code).hexdigest()
+        name = self.text.rpartition(":")[0] if self.text else f"the function of {self.key}"
+        return {name: hashlib.sha256(code).hexdigest()}
 
     def _path(self, source: str) -> Path | None:
         if source.lower().endswith(".py"):

@@ -1,25 +1,37 @@
-"""Points and outputs as CSV."""
+"""Points and outputs as named columns, and as CSV."""
 
 import csv
-from collections.abc import Mapping, Sequence
-from typing import Any, TextIO
+from collections.abc import Mapping
+from typing import TextIO
+
+import numpy as np
 
 from hpc_rare.core import Floats
-from hpc_rare.inputs.space import Column, labels
+from hpc_rare.inputs.space import Column
 
 
-def write_csv(
-    file: TextIO, columns: tuple[Column, ...], points: Floats, extra: Mapping[str, Sequence[Any]]
-) -> None:
-    """One row a point, at full precision, followed by the `extra` columns.
+def as_columns(
+    columns: tuple[Column, ...], points: Floats, extra: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """One column for each coordinate, then the extra ones, renamed if an input has their name."""
+    table = {
+        label: points[:, index].astype(int) if column.integer else points[:, index]
+        for column in columns
+        for index, label in enumerate(column.labels, column.start)
+    }
+    taken = {label.lower() for label in table}
+    return table | {f"model {key}" if key in taken else key: extra[key] for key in extra}
+
+
+def write_csv(file: TextIO, table: Mapping[str, np.ndarray]) -> None:
+    """At full precision, with NaN as an empty cell.
 
     Input names are identifiers, so no cell can be taken for a formula.
     """
-    whole = [column.integer for column in columns for _ in column.labels]
     writer = csv.writer(file, lineterminator="\n")
-    names = labels(columns)
-    taken = {name.lower() for name in names}
-    writer.writerow([*names, *(f"model {key}" if key in taken else key for key in extra)])
-    for point, *more in zip(points, *extra.values(), strict=True):
-        cells = [int(v) if w else v for v, w in zip(point.tolist(), whole, strict=True)]
-        writer.writerow([*cells, *more])
+    writer.writerow(table)
+    for start in range(0, len(next(iter(table.values()))), 10_000):
+        block = (column[start : start + 10_000].tolist() for column in table.values())
+        writer.writerows(
+            ["" if cell != cell else cell for cell in row] for row in zip(*block, strict=True)
+        )

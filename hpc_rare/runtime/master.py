@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_rare.core import Method, RunError, Task
+from hpc_rare.core import JobError, Method, RunError, Task
 from hpc_rare.models.model import Model
 from hpc_rare.runtime.pace import Pace
 from hpc_rare.runtime.steps import OpenSteps, Step
@@ -98,7 +98,7 @@ class Master:
                 if self._workers.now() - saved >= self._schedule.checkpoint_interval:
                     saved = self._save(save)
                 watch()
-        except RunError as error:
+        except (JobError, RunError) as error:
             self._error = self._error or error
         self._wind_down(save)
         if self._error is not None:

@@ -6,7 +6,8 @@ next state. The chains of one round are evaluated together, one move at a time.
 
 Every state carries an exponential tie-breaker beside its level, and states are ranked by the
 pair. That pair has no atoms, so the counts are Poisson even if the output has steps, and a
-chain that never moved does not look like a step.
+chain that never moved does not look like a step. The thesis's strict and non-strict walks do
+without it: their bar is just above, or just below, every state on the level.
 """
 
 import math
@@ -14,9 +15,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_rare.core import Floats, Ints, State
+from hpc_rare.core import Floats, Ints, RunError, State
 from hpc_rare.streams import resumed_stream, stream, stream_state
-from hpc_rare.walks.kernels import Kernel
+from hpc_rare.walks.chains import Chains, tie_breakers
+from hpc_rare.walks.kernels import Kernel, Move, Proposal
 from hpc_rare.walks.population import Population, Ranks, ranks
 
 HISTORY = np.dtype([("level", "f8"), ("tie", "f4"), ("walk", "i4"), ("parent", "i4")])
@@ -25,21 +27,47 @@ HISTORY = np.dtype([("level", "f8"), ("tie", "f4"), ("walk", "i4"), ("parent", "
 TARGET_ACCEPTANCE = 1 / 3
 DEEPEST = 760
 """Walks give up at a probability of exp(-DEEPEST), safely past 1e-300."""
-PATIENCE = 300
-"""Walks give up on a flat output after this many moves each without finding anything higher."""
+PATIENCE = 100
+"""Walks give up on a flat output after this many chains' worth of moves each."""
 _MOST_EXTRA_MOVES = 32
+_MOST_DRAWS = 100_000
+_SHORT_STEP = 0.27
 
 
 @dataclass(frozen=True)
 class Rules:
-    """What all the batches of a run have in common."""
+    """How a batch walks.
+
+    Attributes
+    ----------
+    steps : int or None
+        Kernel steps for each new state. None is 3, and 4 once the steps have grown short.
+    last_particle : bool
+        Move one walk a round (Walter 2016, Algorithm 22), in place of a third of them.
+    """
 
     kernel: Kernel
     sign: int
     size: int
-    steps: int
-    moved: int
-    """Walks moved in a round. 1 is the last-particle rule (Walter 2016, Algorithm 22)."""
+    steps: int | None = None
+    last_particle: bool = False
+    ties: str = "poisson"
+
+    @property
+    def moved(self) -> int:
+        return 1 if self.last_particle else max(1, self.size // 3)
+
+    def moves(self, step: float = 1.0) -> int:
+        steps = self.steps or self.kernel.usual_steps or (3 if step > _SHORT_STEP else 4)
+        return steps * self.kernel.moves_a_step
+
+
+@dataclass(frozen=True)
+class Aim:
+    """Walk until all the walks are above `level`, or this many events lie below them all."""
+
+    level: float = math.inf
+    events: float = math.inf
 
 
 @dataclass
@@ -51,37 +79,21 @@ class Tally:
     proposed: int = 0
     accepted: int = 0
     events: int = 0
+    repeats: int = 0
+    """Events after which a non-strict walk stood on the same level."""
     flat_moves: int = 0
-    """Moves since all the walks came to stand on one level."""
+    """Moves since all the states came to lie on one level."""
     flat_draws: float = 0.0
     """What those moves are worth in independent draws."""
-
-
-@dataclass
-class Chains:
-    """The round in progress: one Markov chain for each moving walk."""
-
-    row: Ints
-    """The population's row on which each walk stands."""
-    bar: Ranks
-    parent: Ints
-    state: Floats
-    level: Floats
-    """Where the chains stand. With more than one move there is a second half, which ends up
-    holding them before their last move. Those states can start later chains too, at no cost."""
-    moves: int
-    made: int = 0
-    accepted: int = 0
+    extinct: bool = False
+    """Strict walks all stand on one level, so there is none to copy."""
 
 
 class Batch:
-    """A task that runs its walks until all of them are above `target`.
+    """A task that runs its walks until its aim is met. The aim may be raised between steps."""
 
-    The target may be raised between steps.
-    """
-
-    def __init__(self, name: str, rules: Rules, seed: int, target: float):
-        self.name, self.rules, self.target = name, rules, target
+    def __init__(self, name: str, rules: Rules, seed: int, aim: Aim):
+        self.name, self.rules, self.aim = name, rules, aim
         self.tally = Tally()
         self.population: Population | None = None
         self.front = -math.inf
@@ -89,7 +101,7 @@ class Batch:
         self._rng = stream(seed, name)
         self._history = [np.empty(0, HISTORY)]
         self._chains: Chains | None = None
-        self._proposals: Floats | None = None
+        self._proposal: Proposal | None = None
 
     @property
     def calls(self) -> int:
@@ -97,12 +109,19 @@ class Batch:
 
     @property
     def gave_up(self) -> bool:
-        size = self.rules.size
-        return self.tally.events > DEEPEST * size or self.tally.flat_moves > PATIENCE * size
+        tally, size = self.tally, self.rules.size
+        too_deep = tally.events - tally.repeats > DEEPEST * size
+        too_flat = tally.flat_moves > PATIENCE * max(3, self.rules.moves()) * size
+        return too_deep or too_flat or tally.extinct
 
     @property
     def done(self) -> bool:
-        return self._chains is None and (self.front > self.target or self.gave_up)
+        if self._chains is not None or self.population is None:
+            return False
+        if self.front > self.aim.level or self.gave_up:
+            return True
+        wanted = self.aim.events
+        return self.tally.events >= wanted and (self.history["level"] < self.front).sum() >= wanted
 
     @property
     def history(self) -> np.ndarray:
@@ -113,30 +132,29 @@ class Batch:
         return self._history[0]
 
     def ask(self) -> Floats:
-        kernel = self.rules.kernel
-        if self._proposals is None:
+        if self._proposal is None:
             if self.population is None:
-                self._proposals = kernel.draw(self._rng, self.rules.size)
+                self._proposal = Proposal(self.rules.kernel.draw(self._rng, self.rules.size))
             else:
                 self._chains = self._chains or self._begin_round(self.population)
-                ends = self._chains.state[: len(self._chains.row)]
-                self._proposals = kernel.propose(self._rng, ends, self.tally.step)
-        return kernel.to_physical(self._proposals)
+                self._proposal = self._propose(self._chains)
+        return self.rules.kernel.to_physical(self._proposal.states)
 
     def tell(self, outputs: Floats) -> None:
-        assert self._proposals is not None
-        proposals, self._proposals = self._proposals, None
+        assert self._proposal is not None
+        proposal, self._proposal = self._proposal, None
         self.tally.calls += len(outputs)
         levels = outputs if self.rules.sign > 0 else -outputs
-        if self._chains is None:
-            self._begin_walks(proposals, levels)
+        if (chains := self._chains) is None:
+            self._begin_walks(proposal.states, levels)
             return
-        self._move(self._chains, proposals, levels)
-        if self._chains.made == self._chains.moves:
-            self._end_round(self._chains)
+        if self.rules.kernel.exact:
+            chains.serve(self._rng, proposal, levels)
+        else:
+            chains.move(self._rng, proposal, levels)
+        if chains.made == chains.moves:
             self._chains = None
-            if self.done and self.population is not None:
-                self.population.shrink()
+            self._end_round(chains)
 
     def standing(self) -> tuple[Floats, Floats]:
         """The points on which the walks stand, in physical units, and their outputs."""
@@ -147,48 +165,56 @@ class Batch:
 
     def _begin_walks(self, states: Floats, levels: Floats) -> None:
         walks = np.arange(len(levels))
-        rank = ranks(levels, self._rng.standard_exponential(len(levels)))
         birth = ranks(np.full(len(levels), -np.inf), -np.inf)
+        rank = ranks(levels, self._rng.standard_exponential(len(levels)))
+        if self.rules.ties != "poisson":
+            rank.imag = 0
         self.population = Population(states, rank, birth, walks, walks)
         self._record(rank, walks, np.full_like(walks, -1))
-        self.front = float(levels.min())
+        self._note_front(self.population)
 
     def _begin_round(self, population: Population) -> Chains:
+        rules, levels = self.rules, population.rank.real
         (standing,) = (population.walk >= 0).nonzero()
-        levels = population.rank.real
-        rows = standing[: self.rules.moved]
-        if levels[rows[-1]] > self.target:
-            rows = rows[levels[rows] <= self.target]
-        bar, seeds = population.rank[rows], population.seeds(self._rng, rows)
-        moves = self.rules.steps
-        if levels[standing[int(0.9 * len(standing))]] == self.front:
+        rows = standing[: rules.moved]
+        if levels[rows[-1]] > self.aim.level:
+            rows = rows[levels[rows] <= self.aim.level]
+        if rules.ties == "strict" and not rules.kernel.exact:
+            rows = rows[levels[rows] < levels[standing[-1]]]
+        bar, above = population.rank[rows], rows + 1
+        if rules.ties != "poisson":
+            bar.imag = np.inf if rules.ties == "strict" else -np.inf
+            above = np.searchsorted(population.rank, bar)
+        if rules.kernel.exact:
+            states = population.coordinates(rows)
+            return Chains(rows, bar, population.entry[rows], states, np.full(len(rows), np.nan), -1)
+
+        moves = rules.moves(self.tally.step)
+        if rules.ties == "poisson" and levels[standing[int(0.9 * len(standing))]] == self.front:
             # On a wide step of the output, the way up is found by search alone. Each unit of
             # tie-breaker makes a find count e times less, so the search is stepped up to match.
             moves *= round(math.exp(min(bar[0].imag, math.log(_MOST_EXTRA_MOVES))))
+        seeds = population.seeds(self._rng, bar, above)
+        parent = population.entry[seeds]
         if moves > 1:
             seeds = np.concatenate([seeds, seeds])
-        parent = population.entry[seeds[: len(rows)]]
         return Chains(rows, bar, parent, population.coordinates(seeds), levels[seeds], moves)
 
-    def _move(self, chains: Chains, proposals: Floats, levels: Floats) -> None:
-        count = len(chains.row)
-        (kept,) = (levels >= chains.bar.real).nonzero()
-        if np.count_nonzero(levels == chains.bar.real):
-            tied = levels[kept] == chains.bar.real[kept]
-            ties = self._tie_breakers(chains.level[kept], chains.bar[kept])
-            kept = kept[~tied | (ties > chains.bar.imag[kept])]
-        chains.made += 1
-        if chains.made == chains.moves > 1:
-            chains.state[count:], chains.level[count:] = chains.state[:count], chains.level[:count]
-        chains.state[kept], chains.level[kept] = proposals.take(kept, axis=0), levels[kept]
-        chains.accepted += len(kept)
-
-    def _tie_breakers(self, levels: Floats, bar: Ranks) -> Floats:
-        """Fresh tie-breakers, given that the states rank above the bar."""
-        ties = self._rng.standard_exponential(len(levels))
-        (tied,) = (levels == bar.real).nonzero()
-        ties[tied] += bar.imag[tied]
-        return ties
+    def _propose(self, chains: Chains) -> Proposal:
+        kernel, least = self.rules.kernel, chains.bar.real
+        if self.rules.ties == "strict":
+            least = np.nextafter(least, np.inf)
+        if not kernel.exact:
+            move = Move(self.tally.step, chains.made, least)
+            return kernel.propose(self._rng, chains.state[: len(chains.row)], move)
+        (rows,) = np.isnan(chains.level).nonzero()
+        if chains.made > _MOST_DRAWS:
+            raise RunError(
+                f"method.sampler: none of {_MOST_DRAWS:,} draws reached the output "
+                f"{self.rules.sign * least[rows[0]]:.17g}"
+            )
+        drawn = kernel.propose(self._rng, chains.state[rows], Move(1.0, chains.made, least[rows]))
+        return Proposal(drawn.states, rows)
 
     def _end_round(self, chains: Chains) -> None:
         assert self.population is not None
@@ -199,24 +225,38 @@ class Batch:
         walk[:count] = population.walk[chains.row]
         if len(walk) > count:
             birth, entry = np.concatenate([birth, birth]), np.concatenate([entry, entry])
-        rank = ranks(chains.level, self._tie_breakers(chains.level, birth))
+        if self.rules.ties == "poisson":
+            rank = ranks(chains.level, tie_breakers(self._rng, chains.level, birth))
+        else:
+            # Only a walk's first state on a level is a fair draw to start others from.
+            rank, birth = ranks(chains.level, 0.0), ranks(birth.real, np.inf)
+            self.tally.repeats += int(np.count_nonzero(chains.level[:count] == chains.bar.real))
 
         self._record(rank[:count], walk[:count], chains.parent)
         population.walk[chains.row] = -1
         population.add(chains.state, rank, birth, entry, walk)
-        self.front = float(population.rank[0].real)
+        self._note_front(population)
         self._count(chains, flat=population.rank[-1].real == self.front)
+        if self.done:
+            population.shrink()
+
+    def _note_front(self, population: Population) -> None:
+        self.front = float(population.rank[0].real)
+        if self.rules.ties == "strict":
+            top = population.rank.real[population.walk >= 0][-1]
+            self.tally.extinct = bool(top == self.front)
 
     def _count(self, chains: Chains, flat: bool) -> None:
-        tally, proposed = self.tally, chains.moves * len(chains.row)
+        tally, proposed = self.tally, chains.proposed
         tally.events += len(chains.row)
         tally.proposed += proposed
         tally.accepted += chains.accepted
         tally.flat_moves = tally.flat_moves + proposed if flat else 0
-        tally.flat_draws = tally.flat_draws + chains.accepted * tally.step**2 / 2 if flat else 0.0
+        draws = chains.accepted * tally.step**2 / (2 * self.rules.kernel.moves_a_step)
+        tally.flat_draws = tally.flat_draws + draws if flat else 0.0
         gain = 2.5 * min(1.0, proposed / 300)
         miss = chains.accepted / proposed - TARGET_ACCEPTANCE
-        tally.step = min(1.0, tally.step * math.exp(gain * miss))
+        tally.step = min(1.0, max(1e-300, tally.step * math.exp(gain * miss)))
 
     def _record(self, rank: Ranks, walks: Ints, parents: Ints) -> None:
         rows = np.empty(len(rank), HISTORY)
@@ -235,9 +275,9 @@ class Batch:
             "tally": vars(self.tally),
             "population": self.population and self.population.state(),
             "chains": self._chains and vars(self._chains),
-            "proposals": self._proposals,
+            "proposal": self._proposal and _present(self._proposal._asdict()),
         }
-        return {key: value for key, value in state.items() if value is not None}
+        return _present(state)
 
     def restore(self, state: State) -> None:
         self.front = state["front"]
@@ -246,4 +286,8 @@ class Batch:
         self._rng = resumed_stream(state["stream"])
         self._history = [state["history"]]
         self._chains = Chains(**state["chains"]) if "chains" in state else None
-        self._proposals = state.get("proposals")
+        self._proposal = Proposal(**state["proposal"]) if "proposal" in state else None
+
+
+def _present(state: State) -> State:
+    return {key: value for key, value in state.items() if value is not None}

@@ -1,5 +1,7 @@
 """The states of a batch that can still serve as the start of a chain."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -33,7 +35,9 @@ class Population:
 
     def __init__(self, coordinates: Floats, rank: Ranks, birth: Ranks, entry: Ints, walk: Ints):
         # Coordinates stay where they were first put: sorting them would cost more than the model.
-        self._store, self._free = coordinates, np.empty(0, np.intp)
+        self._store: Floats = coordinates
+        self._free: Ints = np.empty(0, np.intp)
+        self._slot: Ints
         self._arrange(rank, birth, entry, walk, np.arange(len(rank)))
 
     def coordinates(self, rows: Ints) -> Floats:
@@ -50,18 +54,21 @@ class Population:
         # Seen as one opaque item, a row is copied whole, which is several times as fast.
         row = f"V{self._store.strides[0]}"
         self._store.view(row)[slot, 0] = coordinates.view(row)[:, 0]
-        old = self.rank, self.birth, self.entry, self.walk, self._slot
-        new = rank, birth, entry, walk, slot
+        old: tuple[Any, ...] = self.rank, self.birth, self.entry, self.walk, self._slot
+        new: tuple[Any, ...] = rank, birth, entry, walk, slot
         self._arrange(*map(np.concatenate, zip(old, new, strict=True)))
 
-    def seeds(self, rng: np.random.Generator, rows: Ints) -> Ints:
-        """For each row, a random one that follows the law of the inputs above that row's rank.
+    def seeds(self, rng: np.random.Generator, bars: Ranks, first: Ints) -> Ints:
+        """For each bar, a random row from `first` on that follows the inputs' law above the bar.
 
         Being above is not enough. A state drawn above a higher rank is too high on average, so
         it must also have been born at or below this one (Walter 2016, section A.2.1).
         """
-        seeds, unserved, first = np.empty_like(rows), np.arange(len(rows)), rows + 1
-        bars, choices = self.rank[rows], len(self.rank) - first
+        seeds, unserved, choices = (
+            np.empty_like(first),
+            np.arange(len(bars)),
+            len(self.rank) - first,
+        )
         while len(unserved):
             # Each draw is uniform, but together they cover the ranks evenly, which lowers the
             # estimate's variance by about a tenth.
@@ -69,7 +76,12 @@ class Population:
             draws -= np.floor(draws)
             seeds[unserved] = tries = first + (draws * choices).astype(np.intp)
             (again,) = (self.birth[tries] > bars).nonzero()
-            unserved, first, bars, choices = (a[again] for a in (unserved, first, bars, choices))
+            unserved, first, bars, choices = (
+                unserved[again],
+                first[again],
+                bars[again],
+                choices[again],
+            )
         return seeds
 
     def state(self) -> State:
@@ -88,6 +100,13 @@ class Population:
         order = rank.argsort(kind="stable")
         walk, slot = walk[order], slot[order]
         lowest = (walk >= 0).argmax()
-        self._free = np.concatenate([self._free, slot[:lowest]])
-        self.walk, self._slot, order = walk[lowest:], slot[lowest:], order[lowest:]
+        keep: slice | Ints = slice(lowest, None)
+        drop: slice | Ints = slice(lowest)
+        if rank[order[lowest]].imag == 0:
+            # Without tie-breakers, states on the lowest level still serve, except repeated tries.
+            rising = rank[order]
+            useful = (rising >= rising[lowest]) & ((walk >= 0) | (rising > birth[order]))
+            keep, drop = useful.nonzero()[0], (~useful).nonzero()[0]
+        self._free = np.concatenate([self._free, slot[drop]])
+        self.walk, self._slot, order = walk[keep], slot[keep], order[keep]
         self.rank, self.birth, self.entry = rank[order], birth[order], entry[order]

@@ -16,7 +16,7 @@ def perfect_walks(rng, size, depth):
         levels[walk] += rng.exponential()
         rows[walk] = len(history)
         history.append((levels[walk], 0, walk, parent))
-    return Tail(np.array(history, HISTORY), size)
+    return Tail(np.array(history, HISTORY), size, levels.min())
 
 
 @pytest.mark.parametrize(("size", "depth"), [(300, 5), (50, 40)], ids=["one era", "many eras"])

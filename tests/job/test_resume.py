@@ -54,7 +54,7 @@ def test_a_further_threshold_extends_a_run(run, tmp_path):
         ({"above": None, "below": -3}, "goal.above"),
         ({"inputs": 2}, "inputs.x.size"),
         ({"inputs": {"y": stats.norm()}}, "inputs"),
-        ({"g": lambda x: 2 * x[:, 0]}, "function has changed"),
+        ({"g": lambda x: 2 * x[:, 0]}, "model.python has changed"),
     ],
 )
 def test_other_changes_are_refused_by_name(run, tmp_path, change, key):

@@ -14,7 +14,7 @@ POINT = np.array([[0.1 + 0.2, -1 / 3e20]])
 def model_of(project, keys):
     project.job(keys)
     job = Job.read(read_tables(project / "job.toml"), project.folder)
-    return job.model.build(job.space.columns, job.goal, job.folder, project / "out")[0]
+    return job.build_model(project / "out")[0]
 
 
 def simulate(project, keys):

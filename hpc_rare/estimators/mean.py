@@ -1,0 +1,208 @@
+"""A mean as the integral of the estimated tail: nested sampling with corrected weights.
+
+Each trial takes a known share of the probability, and puts it on its level (Walter 2016,
+eq. 4.4 and 4.5). The states beyond the last trial share what is left, which keeps the sum
+unbiased wherever the walks stopped. Stopping early costs variance alone, though it can be so
+much variance that the usual run misses most of the mean.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from hpc_rare.core import Answer, Floats, Goal
+from hpc_rare.estimators.diagnostics import diagnose
+from hpc_rare.estimators.pooling import Pooled, pool
+from hpc_rare.estimators.probability import out_of_reach, pool_at
+from hpc_rare.estimators.tail import Spread, Tail
+from hpc_rare.walks.batch import Batch
+
+
+class Excess:
+    """One batch's estimate of E[max(Y - base, 0)], or of E[exp(Y)] if `base` is None.
+
+    With `given`, the expectation is conditional on Y > given.
+
+    Attributes
+    ----------
+    log_mean : float
+    shares : (trials + walks,)
+        The share of the mean from each trial, then from each state beyond the last trial.
+    """
+
+    def __init__(self, tail: Tail, base: float | None, given: float | None = None):
+        self._tail, self.base = tail, base
+        self._skipped = 0 if given is None else tail.trials(given)
+        self.log_condition = -float(tail.depths[self._skipped])
+        levels = np.concatenate([tail.levels[self._skipped :], tail.beyond()])
+        depths = tail.depths[self._skipped :] + self.log_condition
+        self._falls = np.diff(depths)
+        log_masses = np.concatenate(
+            [
+                np.log(-np.expm1(-self._falls)) - depths[:-1],
+                np.full(tail.size, -depths[-1] - math.log(tail.size)),
+            ]
+        )
+        with np.errstate(divide="ignore", invalid="ignore"):
+            self.log_values = levels if base is None else np.log(np.maximum(levels - base, 0))
+            self.log_mean = float(special.logsumexp(log_masses + self.log_values))
+            self.shares = np.nan_to_num(np.exp(log_masses + self.log_values - self.log_mean))
+        self.depths = depths[1:]
+
+    def whole(self) -> "Excess":
+        """The same, but measured from the lowest level."""
+        return self if self.base is None else Excess(self._tail, self._tail.level_at(0))
+
+    def share_beyond(self, depth: float) -> float:
+        """The share of the mean that walks stopped at this depth would not have climbed."""
+        trial = int(np.searchsorted(self.depths, depth))
+        return float(self._unclimbed[trial]) if trial < len(self.depths) else 0.0
+
+    def depth_leaving(self, share: float) -> float:
+        """The depth past which at most this share of the mean is left to climb."""
+        if not len(self.depths):
+            return 0.0
+        if self.log_mean == math.inf:
+            return float(self.depths[-1])
+        more = np.flatnonzero(self._unclimbed > share)
+        return float(self.depths[min(more[-1] + 1, len(self.depths) - 1) if len(more) else 0])
+
+    def level_at(self, depth: float) -> float:
+        return self._tail.level_at(depth - self.log_condition)
+
+    @cached_property
+    def _unclimbed(self) -> Floats:
+        """For each trial, the tail's integral above its level, as a share of the mean.
+
+        That is also how the log of the mean answers to the log of the trial's factor.
+        """
+        trials = len(self._falls)
+        after = np.cumsum(self.shares[::-1])[::-1][1 : trials + 1]
+        return np.maximum(after - self.shares[:trials] / np.expm1(self._falls), 0)
+
+    def spread(self) -> Spread:
+        """The variance of `log_mean`."""
+        weights = np.concatenate([np.zeros(self._skipped), self._unclimbed])
+        return self._tail.spread_of(weights, self.shares[len(self._falls) :])
+
+    def tail_index(self) -> float | None:
+        """a in P[Y > y] ~ y^-a, over the last third of the depth reached. None if over 100."""
+        trials = len(self._falls)
+        if trials < 30 or self.depths[-1] < 3:
+            return None
+        first = int(np.searchsorted(self.depths, 2 / 3 * self.depths[-1]))
+        if self.log_values[first] == -math.inf:
+            return None
+        if self.log_values[trials - 1] == math.inf:
+            return 0.0
+        growth = self.log_values[trials - 1] - self.log_values[first]
+        deepening = self.depths[-1] - self.depths[first]
+        return float(deepening / growth) if growth > deepening / 100 else None
+
+
+def mean(
+    batches: Sequence[Batch],
+    goal: Goal,
+    pivot: float | None = None,
+    downward: Sequence[Batch] = (),
+    tail_index: float | None = None,
+) -> Answer:
+    """The goal's mean. Below `pivot`, if there is one, it is taken from the `downward` batches."""
+    given = goal.level if goal.thresholds else None
+    if given is not None and not any(batch.front > given for batch in batches):
+        return Answer(warnings=out_of_reach(batches, goal.confidence).warnings)
+    batches = [batch for batch in batches if given is None or batch.front > given]
+    base = next(level for level in (given, pivot, lowest_level(batches)) if level is not None)
+    if not goal.log_output and not math.isfinite(base):
+        return Answer(warnings=[INFINITE])
+
+    up = _pooled_excess(batches, None if goal.log_output else base, given)
+    down = _pooled_excess(downward, -base, None)
+    if up is None and down is None:
+        if goal.log_output:
+            return Answer(
+                warnings=["Every output was -inf, so the mean is not known to be above 0."]
+            )
+        return Answer(goal.sign * base, (goal.sign * base,) * 2, 0.0, [CONSTANT])
+    if any(side is not None and side.log_mean == math.inf for side in (up, down)):
+        return Answer(warnings=[INFINITE])
+
+    walked, pooled = (batches, up) if up is not None else (downward, down)
+    assert pooled is not None
+    level = math.nextafter(min(batch.front for batch in walked), -math.inf)
+    details, warnings = diagnose(walked, level, pooled, *pool_at(walked, level)[1:])
+    if tail_index is None:
+        tail_index = own_tail_index(batches[0], goal)
+    details, warnings = {**details, "tail_index": tail_index}, warnings + tail_warnings(tail_index)
+    if goal.log_output:
+        interval = pooled.log_interval(goal.confidence)
+        return Answer(pooled.log_mean, interval, pooled.cov, warnings, details)
+
+    # The two sides are independent, so their errors add in squares, each on its own side.
+    above, below = (_excess_and_margins(side, goal.confidence) for side in (up, down))
+    estimate = base + above[0] - below[0]
+    low, high = estimate - math.hypot(above[1], below[2]), estimate + math.hypot(above[2], below[1])
+    cov = math.hypot(above[3], below[3]) / abs(estimate) if estimate else None
+    interval = (low, high) if goal.sign > 0 else (-high, -low)
+    return Answer(goal.sign * estimate, interval, cov, warnings, details)
+
+
+INFINITE = (
+    "Some outputs are infinite or overflow, so there is no mean to give. If the model can return "
+    "a logarithm, set goal.log_output."
+)
+CONSTANT = (
+    "Every output was the same. If the model differs in a region too rare to have been sampled, "
+    "the mean misses it."
+)
+
+
+def lowest_level(batches: Sequence[Batch]) -> float:
+    return min(float(batch.history["level"][: batch.rules.size].min()) for batch in batches)
+
+
+def own_tail_index(batch: Batch, goal: Goal) -> float | None:
+    tail = Tail.of(batch)
+    return Excess(tail, None if goal.log_output else tail.level_at(math.log(2))).tail_index()
+
+
+def tail_warnings(index: float | None) -> list[str]:
+    if index is None or index >= 2:
+        return []
+    if index < 1.15:
+        return [
+            f"The tail index is about {index:.2f}. At 1 or less the mean is infinite, and near 1 "
+            "neither the estimate nor its interval can be trusted."
+        ]
+    return [
+        f"The tail index is about {index:.2f}, so the output's variance is likely infinite. Plain "
+        "sampling would be unreliable; the walks' variance is finite for any index above 1."
+    ]
+
+
+def _pooled_excess(
+    batches: Sequence[Batch], base: float | None, given: float | None
+) -> Pooled | None:
+    """None if no state exceeds the base. A batch counts in proportion to its P[Y > given]."""
+    logs, conditions, spreads = [], [], []
+    for batch in batches:
+        excess = Excess(Tail.of(batch), base, given)
+        if excess.log_mean == math.inf:
+            return Pooled(math.inf, 0, 1, 0, None, 0, 1, 0)
+        logs.append(excess.log_mean)
+        conditions.append(excess.log_condition)
+        if excess.log_mean > -math.inf:
+            spreads.append(excess.spread())
+    return pool(logs, spreads, conditions) if spreads else None
+
+
+def _excess_and_margins(side: Pooled | None, confidence: float) -> tuple[float, ...]:
+    """The excess, how far its interval reaches below and above it, and its standard error."""
+    if side is None:
+        return 0.0, 0.0, 0.0, 0.0
+    with np.errstate(over="ignore"):
+        excess, low, high = np.exp([side.log_mean, *side.log_interval(confidence)]).tolist()
+    return excess, excess - low, high - excess, excess * side.cov

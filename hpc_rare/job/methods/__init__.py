@@ -1,0 +1,1 @@
+"""Each method's keys, and how it is built from them."""

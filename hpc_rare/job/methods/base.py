@@ -1,0 +1,30 @@
+"""What every method's table offers."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import ClassVar, Self
+
+from hpc_rare.core import Method, State
+from hpc_rare.job.fields import Table
+from hpc_rare.job.problem import Problem
+from hpc_rare.models.reference import Reference
+
+
+class MethodTable(Table):
+    name: str
+
+    may_rise: ClassVar[tuple[str, ...]] = ()
+    """Keys that a resumed run may raise."""
+    decided_once: ClassVar[tuple[str, ...]] = ()
+    """Keys that, if left open, keep the value that `settled` gave them when the run began."""
+
+    def settled(self, problem: Problem) -> Self:
+        """These settings, checked against the problem, with any that were left open decided."""
+        return self
+
+    def code(self, folder: Path) -> list[Reference]:
+        """The user's functions that the method calls."""
+        return []
+
+    def build(self, problem: Problem, seed: int, saved: Mapping[str, State]) -> Method:
+        raise TypeError("each method builds itself")

@@ -1,0 +1,87 @@
+"""A method written as a plan: a generator that says which tasks must be finished next.
+
+A plan decides only on finished tasks, and only when all that it asked for are finished, so the
+order in which they arrive cannot change it. Nothing but the tasks is ever saved. A resumed
+run goes through its plan again from the top, and passes every stage that is already done.
+"""
+
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from hpc_rare.core import Floats, State, Task
+
+Stages = Iterator[Iterable["Restorable"]]
+
+
+class Restorable(Task, Protocol):
+    def restore(self, state: State) -> None:
+        """Become the task of this name that gave that state."""
+
+
+@dataclass
+class _Dormant:
+    """A saved task that the plan has not come to. It is only kept."""
+
+    name: str
+    saved: State
+    done = True
+
+    @property
+    def calls(self) -> int:
+        return self.saved["calls"]
+
+    def ask(self) -> Floats:
+        raise TypeError("a dormant task is never handed out")
+
+    def tell(self, outputs: Floats) -> None:
+        raise TypeError("a dormant task is never handed out")
+
+    def state(self) -> State:
+        return self.saved
+
+
+class Planned:
+    """Subclasses write `plan`, and call ``__init__`` last, since it starts on the plan.
+
+    A stage yields fresh tasks. Each takes the state of any earlier task of its name, and is
+    found in `tasks` once the stage is over.
+    """
+
+    def __init__(self, saved: Mapping[str, State]):
+        self.tasks: dict[str, Any] = {name: _Dormant(name, state) for name, state in saved.items()}
+        self._waiting: deque[Restorable] = deque()
+        self._unfinished: set[str] = set()
+        self._stages = self.plan()
+        self._go_on()
+
+    def plan(self) -> Stages:
+        raise TypeError("each method has its own plan")
+
+    @property
+    def done(self) -> bool:
+        return not self._unfinished
+
+    def ask(self) -> Task | None:
+        if not self._waiting:
+            return None
+        task = self._waiting.popleft()
+        self.tasks[task.name] = task
+        return task
+
+    def tell(self, task: Task) -> None:
+        self.tasks[task.name] = task
+        if task.done:
+            self._unfinished.remove(task.name)
+            self._go_on()
+
+    def _go_on(self) -> None:
+        while not self._unfinished and (stage := next(self._stages, None)) is not None:
+            for task in stage:
+                if task.name in self.tasks:
+                    task.restore(self.tasks[task.name].state())
+                    self.tasks[task.name] = task
+                if not task.done:
+                    self._waiting.append(task)
+                    self._unfinished.add(task.name)

@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import hpc_rare
+from hpc_rare import JobError, ModelError
+from hpc_rare.models.paths import _mix, _normals
+from tests.commands import ROOT
+
+
+def losing_game(x, noise):
+    return x + np.where(noise > stats.norm.isf(0.3), 1, -1)
+
+
+def wealth(x):
+    return x[:, 0]
+
+
+@pytest.mark.parametrize("ties", ["poisson", "strict", "non-strict"])
+def test_gamblers_ruin(ties):
+    result = hpc_rare.path_probability(
+        1, losing_game, wealth, above=14.5, ties=ties, walks=2000, seed=1
+    )
+    assert result.estimate == pytest.approx((7 / 3 - 1) / ((7 / 3) ** 15 - 1), rel=3.5 * result.cov)
+
+
+def test_the_double_well_and_its_atom(tmp_path):
+    result = hpc_rare.run(ROOT / "jobs/double_well.toml", out=tmp_path, walks=20_000, workers=2)
+    assert result.estimate == pytest.approx(0.0591, rel=3.5 * result.cov)
+    atom = hpc_rare.load(tmp_path, above=0.05)
+    assert atom.estimate == pytest.approx(0.3955, rel=3.5 * atom.cov)
+    with pytest.raises(JobError, match=r"goal\.above"):
+        hpc_rare.run(ROOT / "jobs/double_well.toml", out=tmp_path, above=2)
+
+
+def test_the_noise_is_normal_and_independent():
+    keys = _mix(np.arange(50_000, dtype=np.uint64))
+    noise = np.hstack([_normals(keys, time, 2) for time in range(3)])
+    assert stats.kstest(noise.ravel(), "norm").pvalue > 1e-3
+    assert np.abs(np.corrcoef(noise.T) - np.eye(6)).max() < 4 / np.sqrt(50_000)
+
+
+@pytest.mark.parametrize(
+    ("step", "message"),
+    [
+        (lambda x, noise: x, "has not ended"),
+        (lambda x, noise: x[:, 0], "model.step returned shape"),
+        (lambda x: x, "model.step failed"),
+    ],
+)
+def test_bad_steps(step, message):
+    with pytest.raises(ModelError, match=message):
+        hpc_rare.path_probability([0.5], step, wealth, max_steps=50)
