@@ -4,6 +4,10 @@ from scipy import special, stats
 
 import hpc_rare
 from hpc_rare import JobError
+from hpc_rare.estimators.mean import Excess
+from hpc_rare.estimators.tail import Tail
+from hpc_rare.estimators.truncation import Truncation
+from hpc_rare.walks.batch import HISTORY
 from jobs.problems import spike
 
 
@@ -52,17 +56,32 @@ def test_the_variance_of_proposition_4_10():
     assert np.mean([(r.cov * r.estimate) ** 2 for r in results]) == pytest.approx(variance, rel=0.2)
 
 
-def test_the_variance_of_proposition_4_13_and_the_gain_of_the_optimal_cut():
-    batches, gamma = 400, (10 + 1) / 2
-    geometric, optimal = (
-        pareto(3, walks=10 * batches, batch_size=10, truncation=truncation)
-        for truncation in ("geometric", "optimal")
-    )
-    variance = batches * (geometric.cov * geometric.estimate) ** 2
+def test_the_variance_of_proposition_4_13():
+    result, gamma = pareto(3, walks=4000, batch_size=10, truncation="geometric"), (10 + 1) / 2
+    variance = 400 * (result.cov * result.estimate) ** 2
     assert variance == pytest.approx(1.5 * 0.5**2 / (2 * gamma - 1.5), rel=0.4)
-    for result in (geometric, optimal):
-        assert result.interval[0] < 1.5 < result.interval[1]
-    assert optimal.calls * optimal.cov**2 < geometric.calls * geometric.cov**2
+    assert result.interval[0] < 1.5 < result.interval[1]
+
+
+def test_the_optimal_cut_beats_the_geometric_one():
+    index, size, scouts = 3, 10, 2000
+    history = np.zeros(30 * scouts, HISTORY)
+    history["level"] = np.exp(np.arange(len(history)) / scouts / index)
+    history["walk"] = np.arange(len(history)) % scouts
+    scout = Excess(Tail(history, scouts, history["level"][-scouts]), 1.0)
+
+    def cost_times_variance(law):  # By Proposition 4.11.
+        survival, ratio = (
+            np.exp(law.log_survival(1500)),
+            index * (size - 1) ** 2 / (size * (index * size - 2)),
+        )
+        q = 2 / ((index - 1) * (index * size - 2)) * ratio ** np.arange(1500)
+        return (size - 1 + survival.sum()) * (np.sum(q / survival) - 1 / (index - 1) ** 2)
+
+    optimal = cost_times_variance(Truncation.optimal(size, scout))
+    assert optimal < 0.5 * cost_times_variance(Truncation.geometric(size))
+    result = pareto(index, walks=1000, batch_size=size, truncation="optimal", depth=10)
+    assert result.interval[0] < 1.5 < result.interval[1]
 
 
 @pytest.mark.parametrize("log_output", [False, True])
@@ -79,7 +98,7 @@ def test_the_tail_index(index, warning):
     result = pareto(index, walks=500)
     if index > 1:
         assert result.details["tail_index"] == pytest.approx(index, rel=3.5 / np.sqrt(3300))
-    assert [warning in text for text in result.warnings] == [True] * bool(warning)
+    assert warning in result.warnings[-1] if warning else not result.warnings
 
 
 def test_outputs_that_say_nothing():
