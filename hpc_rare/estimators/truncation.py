@@ -51,10 +51,11 @@ class Truncation:
         partial = 1 - (np.cumsum(q[::-1])[::-1] - q)[:-1]
         enough = np.flatnonzero(partial > (size + index[:-1]) * q[1:])
         if not len(enough):
-            return cls(np.zeros(len(q)), 1 / size)
+            return cls(np.zeros(len(q)), cls.geometric(size).rate)
         first = enough[0]
         head = (math.log((size + first) / partial[first]) + log_q - log_variance) / 2
-        return cls(np.where(index > first, np.minimum(head, 0), 0.0), 1 / size)
+        rate = max((head[first] - head[-1]) / (len(head) - first), cls.geometric(size).rate)
+        return cls(np.where(index > first, np.minimum(head, 0), 0.0), rate)
 
     def log_survival(self, count: int) -> Floats:
         """log P[T >= i] for i below `count`."""
@@ -86,11 +87,14 @@ def _log_term_moments(size: int, excess: Excess) -> tuple[Floats, float]:
         )
         log_outer = np.where(np.isfinite(log_outer), log_outer, -np.inf)
 
-        terms = np.unique(np.linspace(0, size * depths[-1], 2000).astype(int))[:, None]
+        # Near the scout's end the integrals are cut short.
+        terms = np.unique(np.linspace(0, 0.8 * size * depths[-1] + 2, 2000).astype(int))[:, None]
         log_poisson = terms * np.log(size * depths) - size * depths - special.gammaln(terms + 1)
         log_q = special.logsumexp(log_outer + depths + log_poisson, axis=1)
         log_q = np.maximum(log_q + 2 * terms[:, 0] * math.log1p(-1 / size), -1e300)
-        log_variance = float(special.logsumexp(log_outer + np.log(np.expm1(depths / size))))
+        log_variance = float(
+            special.logsumexp(log_outer - depths + np.log(np.expm1(depths / size)))
+        )
     if not math.isfinite(log_variance):
         return np.full(2, -np.inf), 0.0
     return np.interp(np.arange(terms[-1, 0] + 1), terms[:, 0], log_q), log_variance
