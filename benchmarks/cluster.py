@@ -14,7 +14,6 @@ import numpy as np
 
 import hpc_rare
 from benchmarks.sweep import JOBS
-from hpc_rare.driver import Run
 from hpc_rare.job import resume
 from hpc_rare.job.file import read_tables
 from hpc_rare.job.job import Job
@@ -22,6 +21,7 @@ from hpc_rare.runtime.master import Master, Schedule, Usage
 from hpc_rare.runtime.stop import Stop
 from hpc_rare.runtime.worker import Worker
 from hpc_rare.storage.journal import Journal
+from hpc_rare.study import Run
 from tests.commands import Project, answer, kill_tree, wait_until
 
 

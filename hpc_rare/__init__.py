@@ -5,7 +5,16 @@ from typing import TYPE_CHECKING, Any
 from hpc_rare.version import VERSION
 
 if TYPE_CHECKING:
-    from hpc_rare.api import export, load, mean, path_probability, probability, quantile, run
+    from hpc_rare.api import (
+        design,
+        export,
+        load,
+        mean,
+        path_probability,
+        probability,
+        quantile,
+        run,
+    )
     from hpc_rare.core import JobError, ModelError, Result, RunError
 
 __version__ = VERSION
@@ -14,6 +23,7 @@ __all__ = [
     "ModelError",
     "Result",
     "RunError",
+    "design",
     "export",
     "load",
     "mean",

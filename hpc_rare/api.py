@@ -14,7 +14,16 @@ from hpc_rare.runtime.stop import Stop
 from hpc_rare.runtime.team import Hire, run_together
 
 __all__ = ["JobError", "ModelError", "Result", "RunError"]
-__all__ += ["export", "load", "mean", "path_probability", "probability", "quantile", "run"]
+__all__ += [
+    "design",
+    "export",
+    "load",
+    "mean",
+    "path_probability",
+    "probability",
+    "quantile",
+    "run",
+]
 
 Inputs = int | Mapping[str, Any]
 Function = Callable[..., Any] | str | None
@@ -163,8 +172,8 @@ def load(
     Without keywords the question is the job's own. `quantile` is a probability, in the tail that
     the run explored. `mean` with `above` or `below` is the conditional mean.
     """
-    from hpc_rare.driver import Run
     from hpc_rare.job.goal import other_goal
+    from hpc_rare.study import Run
 
     stored = Run.open(Path(out))
     return stored.result(other_goal(stored.job.goal, above, below, quantile, mean))
@@ -179,9 +188,21 @@ def export(out: Place, what: str = "evaluations") -> dict[str, np.ndarray]:
         Every stored point with its `output` and `status`; only the states in the failure domain;
         or the tail's `probability` at each `threshold`, with a pointwise band from `low` to `high`.
     """
-    from hpc_rare.driver import Run
+    from hpc_rare.study import Run
 
     return Run.open(Path(out)).table(what, Path(out))
+
+
+def design(out: Place, points: int) -> dict[str, np.ndarray]:
+    """The next points to simulate, by GP-SUR on a run's stored evaluations, as named columns."""
+    from threadpoolctl import threadpool_limits
+
+    from hpc_rare.study import Run
+
+    if not (isinstance(points, numbers.Integral) and 1 <= points <= 1000):
+        raise JobError(f"points: must be a whole number from 1 to 1,000, not {points!r}")
+    with threadpool_limits(1):
+        return Run.open(Path(out)).design(Path(out), points)
 
 
 def _estimate(

@@ -144,6 +144,10 @@ class Task(Protocol):
     name: str
 
     @property
+    def uses_model(self) -> bool:
+        """If not, it asks for no points, and does all its work in one `tell`, on a worker."""
+
+    @property
     def calls(self) -> int:
         """The outputs it has been told."""
 

@@ -3,24 +3,20 @@
 import contextlib
 import logging
 import math
-import platform
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field, replace
-from importlib import metadata
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
-from hpc_rare.core import Floats, Goal, JobError, Method, Progress, Result, RunError, State
+from hpc_rare.core import JobError, Progress, Result, RunError, State
 from hpc_rare.job import resume
 from hpc_rare.job.job import Job
+from hpc_rare.methods.bmp import EXISTING
 from hpc_rare.report.progress import Watch
-from hpc_rare.report.table import as_columns
 from hpc_rare.report.text import as_json
 from hpc_rare.runtime import slurm
-from hpc_rare.runtime.master import Master, Schedule, Usage
+from hpc_rare.runtime.master import Master, Schedule
 from hpc_rare.runtime.stop import Stop
 from hpc_rare.runtime.team import Hire
 from hpc_rare.runtime.worker import Worker
@@ -29,132 +25,11 @@ from hpc_rare.storage import durable
 from hpc_rare.storage.checkpoint import Checkpoint
 from hpc_rare.storage.journal import Journal, read_header
 from hpc_rare.storage.lock import Lock
-from hpc_rare.version import VERSION
+from hpc_rare.study import Run, existing_simulations
 
 RESULT = "result.json"
 
 log = logging.getLogger(__name__)
-
-
-@dataclass
-class Run:
-    """A job and all that has been computed for it."""
-
-    job: Job
-    method: Method
-    digests: dict[str, str] = field(default_factory=dict)
-    usage: Usage = field(default_factory=Usage)
-    calls: int = 0
-    failed: int = 0
-    stopped_by: str | None = None
-    model_changes: int = 0
-
-    @classmethod
-    def begin(cls, job: Job, saved: dict[str, State]) -> "Run":
-        """From a settled job."""
-        assert job.run.seed is not None
-        return cls(job, job.method.build(job.problem, job.run.seed, saved))
-
-    @classmethod
-    def open(cls, folder: Path) -> "Run":
-        """From a run directory alone."""
-        saved = Checkpoint(folder).load()
-        return cls.begin(Job.read(saved.run["job"], folder), saved.tasks).continuing(saved.run)
-
-    def continuing(self, header: dict[str, Any]) -> "Run":
-        counts = {key: header[key] for key in ("calls", "failed", "stopped_by", "model_changes")}
-        return replace(self, digests=header["digests"], usage=Usage(**header["usage"]), **counts)
-
-    def header(self) -> dict[str, Any]:
-        libraries = {name: metadata.version(name) for name in ("numpy", "scipy", "h5py")}
-        return {
-            "job": self.job.tables(),
-            "digests": self.digests,
-            "usage": asdict(self.usage),
-            "calls": self.calls,
-            "failed": self.failed,
-            "stopped_by": self.stopped_by,
-            "model_changes": self.model_changes,
-            "versions": {
-                "hpc-rare": VERSION,
-                "python": platform.python_version(),
-                **libraries,
-            },
-        }
-
-    def evaluations(self, folder: Path) -> tuple[Floats, Floats]:
-        """Every stored point once, ``(n, d)``, and its output, which is NaN if the model failed."""
-        stored = Journal(folder, self.job.space.dimension).read(), self.method.samples()
-        points, outputs = (np.concatenate(part) for part in zip(*stored, strict=True))
-        first: dict[bytes, int] = {}
-        for row, point in enumerate(points):
-            first.setdefault(point.tobytes(), row)
-        rows = list(first.values())
-        return points[rows], outputs[rows]
-
-    def table(self, what: str, folder: Path) -> dict[str, np.ndarray]:
-        """The "evaluations", the "failures" among the stored states, or the tail "curve"."""
-        if what == "curve":
-            return self.method.curve()
-        if what == "evaluations":
-            points, outputs = self.evaluations(folder)
-        elif what == "failures":
-            points, outputs = self._failure_states()
-        else:
-            raise JobError(f"cannot export {what!r}; the choices are evaluations, failures, curve")
-        extra = {"output": outputs, "status": np.where(np.isnan(outputs), "failed", "ok")}
-        return as_columns(self.job.space.columns, points, extra)
-
-    def _failure_states(self) -> tuple[Floats, Floats]:
-        goal, (points, outputs) = self.job.goal, self.method.samples()
-        if goal.thresholds:
-            level = goal.level
-        elif (
-            goal.probability is not None
-            and (found := self.method.answer(goal).estimate) is not None
-        ):
-            level = goal.sign * found
-        else:
-            raise JobError("this run has no threshold, and so no failure domain")
-        failing = goal.sign * outputs > level
-        return points[failing], outputs[failing]
-
-    def result(self, goal: Goal | None = None) -> Result:
-        goal, done = goal or self.job.goal, self.method.done
-        answer = self.method.answer(goal)
-        warnings = []
-        if not done:
-            cause = f"was stopped by {self.stopped_by}" if self.stopped_by else "is not finished"
-            raised = (
-                "Raise run.max_calls and repeat" if self.stopped_by == "max_calls" else "Repeat"
-            )
-            text = self.method.progress().text
-            warnings.append(f"The run {cause}: {text}. {raised} its command to resume.")
-        if self.failed:
-            warnings.append(
-                f"The model failed at {self.failed:,} points, which were counted as "
-                f"{self.job.model.on_failure!r}. The result is only as good as that choice."
-            )
-        if self.model_changes:
-            warnings.append("The model was changed during the run; its outputs must not have been.")
-        assert self.job.run.seed is not None
-        return Result(
-            status="complete" if done else "stopped",
-            method=self.job.method.name,
-            quantity=goal.quantity,
-            question=str(goal),
-            estimate=answer.estimate,
-            interval=answer.interval,
-            confidence=goal.confidence,
-            cov=answer.cov,
-            calls=self.calls,
-            failed_calls=self.failed,
-            warnings=warnings + answer.warnings,
-            seed=self.job.run.seed,
-            stopped_by=None if done else self.stopped_by,
-            details=answer.details,
-            time={kind: max(0.0, seconds) for kind, seconds in asdict(self.usage).items()},
-        )
 
 
 def execute(
@@ -175,6 +50,7 @@ def execute(
     if out is not None and out.exists() and not out.is_dir():
         raise JobError(f"{out} is a file, and cannot be the run directory")
     model, digests = job.build_model(out)
+    existing = existing_simulations(job)
     with contextlib.ExitStack() as stack:
         stack.enter_context(threadpool_limits(1))
         workers = stack.enter_context(hire(model))
@@ -184,14 +60,14 @@ def execute(
 
         journal = stack.enter_context(contextlib.closing(Journal(out, job.space.dimension)))
         if out is None:
-            run = Run.begin(resume.settle(job, {}), {})
+            run = Run.begin(resume.settle(job, {}), existing)
         else:
             lock, checkpoint = stack.enter_context(Lock(out)), Checkpoint(out)
-            run = _resume(job, digests, checkpoint, journal, accept_model_change)
+            run = _resume(job, digests, existing, checkpoint, journal, accept_model_change)
             (out / RESULT).unlink(missing_ok=True)
 
         grain = job.run.grain
-        if grain == "auto" and not model.simulator.in_process:
+        if grain == "auto" and (job.method.expensive or not model.simulator.in_process):
             grain = "evaluation"
         schedule = Schedule(grain, job.run.max_calls or math.inf, job.run.checkpoint_interval)
         master = Master(run.method, model, workers, journal, schedule, stop, replace(run.usage))
@@ -229,7 +105,12 @@ def _load_model(workers: Workers, stop: Stop) -> None:
 
 
 def _resume(
-    job: Job, digests: dict[str, str], checkpoint: Checkpoint, journal: Journal, accept: bool
+    job: Job,
+    digests: dict[str, str],
+    existing: dict[str, State],
+    checkpoint: Checkpoint,
+    journal: Journal,
+    accept: bool,
 ) -> Run:
     """Continue what a run directory holds, if anything, after checking that the job fits it."""
     saved = checkpoint.load() if checkpoint.path.exists() else None
@@ -253,7 +134,10 @@ def _resume(
                 raise
             changed = True
 
-    run = Run.begin(job, saved.tasks if saved else {})
+    tasks = saved.tasks if saved else {}
+    run = Run.begin(
+        job, existing | {name: tasks[name] for name in tasks if not name.startswith(EXISTING)}
+    )
     if saved is not None:
         run = run.continuing(saved.run)
         log.info("resuming %s after %s calls", checkpoint.path.parent, f"{run.calls:,}")

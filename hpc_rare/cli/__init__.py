@@ -129,6 +129,16 @@ def export(directory: Path, what: str) -> None:
     write_csv(sys.stdout, hpc_rare.export(directory, what))
 
 
+@cli.command()
+@run_argument
+@click.option("--points", type=int, default=1, show_default=True, help="How many to propose.")
+def design(directory: Path, points: int) -> None:
+    """Print the next points to simulate, by GP-SUR, as CSV."""
+    from hpc_rare.report.table import write_csv
+
+    write_csv(sys.stdout, hpc_rare.design(directory, points))
+
+
 @cli.command(context_settings={"ignore_unknown_options": True})
 @job_argument
 @click.option("--ntasks", type=click.IntRange(1), required=True, help="Ranks, the master included.")

@@ -11,6 +11,7 @@ from hpc_rare.job.file import read_tables
 from hpc_rare.job.job import Job
 from hpc_rare.runtime import slurm
 from hpc_rare.storage import durable
+from hpc_rare.study import existing_simulations
 
 
 def submit(
@@ -29,6 +30,7 @@ def submit(
     # A mistake found now does not cost a wait in the queue.
     read = Job.read(read_tables(job, settings), job.parent)
     read.build_model(out)
+    existing_simulations(read)
 
     arguments = [str(job.resolve()), "--out", str(out), *(f"--set={s}" for s in settings)]
     try:

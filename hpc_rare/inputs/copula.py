@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from hpc_rare.core import Floats
-from hpc_rare.inputs.marginals import Discrete, Marginal, nearer_tail
+from hpc_rare.inputs.marginals import Discrete, Marginal, discrete_law, nearer_tail, score_at
 from hpc_rare.inputs.space import Copula
 
 
 def from_spearman(correlation: float, first: Marginal, second: Marginal) -> float:
     """The correlation of normal scores that gives two inputs this rank correlation."""
-    if not isinstance(first, Discrete) and not isinstance(second, Discrete):
+    if not discrete_law(first) and not discrete_law(second):
         return 2 * math.sin(math.pi * correlation / 6)
     return from_pearson(correlation, _mid_ranks(first), _mid_ranks(second))
 
@@ -52,10 +52,11 @@ def _cdf(score: Floats) -> Floats:
 
 
 def _mid_ranks(marginal: Marginal) -> Marginal:
-    if not isinstance(marginal, Discrete):
+    if (law := discrete_law(marginal)) is None:
         return _cdf
-    edges = np.concatenate([[0], _cdf(marginal.steps), [1]])
-    return Discrete((edges[:-1] + edges[1:]) / 2, marginal.steps)
+    steps = score_at(marginal, law.values[:-1], inclusive=True)
+    edges = np.concatenate([[0], _cdf(steps), [1]])
+    return Discrete((edges[:-1] + edges[1:]) / 2, steps)
 
 
 def _hermite_coefficients(marginal: Marginal, terms: int = 200) -> Floats:

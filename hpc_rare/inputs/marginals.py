@@ -198,3 +198,9 @@ class Truncated:
         above = np.logaddexp(self._log_above, self._log_mass + log_tail(score))
         inner = np.clip(score_of_tails(below, above), *self._scores)
         return np.clip(self.parent(inner), self.lower, self.upper)
+
+
+def discrete_law(marginal: Marginal) -> Discrete | None:
+    """The law itself, or the one that it truncates, if that is discrete."""
+    law = marginal.parent if isinstance(marginal, Truncated) else marginal
+    return law if isinstance(law, Discrete) else None

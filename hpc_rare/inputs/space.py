@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from hpc_rare.core import Floats, Ints
-from hpc_rare.inputs.marginals import Marginal
+from hpc_rare.inputs.marginals import Marginal, Normal
 
 
 @dataclass(frozen=True)
@@ -66,15 +66,24 @@ class Space:
         column = bisect.bisect_right(self.columns, coordinate, key=lambda column: column.start)
         return self.marginals[column - 1]
 
+    def scores(self, normal: Floats) -> Floats:
+        """Each input's own normal score, which the copula correlates. May be the same array."""
+        if self.copula is None:
+            return normal
+        tied, scores = self.copula.coordinates, normal.copy()
+        scores[:, tied] = normal[:, tied] @ self.copula.factor.T
+        return scores
+
     def to_physical(self, normal: Floats) -> Floats:
         """Map standard normal points, ``(n, d)``, to physical units. May be the same array."""
-        if self.copula is not None:
-            tied = self.copula.coordinates
-            normal = normal.copy()
-            normal[:, tied] = normal[:, tied] @ self.copula.factor.T
+        normal = self.scores(normal)
         if len(self.marginals) == 1:
             return self.marginals[0](normal)
         physical = np.empty_like(normal)
         for column, marginal in zip(self.columns, self.marginals, strict=True):
             physical[:, column.index] = marginal(normal[:, column.index])
         return physical
+
+
+def standard_space(dimension: int) -> Space:
+    return Space((Column("x", 0, dimension),), (Normal(),))

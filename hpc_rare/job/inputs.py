@@ -6,10 +6,10 @@ from typing import Any
 
 from hpc_rare.core import Goal, JobError
 from hpc_rare.inputs import copula
-from hpc_rare.inputs.marginals import Marginal
+from hpc_rare.inputs.marginals import Marginal, discrete_law
 from hpc_rare.inputs.space import Column, Copula, Space, labels
 from hpc_rare.job.fields import Finite, Table, Text, reference
-from hpc_rare.job.law import NotStored, is_discrete, is_integer, read_law
+from hpc_rare.job.law import NotStored, is_integer, read_law
 from hpc_rare.job.problem import Problem
 from hpc_rare.models.python import LogDensity
 from hpc_rare.models.reference import Reference
@@ -33,7 +33,7 @@ class Dependence(Table):
         for function in self.code(folder):
             if self.spearman or self.pearson:
                 raise JobError("dependence: give correlations or log_density, not both")
-            if any(is_discrete(marginal) for marginal in space.marginals):
+            if any(discrete_law(marginal) for marginal in space.marginals):
                 raise JobError("dependence.log_density: needs continuous inputs")
             kernel = DensityMetropolis(space, LogDensity(function, space.columns))
             return Problem(goal, space, folder, kernel, "dependence.log_density")

@@ -15,7 +15,7 @@ from hpc_rare.job.goal import GoalTable
 from hpc_rare.job.inputs import Dependence, read_space
 from hpc_rare.job.method import METHODS, read_method
 from hpc_rare.job.methods.base import MethodTable
-from hpc_rare.job.model import ModelTable, PathTable, PythonTable
+from hpc_rare.job.model import ModelTable, NoModel, PathTable, PythonTable
 from hpc_rare.job.problem import Problem
 from hpc_rare.models.model import Model
 from hpc_rare.spelling import suggestion
@@ -73,9 +73,9 @@ class Job:
         """`folder` is where the job's relative paths start."""
         _check_placement(tables)
         dependence = Dependence.read("dependence", tables.get("dependence", {}))
-        model = _read_model(tables.get("model", {}))
         goal_table = GoalTable.read("goal", tables.get("goal", {}))
         method = read_method(tables.get("method", {}))
+        model = _read_model(tables.get("model", {}), method.needs_model)
         run = RunTable.read("run", tables.get("run", {}))
         goal, folder = goal_table.build(), folder.resolve()
         if goal.quantity == "mean" and model.on_failure != "stop":
@@ -117,7 +117,7 @@ class Job:
         return json.loads(json.dumps(tables, default=_plain))
 
 
-def _read_model(values: Any) -> ModelTable:
+def _read_model(values: Any, needed: bool) -> ModelTable:
     if not isinstance(values, dict):
         raise JobError(f"model: must be a table, not {values!r}")
     for key in values.keys() - TABLE_OF_KEY.keys():
@@ -125,6 +125,8 @@ def _read_model(values: Any) -> ModelTable:
         raise JobError(f"model.{key}: unknown key{suggestion(key, known)}")
     if len(kinds := [kind for kind in _MODELS if kind in values]) > 1:
         raise JobError(f"model: give `{kinds[0]}` or `{kinds[1]}`, not both")
+    if not kinds and not needed:
+        return NoModel.read("model", values)
     if not kinds:
         raise JobError('model: give `python = "model.py:function"` or `command = "..."`')
     for key in values.keys() - _MODELS[kinds[0]].model_fields.keys():

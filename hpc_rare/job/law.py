@@ -10,7 +10,7 @@ import numpy as np
 
 from hpc_rare.core import Floats, JobError
 from hpc_rare.inputs.engineering import LAWS
-from hpc_rare.inputs.marginals import CLOSED_FORMS, Discrete, Marginal, Truncated
+from hpc_rare.inputs.marginals import CLOSED_FORMS, Discrete, Marginal, Truncated, discrete_law
 from hpc_rare.job.fields import finite, listed, number, whole
 from hpc_rare.job.file import lower_keys
 from hpc_rare.spelling import suggestion
@@ -182,13 +182,9 @@ def _discrete(values: list[float], probabilities: list[float] | None = None) -> 
 _FINITE_LAWS: dict[str, Callable[..., Marginal]] = {"bernoulli": _bernoulli, "discrete": _discrete}
 
 
-def is_discrete(marginal: Marginal) -> bool:
-    return isinstance(marginal.parent if isinstance(marginal, Truncated) else marginal, Discrete)
-
-
 def is_integer(marginal: Marginal) -> bool:
-    law = marginal.parent if isinstance(marginal, Truncated) else marginal
-    return isinstance(law, Discrete) and bool(np.all(law.values == np.round(law.values)))
+    law = discrete_law(marginal)
+    return law is not None and bool(np.all(law.values == np.round(law.values)))
 
 
 class NotStored:

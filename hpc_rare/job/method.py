@@ -5,10 +5,11 @@ from typing import Any
 from hpc_rare.core import JobError
 from hpc_rare.job.fields import word
 from hpc_rare.job.methods.base import MethodTable
+from hpc_rare.job.methods.bmp import BmpTable
 from hpc_rare.job.methods.walks import WalksTable
 from hpc_rare.spelling import suggestion
 
-METHODS: dict[str, type[MethodTable]] = {"walks": WalksTable}
+METHODS: dict[str, type[MethodTable]] = {"walks": WalksTable, "bmp": BmpTable}
 
 
 def read_method(values: Any) -> MethodTable:

@@ -12,7 +12,7 @@ from hpc_rare.inputs.marginals import Normal
 from hpc_rare.inputs.space import Column, Space
 from hpc_rare.job.fields import Finite, Flag, Table, Whole, Word, listed, reference
 from hpc_rare.job.problem import Problem
-from hpc_rare.models.model import Model, Simulator
+from hpc_rare.models.model import Absent, Model, Simulator
 from hpc_rare.models.paths import Paths
 from hpc_rare.models.python import PythonFunction
 from hpc_rare.walks.kernels import Branching
@@ -31,6 +31,13 @@ class ModelTable(Table):
 
     def simulator(self, problem: Problem, out: Path | None) -> tuple[Simulator, dict[str, str]]:
         raise TypeError("each kind of model builds itself")
+
+
+class NoModel(ModelTable):
+    """For a job that only reads existing simulations."""
+
+    def simulator(self, problem: Problem, out: Path | None) -> tuple[Simulator, dict[str, str]]:
+        return Absent(), {}
 
 
 class PythonTable(ModelTable):

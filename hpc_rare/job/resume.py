@@ -39,6 +39,10 @@ def check_same_problem(job: Job, earlier: dict[str, Any]) -> None:
     for key, before, after in _changes("", earlier, now):
         if key.startswith(("model.", "run.")) and key != "run.seed":
             continue
+        if key.removeprefix("method.") in job.method.may_change:
+            continue
+        if key in ("goal.cov", "method.calls") and before is None and job.goal.quantity != "mean":
+            continue
         if key == "goal.cov" and before is None:
             continue
         # A mean's condition, or where paths end, is part of what the stored states are.

@@ -27,6 +27,7 @@ class _Dormant:
     name: str
     saved: State
     done = True
+    uses_model = False
 
     @property
     def calls(self) -> int:

@@ -34,6 +34,18 @@ class Simulator(Protocol):
         """The outputs at ``(n, d)`` points, where n is 1 unless vectorized."""
 
 
+class Absent:
+    """Stands where a job has no model."""
+
+    vectorized = in_process = False
+
+    def prepare(self) -> None:
+        """There is nothing to load."""
+
+    def __call__(self, points: Floats) -> Floats:
+        raise Misbehaviour("this job has no [model]")
+
+
 @dataclass
 class Outcome:
     """Outputs, NaN where the simulator failed, and the reason for each failure by row."""

@@ -161,7 +161,7 @@ class Master:
                 workers.submit((points, count), Worker.evaluate, points)
             elif (task := self._next_task()) is None:
                 return
-            elif self._pace.whole_tasks and not self._budget_is_short:
+            elif not task.uses_model or (self._pace.whole_tasks and not self._budget_is_short):
                 share = max(0, allowed) / workers.count
                 reserved = share if math.isfinite(share) else 0
                 self._calls_out += reserved

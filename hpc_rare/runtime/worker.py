@@ -54,6 +54,9 @@ class Worker:
 
     def advance(self, reply: Reply, task: Task, seconds: float, most_calls: float) -> None:
         reply.task, deadline = task, time.perf_counter() + seconds
+        if not task.uses_model:
+            self.prepare(reply)
+            self._stop.guard(task.tell, np.empty(0))
         while not task.done and (reply.calls == 0 or time.perf_counter() < deadline):
             points = task.ask()
             if reply.calls + len(points) > most_calls:

@@ -92,6 +92,8 @@ class Tally:
 class Batch:
     """A task that runs its walks until its aim is met. The aim may be raised between steps."""
 
+    uses_model = True
+
     def __init__(self, name: str, rules: Rules, seed: int, aim: Aim):
         self.name, self.rules, self.aim = name, rules, aim
         self.tally = Tally()

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from hpc_rare.driver import Run
 from hpc_rare.job import resume
 from hpc_rare.job.job import Job
+from hpc_rare.study import Run
 
 NORMALS = {"x": {"distribution": "normal", "mean": 0, "std": 1, "size": 2}}
 SMALL = {"walks": 120, "batch_size": 40}

@@ -15,8 +15,18 @@ class MethodTable(Table):
 
     may_rise: ClassVar[tuple[str, ...]] = ()
     """Keys that a resumed run may raise."""
+    may_change: ClassVar[tuple[str, ...]] = ()
+    """Keys that a resumed run may change freely."""
+    expensive: ClassVar[bool] = False
+    """Whether every evaluation is to be journaled, however quick."""
+    failure_rule: ClassVar[str] = "were counted as"
+    """What becomes of failed points, as in "... which were counted as 'safe'"."""
     decided_once: ClassVar[tuple[str, ...]] = ()
     """Keys that, if left open, keep the value that `settled` gave them when the run began."""
+
+    @property
+    def needs_model(self) -> bool:
+        return True
 
     def settled(self, problem: Problem) -> Self:
         """These settings, checked against the problem, with any that were left open decided."""

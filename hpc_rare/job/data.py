@@ -1,0 +1,209 @@
+"""Existing simulations from a CSV file, as spreadsheets really save it."""
+
+import csv
+import io
+import re
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from hpc_rare.core import Floats, JobError
+from hpc_rare.inputs.marginals import EXTREME_SCORE, discrete_law
+from hpc_rare.inputs.space import Space, labels
+from hpc_rare.models.template import decode
+from hpc_rare.spelling import suggestion
+
+MOST_BYTES = 100 * 2**20
+
+_OUTPUT_NAMES = ("model output", "output", "g", "y", "result", "response")
+_FAILED = ("nan", "failed", "fail", "na", "n/a", "#n/a")
+_GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+"
+
+Row = tuple[int, list[str]]
+"""A line's number, and its cells."""
+
+
+def read_csv(path: Path, space: Space, output: str | None) -> tuple[Floats, Floats]:
+    """Points, ``(n, d)``, and outputs, ``(n,)``, which are NaN where a row is marked as failed."""
+    names = labels(space.columns)
+    header, rows, delimiter = _table(path, names)
+    places = [_place(path, header, name) for name in names]
+    places.append(_output_place(path, header, places, output))
+    status = next(
+        (
+            i
+            for i, cell in enumerate(header)
+            if _key(cell) in ("status", "modelstatus") and i not in places
+        ),
+        None,
+    )
+
+    cells = []
+    for line, row in rows:
+        if any(row[len(header) :]):
+            hint = " Decimal commas need semicolons between the cells." * (delimiter == ",")
+            raise JobError(f"{path}, row {line}: it has more cells than the header.{hint}")
+        row += [""] * (len(header) - len(row))
+        failed = row[places[-1]].lower() in _FAILED or (
+            status is not None and row[status].lower() == "failed"
+        )
+        cells.append(
+            [_tidy(row[place]) for place in places[:-1]]
+            + ["nan" if failed else _tidy(row[places[-1]])]
+        )
+
+    decimal = _decimal_mark(path, cells, rows, delimiter)
+    table = np.empty((len(rows), len(places)))
+    for index, ((line, row), texts) in enumerate(zip(rows, cells, strict=True)):
+        for column, text in enumerate(texts):
+            try:
+                table[index, column] = _number(text, decimal)
+            except ValueError:
+                cause = f"{row[places[column]]!r} is not a number" if text else "the cell is empty"
+                hint = ". Write `failed` for a simulation that gave no output" * (
+                    column == len(names)
+                )
+                raise JobError(
+                    f"{path}, row {line}, {header[places[column]]}: {cause}{hint}"
+                ) from None
+    check_support(space, table[:, :-1], [f"{path}, row {line}" for line, _ in rows])
+    return table[:, :-1], table[:, -1]
+
+
+def check_support(space: Space, points: Floats, places: list[str]) -> None:
+    for column, marginal in zip(space.columns, space.marginals, strict=True):
+        values = points[:, column.span]
+        with np.errstate(over="ignore"):
+            low, high = marginal(np.array([-EXTREME_SCORE, EXTREME_SCORE]))
+        slack = 1e-12 * np.abs(values)
+        outside = ~((low - slack <= values) & (values <= high + slack) & np.isfinite(values))
+        allowed = f"[{low:.6g}, {high:.6g}]"
+        if (law := discrete_law(marginal)) is not None:
+            outside |= ~np.isin(values, law.values)
+            allowed = f"the discrete values in {allowed}"
+        for row, index in np.argwhere(outside)[:1]:
+            raise JobError(
+                f"{places[row]}, {column.labels[index]}: {values[row, index]:.10g} is outside the "
+                f"input's support, {allowed}. Check the column's units."
+            )
+
+
+def _table(path: Path, names: list[str]) -> tuple[list[str], list[Row], str]:
+    """The header, which is the early line that names the most inputs, and the rows below it."""
+    try:
+        if path.stat().st_size > MOST_BYTES:
+            raise JobError(f"{path} is over the limit of {MOST_BYTES >> 20} MB")
+        data = path.read_bytes()
+    except OSError as error:
+        raise JobError(f"method.data: cannot read {path}: {error.strerror}") from None
+    if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
+        raise JobError(f"{path} is a workbook. Save the sheet as CSV.")
+    text = re.sub(r"\r+\n|\r", "\n", decode(data)[0].lstrip("\ufeff").rstrip("\x1a\0"))
+    wanted, lines = set(map(_key, names)), text.split("\n")
+
+    def named(choice: tuple[int, str]) -> tuple[int, int]:
+        cells = _rows(path, lines[choice[0] : choice[0] + 1], choice[1], 1)
+        keys = [_key(cell) for cell in cells[0][1]] if cells else []
+        return len(wanted.intersection(keys)), len(keys) * (choice[1] != " ")
+
+    choices = [(line, mark) for line in range(min(30, len(lines))) for mark in ",;\t| "]
+    first, delimiter = max(choices, key=named)
+    if not (rows := _rows(path, lines[first:], delimiter, first + 1)):
+        raise JobError(
+            f"{path} is empty. Its first row must name the columns: {', '.join(names):.200}"
+        )
+    header = rows[0][1]
+    # Files pasted together repeat their header, and some have comment lines.
+    body = [(n, row) for n, row in rows[1:] if row != header and not row[0].startswith("# ")]
+    return header, body, delimiter
+
+
+def _rows(path: Path, lines: list[str], delimiter: str, first: int) -> list[Row]:
+    text = "\n".join(line.strip() if delimiter == " " else line for line in lines)
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        rows = [(first + reader.line_num - 1, [cell.strip() for cell in row]) for row in reader]
+    except csv.Error as error:
+        raise JobError(f"{path}, row {first + reader.line_num - 1}: {error}") from None
+    return [(line, row) for line, row in rows if any(row)]
+
+
+def _key(name: str) -> str:
+    """A column's name without its letter case, spacing, or a unit in brackets."""
+    name = re.sub(r"\s*(\([^)]*\)|\[[^\]\d][^\]]*\])$", "", name.lstrip("#\ufeff "))
+    return re.sub(r"[\s_-]", "", name).casefold()
+
+
+def _place(path: Path, header: list[str], name: str) -> int:
+    for found in (
+        [i for i, cell in enumerate(header) if cell == name],
+        [i for i, cell in enumerate(header) if _key(cell) == _key(name)],
+    ):
+        if len(found) > 1:
+            raise JobError(f"{path}: more than one column is named {name}")
+        if found:
+            return found[0]
+    hint = "" if name.isascii() else " If it is there, save the file as UTF-8."
+    raise JobError(
+        f"{path}: there is no column {name}{suggestion(name, filter(None, header))}{hint}"
+    )
+
+
+def _output_place(path: Path, header: list[str], inputs: list[int], name: str | None) -> int:
+    others = ["" if index in inputs else cell for index, cell in enumerate(header)]
+    keys = Counter(_key(cell) for cell in others if cell)
+    usual = [name for name in _OUTPUT_NAMES if _key(name) in keys]
+    if name is None and usual and (len(usual) == 1 or "output" in usual[0]):
+        name = usual[0]
+    if (
+        name is None
+        and len(keys) == 1
+        and not keys.keys() & {"id", "run", "index", "n", "no", "case"}
+    ):
+        name = next(filter(None, others))
+    if name is None:
+        raise JobError(
+            f"{path}: name the output's column `output`, or name it in method.data_output"
+        )
+    return _place(path, others, name)
+
+
+def _tidy(cell: str) -> str:
+    cell = re.sub(r"^'|^=\"(.*)\"$", r"\1", cell).replace("\N{MINUS SIGN}", "-")
+    cell = re.sub(r"(?<=\d)[ \u00a0\u202f'\u2019](?=\d{3}(?!\d))", "", cell)
+    return re.sub(r"(?<=[\d.])[dD](?=[-+]?\d)", "e", cell)
+
+
+def _decimal_mark(path: Path, cells: list[list[str]], rows: list[Row], delimiter: str) -> str:
+    """The mark that some cell proves to be the decimal one. "1,234" alone proves nothing."""
+    proof: dict[str, tuple[int, str]] = {}
+    unclear: dict[str, tuple[int, str]] = {}
+    for (line, _), texts in zip(rows, cells, strict=True):
+        for text in texts:
+            if marks := re.findall(r"[.,]", text):
+                grouped = re.fullmatch(_GROUPED.format(re.escape(marks[-1])), text)
+                (unclear if grouped else proof).setdefault(marks[-1], (line, text))
+    if len(proof) == 2:
+        (first, one), (second, other) = proof.values()
+        raise JobError(
+            f"{path}: row {first} has {one} but row {second} has {other}. Use one decimal mark."
+        )
+    if proof:
+        return next(iter(proof))
+    if doubtful := unclear.get(",") or (delimiter == ";" and unclear.get(".")):
+        raise JobError(
+            f"{path}, row {doubtful[0]}: {doubtful[1]} may have a decimal mark or a thousands "
+            "separator. Save the numbers without separators, or with more decimals."
+        )
+    return "."
+
+
+def _number(text: str, decimal: str) -> float:
+    whole, mark, fraction = text.partition(decimal)
+    separator = "," if decimal == "." else "."
+    if separator in whole and not re.fullmatch(_GROUPED.format(re.escape(separator)), whole):
+        raise ValueError(text)
+    if "_" in text or separator in fraction:
+        raise ValueError(text)
+    return float(whole.replace(separator, "") + "." * bool(mark) + fraction)

@@ -1,0 +1,187 @@
+"""A run: a job and all that has been computed for it, in memory or from its directory."""
+
+import hashlib
+import platform
+from dataclasses import asdict, dataclass, field, replace
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpc_rare.core import Floats, Goal, JobError, Method, Result, State
+from hpc_rare.inputs.space import labels
+from hpc_rare.job.data import check_support, read_csv
+from hpc_rare.job.job import Job
+from hpc_rare.job.methods.bmp import BmpTable, check_learnable
+from hpc_rare.methods.bmp import EXISTING
+from hpc_rare.report.table import as_columns
+from hpc_rare.runtime.master import Usage
+from hpc_rare.storage.checkpoint import Checkpoint
+from hpc_rare.storage.journal import Journal
+from hpc_rare.streams import stream
+from hpc_rare.version import VERSION
+
+
+@dataclass
+class Run:
+    """A job and all that has been computed for it."""
+
+    job: Job
+    method: Method
+    digests: dict[str, str] = field(default_factory=dict)
+    usage: Usage = field(default_factory=Usage)
+    calls: int = 0
+    failed: int = 0
+    stopped_by: str | None = None
+    model_changes: int = 0
+
+    @classmethod
+    def begin(cls, job: Job, saved: dict[str, State]) -> "Run":
+        """From a settled job."""
+        assert job.run.seed is not None
+        return cls(job, job.method.build(job.problem, job.run.seed, saved))
+
+    @classmethod
+    def open(cls, folder: Path) -> "Run":
+        """From a run directory alone."""
+        saved = Checkpoint(folder).load()
+        return cls.begin(Job.read(saved.run["job"], folder), saved.tasks).continuing(saved.run)
+
+    def continuing(self, header: dict[str, Any]) -> "Run":
+        counts = {key: header[key] for key in ("calls", "failed", "stopped_by", "model_changes")}
+        return replace(self, digests=header["digests"], usage=Usage(**header["usage"]), **counts)
+
+    def header(self) -> dict[str, Any]:
+        libraries = {name: metadata.version(name) for name in ("numpy", "scipy", "h5py")}
+        return {
+            "job": self.job.tables(),
+            "digests": self.digests,
+            "usage": asdict(self.usage),
+            "calls": self.calls,
+            "failed": self.failed,
+            "stopped_by": self.stopped_by,
+            "model_changes": self.model_changes,
+            "versions": {
+                "hpc-rare": VERSION,
+                "python": platform.python_version(),
+                **libraries,
+            },
+        }
+
+    def evaluations(self, folder: Path) -> tuple[Floats, Floats]:
+        """Every stored point once, ``(n, d)``, and its output, which is NaN if the model failed."""
+        stored = Journal(folder, self.job.space.dimension).read(), self.method.samples()
+        points, outputs = (np.concatenate(part) for part in zip(*stored, strict=True))
+        first: dict[bytes, int] = {}
+        for row, point in enumerate(points):
+            first.setdefault(point.tobytes(), row)
+        rows = list(first.values())
+        return points[rows], outputs[rows]
+
+    def table(self, what: str, folder: Path) -> dict[str, np.ndarray]:
+        """The "evaluations", the "failures" among the stored states, or the tail "curve"."""
+        if what == "curve":
+            return self.method.curve()
+        if what == "evaluations":
+            points, outputs = self.evaluations(folder)
+        elif what == "failures":
+            points, outputs = self._failure_states()
+        else:
+            raise JobError(f"cannot export {what!r}; the choices are evaluations, failures, curve")
+        extra = {"output": outputs, "status": np.where(np.isnan(outputs), "failed", "ok")}
+        return as_columns(self.job.space.columns, points, extra)
+
+    def design(self, folder: Path, count: int) -> dict[str, np.ndarray]:
+        """The next points to simulate, by GP-SUR on whatever the run has stored."""
+        job, (points, outputs) = self.job, self.evaluations(folder)
+        check_learnable(job.problem)
+        table = job.method if isinstance(job.method, BmpTable) else BmpTable(name="bmp")
+        learner, criterion = table.learner(job.problem), table.criterion or "j-gamma"
+        if table is not job.method:
+            learner = replace(learner, most_fitted=400)
+        if not (job.goal.thresholds or job.goal.probability):
+            # A mean depends on every level, as far as the walks had to go.
+            furthest = float(np.max(outputs[np.isfinite(outputs)], initial=0))
+            learner = replace(learner, goal=replace(job.goal, thresholds=(furthest,)))
+            criterion = "i-gamma"
+        assert job.run.seed is not None
+        rng = stream(job.run.seed, f"design-{len(outputs)}")
+        if learner.can_fit(outputs):
+            outputs = np.where(np.isnan(outputs), np.inf, outputs)
+            chosen = learner.turn(points, outputs, None, criterion, count, rng)["points"]
+        else:
+            chosen = learner.first_design(count, rng)
+        return as_columns(job.space.columns, chosen, {})
+
+    def _failure_states(self) -> tuple[Floats, Floats]:
+        goal, (points, outputs) = self.job.goal, self.method.samples()
+        if goal.thresholds:
+            level = goal.level
+        elif (
+            goal.probability is not None
+            and (found := self.method.answer(goal).estimate) is not None
+        ):
+            level = goal.sign * found
+        else:
+            raise JobError("this run has no threshold, and so no failure domain")
+        failing = goal.sign * outputs > level
+        return points[failing], outputs[failing]
+
+    def result(self, goal: Goal | None = None) -> Result:
+        goal, done = goal or self.job.goal, self.method.done
+        answer = self.method.answer(goal)
+        warnings = []
+        if not done:
+            cause = f"was stopped by {self.stopped_by}" if self.stopped_by else "is not finished"
+            raised = (
+                "Raise run.max_calls and repeat" if self.stopped_by == "max_calls" else "Repeat"
+            )
+            text = self.method.progress().text
+            warnings.append(f"The run {cause}: {text}. {raised} its command to resume.")
+        if self.failed:
+            warnings.append(
+                f"The model failed at {self.failed:,} points, which "
+                f"{self.job.method.failure_rule} {self.job.model.on_failure!r}. "
+                "The result is only as good as that choice."
+            )
+        if self.model_changes:
+            warnings.append("The model was changed during the run; its outputs must not have been.")
+        assert self.job.run.seed is not None
+        return Result(
+            status="complete" if done else "stopped",
+            method=self.job.method.name,
+            quantity=goal.quantity,
+            question=str(goal),
+            estimate=answer.estimate,
+            interval=answer.interval,
+            confidence=goal.confidence,
+            cov=answer.cov,
+            calls=self.calls,
+            failed_calls=self.failed,
+            warnings=warnings + answer.warnings,
+            seed=self.job.run.seed,
+            stopped_by=None if done else self.stopped_by,
+            details=answer.details,
+            time={kind: max(0.0, seconds) for kind, seconds in asdict(self.usage).items()},
+        )
+
+
+def existing_simulations(job: Job) -> dict[str, State]:
+    """The simulations that `method.data` names, as a saved state for the method to start from."""
+    if not isinstance(job.method, BmpTable) or job.method.data is None:
+        return {}
+    if (path := job.problem.folder / job.method.data).is_dir():
+        other = Run.open(path)
+        theirs, ours = labels(other.job.space.columns), labels(job.space.columns)
+        if sorted(theirs) != sorted(ours):
+            raise JobError(
+                f"method.data: the run in {path} has other inputs: {', '.join(theirs):.200}"
+            )
+        points, outputs = other.evaluations(path)
+        points = points[:, [theirs.index(name) for name in ours]]
+        check_support(job.space, points, [f"{path}, point {row + 1}" for row in range(len(points))])
+    else:
+        points, outputs = read_csv(path, job.space, job.method.data_output)
+    name = EXISTING + hashlib.sha256(points.tobytes() + outputs.tobytes()).hexdigest()[:8]
+    return {name: {"points": points, "outputs": outputs, "calls": 0}}

@@ -1,0 +1,121 @@
+"""Stepwise uncertainty reduction: the simulations expected to settle the most.
+
+The four criteria are those of Walter 2016, Algorithms 9 to 13. Gamma is the probability mass on
+which the surrogate is in doubt, and alpha is the variance of the failure probability. J takes
+them at the goal's thresholds. I adds them up over all levels on the way there, each relative to
+its own probability, which makes it look for failure modes that J has no reason to suspect.
+
+The integrals are sums over points drawn where the doubt is, and the same points are the
+candidates. Several are chosen one after another, each knowing that the others will be run.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from hpc_rare.core import Floats, Ints
+from hpc_rare.surrogates.kriging import observe
+from hpc_rare.surrogates.surrogate import Surrogate
+from hpc_rare.surrogates.survey import Sample, pick
+
+_LEVELS = 10
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """Pairs of a point and a level, over which a criterion sums.
+
+    Attributes
+    ----------
+    gap : (m,)
+        The surrogate's mean less the level.
+    weight : (m,)
+        Relative to the level's probability.
+    group : (m,)
+        Which level.
+    variance : (m,)
+        The surrogate's, before any of the new points.
+    """
+
+    gap: Floats
+    weight: Floats
+    group: Ints
+    variance: Floats
+
+
+def expected_gamma(doubt: Doubt, covariance: Floats) -> Floats:
+    """For each candidate, the doubt that would be left (eq. 5.18), in closed form by Owen's T."""
+    now = np.maximum(np.diag(covariance), 1e-300)
+    left = np.clip((now[:, None] - covariance**2 / now) / doubt.variance[:, None], 0, 1)
+    score = doubt.gap / np.sqrt(doubt.variance)
+    return 2 * doubt.weight @ special.owens_t(score[:, None], np.sqrt(left / (2 - left)))
+
+
+def expected_alpha(doubt: Doubt, covariance: Floats) -> Floats:
+    """For each candidate, the variance that would be left (eq. 5.17), less a constant.
+
+    What a simulation removes is the variance of the estimate over its possible outcomes.
+    """
+    now = np.maximum(np.diag(covariance), 1e-300)
+    shift = covariance / np.sqrt(now)
+    deviation = np.sqrt(np.maximum(now[:, None] - shift**2, 1e-12 * now[:, None]))
+    by_level = (doubt.group == np.unique(doubt.group)[:, None]) * doubt.weight
+    outcomes, chances = special.roots_hermitenorm(11)
+    chances = chances / chances.sum()
+    estimates = np.array(
+        [by_level @ special.ndtr((doubt.gap[:, None] + shift * z) / deviation) for z in outcomes]
+    )
+    centred = estimates - np.tensordot(chances, estimates, 1)
+    return -np.tensordot(chances, centred**2, 1).sum(axis=0)
+
+
+CRITERIA: dict[str, tuple[Callable[[Doubt, Floats], Floats], bool]] = {
+    "j-gamma": (expected_gamma, False),
+    "i-gamma": (expected_gamma, True),
+    "j-alpha": (expected_alpha, False),
+    "i-alpha": (expected_alpha, True),
+}
+"""What each minimises, and whether it is integrated over levels."""
+
+
+def choose(
+    surrogate: Surrogate,
+    sample: Sample,
+    levels: list[float],
+    criterion: str,
+    count: int,
+    rng: np.random.Generator,
+) -> Floats:
+    """Up to `count` points of standard normal space. `levels` are warped, the furthest last."""
+    expected, integrated = CRITERIA[criterion]
+    if integrated:
+        rarest = max(sample.probability(levels[-1]), 1e-300)
+        levels = [*levels, *(sample.level_of(rarest ** (k / _LEVELS)) for k in range(1, _LEVELS))]
+    exceedance = np.array([sample.exceedance(level) for level in levels])
+    weights = sample.weight / np.maximum(exceedance @ sample.weight, 1e-300)[:, None]
+    importance = weights * exceedance * (1 - exceedance)
+    # Even a surrogate with no doubt must propose something.
+    importance += 1e-6 * (importance.sum() or 1) / importance.size
+    importance *= surrogate.failure_nearby(sample.normal) == 0
+    if not importance.any():
+        return sample.normal[:0]
+
+    pairs, factors = pick(importance.ravel(), min(3000, max(350, 3 * count)), rng)
+    group, rows = np.unravel_index(pairs, importance.shape)
+    normal, covariance = sample.normal[rows], surrogate.covariance(sample.normal[rows])
+    gap, variance = sample.mean[rows] - np.take(levels, group), np.diag(covariance) + 1e-300
+    doubt = Doubt(gap, factors * weights[group, rows], group, variance)
+
+    # Discrete inputs can bring a candidate right onto a simulation, or onto another candidate.
+    features = surrogate.features.of_normal(normal)
+    taken = {point.tobytes() for point in surrogate.known.points}
+    free = np.array([point.tobytes() not in taken for point in features])
+    chosen: list[int] = []
+    while len(chosen) < count and free.any():
+        best = int(np.where(free, expected(doubt, covariance), np.inf).argmin())
+        chosen.append(best)
+        covariance = observe(covariance, best)
+        free &= (features != features[best]).any(axis=1)
+    return normal[chosen]

@@ -1,0 +1,148 @@
+"""Answers from the final surrogate, with its own uncertainty and the sampling error apart."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from hpc_rare.core import Answer, Floats, Goal
+from hpc_rare.estimators.probability import with_thresholds
+from hpc_rare.streams import stream
+from hpc_rare.surrogates.surrogate import Surrogate
+from hpc_rare.surrogates.survey import DEEPEST, Sample, Survey, surrogate_cov
+
+_FREEDOM = 6
+"""The process's variance is itself estimated, and seldom holds everywhere: Student's tails."""
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`drift` is how much the log of the estimate moved over the last turns of learning."""
+
+    surrogate: Surrogate
+    surveys: list[Survey]
+    drift: float
+
+    @cached_property
+    def sample(self) -> Sample:
+        return Sample.joined([survey.sample for survey in self.surveys])
+
+    def answer(self, goal: Goal) -> Answer | None:
+        """None if the goal lies beyond what was surveyed."""
+        warp, end = self.surrogate.warp, max(survey.level for survey in self.surveys)
+        if goal.probability is not None:
+            if goal.probability < self.sample.probability(end) / 3:
+                return None
+            return self._quantile(goal, goal.probability)
+        levels = warp(goal.sign * np.array(goal.thresholds)).tolist()
+        if max(levels) > end:
+            if all(survey.reached for survey in self.surveys):
+                return None
+            return Answer(warnings=[_OUT_OF_REACH, *self._quality(end)[1]])
+        return with_thresholds(goal, [self._probability(y, goal.confidence) for y in levels])
+
+    def curve(self, goal: Goal, points: int = 30) -> dict[str, Floats]:
+        rarest = max(self.sample.probability(min(s.level for s in self.surveys)), 1e-300)
+        levels = [self.sample.level_of(p) for p in np.geomspace(max(0.5, rarest), rarest, points)]
+        answers = [self._probability(level, goal.confidence) for level in levels]
+        low, high = np.array([answer.interval for answer in answers]).T
+        return {
+            "threshold": goal.sign * self.surrogate.warp.inverse(np.array(levels)),
+            "probability": np.array([answer.estimate for answer in answers]),
+            "low": low,
+            "high": high,
+        }
+
+    def _probability(self, level: float, confidence: float) -> Answer:
+        sample = self.sample
+        estimate = min(1.0, max(sample.probability(level), 1e-300))
+        details, warnings = self._quality(level)
+        claimed = surrogate_cov(self.surrogate, sample, level, stream(0, "paths"))
+        own = max(claimed * max(1.0, details["error_ratio"]), self.drift)
+        sampling = sample.sampling_cov(level)
+        if (gap := self._disagreement()) > 0:
+            sampling = max(sampling, gap)
+            warnings.append(
+                "Walks and importance sampling disagree about the surrogate's own probability; the "
+                "interval has been widened. Raise method.walks."
+            )
+
+        tail = (1 + confidence) / 2
+        half = math.hypot(
+            special.stdtrit(_FREEDOM, tail) * math.sqrt(math.log1p(own**2)),
+            special.ndtri(tail) * sampling,
+        )
+        low, high = estimate * math.exp(-half), min(1.0, estimate * math.exp(half))
+        if (marks := self.surrogate.failure_nearby(sample.normal)).any():
+            counted = float(
+                sample.weight @ np.where(marks == 0, sample.exceedance(level), marks > 0)
+            )
+            low, high = (
+                min(low, low * counted / estimate),
+                min(1.0, max(high, high * counted / estimate)),
+            )
+            details["with_failed_regions"] = counted
+        details = {"surrogate_cov": own, "sampling_cov": sampling, **details}
+        return Answer(estimate, (low, high), math.hypot(own, sampling), warnings, details)
+
+    def _quantile(self, goal: Goal, probability: float) -> Answer:
+        level = self.sample.level_of(probability)
+        at_level = self._probability(level, goal.confidence)
+        assert at_level.interval and at_level.estimate
+        ratios = np.maximum(at_level.interval, 1e-300) / at_level.estimate
+        ends = np.array([self.sample.level_of(probability / ratio) for ratio in ratios])
+        low, high = sorted((goal.sign * self.surrogate.warp.inverse(ends)).tolist())
+        estimate = goal.sign * float(self.surrogate.warp.inverse(level))
+        scale = (
+            (high - low) / math.log(ratios[1] / ratios[0]) / abs(estimate)
+            if low < high and estimate
+            else 0
+        )
+        scaled = {key: scale * at_level.details[key] for key in ("surrogate_cov", "sampling_cov")}
+        details = {**at_level.details, **scaled, "probability_cov": at_level.cov}
+        cov = math.hypot(*scaled.values())
+        return replace(at_level, estimate=estimate, interval=(low, high), cov=cov, details=details)
+
+    def _quality(self, level: float) -> tuple[dict[str, float], list[str]]:
+        explained, ratio = self.surrogate.quality(level)
+        count, dimension = self.surrogate.process.points.shape
+        warnings = []
+        if explained < 0.9 or ratio > 3:
+            warnings.append(
+                f"The surrogate is poor: left out one at a time, the simulations are "
+                f"{explained:.0%} explained, with errors {ratio:.1f} times what it claims. "
+                "Raise method.calls, or use `walks` if the model is not smooth."
+            )
+        if count < 10 * dimension + 10:
+            warnings.append(
+                f"{count} simulations are too few to be sure of a model of {dimension} inputs: "
+                f"it may have failure modes that none has seen. Use at least {10 * dimension + 10}."
+            )
+        values = self.surrogate.process.values
+        if min(np.count_nonzero(values > level), np.count_nonzero(values <= level)) < 3:
+            warnings.append(
+                "Hardly any simulation lies on one side of the threshold, so the result is an "
+                "extrapolation. Add simulations near it."
+            )
+        return {"simulations": count, "explained": explained, "error_ratio": ratio}, warnings
+
+    def _disagreement(self) -> float:
+        """The walks are a witness against an importance density that misses something."""
+        gaps = np.array(
+            [
+                s.log_probability - math.log(self.sample.probability(s.level) + 1e-300)
+                for s in self.surveys
+            ]
+        )
+        variance = np.mean([survey.log_variance for survey in self.surveys])
+        gap = abs(gaps.mean() + variance / 2)
+        sampling = self.sample.sampling_cov(self.surveys[0].level)
+        return float(gap) if gap > 4 * math.sqrt(variance / len(gaps) + sampling**2) + 1e-3 else 0.0
+
+
+_OUT_OF_REACH = (
+    f"By the surrogate the probability is below {math.exp(-DEEPEST):.0e}, but no simulation can "
+    "vouch for that, so there is no estimate. Check the threshold and its side."
+)
