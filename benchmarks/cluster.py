@@ -17,7 +17,7 @@ from benchmarks.sweep import JOBS
 from hpc_rare.job import resume
 from hpc_rare.job.file import read_tables
 from hpc_rare.job.job import Job
-from hpc_rare.runtime.master import Master, Schedule, Usage
+from hpc_rare.runtime.master import Keeper, Master, Schedule, Usage
 from hpc_rare.runtime.stop import Stop
 from hpc_rare.runtime.worker import Worker
 from hpc_rare.storage.journal import Journal
@@ -110,7 +110,7 @@ def virtual(project: Project, workers: int = 2048, walks: int = 40_000) -> None:
     model, _ = job.build_model(None)
     pool = VirtualWorkers(Worker(model, stop), workers, 300)
     master = Master(run.method, model, pool, Journal(None, 2), Schedule(), stop, Usage())
-    master.run(save=lambda: None, watch=lambda: None)
+    master.run(Keeper())
 
     depth, steps, usage = -math.log(run.result().estimate), 3.5, master.usage
     ideal = steps * depth * walks / workers
@@ -133,22 +133,26 @@ def saturation(project: Project) -> None:
 
 
 def checkpoints(project: Project) -> None:
-    """The share of a run spent saving, and the bytes written."""
-    for walks, interval in ((800_000, 60), (200_000, 5), (400_000, 5), (800_000, 5)):
+    """The time for which saving holds a worker up, on the cheapest model, and the bytes written."""
+    for walks, interval, saving in (
+        (800_000, 60, False),
+        (800_000, 60, True),
+        *((n, 5, True) for n in (200_000, 400_000)),
+    ):
         out, before = project / f"{walks}-{interval}", _bytes_written()
-        keys = {"walks": walks, "batch_size": 3000, "checkpoint_interval": interval}
-        spent = hpc_rare.run(JOBS / "watermark.toml", out=out, **keys).time
+        keys = {"walks": walks, "batch_size": 3000, "checkpoint_interval": interval, "workers": 1}
+        spent = hpc_rare.run(JOBS / "watermark.toml", out=out if saving else None, **keys).time
         kept = np.sum([path.stat().st_size for path in out.rglob("*.*")])
         print(
-            f"{walks:,} walks, saving every {interval} s: "
-            f"{spent['checkpoint'] / spent['wall']:.1%} "
-            f"of {spent['wall']:.0f} s; {(_bytes_written() - before) / 1e6:.0f} MB written, "
-            f"{kept / 1e6:.0f} MB kept"
+            f"{walks:,} walks, {f'saving every {interval} s' if saving else 'not saving'}: "
+            f"{spent['wall']:.0f} s, the worker waits {spent['waiting'] / spent['wall']:.1%}, "
+            f"the master writes {spent['checkpoint'] / spent['wall']:.1%}; "
+            f"{(_bytes_written() - before) / 1e6:.0f} MB written, {kept / 1e6:.0f} MB kept"
         )
 
 
 def _bytes_written() -> int:
-    return int(Path("/proc/self/io").read_text().split("wchar:")[1].split()[0])
+    return int(Path("/proc/self/io").read_text().split("write_bytes:")[1].split()[0])
 
 
 if __name__ == "__main__":

@@ -49,8 +49,8 @@ def sweep(run: Callable[[int], object], seeds: int, processes: int) -> list:
 
 
 HEADER = (
-    "| case | seeds | calls | estimate / truth | RMSE | claimed | W | covered | warned |\n"
-    "|---|---|---|---|---|---|---|---|---|"
+    "| case | seeds | calls | estimate / truth | RMSE | claimed | W | covered | warned | either |\n"
+    "|---|---|---|---|---|---|---|---|---|---|"
 )
 
 
@@ -62,6 +62,7 @@ def row(name: str, results: list[hpc_rare.Result], truth: float) -> str:
     covered = np.mean(
         [bool(r.interval) and r.interval[0] <= truth <= r.interval[1] for r in results]
     )
+    safe = [bool(r.warnings) or r.interval[0] <= truth <= r.interval[1] for r in results]
     cells = [
         name,
         len(results),
@@ -72,6 +73,7 @@ def row(name: str, results: list[hpc_rare.Result], truth: float) -> str:
         f"{calls * squares.mean():,.4g} ± {calls * squares.std() / root:,.3g}",
         f"{covered:.1%}",
         f"{np.mean([bool(result.warnings) for result in results]):.0%}",
+        f"{np.mean(safe):.1%}",
     ]
     return f"| {' | '.join(map(str, cells))} |"
 

@@ -160,7 +160,8 @@ class Task(Protocol):
     def tell(self, outputs: Floats) -> None:
         """Take the model's outputs at those points, ``(n,)``."""
 
-    def state(self) -> State: ...
+    def state(self) -> State:
+        """A snapshot, which later steps leave unchanged."""
 
 
 @dataclass(frozen=True)

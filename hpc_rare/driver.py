@@ -4,19 +4,19 @@ import contextlib
 import logging
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from hpc_rare.core import JobError, Progress, Result, RunError, State
+from hpc_rare.core import JobError, Progress, Result, RunError, State, Task
 from hpc_rare.job import resume
 from hpc_rare.job.job import Job
 from hpc_rare.methods.bmp import EXISTING
 from hpc_rare.report.progress import Watch
 from hpc_rare.report.text import as_json
 from hpc_rare.runtime import slurm
-from hpc_rare.runtime.master import Master, Schedule
+from hpc_rare.runtime.master import Keeper, Master, Schedule
 from hpc_rare.runtime.stop import Stop
 from hpc_rare.runtime.team import Hire
 from hpc_rare.runtime.worker import Worker
@@ -59,11 +59,12 @@ def execute(
         _load_model(workers, stop)
 
         journal = stack.enter_context(contextlib.closing(Journal(out, job.space.dimension)))
+        directory = None
         if out is None:
             run = Run.begin(resume.settle(job, {}), existing)
         else:
-            lock, checkpoint = stack.enter_context(Lock(out)), Checkpoint(out)
-            run = _resume(job, digests, existing, checkpoint, journal, accept_model_change)
+            directory = stack.enter_context(Lock(out)), Checkpoint(out)
+            run = _resume(job, digests, existing, directory[1], journal, accept_model_change)
             (out / RESULT).unlink(missing_ok=True)
 
         grain = job.run.grain
@@ -72,24 +73,45 @@ def execute(
         schedule = Schedule(grain, job.run.max_calls or math.inf, job.run.checkpoint_interval)
         master = Master(run.method, model, workers, journal, schedule, stop, replace(run.usage))
 
-        def save() -> None:
-            run.calls, run.failed, run.stopped_by = master.calls, journal.failed, stop.reason
-            run.usage = replace(master.usage)
-            if out is not None:
-                lock.check()
-                checkpoint.save(run.header(), run.method.tasks)
-
-        def look() -> Progress:
-            now = run.method.progress()
-            return replace(now, text=f"{master.calls:,} calls, {now.text}")
-
         with progress() if progress else contextlib.nullcontext(lambda look: None) as watch:
-            master.run(save, lambda: watch(look))
+            master.run(_RunKeeper(run, master, journal, stop, directory, watch))
         result = run.result()
         if out is not None:
             durable.replace(out / RESULT, f"{as_json(result)}\n".encode())
         announce(result)
         return result
+
+
+@dataclass
+class _RunKeeper(Keeper):
+    run: Run
+    master: Master
+    journal: Journal
+    stop: Stop
+    directory: tuple[Lock, Checkpoint] | None
+    show: Watch
+
+    def save(self) -> None:
+        run = self.run
+        run.calls, run.usage = self.master.calls, replace(self.master.usage)
+        run.failed, run.stopped_by = self.journal.failed, self.stop.reason
+        if self.directory is not None:
+            lock, checkpoint = self.directory
+            lock.check()
+            checkpoint.save(run.header(), run.method.tasks)
+
+    def set_aside(self, task: Task) -> None:
+        if self.directory is not None:
+            lock, checkpoint = self.directory
+            lock.check()
+            checkpoint.set_aside(task)
+
+    def watch(self) -> None:
+        self.show(self._look)
+
+    def _look(self) -> Progress:
+        now = self.run.method.progress()
+        return replace(now, text=f"{self.master.calls:,} calls, {now.text}")
 
 
 def _load_model(workers: Workers, stop: Stop) -> None:

@@ -145,6 +145,14 @@ class Run:
                 f"{self.job.method.failure_rule} {self.job.model.on_failure!r}. "
                 "The result is only as good as that choice."
             )
+        if (goal.probability or 0) > 0.9:
+            tail = "lower" if goal.sign > 0 else "upper"
+            warnings.append(
+                f"This is the output passed {goal.probability:.10g} of the time. For the rare end, "
+                f"give the small probability, {1 - (goal.probability or 0):.3g}, and its tail. "
+                f"This value is the {tail} tail's, and is better estimated as such."
+            )
+        warnings += self.job.method.cautions(self.job.problem)
         if self.model_changes:
             warnings.append("The model was changed during the run; its outputs must not have been.")
         assert self.job.run.seed is not None

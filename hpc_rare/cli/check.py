@@ -13,6 +13,8 @@ from hpc_rare.job import resume
 from hpc_rare.job.file import read_tables
 from hpc_rare.job.job import Job
 from hpc_rare.job.problem import Problem
+from hpc_rare.models.command import Command
+from hpc_rare.models.model import Model
 from hpc_rare.report.text import duration, table
 from hpc_rare.runtime.pace import CHEAP
 from hpc_rare.study import Run, existing_simulations
@@ -53,7 +55,17 @@ def check(job: Path, settings: tuple[str, ...], probability: float, as_json: boo
         ("disk", f"about {plan['disk_bytes'] / 1e6:,.1f} MB"),
         ("ranks", f"up to {plan['ranks']:,} can be kept busy, the master included"),
     ]
+    rows += [("warning", text) for text in read.method.cautions(read.problem)]
+    rows += [("unused", ", ".join(unused))] if (unused := _unused_inputs(model)) else []
     print(f"{job} is valid.\n{table(rows)}", file=stdout, flush=True)
+
+
+def _unused_inputs(model: Model) -> list[str]:
+    """Inputs that no template mentions, as after writing {name} for {{name}}."""
+    if not isinstance(command := model.simulator, Command):
+        return []
+    templates = [*command.arguments, *(deck.template for deck in command.decks)]
+    return [c.name for c in model.columns if not any(c.name in t.inputs for t in templates)]
 
 
 def _typical_point(problem: Problem) -> Floats:

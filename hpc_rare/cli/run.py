@@ -12,7 +12,9 @@ STOPPED = 75
 
 
 def default_out(job: Path) -> Path:
-    return Path("runs") / job.stem
+    """A job.toml in another folder goes by that folder's name, as `init` names them all alike."""
+    folder = job.resolve().parent
+    return Path("runs") / (folder.name if job.stem == "job" and folder != Path.cwd() else job.stem)
 
 
 def run(

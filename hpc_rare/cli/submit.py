@@ -1,5 +1,6 @@
 """`hpc-rare submit`."""
 
+import difflib
 import math
 import shlex
 from pathlib import Path
@@ -12,6 +13,8 @@ from hpc_rare.job.job import Job
 from hpc_rare.runtime import slurm
 from hpc_rare.storage import durable
 from hpc_rare.study import existing_simulations
+
+_OURS = ("--set", "--launcher", "--max-requeues", "--accept-model-change", "--dry-run")
 
 
 def submit(
@@ -75,4 +78,8 @@ def _joined(words: tuple[str, ...]) -> list[str]:
             options.append(word)
         else:
             options[-1] += f"={word}"
+    for option in options:
+        name = option.partition("=")[0]
+        if name in ("--workers", "--json") or difflib.get_close_matches(name, _OURS, cutoff=0.88):
+            raise JobError(f"{name} is not an option of submit or of sbatch; see submit --help")
     return options

@@ -71,7 +71,7 @@ def diagnose(
         )
     if pooled.cov > 0.5:
         warnings.append(
-            f"With a coefficient of variation of {pooled.cov:.0%}, the interval is itself rough. "
+            "With a coefficient of variation above 50%, the interval is itself rough. "
             "Raise method.walks."
         )
     return details, warnings

@@ -16,7 +16,7 @@ from scipy import special
 from hpc_rare.core import Answer, Floats, Goal
 from hpc_rare.estimators.diagnostics import diagnose
 from hpc_rare.estimators.pooling import Pooled, pool
-from hpc_rare.estimators.probability import out_of_reach, pool_at
+from hpc_rare.estimators.probability import pool_at
 from hpc_rare.estimators.tail import Spread, Tail
 from hpc_rare.walks.batch import Batch
 
@@ -113,7 +113,9 @@ def mean(
     """The goal's mean. Below `pivot`, if there is one, it is taken from the `downward` batches."""
     given = goal.level if goal.thresholds else None
     if given is not None and not any(batch.front > given for batch in batches):
-        return Answer(warnings=out_of_reach(batches, goal.confidence).warnings)
+        return Answer(
+            warnings=["No walk met the mean's condition. Check the threshold and its side."]
+        )
     batches = [batch for batch in batches if given is None or batch.front > given]
     base = next(level for level in (given, pivot, lowest_level(batches)) if level is not None)
     if not goal.log_output and not math.isfinite(base):

@@ -63,7 +63,7 @@ def tail_curve(batches: Sequence[Batch], confidence: float, points: int = 60) ->
 def probability(batches: Sequence[Batch], level: float, confidence: float) -> Answer:
     """P[Y > level], from batches that have each passed that level or given up."""
     if all(batch.front <= level for batch in batches):
-        return out_of_reach(batches, confidence)
+        return _out_of_reach(batches, confidence)
     pooled, ancestors, counts = pool_at(batches, level)
     if pooled.log_mean < math.log(SMALLEST):
         high = max(SMALLEST, math.exp(pooled.log_interval(confidence)[1]))
@@ -130,7 +130,7 @@ def _poisson_interval(
     return math.exp(-most * unit), math.exp(-least * unit)
 
 
-def out_of_reach(batches: Sequence[Batch], confidence: float) -> Answer:
+def _out_of_reach(batches: Sequence[Batch], confidence: float) -> Answer:
     level, bound = upper_bound(batches, confidence, math.inf)
     draws = sum(batch.tally.flat_draws for batch in batches if batch.front == level)
     if draws > 0:

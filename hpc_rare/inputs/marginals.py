@@ -168,6 +168,14 @@ class Discrete:
         above = np.logaddexp.accumulate(log_masses[::-1])[::-1][1:]
         return cls(values, score_of_tails(below, above))
 
+    def leap(self) -> float:
+        """The least chance of going one value further into a tail, from a likely value."""
+        least = 0.0
+        for steps in (self.steps, -self.steps[::-1]):
+            logs = np.append(0.0, log_tail(steps))
+            least = np.diff(logs)[logs[:-1] > -3].min(initial=least)
+        return float(np.exp(least))
+
     def __call__(self, score: Floats) -> Floats:
         if len(self.steps) == 1:
             return self.values.take((score > self.steps[0]).view(np.int8))

@@ -52,7 +52,7 @@ def name_and_parameters(law: Any) -> tuple[str, dict[str, Any]] | None:
     if type(family) is not type(catalogue().get(name)):
         return None
     positional = zip(parameter_names(family), getattr(law, "args", ()), strict=False)
-    return name, {**dict(positional), **getattr(law, "kwds", {})}
+    return name, {**dict(positional), **getattr(law, "kwds", {})} or {"loc": 0}
 
 
 def from_name(name: str, parameters: dict[str, float]) -> Marginal:

@@ -134,4 +134,5 @@ def _explain(table: str, error: Any) -> str:
             choices = re.findall(r"'([^']*)'", error["ctx"]["expected"])
             return f"{key}: {given!r} is not a choice{suggestion(str(given), choices)}"
     message = re.sub(r"^\w+ should", "must", error["msg"])
+    message = re.sub(r"0\.0{6,}\d+", lambda tiny: f"{float(tiny[0]):g}", message)
     return f"{key}: {message}, not {given!r}"

@@ -73,9 +73,9 @@ def check_same_model(
     changed = changed or [name for name in stored if stored[name] != digests.get(name)]
     if changed:
         raise JobError(
-            f"{changed[0]} has changed since this run began. If the model's outputs are still the "
-            "same, add --accept-model-change (accept_model_change=True in Python). Otherwise "
-            "start a new run with another --out."
+            f"{changed[0]} has changed since this run began. For a new model, or another job, "
+            "choose another --out. Only if its outputs are still the same, add "
+            "--accept-model-change (accept_model_change=True in Python)."
         )
 
 

@@ -37,6 +37,12 @@ class Walks(Planned):
             yield from self.walk()
             if self.goal.cov is None or (cov := self.conclude(self.goal).cov) is None:
                 return
+            if (
+                self.goal.quantity != "probability"
+                and cov > 0.5
+                and self.count * self.rules.size >= 8000
+            ):
+                return  # The answer may well be 0, and then no relative error can be met.
             growth = min(4.0, 1.05 * (cov / self.goal.cov) ** 2)
             wanted = min(math.ceil(self.count * growth), MOST_WALKS // self.rules.size)
             if cov <= self.goal.cov or wanted <= self.count:
@@ -97,12 +103,13 @@ class Walks(Planned):
         answer = self.conclude(goal)
         if self.done and goal.cov and answer.cov and answer.cov > goal.cov:
             note = f"The coefficient of variation is above the goal of {goal.cov:g}."
+            note += " It cannot be met by an answer near 0." * (goal.quantity != "probability")
             return replace(answer, warnings=[note, *answer.warnings])
         return answer
 
     def conclude(self, goal: Goal) -> Answer:
         if not (begun := self.batches()):
-            return Answer(warnings=["No batch has its first states yet."])
+            return Answer(warnings=["There is no estimate yet."])
         ready = self._ready(goal.level) if goal.thresholds else begun
         if goal.probability is not None:
             answer = quantile(ready, goal.probability, goal.confidence)
@@ -124,7 +131,7 @@ class Walks(Planned):
         note = (
             f"Past an output of {goal.sign * min(b.front for b in batches):.6g} the mean rests on "
             "the walks' last states, and would miss a narrow spike. A run with "
-            'quantity = "mean" looks for one.'
+            'quantity = "mean" looks for one, and for a heavy tail on the other side.'
         )
         return replace(answer, warnings=[*answer.warnings, note])
 
@@ -147,20 +154,25 @@ class Walks(Planned):
             f"an output of {goal.sign * level + 0:.6g}, passed with probability {bound:.2g} or less"
         )
         if self.done:
-            raise JobError(f"the walks stopped at {reached}. {self._how_to_extend(goal)}")
+            raise JobError(f"the walks stopped at {reached}. {self._how_to_extend(goal, bound)}")
         interval = (0.0, bound) if goal.quantity == "probability" else None
         warning = f"The walks have reached {reached}. There is no estimate yet."
         return Answer(None, interval, None, [warning], {"reached": goal.sign * level})
 
-    def _how_to_extend(self, goal: Goal) -> str:
-        side, further = ("above", "higher") if goal.sign > 0 else ("below", "lower")
+    def _how_to_extend(self, goal: Goal, bound: float) -> str:
         if self.goal.quantity == "mean":
             return "A run for a mean cannot be extended that far; start one for this question."
         if self.goal.probability is not None:
-            value = f"{goal.probability!r}" if goal.probability else "a smaller probability"
-            return f"To extend them, repeat the run's command with --set goal.probability={value}"
-        value = f"{goal.sign * goal.level!r}" if goal.thresholds else f"a {further} threshold"
-        return f"To extend them, repeat the run's command with --set goal.{side}={value}"
+            setting = f"goal.probability={goal.probability or float(f'{bound / 1000:.0e}')!r}"
+            exact = goal.probability is not None
+        else:
+            # Without a threshold to aim for, go on by as much as the last three decades took.
+            tail, exact = Tail.of(self.batches()[0]), bool(goal.thresholds)
+            further = 2 * tail.front - tail.level_at(max(0, tail.depths[-1] - 7))
+            threshold = goal.sign * (goal.level if exact else float(f"{further:.6g}"))
+            setting = f"goal.{'above' if goal.sign > 0 else 'below'}={threshold!r}"
+        guess = "" if exact else ", or further"
+        return f"To extend them, repeat the run's command with --set {setting}{guess}"
 
     def progress(self) -> Progress:
         begun = [t for t in self.tasks.values() if isinstance(t, Batch) and t.population]
@@ -169,7 +181,7 @@ class Walks(Planned):
         if running := [batch for batch in begun if batch.name in self._unfinished]:
             lead = max(running, key=lambda batch: batch.tally.events / batch.rules.size)
             decades = lead.tally.events / lead.rules.size / math.log(10)
-            text += f", at output {lead.rules.sign * lead.front:.4g} (p near 1e-{decades:.0f})"
+            text += f", at output {lead.rules.sign * lead.front:.4g} (p near {10**-decades:.0e})"
         if not finished:
             return Progress(None, text)
         share = sum(batch.calls for batch in begun) / (self.count * float(np.mean(finished)))

@@ -13,7 +13,8 @@ _LAST = re.compile(
     re.IGNORECASE,
 )
 _EXPONENT = re.compile(r"[EDQ][-+]?\d+", re.IGNORECASE)
-_BEFORE_DECIMAL_COMMA = re.compile(r"(?<![\d.,])\d+,\Z")
+_BEFORE_COMMA = re.compile(r"(?<![\d.,])\d+(?:,\d{3})*,\Z")
+_AFTER_COMMA = re.compile(r",\d")
 
 
 def read_number(text: str, regex: str | None) -> float:
@@ -29,11 +30,15 @@ def read_number(text: str, regex: str | None) -> float:
     found, (start, end) = match[group] or "", match.span(group)
     if exponent := _EXPONENT.match(text, end):
         found += exponent[0]  # A pattern such as [\d.]+ must not cut 1.5D+03 down to 1.5.
-    after_comma = _BEFORE_DECIMAL_COMMA.search(text, max(0, start - 40), start)
-    if regex is None and after_comma and found[0].isdigit() and "." not in found:
+    before, after = text[max(0, start - 40) : start], text[end : end + 40]
+    if regex is None:
+        cut = bool(_BEFORE_COMMA.search(before) and re.match(r"\d+(?![\d.])|\d{3}\.", found))
+    else:
+        cut = "." not in found and match.end() == end and bool(_AFTER_COMMA.match(after))
+    if cut:
         raise Failure(
-            f"its last number, {found}, may be the end of one with a decimal comma. Run the "
-            "simulator with LC_NUMERIC=C, or set model.output.regex"
+            f"{found} may be only a part of a number that has a comma in it. Run the simulator "
+            "with LC_NUMERIC=C, or if the comma parts two numbers, match it in output.regex"
         )
     return _parse(found.strip())
 

@@ -56,6 +56,11 @@ class Paths:
         ends = np.minimum(levels, np.nextafter(self.upper, np.inf))
         for time in range(self.max_steps + 1):
             height = self._call(self.coordinate, (len(rows),), position)
+            if time == 0 and np.any(height <= self.lower):
+                raise RunError(
+                    f"model.start has the coordinate {height.min():g}, so the path begins inside "
+                    f"set A: model.absorbed_below is {self.lower:g}"
+                )
             (higher,) = (height > highest[rows]).nonzero()
             highest[rows[higher]], summit[rows[higher]] = height[higher], position[higher]
             (going,) = ((height > self.lower) & (height < ends)).nonzero()

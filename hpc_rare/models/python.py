@@ -62,7 +62,8 @@ class PythonFunction:
 
 
 def _part(values: Floats, column: Column) -> Any:
-    return values[column.index] if values.ndim == 1 else values[:, column.index]
+    part = values[column.index] if values.ndim == 1 else values[:, column.index]
+    return part.astype(int) if column.integer else part
 
 
 def _inputs_wanted(
@@ -84,6 +85,11 @@ def _inputs_wanted(
         return list(columns)
     if not unknown and (len(wanted) == len(columns) or len(wanted) > 1):
         return wanted
+    if not unknown and wanted and wanted[0].name != "x":
+        raise JobError(
+            f"{key}: it is unclear whether `{wanted[0].name}` is to be that input, or the array of "
+            "all the inputs. Name every input as a parameter, or give the array another name."
+        )
     if parameters and len(required) <= 1:
         return []
     if not unknown:

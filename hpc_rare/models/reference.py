@@ -5,7 +5,6 @@ import hashlib
 import importlib
 import importlib.machinery
 import importlib.util
-import inspect
 import sys
 import traceback
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from hpc_rare.core import JobError, RunError
+from hpc_rare.models.fingerprint import describe
 from hpc_rare.spelling import suggestion
 
 _PACKAGE = str(Path(__file__).parents[1])
@@ -79,7 +79,7 @@ class Reference:
     def digest(self) -> dict[str, str]:
         """The code's name, and a digest of it as far as it can be seen without running it."""
         if self.text is None:
-            code = _describe(self.loaded).encode()
+            code = describe(self.loaded).encode()
         else:
             path = self._path(self.text.rpartition(":")[0])
             code = path.read_bytes().replace(b"\r\n", b"\n") if path else b""
@@ -117,27 +117,3 @@ class Reference:
                 del sys.modules[name]
                 raise
         return sys.modules[name]
-
-
-def _describe(target: Any) -> str:
-    """A live callable's code and the constants bound to it."""
-    if isinstance(target, functools.partial):
-        return _describe(target.func) + _constants([*target.args, *target.keywords.values()])
-    function = inspect.unwrap(getattr(target, "__func__", target))
-    if not inspect.isfunction(function):
-        function = type(target).__call__
-        if not inspect.isfunction(function):
-            return getattr(target, "__name__", type(target).__name__)
-    bound = inspect.getclosurevars(function)
-    # Integers that it closes over are left out: they are usually counters.
-    floats = [v for v in (*bound.nonlocals.values(), *bound.globals.values()) if type(v) is float]
-    return _code(function.__code__) + _constants([*(function.__defaults__ or ()), *floats])
-
-
-def _code(code: Any) -> str:
-    inner = "".join(_code(item) for item in code.co_consts if inspect.iscode(item))
-    return code.co_code.hex() + repr(code.co_names) + _constants(code.co_consts) + inner
-
-
-def _constants(values: Any) -> str:
-    return repr([value for value in values if isinstance(value, int | float | str)])

@@ -53,9 +53,20 @@ class Usage:
     checkpoint: float = 0.0
 
 
-class Master:
-    """`save` writes a checkpoint. `watch` is called often, for showing progress."""
+class Keeper:
+    """What the master tells whoever keeps and shows the run. This one ignores it all."""
 
+    def save(self) -> None:
+        """Write a checkpoint."""
+
+    def set_aside(self, task: Task) -> None:
+        """A task is finished."""
+
+    def watch(self) -> None:
+        """Called often."""
+
+
+class Master:
     def __init__(
         self,
         method: Method,
@@ -71,6 +82,7 @@ class Master:
         self._pace = Pace(schedule.grain, model.simulator.vectorized)
         self._steps = OpenSteps(journal.outputs)
         self._ready: deque[Task] = deque()
+        self._finished: list[Task] = []
         self._active = 0
         self._task_calls = sum(task.calls for task in method.tasks.values())
         self._calls_out = 0.0
@@ -83,24 +95,28 @@ class Master:
     def calls(self) -> int:
         return self._task_calls + self._steps.answered
 
-    def run(self, save: Callable[[], None], watch: Callable[[], None]) -> None:
+    def run(self, keeper: Keeper) -> None:
         """Run until the method is done, a stop is requested, or the model fails."""
         try:
             self._catch_up()
-            saved = self._save(save)
+            saved = self._keep(keeper.save)
             while self._stop.reason is None and self._error is None:
                 self._hand_out()
                 if not self._workers.busy and self._stop.reason is None:
                     if not self._method.done:
                         self._stop.request("max_calls")
                     break
-                self._collect()
+                # Writing is done now, while every worker has something to do.
                 if self._workers.now() - saved >= self._schedule.checkpoint_interval:
-                    saved = self._save(save)
-                watch()
+                    saved = self._keep(keeper.save)
+                    self._finished.clear()
+                while self._finished:
+                    self._keep(keeper.set_aside, self._finished.pop())
+                keeper.watch()
+                self._collect()
         except (JobError, RunError) as error:
             self._error = self._error or error
-        self._wind_down(save)
+        self._wind_down(keeper.save)
         if self._error is not None:
             raise self._error
 
@@ -124,19 +140,19 @@ class Master:
             self._workers.interrupt()
             self._drain(0.1)
             if self._workers.busy:
-                self._save(save)  # Open MPI follows TERM with KILL a quarter of a second later.
+                self._keep(save)  # Open MPI follows TERM with KILL a quarter of a second later.
             self._drain(GRACE)
-        self._save(save)
+        self._keep(save)
 
     def _drain(self, seconds: float, until: Callable[[], bool] = lambda: False) -> None:
         deadline = self._workers.now() + seconds
         while self._workers.busy and self._workers.now() < deadline and not until():
             self._collect()
 
-    def _save(self, save: Callable[[], None]) -> float:
+    def _keep(self, write: Callable[..., None], *arguments: Task) -> float:
         began = self._tick()
         self._journal.sync()
-        save()
+        write(*arguments)
         self.usage.checkpoint += self._tick() - began
         return self._clock
 
@@ -220,5 +236,6 @@ class Master:
         self._method.tell(task)
         if task.done:
             self._active -= 1
+            self._finished.append(task)
         else:
             self._ready.append(task)

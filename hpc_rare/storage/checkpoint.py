@@ -46,7 +46,9 @@ class Checkpoint:
 
     def __init__(self, folder: Path):
         self._folder, self.path = folder, folder / CHECKPOINT
-        self.bytes_written = 0
+        self._segments: set[str] = set()
+        self._finished: dict[str, State] = {}
+        self._finished_weight = 0
         self._prefix, self._segments_made = uuid.uuid4().hex[:8], 0
         self._moved_out: dict[str, tuple[str, int]] = {}
         """For each task in a segment: the segment's name, and the task's calls at the time."""
@@ -75,28 +77,31 @@ class Checkpoint:
                     tasks[name] = task
                     self._moved_out[name] = segment, task["calls"]
         self._prefix, self._segments_made = header["prefix"], header["segments_made"]
+        self._segments = set(header["segments"])
         return Saved(header["run"], tasks)
 
-    def save(self, run: dict[str, Any], tasks: Mapping[str, Task]) -> None:
-        moved_out = {
-            name: (segment, calls)
-            for name, (segment, calls) in self._moved_out.items()
-            if name in tasks and tasks[name].calls == calls
-        }
-        inline: dict[str, State] = {}
-        finished: dict[str, State] = {}
-        weight = 0
-        for name, task in tasks.items():
-            if name in moved_out:
-                continue
-            state = {**task.state(), "calls": task.calls}
-            (finished if task.done else inline)[name] = state
-            weight += _weight(state) if task.done else 0
-            if weight > _SEGMENT_BYTES:
-                segment = self._write_segment(finished)
-                moved_out |= {name: (segment, state["calls"]) for name, state in finished.items()}
-                finished, weight = {}, 0
+    def set_aside(self, task: Task) -> None:
+        """Take a finished task, and write a segment once there are enough of them.
 
+        A segment counts for nothing until a checkpoint names it.
+        """
+        self._finished[task.name] = state = _state(task)
+        self._finished_weight += _weight(state)
+        if self._finished_weight > _SEGMENT_BYTES:
+            segment = self._write_segment(self._finished)
+            self._moved_out |= {name: (segment, s["calls"]) for name, s in self._finished.items()}
+            self._finished, self._finished_weight = {}, 0
+
+    def save(self, run: dict[str, Any], tasks: Mapping[str, Task]) -> None:
+        def has_moved_out(task: Task) -> bool:
+            return self._moved_out.get(task.name, ("", None))[1] == task.calls
+
+        self._finished, self._finished_weight = {}, 0
+        for task in tasks.values():
+            if task.done and not has_moved_out(task):
+                self.set_aside(task)
+        moved_out = {name: self._moved_out[name] for name in tasks if has_moved_out(tasks[name])}
+        inline = {name: _state(task) for name, task in tasks.items() if name not in moved_out}
         segments = {segment for segment, _ in moved_out.values()}
         header = {
             "run": run,
@@ -105,10 +110,10 @@ class Checkpoint:
             "prefix": self._prefix,
             "segments_made": self._segments_made,
         }
-        self._write(self.path, header, inline | finished)
-        for stale in {segment for segment, _ in self._moved_out.values()} - segments:
+        self._write(self.path, header, inline)
+        for stale in self._segments - segments:
             (self._folder / SEGMENTS / stale).unlink(missing_ok=True)
-        self._moved_out = moved_out
+        self._moved_out, self._segments = moved_out, segments
 
     def _write_segment(self, tasks: dict[str, State]) -> str:
         path = self._folder / SEGMENTS / f"{self._prefix}-{self._segments_made:06d}.h5"
@@ -116,6 +121,7 @@ class Checkpoint:
             path.parent.mkdir(exist_ok=True)
         self._write(path, {}, tasks)
         self._segments_made += 1
+        self._segments.add(path.name)
         return path.name
 
     def _write(self, path: Path, header: dict[str, Any], tasks: dict[str, State]) -> None:
@@ -129,7 +135,10 @@ class Checkpoint:
             for name, state in tasks.items():
                 _store(group.create_group(name), {**state, "crc32": _checksum(state)})
         durable.replace(path, image.getbuffer())
-        self.bytes_written += image.getbuffer().nbytes
+
+
+def _state(task: Task) -> State:
+    return {**task.state(), "calls": task.calls}
 
 
 def _read(path: Path) -> tuple[dict[str, Any], dict[str, State]]:

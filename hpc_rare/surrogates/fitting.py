@@ -1,8 +1,9 @@
 """Choosing kriging's lengths, nugget and warp from the simulations.
 
-The parameters are one vector: the log of each length, the log nugget, the kernel's power, and
-the warp's centre and log scale in units of the outputs' spread. Both criteria have the gradient
-``trace(W dK)`` for a matrix W of their own, which costs one matrix product for all the lengths.
+The parameters are one vector: the log of each length, the ridge's direction, the log nugget, the
+kernel's power, and the warp's centre and log scale in units of the outputs' spread. Both criteria
+have the gradient ``trace(W dK)`` for a matrix W of their own, which costs one matrix product for
+all the lengths.
 """
 
 import math
@@ -18,6 +19,7 @@ from hpc_rare.surrogates.kriging import Kriging, Prior, Warp
 _NUGGET, _POWER, _CENTRE, _SCALE = -4, -3, -2, -1
 _LEAST_NUGGET, _LINEAR_SCALE = math.log(1e-11), math.log(30.0)
 _POINTS_FOR_STARTS = 250
+_RIDGE_UNIT = 0.1
 
 
 @dataclass(frozen=True)
@@ -34,8 +36,10 @@ class Family:
         # A trend needs a few more points than it has functions.
         functions = {"linear": 1, "quadratic": 2}.get(self.trend, 0) * points.shape[1]
         trend = self.trend if not functions or len(points) > functions + 3 else "constant"
-        lengths, nugget = np.exp(parameters[:_NUGGET]), math.exp(parameters[_NUGGET])
-        prior = Prior(self.kernel, trend, lengths, nugget, parameters[_POWER])
+        log_lengths, ridge = np.split(parameters[:_NUGGET], 2)
+        nugget, power = math.exp(parameters[_NUGGET]), parameters[_POWER]
+        oblique = _RIDGE_UNIT * ridge if _has_ridge(points) else None
+        prior = Prior(self.kernel, trend, np.exp(log_lengths), nugget, power, oblique)
         return Kriging(prior, points, warp(outputs)), warp
 
     def fit(
@@ -57,10 +61,12 @@ class Family:
     def _start(self, points: Floats, length: float, rng: np.random.Generator) -> Floats:
         lengths = np.log(length * _extent(points)) + 0.2 * rng.standard_normal(points.shape[1])
         scale = _LINEAR_SCALE if self.criterion == "leave-one-out" else 1.0
-        return np.concatenate([lengths, [math.log(1e-7), 1.9, 0.0, scale]])
+        ridge = 0.3 * rng.standard_normal(points.shape[1])  # At 0 its gradient vanishes.
+        return np.concatenate([lengths, ridge, [math.log(1e-7), 1.9, 0.0, scale]])
 
     def _descend(self, start: Floats, points: Floats, outputs: Floats) -> optimize.OptimizeResult:
         bounds = [(math.log(e / 50), math.log(e * 300)) for e in _extent(points)]
+        bounds += [(-100.0, 100.0)] * points.shape[1]
         bounds += [(_LEAST_NUGGET, 0.0), (0.5, 2.0), (-10.0, 10.0), (-12.0, _LINEAR_SCALE)]
         options = {"maxfun": 60 if len(points) < 300 else 30, "ftol": 1e-5}
         start = np.clip(start, *np.transpose(bounds))
@@ -81,22 +87,31 @@ class Family:
         r, power, scaled = process.distances, parameters[_POWER], process.scaled
         slopes = matrix * decay(self.kernel, r, power)
         np.fill_diagonal(slopes, 0)
-        gradient[:_NUGGET] = 2 * (slopes.sum(1) @ scaled**2 - np.sum(scaled * (slopes @ scaled), 0))
+        pulled, dimension = slopes.sum(1)[:, None] * scaled - slopes @ scaled, points.shape[1]
+        gradient[:dimension] = 2 * np.sum(scaled * pulled, axis=0)[:dimension]
+        if _has_ridge(points):
+            gradient[dimension:_NUGGET] = -2 * _RIDGE_UNIT * pulled[:, -1] @ points
         gradient[_NUGGET] = process.nugget * np.trace(matrix)
         if self.kernel == "power-exponential":
             change = -correlation(self.kernel, r, power) * r**power * np.log(np.maximum(r, 1e-300))
             gradient[_POWER] = np.sum(matrix * change)
 
         # Weak priors, which keep a handful of points from choosing absurd values: lengths near
-        # the points' extent, a small nugget, and a warp that is close to linear.
-        pull = np.zeros_like(parameters)
-        pull[:_NUGGET] = (parameters[:_NUGGET] - np.log(2 * _extent(points))) / 1.5
-        width = np.concatenate([np.full(points.shape[1], 1.5), [8.0, 1.0, 2.0, 1.5]])
-        pull[_NUGGET] = (parameters[_NUGGET] - _LEAST_NUGGET) / width[_NUGGET]
+        # the points' extent, no ridge, a small nugget, and a warp that is close to linear.
+        usual = np.concatenate([np.log(2 * _extent(points)), np.zeros(dimension), parameters[-4:]])
+        width = np.concatenate([np.full(dimension, 1.5), np.full(dimension, 1.5), [8, 1, 2, 1.5]])
+        usual[_NUGGET] = _LEAST_NUGGET
+        if not _has_ridge(points):
+            usual[dimension:_NUGGET] = parameters[dimension:_NUGGET]
         if self.criterion == "likelihood":
-            pull[_CENTRE] = parameters[_CENTRE] / width[_CENTRE]
-            pull[_SCALE] = min(0.0, parameters[_SCALE] - 2) / width[_SCALE]
+            usual[_CENTRE], usual[_SCALE] = 0, max(2, parameters[_SCALE])
+        pull = (parameters - usual) / width
         return float(loss + pull @ pull / 2), gradient + pull / width
+
+
+def _has_ridge(points: Floats) -> bool:
+    """With fewer points a ridge fits chance patterns, and makes the process overconfident."""
+    return points.shape[1] > 1 and len(points) >= min(_POINTS_FOR_STARTS, 12 * points.shape[1])
 
 
 def _extent(points: Floats) -> Floats:

@@ -39,7 +39,9 @@ class Warp:
 class Prior:
     """The process before any data, except for its variance and its trend's coefficients.
 
-    `nugget` is the share of the variance that is roughness too fine for the kernel.
+    Besides one length an input, it can vary faster along one oblique direction, `ridge`: models
+    often turn on a ratio or a difference of inputs. `nugget` is the share of the variance that
+    is roughness too fine for the kernel.
     """
 
     kernel: str
@@ -47,6 +49,12 @@ class Prior:
     lengths: Floats
     nugget: float = 1e-10
     power: float = 2.0
+    ridge: Floats | None = None
+
+    def scale(self, points: Floats) -> Floats:
+        """Coordinates in which the kernel depends on plain distance."""
+        scaled = points / self.lengths
+        return scaled if self.ridge is None else np.column_stack([scaled, points @ self.ridge])
 
 
 class Kriging:
@@ -62,9 +70,9 @@ class Kriging:
 
     def __init__(self, prior: Prior, points: Floats, values: Floats):
         self.prior, self.points, self.values = prior, points, values
-        self.scaled = points / prior.lengths
+        self.scaled = prior.scale(points)
         self.distances = cdist(self.scaled, self.scaled)
-        self.nugget, factor = _factorise(
+        self.nugget, factor = factorise(
             correlation(prior.kernel, self.distances, prior.power), prior.nugget
         )
         self._whiten = linalg.lapack.dtrtri(factor, lower=1)[0]
@@ -110,7 +118,7 @@ class Kriging:
     def covariance(self, points: Floats) -> Floats:
         """Between the values at ``(m, d)`` points, ``(m, m)``."""
         _, known, unknown = self._parts(points)
-        scaled, prior = points / self.prior.lengths, self.prior
+        scaled, prior = self.prior.scale(points), self.prior
         matrix = correlation(prior.kernel, cdist(scaled, scaled), prior.power)
         matrix += unknown @ unknown.T - known @ known.T
         np.fill_diagonal(matrix, np.maximum(np.diag(matrix), 0) + self.nugget)
@@ -119,9 +127,7 @@ class Kriging:
     def _parts(self, points: Floats) -> tuple[Floats, Floats, Floats]:
         """The mean; and factors of what the data explain, and of the trend's own uncertainty."""
         prior, functions = self.prior, basis(self.prior.trend, points)
-        near = correlation(
-            prior.kernel, distances(points / prior.lengths, self.scaled), prior.power
-        )
+        near = correlation(prior.kernel, distances(prior.scale(points), self.scaled), prior.power)
         mean = self._offset + functions @ self._coefficients + near @ self.weights
         known = linalg.blas.dtrmm(1.0, self._whiten, near.T, lower=1, overwrite_b=1).T
         return mean, known, functions @ self._to_trend - known @ self._trend_space
@@ -133,7 +139,7 @@ def observe(covariance: Floats, index: int) -> Floats:
     return covariance - np.outer(column, column)
 
 
-def _factorise(matrix: Floats, nugget: float) -> tuple[float, Floats]:
+def factorise(matrix: Floats, nugget: float) -> tuple[float, Floats]:
     """The Cholesky factor, with the nugget raised until nearly equal points allow one."""
     while True:
         np.fill_diagonal(matrix, 1 + nugget)

@@ -11,7 +11,7 @@ from hpc_rare.surrogates import designs
 from hpc_rare.surrogates.criteria import choose
 from hpc_rare.surrogates.fitting import Family
 from hpc_rare.surrogates.surrogate import Features, Simulations, Surrogate
-from hpc_rare.surrogates.survey import Sample, Survey, surrogate_cov, survey
+from hpc_rare.surrogates.survey import Sample, Survey, posterior, survey
 
 MOST_FITTED = 2000
 """More simulations than this are thinned before the fit."""
@@ -67,9 +67,8 @@ class Learner:
         levels = self.levels(surrogate, found)
         chosen = choose(surrogate, found.sample, levels, criterion, count, rng)
 
-        estimate = found.sample.probability(levels[-1])
-        cov = surrogate_cov(surrogate, found.sample, levels[-1], rng) if found.reached else math.inf
-        cov *= max(1.0, surrogate.quality(levels[-1])[1])
+        estimate, cov = posterior(surrogate, found.sample, levels[-1], rng)
+        cov = cov * max(1.0, surrogate.quality(levels[-1])[1]) if found.reached else math.inf
         if self.goal.probability is not None:
             estimate = self.goal.sign * float(surrogate.warp.inverse(levels[-1]))
             cov *= _quantile_sensitivity(surrogate, found.sample, self.goal.probability)
@@ -91,5 +90,7 @@ class Learner:
 
 def _quantile_sensitivity(surrogate: Surrogate, sample: Sample, probability: float) -> float:
     """The quantile's relative change for a unit change in the log of the probability."""
-    high, low = (float(surrogate.warp.inverse(sample.level_of(probability * f))) for f in (0.8, 1.25))
+    high, low = (
+        float(surrogate.warp.inverse(sample.level_of(probability * f))) for f in (0.8, 1.25)
+    )
     return float((high - low) / math.log(1.25**2) / max(abs(high + low) / 2, 1e-300))

@@ -9,6 +9,7 @@ predictions than walks would for the same error.
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -16,6 +17,7 @@ from scipy import special
 from hpc_rare.core import Floats, Goal, Ints
 from hpc_rare.estimators.tail import Tail
 from hpc_rare.inputs.space import standard_space
+from hpc_rare.surrogates.kriging import factorise
 from hpc_rare.surrogates.surrogate import Surrogate
 from hpc_rare.walks.batch import Aim, Batch, Rules
 from hpc_rare.walks.kernels import Gaussian
@@ -49,7 +51,9 @@ class Sample:
         return float(self.weight @ self.exceedance(level))
 
     def sampling_cov(self, level: float) -> float:
-        terms = self.weight * self.exceedance(level)
+        """Of the probability, leaving out the remote chances that `posterior` does."""
+        exceedance = self.exceedance(level)
+        terms = self.weight * exceedance * (exceedance > min(0.01, exceedance.max() / 100))
         terms /= max(terms.sum(), 1e-300)
         return float(terms.std() * math.sqrt(len(terms)))
 
@@ -139,19 +143,31 @@ def pick(importance: Floats, count: int, rng: np.random.Generator) -> tuple[Ints
     return rows, repeats * total[-1] / count / importance[rows]
 
 
-def surrogate_cov(
-    surrogate: Surrogate, sample: Sample, level: float, rng: np.random.Generator
-) -> float:
-    """The posterior deviation of the probability, over its mean (Walter 2016, eq. 5.16).
+class Posterior(NamedTuple):
+    """The law of the probability, given the simulations: its median, and the spread of its log."""
 
-    Paths of the process are drawn at the points whose side is most in doubt.
+    median: float
+    spread: float
+
+
+def posterior(
+    surrogate: Surrogate, sample: Sample, level: float, rng: np.random.Generator
+) -> Posterior:
+    """From paths of the process, drawn at the points whose side is most in doubt.
+
+    The mean and variance of Walter 2016, eq. 5.6 and 5.16, are no use here. They are ruled by a
+    remote chance that some likely region fails after all.
     """
     exceedance = sample.exceedance(level)
-    doubt = sample.weight * np.sqrt(exceedance * (1 - exceedance))
+    mean, doubt = float(sample.weight @ exceedance), sample.weight * exceedance * (1 - exceedance)
     if not doubt.sum() > 0:
-        return 0.0
-    rows, factors = pick(doubt, 400, rng)
-    weights = factors * sample.weight[rows] / (sample.weight @ exceedance)
-    sizes, axes = np.linalg.eigh(surrogate.covariance(sample.normal[rows]))
-    paths = rng.standard_normal((2000, len(rows))) @ (axes * np.sqrt(np.maximum(sizes, 0))).T
-    return float(((sample.mean[rows] + paths > level) @ weights).std())
+        return Posterior(mean, 0.0)
+    rows, factors = pick(doubt, min(600, len(doubt) // 25), rng)
+    covariance = surrogate.covariance(sample.normal[rows])
+    deviation = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    _, factor = factorise(covariance / np.outer(deviation, deviation), 1e-8)
+    paths = rng.standard_normal((3 * len(rows) + 200, len(rows))) @ factor.T
+    above = paths > (level - sample.mean[rows]) / sample.deviation[rows]
+    draws = mean + (above - exceedance[rows]) @ (factors * sample.weight[rows])
+    low, median, high = np.maximum(np.quantile(draws, [0.05, 0.5, 0.95]), 1e-6 * mean + 1e-300)
+    return Posterior(float(median), math.log(max(high / median, median / low)) / 1.645)

@@ -11,7 +11,7 @@ from hpc_rare.core import Answer, Floats, Goal
 from hpc_rare.estimators.probability import with_thresholds
 from hpc_rare.streams import stream
 from hpc_rare.surrogates.surrogate import Surrogate
-from hpc_rare.surrogates.survey import DEEPEST, Sample, Survey, surrogate_cov
+from hpc_rare.surrogates.survey import DEEPEST, Sample, Survey, posterior
 
 _FREEDOM = 6
 """The process's variance is itself estimated, and seldom holds everywhere: Student's tails."""
@@ -57,9 +57,8 @@ class Verdict:
 
     def _probability(self, level: float, confidence: float) -> Answer:
         sample = self.sample
-        estimate = min(1.0, max(sample.probability(level), 1e-300))
-        details, warnings = self._quality(level)
-        claimed = surrogate_cov(self.surrogate, sample, level, stream(0, "paths"))
+        median, claimed = posterior(self.surrogate, sample, level, stream(0, "paths"))
+        estimate, (details, warnings) = min(1.0, max(median, 1e-300)), self._quality(level)
         own = max(claimed * max(1.0, details["error_ratio"]), self.drift)
         sampling = sample.sampling_cov(level)
         if (gap := self._disagreement()) > 0:
@@ -71,17 +70,17 @@ class Verdict:
 
         tail = (1 + confidence) / 2
         half = math.hypot(
-            special.stdtrit(_FREEDOM, tail) * math.sqrt(math.log1p(own**2)),
+            special.stdtrit(_FREEDOM, tail) * own,
             special.ndtri(tail) * sampling,
         )
-        low, high = estimate * math.exp(-half), min(1.0, estimate * math.exp(half))
+        low, high = estimate * math.exp(-half), math.exp(min(0, math.log(estimate) + half))
         if (marks := self.surrogate.failure_nearby(sample.normal)).any():
-            counted = float(
-                sample.weight @ np.where(marks == 0, sample.exceedance(level), marks > 0)
-            )
-            low, high = (
-                min(low, low * counted / estimate),
-                min(1.0, max(high, high * counted / estimate)),
+            chances = np.where(marks == 0, sample.exceedance(level), marks > 0)
+            ratio = float(sample.weight @ chances) / max(sample.probability(level), 1e-300)
+            low, high, counted = (
+                min(low, low * ratio),
+                min(1.0, max(high, high * ratio)),
+                estimate * ratio,
             )
             details["with_failed_regions"] = counted
         details = {"surrogate_cov": own, "sampling_cov": sampling, **details}
@@ -91,9 +90,10 @@ class Verdict:
         level = self.sample.level_of(probability)
         at_level = self._probability(level, goal.confidence)
         assert at_level.interval and at_level.estimate
-        ratios = np.maximum(at_level.interval, 1e-300) / at_level.estimate
-        ends = np.array([self.sample.level_of(probability / ratio) for ratio in ratios])
-        low, high = sorted((goal.sign * self.surrogate.warp.inverse(ends)).tolist())
+        ratios = np.maximum(at_level.interval, 1e-300) / probability
+        shifts = at_level.estimate / probability, *ratios
+        level, *ends = (self.sample.level_of(probability / shift) for shift in shifts)
+        low, high = sorted((goal.sign * self.surrogate.warp.inverse(np.array(ends))).tolist())
         estimate = goal.sign * float(self.surrogate.warp.inverse(level))
         scale = (
             (high - low) / math.log(ratios[1] / ratios[0]) / abs(estimate)

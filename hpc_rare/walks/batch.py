@@ -11,7 +11,7 @@ without it: their bar is just above, or just below, every state on the level.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 import numpy as np
 
@@ -274,9 +274,9 @@ class Batch:
             "front": self.front,
             "stream": stream_state(self._rng),
             "history": self.history,
-            "tally": vars(self.tally),
+            "tally": asdict(self.tally),
             "population": self.population and self.population.state(),
-            "chains": self._chains and vars(self._chains),
+            "chains": self._chains and asdict(self._chains),
             "proposal": self._proposal and _present(self._proposal._asdict()),
         }
         return _present(state)

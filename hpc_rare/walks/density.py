@@ -51,6 +51,11 @@ class DensityMetropolis(Kernel):
             drift = np.abs(change.mean(axis=0)) * np.sqrt(len(states)) > 4 * change.std(axis=0)
             calm = 0 if drift.any() or logs.min() <= _IMPOSSIBLE else calm + 1
             length *= 1 if calm else 2
+        if np.mean(np.abs(states).max(axis=1) > 25) > 0.05:
+            raise RunError(
+                "dependence.log_density: the density reaches far past the laws in [inputs]. Check "
+                "that it is a logarithm and has a finite integral, or give wider laws."
+            )
         return states[:count]
 
     def _burn(self, rng: np.random.Generator, states: Floats, logs: Floats) -> None:

@@ -175,6 +175,24 @@ class _UsersCode(Kernel):
 class UsersKernel(_UsersCode):
     """``function(x, step, rng)`` makes a move that is reversible for the law of the inputs."""
 
+    def draw(self, rng: np.random.Generator, count: int) -> Floats:
+        """Also tries the kernel on a sample, which costs no model call."""
+        moved = super().draw(rng, 1000)
+        for step in np.tile([0.5, 0.1, 0.9], 7):
+            moved = self.propose(rng, moved, Move(step, 0, np.empty(0))).states
+        fresh = super().draw(rng, 1000)
+        # Means of ranks and of their distance from the middle catch a drift and a spread.
+        deciles = np.sort(fresh, axis=0)[50::100, None]
+        ranks = np.array([(deciles < sample).mean(axis=0) for sample in (moved, fresh)])
+        for after, before in (ranks, np.abs(ranks - 0.5)):
+            error = np.sqrt((after.var(axis=0) + before.var(axis=0)) / 1000)
+            if np.any(np.abs(after.mean(axis=0) - before.mean(axis=0)) > 7 * error + 1e-3):
+                raise RunError(
+                    "method.kernel does not keep the law of the inputs: a sample of them drifts "
+                    "under it. A proposal needs its Metropolis acceptance step."
+                )
+        return super().draw(rng, count)
+
     def propose(self, rng: np.random.Generator, states: Floats, move: Move) -> Proposal:
         moved = self.function(states.copy(), move.step, rng)
         return self._checked("method.kernel", moved, states.shape)

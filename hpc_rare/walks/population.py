@@ -85,7 +85,7 @@ class Population:
         return seeds
 
     def state(self) -> State:
-        columns = {name: getattr(self, name) for name in _COLUMNS}
+        columns = {name: getattr(self, name).copy() for name in _COLUMNS}
         return {"coordinates": self._store.take(self._slot, axis=0), **columns}
 
     def __reduce__(self) -> tuple[type, tuple[np.ndarray, ...]]:

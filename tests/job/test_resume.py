@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 from scipy import special, stats
 
@@ -98,3 +99,32 @@ def test_a_custom_distribution_resumes_and_reports(run, tmp_path):
     assert run(lambda x: x, {"x": stats.Normal()}) == first == hpc_rare.load(tmp_path)
     with pytest.raises(JobError, match=r"inputs\.x"):
         run(lambda x: x, {"x": stats.Normal(sigma=2)})
+
+
+class Scaled:
+    def __init__(self, gain):
+        self.gain, self.calls = gain, 0
+
+    def __call__(self, x):
+        self.calls += 1
+        return self.gain * x[:, 0]
+
+
+def closing_over(gain):
+    return lambda x: gain * x[:, 0]
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        Scaled,
+        closing_over,
+        lambda gain: closing_over(np.array(gain)),
+        lambda gain: Scaled(gain).__call__,
+    ],
+)
+def test_a_changed_parameter_is_a_changed_model(run, make):
+    first = run(model := make(1))
+    assert run(model) == run(make(1)) == first
+    with pytest.raises(JobError, match="has changed"):
+        run(make(2))

@@ -121,3 +121,9 @@ def test_outputs_that_say_nothing():
 def test_refusals(keys, message):
     with pytest.raises(JobError, match=message):
         mean(np.sum, **keys)
+
+
+def test_a_relative_error_on_a_mean_of_zero_gives_up():
+    result = mean(lambda x: x[:, 0], cov=0.05, depth=10)
+    assert result.interval[0] < 0 < result.interval[1]
+    assert "near 0" in result.warnings[0]

@@ -44,6 +44,8 @@ def test_reading_numbers(text, regex, value):
         ("done", None),
         ("step 3: v = ******", None),
         ("v = 1,5", None),
+        ("v = 12,345.6", None),
+        ("v = 1,5", r"v = ([-\d.]+)"),
         ("v = 1,5", r"v = (\S+)"),
         ("v = failed", r"v = (\S+)"),
         ("w = 1", r"v = (\S+)"),

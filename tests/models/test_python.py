@@ -24,7 +24,7 @@ def overwrites(x):
         (lambda b, a: a - b[1], False),
         (lambda a, b, gain=1: gain * (a - b[:, 1]), True),
         (lambda **inputs: inputs["a"] - inputs["b"][1], False),
-        (lambda a: [a[0] - a[2]], False),
+        (lambda v: [v[0] - v[2]], False),
         (lambda x: x[:, :1] - x[:, 2:], True),
         (overwrites, True),
     ],
@@ -106,3 +106,16 @@ def test_retries():
 def test_closures_run_on_worker_processes():
     gain = 1.0
     assert answer(estimate(lambda a, b: gain * a, workers=2)) == answer(estimate(lambda a, b: a))
+
+
+def test_one_input_or_all_of_them_is_not_guessed():
+    with pytest.raises(JobError, match="unclear whether `b`"):
+        estimate(lambda b: b.sum())
+
+
+def test_discrete_inputs_are_integers_and_rare_ones_warn():
+    inputs = {"k": stats.poisson(3), "broken": stats.bernoulli(1e-6), "u": stats.uniform()}
+    result = hpc_rare.probability(
+        lambda k, broken, u: len(range(k)) + u, inputs, above=5, walks=500, seed=1
+    )
+    assert [text.split()[0] for text in result.warnings] == ["inputs.broken"]

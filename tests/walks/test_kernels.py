@@ -24,7 +24,7 @@ def rotation(x, step, rng):
 
 
 def drift(x, step, rng):
-    return rotation(x, step, rng) + 0.02
+    return rotation(x, step, rng) + 0.012
 
 
 def exact_sum(thresholds, rng):
@@ -75,7 +75,7 @@ def test_users_code(key, function):
 
 
 def test_the_harness_catches_a_wrong_kernel():
-    assert departure(kernel_of(NORMALS, "method", "kernel", drift), independent(NORMALS)) < 1e-6
+    assert departure(kernel_of(NORMALS, "method", "kernel", drift), independent(NORMALS)) < 1e-4
 
 
 def test_a_density_known_up_to_a_constant():
@@ -118,6 +118,12 @@ def test_each_kernel_gives_the_probability_in_either_grain(kernel):
         ({"sampler": exact_sum, "steps": 2}, JobError, "would be ignored"),
         ({"kernel": "gibbs", "log_density": np.sum}, JobError, "cannot be chosen"),
         ({"kernel": lambda x, step, rng: x[:, 0]}, RunError, "returned shape"),
+        ({"kernel": lambda x, s, rng: x + s * rng.normal(size=x.shape)}, RunError, "drifts"),
+        (
+            {"log_density": lambda x: np.exp(-(x**2).sum(axis=1))},
+            RunError,
+            "a logarithm|not settle",
+        ),
         ({"kernel": lambda x: x}, RunError, "method.kernel failed"),
         ({"log_density": lambda x: np.nan * x[:, 0]}, RunError, "returned nan"),
     ],

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import ClassVar, Self
 
 from hpc_rare.core import Method, State
+from hpc_rare.inputs.marginals import discrete_law
 from hpc_rare.job.fields import Table
 from hpc_rare.job.problem import Problem
 from hpc_rare.models.reference import Reference
@@ -31,6 +32,17 @@ class MethodTable(Table):
     def settled(self, problem: Problem) -> Self:
         """These settings, checked against the problem, with any that were left open decided."""
         return self
+
+    def cautions(self, problem: Problem) -> list[str]:
+        """Warnings that follow from the job alone."""
+        return [
+            f"inputs.{column.name} has a value that is about {1 / rare:,.0f} times rarer than its "
+            "neighbour, which sampling is likely to miss. If that value matters, run each "
+            "case by itself and add the results, weighted by their probabilities."
+            for column, marginal in zip(problem.space.columns, problem.space.marginals, strict=True)
+            if (law := discrete_law(marginal))
+            and 0 < (rare := law.leap() * (column.size or 1)) < 2e-3
+        ]
 
     def code(self, folder: Path) -> list[Reference]:
         """The user's functions that the method calls."""

@@ -1,0 +1,75 @@
+"""The error and coverage of `bmp` for its budget, and the time that it takes to think."""
+
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+import hpc_rare
+from benchmarks.sweep import JOBS, TRUTH, job, table
+from hpc_rare.job.file import read_tables
+from hpc_rare.job.job import Job
+from jobs import problems
+
+
+def four_branch(seed: int) -> hpc_rare.Result:
+    """A branch is found if it is the active one at a simulation with g < -2."""
+    with tempfile.TemporaryDirectory() as out:
+        result = job("four_branch_bmp", out=out)(seed)
+        found = hpc_rare.export(out)
+    along, across = (np.array([[1, 1], [1, -1]]) @ [found["x1"], found["x2"]])[
+        :, found["output"] < -2
+    ]
+    straight = np.isclose(found["output"][found["output"] < -2], 6 / np.sqrt(2) - np.abs(across))
+    if (
+        branches := len(set(zip(straight, np.where(straight, across, along) > 0, strict=True)))
+    ) < 4:
+        print(f"seed {seed} found {branches} branches", file=sys.stderr)
+    return result
+
+
+def timing() -> None:
+    read = Job.read(read_tables(JOBS / "oscillator8_bmp.toml"), JOBS)
+    learner, rng = read.method.learner(read.problem), np.random.default_rng(1)
+    for count, criterion in (
+        (250, "j-gamma"),
+        (250, "i-gamma"),
+        (250, "i-alpha"),
+        (1400, "j-gamma"),
+    ):
+        points = learner.first_design(count, rng)
+        began = time.perf_counter()
+        learner.turn(points, problems.oscillator8(*points.T), None, criterion, 1, rng)
+        print(
+            f"{count} simulations, fit from scratch and {criterion}: {time.perf_counter() - began:.1f} s"
+        )
+
+
+def slow_oscillator(mass, k1, k2, yield_displacement, force, duration):
+    time.sleep(5)
+    return problems.oscillator6(mass, k1, k2, yield_displacement, force, duration)
+
+
+def busy() -> None:
+    keys = {"python": slow_oscillator, "vectorized": False, "points": 8, "design_size": 32}
+    spent = hpc_rare.run(Path(JOBS / "oscillator6_bmp.toml"), calls=96, workers=8, **keys).time
+    print(f"8 workers, 5 s a simulation: {spent['model'] / 8 / spent['wall']:.0%} busy")
+
+
+CASES = {
+    "oscillator6": (job("oscillator6_bmp"), TRUTH["oscillator6"]),
+    "four_branch": (four_branch, TRUTH["four_branch"]),
+    "oscillator8": (job("oscillator8_bmp"), TRUTH["oscillator8"]),
+    "oscillator6-by-8": (job("oscillator6_bmp", points=8, calls=110), TRUTH["oscillator6"]),
+    "oscillator6-starved": (job("oscillator6_bmp", calls=20), TRUTH["oscillator6"]),
+    "four_branch-starved": (job("four_branch_bmp", calls=14), TRUTH["four_branch"]),
+    "oscillator8-starved": (job("oscillator8_bmp", calls=90, points=10), TRUTH["oscillator8"]),
+}
+
+if __name__ == "__main__":
+    if sys.argv[1:] in (["timing"], ["busy"]):
+        {"timing": timing, "busy": busy}[sys.argv[1]]()
+    else:
+        table(__doc__ + " Also takes `timing` or `busy` alone.", CASES, seeds=20)
