@@ -43,7 +43,7 @@ def timing() -> None:
         began = time.perf_counter()
         learner.turn(points, problems.oscillator8(*points.T), None, criterion, 1, rng)
         print(
-            f"{count} simulations, fit from scratch and {criterion}: {time.perf_counter() - began:.1f} s"
+            f"{count} simulations, a turn of {criterion}: {time.perf_counter() - began:.1f} s"
         )
 
 

@@ -63,3 +63,20 @@ def double_well_step(x, noise, dt=1.0, a=0.6, b=0.3, inverse_temperature=10):
 
 def double_well_coordinate(x):
     return (1 + x[:, 0]) / 2
+
+
+def vessel(radius, thickness, pressure, duration, young, yield_stress, tap_young, tap_yield_stress):
+    """The plastic strain at the tap of a spherical vessel after an internal blast.
+
+    A stand-in for the thesis's finite-element chain (5.3.3), which is not published: it shares
+    the inputs, and none of the results. The shell breathes as one elastic, perfectly plastic
+    mass under a rectangular pulse, and the tap's share of the strain grows as it is the softer.
+    """
+    density, poisson = 7850, 0.3
+    stiffness = young / (1 - poisson)
+    omega = np.sqrt(2 * stiffness / density) / radius
+    static_stress = 85e6 * pressure * radius / (2 * thickness)
+    peak_stress = 2 * static_stress * np.sin(np.minimum(omega * 1.6e-4 * duration, np.pi) / 2)
+    # What the elastic shell cannot store goes into plastic work. Below yield this is negative.
+    shell_strain = (peak_stress**2 - yield_stress**2) / (2 * stiffness * yield_stress)
+    return 15 * shell_strain * np.sqrt(young / tap_young) * yield_stress / tap_yield_stress

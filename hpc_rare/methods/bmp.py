@@ -133,14 +133,19 @@ class Bmp(Planned):
             self._last["parameters"],
         )
         surrogate = self.learner.surrogate(known, parameters)
-        names = [self._tagged("survey", index) for index in range(_SURVEYS)]
         work = functools.partial(_final_survey, self.learner, known, parameters)
-        yield [
-            Computation(name, functools.partial(work, stream(self.seed, f"survey-{i}")))
-            for i, name in enumerate(names)
-        ]
-        surveys = [_restored(self.tasks[name].result) for name in names]
-        self._verdict = Verdict(surrogate, surveys, self._drift())
+        in_reach = math.isfinite(self._last["cov"])
+        for count in (_SURVEYS, 3 * _SURVEYS, 8 * _SURVEYS) if in_reach else (1,):
+            names = [self._tagged("survey", index) for index in range(count)]
+            yield [
+                Computation(name, functools.partial(work, stream(self.seed, f"survey-{index}")))
+                for index, name in enumerate(names)
+            ]
+            surveys = [_restored(self.tasks[name].result) for name in names]
+            self._verdict = Verdict(surrogate, surveys, self._drift())
+            sampling = self._verdict.sample.sampling_cov(min(s.level for s in surveys))
+            if sampling <= 0.4 * (self.goal.cov or 0.125):
+                return
 
     def _drift(self) -> float:
         """The spread of the last turns' estimates, where it is more than their own noise."""

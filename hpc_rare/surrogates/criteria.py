@@ -92,17 +92,21 @@ def choose(
     expected, integrated = CRITERIA[criterion]
     if integrated:
         rarest = max(sample.probability(levels[-1]), 1e-300)
-        levels = [*levels, *(sample.level_of(rarest ** (k / _LEVELS)) for k in range(1, _LEVELS))]
+        levels = [*(sample.level_of(rarest ** (k / _LEVELS)) for k in range(1, _LEVELS)), *levels]
     exceedance = np.array([sample.exceedance(level) for level in levels])
     weights = sample.weight / np.maximum(exceedance @ sample.weight, 1e-300)[:, None]
     importance = weights * exceedance * (1 - exceedance)
-    # Even a surrogate with no doubt must propose something.
-    importance += 1e-6 * (importance.sum() or 1) / importance.size
+    # Even a surrogate with next to no doubt must propose enough points: those near the threshold.
+    gaps = np.abs(sample.mean - levels[-1])
+    nearest = np.argsort(gaps, kind="stable")[: max(100, 2 * count)]
+    concentrated = importance.sum() ** 2 <= 3 * count * np.sum(importance**2)
+    share = 2.0 if concentrated else 0.02
+    importance[-1, nearest] += share * (importance.sum() or 1) / len(nearest)
     importance *= surrogate.failure_nearby(sample.normal) == 0
     if not importance.any():
         return sample.normal[:0]
 
-    pairs, factors = pick(importance.ravel(), min(3000, max(350, 3 * count)), rng)
+    pairs, factors = pick(importance.ravel(), max(350, 4 * count), rng)
     group, rows = np.unravel_index(pairs, importance.shape)
     normal, covariance = sample.normal[rows], surrogate.covariance(sample.normal[rows])
     gap, variance = sample.mean[rows] - np.take(levels, group), np.diag(covariance) + 1e-300

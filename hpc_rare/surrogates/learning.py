@@ -63,7 +63,7 @@ class Learner:
         known = self.simulations(points, outputs)
         parameters = self.family.fit(*known.sound, start, rng)
         surrogate = self.surrogate(known, parameters)
-        found = survey(surrogate, self.goal, self.walks, 6000, rng)
+        found = survey(surrogate, self.goal, self.walks, max(6000, 20 * count), rng)
         levels = self.levels(surrogate, found)
         chosen = choose(surrogate, found.sample, levels, criterion, count, rng)
 

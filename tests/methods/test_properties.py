@@ -22,6 +22,7 @@ JOBS = {
         {"walks": 30},
     ),
     "mean": ({"quantity": "mean", "above": 1, "cov": 0.02}, {**SMALL, "depth": 5}),
+    "bmp": ({"above": 4}, {"name": "bmp", "calls": 14, "points": 4, "walks": 100}),
     "budget": ({"quantity": "mean"}, {"calls": 3000, "batch_size": 6}),
 }
 
