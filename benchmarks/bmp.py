@@ -42,9 +42,7 @@ def timing() -> None:
         points = learner.first_design(count, rng)
         began = time.perf_counter()
         learner.turn(points, problems.oscillator8(*points.T), None, criterion, 1, rng)
-        print(
-            f"{count} simulations, a turn of {criterion}: {time.perf_counter() - began:.1f} s"
-        )
+        print(f"{count} simulations, a turn of {criterion}: {time.perf_counter() - began:.1f} s")
 
 
 def slow_oscillator(mass, k1, k2, yield_displacement, force, duration):

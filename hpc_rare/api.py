@@ -184,8 +184,9 @@ def export(out: Place, what: str = "evaluations") -> dict[str, np.ndarray]:
 
     Parameters
     ----------
-    what : "evaluations", "failures" or "curve"
-        Every stored point with its `output` and `status`; only the states in the failure domain;
+    what : "evaluations", "failures", "drivers" or "curve"
+        Every stored point with its `output` and `status`; states in the failure domain; each
+        input's usual and failing values, the strongest first;
         or the tail's `probability` at each `threshold`, with a pointwise band from `low` to `high`.
     """
     from hpc_rare.study import Run

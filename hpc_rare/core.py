@@ -205,6 +205,9 @@ class Method(Protocol):
     def samples(self) -> tuple[Floats, Floats]:
         """The evaluated points that the tasks hold, ``(n, d)``, and their outputs, ``(n,)``."""
 
+    def failures(self, level: float) -> tuple[Floats, Floats]:
+        """As `samples`, but following the law of the inputs given that they exceed this level."""
+
     def curve(self) -> dict[str, Floats]:
         """Columns `threshold`, `probability`, `low` and `high`, along the tail explored."""
 

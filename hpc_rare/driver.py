@@ -10,9 +10,10 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from hpc_rare.core import JobError, Progress, Result, RunError, State, Task
+from hpc_rare.existing import existing_work
 from hpc_rare.job import resume
 from hpc_rare.job.job import Job
-from hpc_rare.methods.bmp import EXISTING
+from hpc_rare.methods.plan import EXISTING
 from hpc_rare.report.progress import Watch
 from hpc_rare.report.text import as_json
 from hpc_rare.runtime import slurm
@@ -25,7 +26,7 @@ from hpc_rare.storage import durable
 from hpc_rare.storage.checkpoint import Checkpoint
 from hpc_rare.storage.journal import Journal, read_header
 from hpc_rare.storage.lock import Lock
-from hpc_rare.study import Run, existing_simulations
+from hpc_rare.study import Run
 
 RESULT = "result.json"
 
@@ -50,7 +51,7 @@ def execute(
     if out is not None and out.exists() and not out.is_dir():
         raise JobError(f"{out} is a file, and cannot be the run directory")
     model, digests = job.build_model(out)
-    existing = existing_simulations(job)
+    existing = existing_work(job)
     with contextlib.ExitStack() as stack:
         stack.enter_context(threadpool_limits(1))
         workers = stack.enter_context(hire(model))

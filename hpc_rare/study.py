@@ -1,6 +1,5 @@
 """A run: a job and all that has been computed for it, in memory or from its directory."""
 
-import hashlib
 import platform
 from dataclasses import asdict, dataclass, field, replace
 from importlib import metadata
@@ -10,11 +9,9 @@ from typing import Any
 import numpy as np
 
 from hpc_rare.core import Floats, Goal, JobError, Method, Result, State
-from hpc_rare.inputs.space import labels
-from hpc_rare.job.data import check_support, read_csv
+from hpc_rare.estimators.drivers import drivers
 from hpc_rare.job.job import Job
 from hpc_rare.job.methods.bmp import BmpTable, check_learnable
-from hpc_rare.methods.bmp import EXISTING
 from hpc_rare.report.table import as_columns
 from hpc_rare.runtime.master import Usage
 from hpc_rare.storage.checkpoint import Checkpoint
@@ -80,15 +77,21 @@ class Run:
         return points[rows], outputs[rows]
 
     def table(self, what: str, folder: Path) -> dict[str, np.ndarray]:
-        """The "evaluations", the "failures" among the stored states, or the tail "curve"."""
+        """The "evaluations", the "failures", their "drivers", or the tail "curve"."""
         if what == "curve":
             return self.method.curve()
         if what == "evaluations":
             points, outputs = self.evaluations(folder)
         elif what == "failures":
             points, outputs = self._failure_states()
+        elif what == "drivers":
+            if not len(points := self._failure_states()[0]):
+                raise JobError("this run has no failure states")
+            return drivers(self.job.space, points)
         else:
-            raise JobError(f"cannot export {what!r}; the choices are evaluations, failures, curve")
+            raise JobError(
+                f"cannot export {what!r}; the choices are evaluations, failures, drivers, curve"
+            )
         extra = {"output": outputs, "status": np.where(np.isnan(outputs), "failed", "ok")}
         return as_columns(self.job.space.columns, points, extra)
 
@@ -115,7 +118,7 @@ class Run:
         return as_columns(job.space.columns, chosen, {})
 
     def _failure_states(self) -> tuple[Floats, Floats]:
-        goal, (points, outputs) = self.job.goal, self.method.samples()
+        goal = self.job.goal
         if goal.thresholds:
             level = goal.level
         elif (
@@ -125,8 +128,7 @@ class Run:
             level = goal.sign * found
         else:
             raise JobError("this run has no threshold, and so no failure domain")
-        failing = goal.sign * outputs > level
-        return points[failing], outputs[failing]
+        return self.method.failures(level)
 
     def result(self, goal: Goal | None = None) -> Result:
         goal, done = goal or self.job.goal, self.method.done
@@ -173,23 +175,3 @@ class Run:
             details=answer.details,
             time={kind: max(0.0, seconds) for kind, seconds in asdict(self.usage).items()},
         )
-
-
-def existing_simulations(job: Job) -> dict[str, State]:
-    """The simulations that `method.data` names, as a saved state for the method to start from."""
-    if not isinstance(job.method, BmpTable) or job.method.data is None:
-        return {}
-    if (path := job.problem.folder / job.method.data).is_dir():
-        other = Run.open(path)
-        theirs, ours = labels(other.job.space.columns), labels(job.space.columns)
-        if sorted(theirs) != sorted(ours):
-            raise JobError(
-                f"method.data: the run in {path} has other inputs: {', '.join(theirs):.200}"
-            )
-        points, outputs = other.evaluations(path)
-        points = points[:, [theirs.index(name) for name in ours]]
-        check_support(job.space, points, [f"{path}, point {row + 1}" for row in range(len(points))])
-    else:
-        points, outputs = read_csv(path, job.space, job.method.data_output)
-    name = EXISTING + hashlib.sha256(points.tobytes() + outputs.tobytes()).hexdigest()[:8]
-    return {name: {"points": points, "outputs": outputs, "calls": 0}}

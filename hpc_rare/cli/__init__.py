@@ -117,10 +117,10 @@ def report(directory: Path, as_json: bool, **question: Any) -> None:
 @run_argument
 @click.option(
     "--what",
-    type=click.Choice(["evaluations", "failures", "curve"], case_sensitive=False),
+    type=click.Choice(["evaluations", "failures", "drivers", "curve"], case_sensitive=False),
     default="evaluations",
     show_default=True,
-    help="All stored points, the states in the failure domain, or the tail curve with its band.",
+    help="All stored points, the failure states, the inputs that drive them, or the tail curve.",
 )
 def export(directory: Path, what: str) -> None:
     """Print a run's stored inputs and outputs as CSV."""

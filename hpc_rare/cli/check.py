@@ -9,6 +9,7 @@ import numpy as np
 
 from hpc_rare.cli.streams import claim_stdout
 from hpc_rare.core import Floats, Forecast
+from hpc_rare.existing import existing_work
 from hpc_rare.job import resume
 from hpc_rare.job.file import read_tables
 from hpc_rare.job.job import Job
@@ -17,7 +18,7 @@ from hpc_rare.models.command import Command
 from hpc_rare.models.model import Model
 from hpc_rare.report.text import duration, table
 from hpc_rare.runtime.pace import CHEAP
-from hpc_rare.study import Run, existing_simulations
+from hpc_rare.study import Run
 
 _OWN_SECONDS_A_CALL = 1e-6
 _OWN_SECONDS_A_VALUE = 2e-8
@@ -27,7 +28,7 @@ _MASTER_MESSAGES_A_SECOND = 2000
 def check(job: Path, settings: tuple[str, ...], probability: float, as_json: bool) -> None:
     stdout = claim_stdout()
     read = resume.settle(Job.read(read_tables(job, settings), job.parent), {})
-    forecast = Run.begin(read, existing_simulations(read)).method.forecast(probability)
+    forecast = Run.begin(read, existing_work(read)).method.forecast(probability)
     if not read.method.needs_model:
         print(json.dumps({"calls": 0}) if as_json else f"{job} is valid.", file=stdout, flush=True)
         return

@@ -7,12 +7,12 @@ from pathlib import Path
 
 from hpc_rare.cli.run import default_out
 from hpc_rare.core import JobError
+from hpc_rare.existing import existing_work
 from hpc_rare.job.fields import seconds
 from hpc_rare.job.file import read_tables
 from hpc_rare.job.job import Job
 from hpc_rare.runtime import slurm
 from hpc_rare.storage import durable
-from hpc_rare.study import existing_simulations
 
 _OURS = ("--set", "--launcher", "--max-requeues", "--accept-model-change", "--dry-run")
 
@@ -33,7 +33,7 @@ def submit(
     # A mistake found now does not cost a wait in the queue.
     read = Job.read(read_tables(job, settings), job.parent)
     read.build_model(out)
-    existing_simulations(read)
+    existing_work(read)
 
     arguments = [str(job.resolve()), "--out", str(out), *(f"--set={s}" for s in settings)]
     try:

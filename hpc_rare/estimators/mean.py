@@ -89,7 +89,7 @@ class Excess:
         return self._tail.spread_of(weights, self.shares[len(self._falls) :])
 
     def tail_index(self) -> float | None:
-        """a in P[Y > y] ~ y^-a, over the last third of the depth reached. None if over 100."""
+        """a in P[Y > y] ~ y^-a, over the last third of the depth reached. Infinite if over 100."""
         trials = len(self._falls)
         if trials < 30 or self.depths[-1] < 3:
             return None
@@ -100,7 +100,7 @@ class Excess:
             return 0.0
         growth = self.log_values[trials - 1] - self.log_values[first]
         deepening = self.depths[-1] - self.depths[first]
-        return float(deepening / growth) if growth > deepening / 100 else None
+        return float(deepening / growth) if growth > deepening / 100 else math.inf
 
 
 def mean(
@@ -138,7 +138,8 @@ def mean(
     details, warnings = diagnose(walked, level, pooled, *pool_at(walked, level)[1:])
     if tail_index is None:
         tail_index = own_tail_index(batches[0], goal)
-    details, warnings = {**details, "tail_index": tail_index}, warnings + tail_warnings(tail_index)
+    details["tail_index"] = None if tail_index == math.inf else tail_index
+    warnings += tail_warnings(tail_index)
     if goal.log_output:
         interval = pooled.log_interval(goal.confidence)
         return Answer(pooled.log_mean, interval, pooled.cov, warnings, details)

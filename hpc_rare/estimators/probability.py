@@ -49,7 +49,7 @@ def tail_curve(batches: Sequence[Batch], confidence: float, points: int = 60) ->
     walks = sum(batch.rules.size for batch in batches)
     pools = map(pool, zip(*logs, strict=True), zip(*spreads, strict=True))
     rows = [
-        (math.exp(pooled.log_mean), *_intervals(pooled, len(batches), walks, confidence)[0])
+        (math.exp(pooled.log_mean), *intervals(pooled, len(batches), walks, confidence)[0])
         for pooled in pools
     ]
     columns = np.reshape(rows, (-1, 3)).T
@@ -70,7 +70,7 @@ def probability(batches: Sequence[Batch], level: float, confidence: float) -> An
         return Answer(interval=(0.0, high), warnings=[_TOO_SMALL])
 
     walks = sum(batch.rules.size for batch in batches)
-    interval, ideal = _intervals(pooled, len(batches), walks, confidence)
+    interval, ideal = intervals(pooled, len(batches), walks, confidence)
     details, warnings = diagnose(batches, level, pooled, ancestors, counts)
     return Answer(
         estimate=min(1.0, math.exp(pooled.log_mean)),
@@ -110,7 +110,7 @@ def pool_at(batches: Sequence[Batch], level: float) -> tuple[Pooled, int, np.nda
     return pool(logs, spreads), ancestors, np.array(counts)
 
 
-def _intervals(
+def intervals(
     pooled: Pooled, batches: int, walks: int, confidence: float
 ) -> tuple[tuple[float, float], tuple[float, float]]:
     """The interval, and a perfect sampler's, which it always contains."""

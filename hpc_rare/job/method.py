@@ -6,10 +6,25 @@ from hpc_rare.core import JobError
 from hpc_rare.job.fields import word
 from hpc_rare.job.methods.base import MethodTable
 from hpc_rare.job.methods.bmp import BmpTable
+from hpc_rare.job.methods.sampling import (
+    FormTable,
+    ImportanceTable,
+    MonteCarloTable,
+    SplittingTable,
+)
 from hpc_rare.job.methods.walks import WalksTable
 from hpc_rare.spelling import suggestion
 
-METHODS: dict[str, type[MethodTable]] = {"walks": WalksTable, "bmp": BmpTable}
+METHODS: dict[str, type[MethodTable]] = {
+    "walks": WalksTable,
+    "importance": ImportanceTable,
+    "bmp": BmpTable,
+    "monte-carlo": MonteCarloTable,
+    "subset": SplittingTable,
+    "ams": SplittingTable,
+    "form": FormTable,
+    "sorm": FormTable,
+}
 
 
 def read_method(values: Any) -> MethodTable:

@@ -41,12 +41,13 @@ def check_same_problem(job: Job, earlier: dict[str, Any]) -> None:
             continue
         if key.removeprefix("method.") in job.method.may_change:
             continue
-        if key in ("goal.cov", "method.calls") and before is None and job.goal.quantity != "mean":
-            continue
-        if key == "goal.cov" and before is None:
+        if before is None and (
+            key == "goal.cov" or (key == "method.calls" and job.goal.quantity != "mean")
+        ):
             continue
         # A mean's condition, or where paths end, is part of what the stored states are.
         fixed = job.goal.quantity == "mean" or isinstance(job.model, PathTable)
+        fixed |= not job.method.goal_may_move
         condition = fixed and key in ("goal.above", "goal.below")
         if condition or key not in direction or before is None or after is None:
             _refuse(key, before, after)

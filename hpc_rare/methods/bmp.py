@@ -15,16 +15,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpc_rare.core import Answer, Floats, Forecast, Goal, JobError, Progress, State
-from hpc_rare.methods.plan import Planned, Restorable, Stages
+from hpc_rare.methods.plan import EXISTING, Planned, Restorable, Stages
 from hpc_rare.methods.tasks import Computation, Evaluation
 from hpc_rare.streams import stream
 from hpc_rare.surrogates.learning import Learner
 from hpc_rare.surrogates.surrogate import Simulations
 from hpc_rare.surrogates.survey import Sample, Survey, survey
 from hpc_rare.surrogates.verdict import Verdict
-
-EXISTING = "existing-"
-"""Begins the name of a saved state that holds simulations from elsewhere."""
 
 _SURVEYS, _SURVEY_WALKS, _SURVEY_DRAWS = 4, 1000, 50_000
 _CALM_TURNS = 3
@@ -55,6 +52,7 @@ class Budget:
 class Bmp(Planned):
     def __init__(self, learner: Learner, budget: Budget, seed: int, saved: Mapping[str, State]):
         self.learner, self.budget, self.seed, self.goal = learner, budget, seed, learner.goal
+        self.space = learner.space
         self._points, self._outputs = np.empty((0, learner.space.dimension)), np.empty(0)
         for name, state in saved.items():
             if name.startswith(EXISTING):
@@ -196,6 +194,12 @@ class Bmp(Planned):
 
     def samples(self) -> tuple[Floats, Floats]:
         return self._points, np.where(np.isfinite(self._outputs), self._outputs, np.nan)
+
+    def failures(self, level: float) -> tuple[Floats, Floats]:
+        if self._verdict is None:
+            return super().failures(level)
+        points, levels = self._verdict.failures(float(self._verdict.surrogate.warp(level)))
+        return points, self.goal.sign * levels
 
     def curve(self) -> dict[str, Floats]:
         if self._verdict is None:

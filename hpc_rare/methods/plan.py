@@ -5,12 +5,19 @@ order in which they arrive cannot change it. Nothing but the tasks is ever saved
 run goes through its plan again from the top, and passes every stage that is already done.
 """
 
+import math
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from hpc_rare.core import Floats, State, Task
+import numpy as np
+
+from hpc_rare.core import Floats, Goal, JobError, State, Task
+from hpc_rare.inputs.space import Space
+
+EXISTING = "existing-"
+"""Begins the name of a saved state that holds work from elsewhere."""
 
 Stages = Iterator[Iterable["Restorable"]]
 
@@ -50,6 +57,9 @@ class Planned:
     found in `tasks` once the stage is over.
     """
 
+    goal: Goal
+    space: Space
+
     def __init__(self, saved: Mapping[str, State]):
         self.tasks: dict[str, Any] = {name: _Dormant(name, state) for name, state in saved.items()}
         self._waiting: deque[Restorable] = deque()
@@ -76,6 +86,40 @@ class Planned:
         if task.done:
             self._unfinished.remove(task.name)
             self._go_on()
+
+    def samples(self) -> tuple[Floats, Floats]:
+        return np.empty((0, self.space.dimension)), np.empty(0)
+
+    def failures(self, level: float) -> tuple[Floats, Floats]:
+        points, outputs = self.samples()
+        failing = self.goal.sign * outputs > level
+        return points[failing], outputs[failing]
+
+    def curve(self) -> dict[str, Floats]:
+        raise JobError("this method gives no tail curve; `walks` and `bmp` do")
+
+    def check_own(self, goal: Goal) -> None:
+        if (goal.quantity, goal.sign, goal.thresholds) != (
+            "probability",
+            self.goal.sign,
+            self.goal.thresholds,
+        ):
+            raise JobError(
+                f"this run answers only {self.goal}. `walks` answers more than it is asked."
+            )
+
+    def grown(self, count: int, cov: float | None, most: int) -> int:
+        """How many units of work to have next, if `count` gave this `cov`. The same if enough."""
+        if self.goal.cov is None or cov is None or cov <= self.goal.cov:
+            return count
+        return max(count, min(most, math.ceil(count * min(4, 1.05 * (cov / self.goal.cov) ** 2))))
+
+    def missed(self, cov: float | None) -> list[str]:
+        """A warning, if the run has ended short of the goal's `cov`."""
+        if not self.done or self.goal.cov is None or cov is None or cov <= self.goal.cov:
+            return []
+        near_zero = " It cannot be met by an answer near 0." * (self.goal.quantity != "probability")
+        return [f"The coefficient of variation is above the goal of {self.goal.cov:g}.{near_zero}"]
 
     def _go_on(self) -> None:
         while not self._unfinished and (stage := next(self._stages, None)) is not None:

@@ -29,23 +29,21 @@ class Walks(Planned):
 
     def __init__(self, goal: Goal, rules: Rules, walks: int, seed: int, saved: Mapping[str, State]):
         self.goal, self.rules, self.seed = goal, rules, seed
+        self.space = rules.kernel.space
         self.count = math.ceil(walks / rules.size)
         super().__init__(saved)
 
     def plan(self) -> Stages:
         while True:
             yield from self.walk()
-            if self.goal.cov is None or (cov := self.conclude(self.goal).cov) is None:
-                return
+            cov = self.conclude(self.goal).cov if self.goal.cov else None
             if (
                 self.goal.quantity != "probability"
-                and cov > 0.5
+                and (cov or 0) > 0.5
                 and self.count * self.rules.size >= 8000
             ):
                 return  # The answer may well be 0, and then no relative error can be met.
-            growth = min(4.0, 1.05 * (cov / self.goal.cov) ** 2)
-            wanted = min(math.ceil(self.count * growth), MOST_WALKS // self.rules.size)
-            if cov <= self.goal.cov or wanted <= self.count:
+            if (wanted := self.grown(self.count, cov, MOST_WALKS // self.rules.size)) == self.count:
                 return
             self.count = wanted
 
@@ -101,11 +99,9 @@ class Walks(Planned):
                 "of its own."
             )
         answer = self.conclude(goal)
-        if self.done and goal.cov and answer.cov and answer.cov > goal.cov:
-            note = f"The coefficient of variation is above the goal of {goal.cov:g}."
-            note += " It cannot be met by an answer near 0." * (goal.quantity != "probability")
-            return replace(answer, warnings=[note, *answer.warnings])
-        return answer
+        return replace(
+            answer, warnings=self.missed(answer.cov if goal.cov else None) + answer.warnings
+        )
 
     def conclude(self, goal: Goal) -> Answer:
         if not (begun := self.batches()):
@@ -120,7 +116,7 @@ class Walks(Planned):
         else:
             answer = probabilities(ready, goal)
         if answer is None:
-            return self._short_of(goal, begun)
+            return self.so_far(goal, begun, refuse=self.done)
         if len(ready) < self.count:
             note = f"It rests on {len(ready)} of {self.count} batches."
             return replace(answer, warnings=[note, *answer.warnings])
@@ -147,13 +143,13 @@ class Walks(Planned):
             ready.append(batch)
         return ready
 
-    def _short_of(self, goal: Goal, begun: Sequence[Batch]) -> Answer:
+    def so_far(self, goal: Goal, begun: Sequence[Batch], refuse: bool = False) -> Answer:
         limit = goal.level if goal.thresholds else math.inf
         level, bound = upper_bound(begun, goal.confidence, limit)
         reached = (
             f"an output of {goal.sign * level + 0:.6g}, passed with probability {bound:.2g} or less"
         )
-        if self.done:
+        if refuse:
             raise JobError(f"the walks stopped at {reached}. {self._how_to_extend(goal, bound)}")
         interval = (0.0, bound) if goal.quantity == "probability" else None
         warning = f"The walks have reached {reached}. There is no estimate yet."
@@ -188,7 +184,7 @@ class Walks(Planned):
         return Progress(min(1.0, share), text)
 
     def samples(self) -> tuple[Floats, Floats]:
-        nothing = np.empty((0, self.rules.kernel.space.dimension)), np.empty(0)
+        nothing = super().samples()
         points, outputs = zip(nothing, *(batch.standing() for batch in self.batches()), strict=True)
         return np.concatenate(points), np.concatenate(outputs)
 

@@ -55,11 +55,21 @@ class Verdict:
             "high": high,
         }
 
+    def failures(self, level: float) -> tuple[Floats, Floats]:
+        """Points that follow the inputs' law given failure, and their predicted levels."""
+        chances = self.sample.weight * self.sample.exceedance(level) + 1e-320
+        rows = stream(0, "failures").choice(len(chances), 2000, p=chances / chances.sum())
+        points = self.surrogate.features.space.to_physical(self.sample.normal[rows])
+        return points, self.surrogate.warp.inverse(self.sample.mean[rows])
+
     def _probability(self, level: float, confidence: float) -> Answer:
         sample = self.sample
         median, claimed = posterior(self.surrogate, sample, level, stream(0, "paths"))
         estimate, (details, warnings) = min(1.0, max(median, 1e-300)), self._quality(level)
-        own = max(claimed * max(1.0, details["error_ratio"]), self.drift)
+        # The drift was seen at the goal. On the way there it is taken to grow with the depth.
+        deepest = sample.probability(min(survey.level for survey in self.surveys))
+        depth = min(1.0, math.log(estimate) / math.log(min(0.5, max(deepest, 1e-300))))
+        own = max(claimed * max(1.0, details["error_ratio"]), self.drift * depth)
         sampling = sample.sampling_cov(level)
         if (gap := self._disagreement()) > 0:
             sampling = max(sampling, gap)

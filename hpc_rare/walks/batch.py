@@ -161,9 +161,13 @@ class Batch:
     def standing(self) -> tuple[Floats, Floats]:
         """The points on which the walks stand, in physical units, and their outputs."""
         assert self.population is not None
-        (rows,) = (self.population.walk >= 0).nonzero()
-        points = self.rules.kernel.to_physical(self.population.coordinates(rows))
-        return points, self.rules.sign * self.population.rank.real[rows]
+        levels = self.population.rank.real[self.population.walk >= 0]
+        return self.rules.kernel.to_physical(self.standing_states()), self.rules.sign * levels
+
+    def standing_states(self) -> Floats:
+        """The same points, in the kernel's space."""
+        assert self.population is not None
+        return self.population.coordinates((self.population.walk >= 0).nonzero()[0])
 
     def _begin_walks(self, states: Floats, levels: Floats) -> None:
         walks = np.arange(len(levels))
@@ -256,9 +260,7 @@ class Batch:
         tally.flat_moves = tally.flat_moves + proposed if flat else 0
         draws = chains.accepted * tally.step**2 / (2 * self.rules.kernel.moves_a_step)
         tally.flat_draws = tally.flat_draws + draws if flat else 0.0
-        gain = 2.5 * min(1.0, proposed / 300)
-        miss = chains.accepted / proposed - TARGET_ACCEPTANCE
-        tally.step = min(1.0, max(1e-300, tally.step * math.exp(gain * miss)))
+        tally.step = next_step(tally.step, chains.accepted, proposed)
 
     def _record(self, rank: Ranks, walks: Ints, parents: Ints) -> None:
         rows = np.empty(len(rank), HISTORY)
@@ -289,6 +291,12 @@ class Batch:
         self._history = [state["history"]]
         self._chains = Chains(**state["chains"]) if "chains" in state else None
         self._proposal = Proposal(**state["proposal"]) if "proposal" in state else None
+
+
+def next_step(step: float, accepted: int, proposed: int) -> float:
+    """The step moved toward the target acceptance, less far on the word of a few moves."""
+    gain = 2.5 * min(1.0, proposed / 300)
+    return min(1.0, max(1e-300, step * math.exp(gain * (accepted / proposed - TARGET_ACCEPTANCE))))
 
 
 def _present(state: State) -> State:

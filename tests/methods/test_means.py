@@ -44,8 +44,9 @@ def test_known_means(g, keys, truth, width):
 
 def test_the_spike_is_not_missed():
     inputs = {"x": {"distribution": "uniform", "lower": -0.5, "upper": 0.5, "size": 20}}
-    low, high = mean(spike, inputs, walks=2000).interval
-    assert 10 < low < 101 < high
+    result = mean(spike, inputs, walks=2000)
+    assert 10 < result.interval[0] < 101 < result.interval[1]
+    assert not result.warnings
 
 
 def test_the_variance_of_proposition_4_10():

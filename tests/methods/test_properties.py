@@ -23,6 +23,12 @@ JOBS = {
     ),
     "mean": ({"quantity": "mean", "above": 1, "cov": 0.02}, {**SMALL, "depth": 5}),
     "bmp": ({"above": 4}, {"name": "bmp", "calls": 14, "points": 4, "walks": 100}),
+    "importance": ({"above": 4}, {"name": "importance", "calls": 15_000}),
+    "monte-carlo": ({"above": 2, "cov": 0.05}, {"name": "monte-carlo"}),
+    "subset": ({"above": 4, "cov": 0.3}, {"name": "subset", "batch_size": 100}),
+    "ams": ({"above": 4}, {"name": "ams", "batch_size": 50}),
+    "form": ({"above": 4}, {"name": "form"}),
+    "sorm": ({"above": 4}, {"name": "sorm"}),
     "budget": ({"quantity": "mean"}, {"calls": 3000, "batch_size": 6}),
 }
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import ClassVar, Self
 
-from hpc_rare.core import Method, State
+from hpc_rare.core import JobError, Method, State
 from hpc_rare.inputs.marginals import discrete_law
 from hpc_rare.job.fields import Table
 from hpc_rare.job.problem import Problem
@@ -18,6 +18,8 @@ class MethodTable(Table):
     """Keys that a resumed run may raise."""
     may_change: ClassVar[tuple[str, ...]] = ()
     """Keys that a resumed run may change freely."""
+    goal_may_move: ClassVar[bool] = False
+    """Whether a resumed run may aim further."""
     expensive: ClassVar[bool] = False
     """Whether every evaluation is to be journaled, however quick."""
     failure_rule: ClassVar[str] = "were counted as"
@@ -50,3 +52,19 @@ class MethodTable(Table):
 
     def build(self, problem: Problem, seed: int, saved: Mapping[str, State]) -> Method:
         raise TypeError("each method builds itself")
+
+
+def check_plain(
+    name: str, problem: Problem, most_inputs: int | None = None, any_kernel: bool = False
+) -> None:
+    """Refuse what a method for one probability of independent normal scores cannot do."""
+    if problem.goal.quantity != "probability":
+        raise JobError(
+            f"goal.quantity: `{name}` gives a probability only; `walks` gives the others"
+        )
+    if len(problem.goal.thresholds) > 1:
+        raise JobError(f"goal: `{name}` takes one threshold; `walks` and `bmp` take several")
+    if problem.own_kernel is not None and not any_kernel:
+        raise JobError(f"method.name: `{name}` cannot be used with {problem.because}")
+    if most_inputs is not None and problem.space.dimension > most_inputs:
+        raise JobError(f"inputs: `{name}` takes at most {most_inputs:,} values; `walks` takes more")

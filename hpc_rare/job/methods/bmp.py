@@ -36,7 +36,7 @@ class BmpTable(MethodTable):
 
     may_rise = ("calls",)
     may_change = ("data", "data_output", "points", "criterion", "walks")
-    expensive = True
+    goal_may_move = expensive = True
     failure_rule = "were left out of the fit. The interval also covers their surroundings being"
 
     def settled(self, problem: Problem) -> Self:

@@ -25,6 +25,14 @@ MOST_BATCHES = 10**5
 _USUAL_DEPTH = 100.0
 
 
+def check_batch_size(size: int, total: float, dimension: int) -> None:
+    if size * dimension > MOST_BATCH_VALUES:
+        limit = MOST_BATCH_VALUES // dimension
+        raise JobError(f"method.batch_size: with {dimension:,} inputs the limit is {limit:,}")
+    if total > size * MOST_BATCHES:
+        raise JobError(f"method.batch_size: a run may have at most {MOST_BATCHES:,} batches")
+
+
 class KernelKeys(MethodTable):
     """The keys of any method that runs Markov chains."""
 
@@ -73,6 +81,7 @@ class WalksTable(KernelKeys):
     calls: Annotated[Whole, Field(ge=1, le=10**12)] | None = None
 
     may_rise = ("walks", "calls")
+    goal_may_move = True
     decided_once = ("walks", "batch_size")
 
     def settled(self, problem: Problem) -> Self:
@@ -84,11 +93,7 @@ class WalksTable(KernelKeys):
             walks = None if self.calls else max(self.walks or 4000, 2 * size)
         else:
             walks, size = self._walks_and_size(goal)
-        if size * dimension > MOST_BATCH_VALUES:
-            limit = MOST_BATCH_VALUES // dimension
-            raise JobError(f"method.batch_size: with {dimension:,} inputs the limit is {limit:,}")
-        if (walks or (self.calls or 0) / size) > size * MOST_BATCHES:
-            raise JobError(f"method.batch_size: a run may have at most {MOST_BATCHES:,} batches")
+        check_batch_size(size, walks or (self.calls or 0) / size, dimension)
         decided: dict[str, Any] = {"walks": walks, "batch_size": size, "truncation": truncation}
         decided["ties"] = self.ties.removeprefix("pure-")
         return super().settled(problem).model_copy(update=decided)

@@ -1,0 +1,252 @@
+"""Importance sampling, guided and guarded by walks.
+
+One batch of walks finds the failure domain. A mixture is fitted to its last states and refined by
+cross-entropy, and the rest of the budget is drawn from it. That takes hundreds of times fewer
+calls than walks for the same error. Its danger is a mode that the mixture lacks, which leaves no
+trace in the weights.
+
+So a second batch is kept out of the fit, as a witness. If the mixture would hardly ever draw
+some of its states, they are added to the fit, and a third batch is the new witness. If that one
+objects too, or the weights misbehave, the rest of the budget goes to walks.
+"""
+
+import functools
+import math
+from collections.abc import Generator, Iterable, Mapping
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from hpc_rare.core import Answer, Floats, Forecast, Goal, Progress, State
+from hpc_rare.estimators.probability import probability
+from hpc_rare.estimators.weights import Weighted
+from hpc_rare.methods.draws import Draws, chunks
+from hpc_rare.methods.plan import Restorable, Stages
+from hpc_rare.methods.tasks import Computation
+from hpc_rare.methods.walks import Walks
+from hpc_rare.surrogates.mixture import Mixture, tempered
+from hpc_rare.walks.batch import Aim, Rules
+
+_MOST_REFITS = 6
+_UNCOVERED = 1000.0
+"""A state is not covered if its weight is this many times the probability."""
+
+Verdict = Generator[Iterable[Restorable], None, str | None]
+"""Stages that end with the reason to give up importance sampling, if there is one."""
+
+
+class Importance(Walks):
+    """`pilots` batches of walks come first. It stops at `calls`, or at the goal's `cov`."""
+
+    def __init__(
+        self,
+        goal: Goal,
+        rules: Rules,
+        pilots: int,
+        calls: int,
+        seed: int,
+        saved: Mapping[str, State],
+    ):
+        self._budget = calls
+        self._drawn: list[str] = []
+        self._final: list[str] = []
+        self._proposal: Mixture | None = None
+        self._fits = 0
+        self._objection: str | None = None
+        self._repaired = False
+        self._sampled: Answer | None = None
+        super().__init__(goal, rules, pilots * rules.size, seed, saved)
+
+    def plan(self) -> Stages:
+        self._objection = yield from self._sample()
+        if self._objection is None or any(b.front <= self.goal.level for b in self.batches()):
+            return
+        while (wanted := self._batches_to_pay_for()) > self.count:
+            self.count = wanted
+            yield from self.walk()
+
+    def _left(self) -> int:
+        names = *self.names(), *self._drawn, *self._final
+        return self._budget - sum(self.tasks[name].calls for name in names)
+
+    def _pilot(self) -> Answer:
+        return probability(self.batches(), self.goal.level, self.goal.confidence)
+
+    def _batches_to_pay_for(self) -> int:
+        cost = 1.03 * max(batch.tally.proposed + self.rules.size for batch in self.batches())
+        most = self.count + int(self._left() / cost)
+        return self.grown(self.count, self._pilot().cov, most) if self.goal.cov else most
+
+    def _sample(self) -> Verdict:
+        affordable = (self._budget / self.count - self.rules.size) / self.rules.moves(0)
+        yield self.aimed(self.names(), Aim(self.goal.level, affordable - self.rules.size))
+        if any(batch.front <= self.goal.level for batch in self.batches()):
+            return "the pilot did not reach the event"
+        pilot = self._pilot()
+        if pilot.estimate is None:
+            return "the probability is too small"
+        states = [batch.standing_states() for batch in self.batches()]
+        guide = np.concatenate(states[: max(1, len(states) // 2)])[:5000]
+        if objection := (yield from self._refine(guide, None)):
+            return objection
+
+        if len(uncovered := self._uncovered(np.concatenate(states))):
+            self._repaired = True
+            if self._left() < 3 * self.batches()[0].tally.proposed:
+                return "the proposal missed part of the failure domain"
+            if objection := (yield from self._refine(guide, uncovered)):
+                return objection
+            self.count += 1
+            yield from self.walk()
+            if self.batches()[-1].gave_up or len(self._uncovered(self._states())):
+                return "the proposal missed part of the failure domain, even after a repair"
+        return (yield from self._finish())
+
+    def _states(self) -> Floats:
+        return np.concatenate([batch.standing_states() for batch in self.batches()])
+
+    def _uncovered(self, states: Floats) -> Floats:
+        assert self._proposal is not None
+        bar = math.log(_UNCOVERED * (self._pilot().estimate or 1))
+        return states[self._proposal.log_weights(states) > bar]
+
+    def _refine(self, guide: Floats, missed: Floats | None) -> Verdict:
+        """Fit to the pilot's states, then to weighted draws until they stop getting better."""
+        size = max(min(12 * self.rules.size, 10_000), 25 * guide.shape[1])
+        points, weights, worth = guide, np.ones(len(guide)), len(guide) / 6
+        if missed is not None:
+            points = np.concatenate([guide, missed])
+            weights = np.append(
+                weights, np.full(len(missed), max(1, 0.2 * len(guide) / len(missed)))
+            )
+        efficiency = 0.0
+        for refit in range(_MOST_REFITS + 1):
+            self._fits += 1
+            yield [
+                fit := Computation(
+                    f"fit-{self._fits:02d}", functools.partial(_fit, points, weights, worth)
+                )
+            ]
+            self._proposal = Mixture.from_state(self.tasks[fit.name].result)
+            if refit == _MOST_REFITS or efficiency < 0 or (refit and self._left() < 5 * size):
+                break
+            if self._left() < 2 * size:
+                return "too few calls were left after the pilot"
+            names = yield from self._draw(f"refit-{self._fits:02d}", size, size)
+            self._drawn += names
+            points, logs = (
+                np.concatenate([self.tasks[n].found[k] for n in names])
+                for k in ("normal", "log_weights")
+            )
+            if len(points) < 30:
+                return "the proposal hardly ever reached the event"
+            before, efficiency = efficiency, tempered(logs, 0)[1] / size
+            if refit and 0.02 < efficiency < 1.25 * before:
+                efficiency = -1.0  # One more fit, to these draws, and that is the last.
+            weights, worth = tempered(logs, min(len(points) / 3, 100 + guide.shape[1]))
+        return None
+
+    def _draw(
+        self, prefix: str, total: int, kept: int
+    ) -> Generator[Iterable[Restorable], None, list[str]]:
+        space, sizes = self.space, chunks(prefix, total, self.space.dimension, self.tasks)
+        yield [
+            Draws(name, n, self.seed, space, self.goal, self._proposal, kept)
+            for name, n in sizes.items()
+        ]
+        return list(sizes)
+
+    def _finish(self) -> Verdict:
+        """Draw from the frozen proposal in growing stages, checking the weights after each."""
+        assert self._proposal is not None
+        pilot, most = self._pilot(), self._left()
+        assert pilot.estimate is not None and pilot.cov is not None
+        witness = self._proposal.log_weights(self._states())
+        walks_cost = pilot.cov**2 * sum(
+            batch.tally.proposed + self.rules.size for batch in self.batches()
+        )
+        total = min(most, 5000)
+        while total > 0:
+            self._final = yield from self._draw(f"final-{self._fits:02d}", total, 0)
+            total = sum(self.tasks[name].count for name in self._final)
+            logs = np.concatenate([self.tasks[name].found["log_weights"] for name in self._final])
+            if len(logs) < 30:
+                return "the proposal hardly ever reached the event"
+            found = Weighted(logs, total, witness)
+            if found.cov**2 * total > max(10, walks_cost / 3):
+                return "its weights vary too much to gain over walks"
+            if total >= min(most, 20_000) and found.dominated():
+                return "a few of its weights carry the estimate"
+            gap = abs(found.log_estimate - math.log(pilot.estimate) - pilot.cov**2 / 2)
+            if gap > 4.5 * math.hypot(pilot.cov, found.cov) + 1e-3:
+                return (
+                    f"its estimate, {math.exp(found.log_estimate):.3g}, is at odds with the pilot's"
+                )
+            self._sampled = self._answer_of(found, pilot)
+            if total >= most or found.cov <= (self.goal.cov or 0):
+                return None
+            total = self.grown(total, found.cov, most) if self.goal.cov else min(most, 4 * total)
+        return "no calls were left after the refits"
+
+    def _answer_of(self, found: Weighted, pilot: Answer) -> Answer:
+        # A mode of share m escapes the walks with a chance of about exp(-m * ancestors).
+        unseen = 1.5 / max(1, pilot.details["ancestors"])
+        half = float(special.ndtri((1 + self.goal.confidence) / 2)) * found.cov
+        estimate = min(1.0, math.exp(found.log_estimate))
+        interval = estimate * math.exp(-half), min(1.0, estimate * math.exp(half + unseen))
+        details = {
+            "answered_by": "a repaired proposal" if self._repaired else "the first proposal",
+            "pilot_estimate": pilot.estimate,
+            "pilot_interval": pilot.interval,
+            "modes": len(self._proposal.components) // 3 if self._proposal else None,
+            "draws": found.count,
+            "unseen_allowance": unseen,
+        }
+        return Answer(estimate, interval, found.cov, self.missed(found.cov), details)
+
+    def answer(self, goal: Goal) -> Answer:
+        own = (goal.quantity, goal.sign, goal.thresholds) == (
+            "probability",
+            self.goal.sign,
+            self.goal.thresholds,
+        )
+        if own and self._objection is None and self._sampled is not None and self.done:
+            return self._sampled
+        if own and self.done and len(self._ready(goal.level)) < self.count:
+            short = self.so_far(goal, self.batches())
+            return replace(
+                short,
+                warnings=["The calls ran out in the pilot. Raise method.calls.", *short.warnings],
+            )
+        answer = super().answer(goal)
+        notes = [
+            f"Importance sampling was given up, as {self._objection}. This is the walks' result."
+        ]
+        return replace(
+            answer,
+            warnings=notes * (own and self._objection is not None) + answer.warnings,
+            details={"answered_by": "walks", **answer.details},
+        )
+
+    def progress(self) -> Progress:
+        spent = sum(task.calls for task in self.tasks.values())
+        sampling = self._fits and self._objection is None
+        text = f"sampling from fit {self._fits}" if sampling else super().progress().text
+        return Progress(min(1.0, spent / self._budget), text)
+
+    def forecast(self, probability: float) -> Forecast:
+        pilot = super().forecast(probability)
+        needed = (
+            pilot.calls + 50 * self.rules.size + 10 / self.goal.cov**2
+            if self.goal.cov
+            else math.inf
+        )
+        calls, kept = min(self._budget, needed), 30 * self.rules.size * 8 * self.space.dimension
+        return Forecast(
+            calls, pilot.disk_bytes + kept + 10 * calls, self.count, pilot.parallel_points
+        )
+
+
+def _fit(points: Floats, weights: Floats, worth: float) -> State:
+    return Mixture.fit(points, np.maximum(weights, 1e-200), worth).state()
