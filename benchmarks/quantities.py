@@ -26,7 +26,8 @@ def exact_pareto(**keywords):
 
 
 def heavy_spike(x):
-    return problems.spike(x) / np.einsum("ij,ij->i", x, x) ** 8
+    """Eq. 4.31. The thesis's value needs a spike of width 0.001, which it does not print."""
+    return problems.spike(x, width=0.001) / np.einsum("ij,ij->i", x, x) ** 8
 
 
 def highest_coordinate(draw_noise, count: int, dt: float, steps: int) -> np.ndarray:

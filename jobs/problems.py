@@ -40,14 +40,14 @@ def oscillator8(mp, ms, kp, ks, zeta_p, zeta_s, capacity, intensity):
     return capacity - 3 * ks * np.sqrt(mean_square)
 
 
-def spike(x):
+def spike(x, width=0.01):
     """A narrow Gaussian spike on a Gaussian plateau (4.30). The spike holds 100 parts in 101."""
     squares, size = np.einsum("ij,ij->i", x, x), x.shape[1]
 
-    def bump(width):
-        return np.exp(-squares / (2 * width**2)) / (np.sqrt(2 * np.pi) * width) ** size
+    def bump(std):
+        return np.exp(-squares / (2 * std**2)) / (np.sqrt(2 * np.pi) * std) ** size
 
-    return 100 * bump(0.01) + bump(0.1)
+    return 100 * bump(width) + bump(0.1)
 
 
 def identity(x):

@@ -37,7 +37,8 @@ class Budget:
     points : int or None
         In each turn. None is one for every 24 so far, as each tells less than the one before.
     criterion : str or None
-        None is I-gamma and J-gamma by turns at first, to find the failure modes, then mostly J.
+        None is I-gamma and J-gamma by turns at first, to find the failure modes, then mostly J,
+        with checks of the whole boundary once the estimate is settled.
     cov : float
         Learning stops when the surrogate's own error has stayed below this.
     """
@@ -100,6 +101,8 @@ class Bmp(Planned):
         count = max(0, min(left, budget.points or max(1, known // 24)))
         exploring = index % (2 if known < 4 * budget.first else 4) == 1
         criterion = budget.criterion or ("i-gamma" if exploring else "j-gamma")
+        if budget.criterion is None and index % 2 and self._turns and self._turns[-1]["cov"] < 0.03:
+            criterion = "boundary"
         start = self._turns[-1]["parameters"] if self._turns else None
         arguments = self._points, self._outputs, start, criterion, count, stream(self.seed, name)
         yield [

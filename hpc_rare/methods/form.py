@@ -152,7 +152,10 @@ class Form(Planned):
     def answer(self, goal: Goal) -> Answer:
         self.check_own(goal)
         if not self.done or not self._found:
-            warning = "No design point was found. The model may be flat, rough, or never fail: try a larger method.difference, or `walks`."
+            warning = (
+                "No design point was found. The model may be flat, rough, or never fail: try a "
+                "larger method.difference, or `walks`."
+            )
             return Answer(warnings=[warning] * self.done)
         best, names = self._found[0], labels(self.space.columns)
         estimate: float | None = float(special.ndtr(-best.index))
@@ -169,7 +172,7 @@ class Form(Planned):
         if len(self._found) > 1:
             details["other_betas"] = [other.index for other in self._found[1:]]
             warnings.append(
-                f"There are at least {len(self._found)} design points, and the estimate counts only the nearest."
+                f"{len(self._found)} design points were found; the estimate counts only the nearest."
             )
         if self._second_order:
             details["form_estimate"], estimate = estimate, self._breitung(best.index)

@@ -114,20 +114,16 @@ class Importance(Walks):
     def _refine(self, guide: Floats, missed: Floats | None) -> Verdict:
         """Fit to the pilot's states, then to weighted draws until they stop getting better."""
         size = max(min(12 * self.rules.size, 10_000), 25 * guide.shape[1])
-        points, weights, worth = guide, np.ones(len(guide)), len(guide) / 6
+        points, weights, worth = guide, np.ones(len(guide)), len(guide) / 12
         if missed is not None:
             points = np.concatenate([guide, missed])
             weights = np.append(
                 weights, np.full(len(missed), max(1, 0.2 * len(guide) / len(missed)))
             )
-        efficiency = 0.0
+        efficiency, work = 0.0, functools.partial(_fit, points, weights, worth)
         for refit in range(_MOST_REFITS + 1):
             self._fits += 1
-            yield [
-                fit := Computation(
-                    f"fit-{self._fits:02d}", functools.partial(_fit, points, weights, worth)
-                )
-            ]
+            yield [fit := Computation(f"fit-{self._fits:02d}", work)]
             self._proposal = Mixture.from_state(self.tasks[fit.name].result)
             if refit == _MOST_REFITS or efficiency < 0 or (refit and self._left() < 5 * size):
                 break
@@ -144,7 +140,10 @@ class Importance(Walks):
             before, efficiency = efficiency, tempered(logs, 0)[1] / size
             if refit and 0.02 < efficiency < 1.25 * before:
                 efficiency = -1.0  # One more fit, to these draws, and that is the last.
-            weights, worth = tempered(logs, min(len(points) / 3, 100 + guide.shape[1]))
+            weights, worth = tempered(logs, min(len(points) / 3, 100 + 2 * guide.shape[1]))
+            work = functools.partial(_fit, points, weights, worth)
+            if not refit and missed is None and 30 <= guide.shape[1] > 2 * efficiency * size:
+                work = functools.partial(_realign, self._proposal, points)
         return None
 
     def _draw(
@@ -199,7 +198,7 @@ class Importance(Walks):
             "answered_by": "a repaired proposal" if self._repaired else "the first proposal",
             "pilot_estimate": pilot.estimate,
             "pilot_interval": pilot.interval,
-            "modes": len(self._proposal.components) // 3 if self._proposal else None,
+            "modes": len(self._proposal.modes) if self._proposal else None,
             "draws": found.count,
             "unseen_allowance": unseen,
         }
@@ -250,3 +249,7 @@ class Importance(Walks):
 
 def _fit(points: Floats, weights: Floats, worth: float) -> State:
     return Mixture.fit(points, np.maximum(weights, 1e-200), worth).state()
+
+
+def _realign(proposal: Mixture, failures: Floats) -> State:
+    return proposal.realigned(failures).state()

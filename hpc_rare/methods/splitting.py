@@ -82,7 +82,7 @@ class Multilevel(Planned):
         ):
             warnings.append(
                 "Few families reached the event, or the populations disagree, so neither the "
-                "estimate nor its interval is safe. Start a new run with a larger method.batch_size."
+                "estimate nor its interval is safe. Start anew with a larger method.batch_size."
             )
         interval, _ = intervals(pooled, len(logs), len(logs) * self._rules.size, goal.confidence)
         details = {"batches": len(logs), "ancestors": ancestors}

@@ -5,6 +5,9 @@ which the surrogate is in doubt, and alpha is the variance of the failure probab
 them at the goal's thresholds. I adds them up over all levels on the way there, each relative to
 its own probability, which makes it look for failure modes that J has no reason to suspect.
 
+Once those leave nothing to gain, "boundary" takes J-gamma almost without regard to probability.
+It checks the remote parts of the limit state, where a surprise could still be hiding.
+
 The integrals are sums over points drawn where the doubt is, and the same points are the
 candidates. Several are chosen one after another, each knowing that the others will be run.
 """
@@ -76,6 +79,7 @@ CRITERIA: dict[str, tuple[Callable[[Doubt, Floats], Floats], bool]] = {
     "i-gamma": (expected_gamma, True),
     "j-alpha": (expected_alpha, False),
     "i-alpha": (expected_alpha, True),
+    "boundary": (expected_gamma, False),
 }
 """What each minimises, and whether it is integrated over levels."""
 
@@ -95,6 +99,8 @@ def choose(
         levels = [*(sample.level_of(rarest ** (k / _LEVELS)) for k in range(1, _LEVELS)), *levels]
     exceedance = np.array([sample.exceedance(level) for level in levels])
     weights = sample.weight / np.maximum(exceedance @ sample.weight, 1e-300)[:, None]
+    if criterion == "boundary":
+        weights = weights**0.1
     importance = weights * exceedance * (1 - exceedance)
     # Even a surrogate with next to no doubt must propose enough points: those near the threshold.
     gaps = np.abs(sample.mean - levels[-1])

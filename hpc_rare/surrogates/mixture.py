@@ -18,7 +18,7 @@ MOST_COMPONENTS = 12
 
 @dataclass(frozen=True)
 class Component:
-    """A normal with `variances` along the ``(d, r)`` `axes`, and `bulk` in every other direction."""
+    """A normal with `variances` along the ``(d, r)`` `axes`, and `bulk` in other directions."""
 
     weight: float
     mean: Floats
@@ -39,7 +39,10 @@ class Component:
         )
         noise = 1.1 * math.sqrt(dimension / count)  # The Marchenko-Pastur edges.
         usual = float(np.median(sizes) if noise < 0.5 else sizes.mean())
-        apart = (sizes > usual * (1 + noise) ** 2) | (sizes < usual * max(0, 1 - noise) ** 2)
+        apart = sizes < usual * max(0, 1 - noise) ** 2
+        if noise < 0.5:  # With fewer points, related ones pass for a wide direction.
+            heaviest = weights.max() / share * dimension  # What one point alone would add.
+            apart |= sizes > usual * ((1 + noise) ** 2 + heaviest)
         bulk = float(sizes[~apart].mean()) if not apart.all() else usual
         return cls(share, mean, axes[:, apart], sizes[apart], bulk)
 
@@ -82,14 +85,43 @@ class Mixture:
             trials = [
                 _refined(points, weights, worth, new, 3) for new in _splits(points, weights, logs)
             ]
+            if worth < 5 * points.shape[1]:
+                trials = [trial for trial in trials if _point_apart(trial[0])]
             scores = [weights @ special.logsumexp(trial, axis=0) for _, trial in trials]
             if not trials or max(scores) < weights @ special.logsumexp(logs, axis=0) + chance:
                 break
             best, logs = trials[int(np.argmax(scores))]
+        return cls._defended(best)
+
+    @classmethod
+    def _defended(cls, modes: list[Component]) -> "Mixture":
         # A minor mode gets more than its share, which costs little and keeps it well sampled.
-        shares = np.array([component.weight for component in best]) + 0.1 / len(best)
-        shares /= shares.sum()
-        return cls([c for part, w in zip(best, shares, strict=True) for c in part.with_defences(w)])
+        shares = np.array([mode.weight for mode in modes])
+        shares = (shares / shares.sum() + 0.1 / len(modes)) / 1.1
+        return cls(
+            [c for mode, w in zip(modes, shares, strict=True) for c in mode.with_defences(w)]
+        )
+
+    @property
+    def modes(self) -> list[Component]:
+        return self.components[::3]
+
+    def realigned(self, failures: Floats) -> "Mixture":
+        """Each mean turned toward where its own failing draws lie, with no use of weights.
+
+        With many inputs a pilot's mean is mostly noise, and the weights are then too uneven to
+        correct it. But the draws that fail are shifted only in the direction that matters.
+        """
+        labels = np.argmax([mode.log_density(failures) for mode in self.modes], axis=0)
+        modes = []
+        for label, mode in enumerate(self.modes):
+            own, mean = failures[labels == label], mode.mean
+            shift = own.mean(axis=0) - mean if len(own) else 0 * mean
+            if len(own) * (shift @ shift) > 2 * len(mean) * mode.bulk:
+                mean = (mean + shift) @ shift / (shift @ shift) * shift
+                mode = Component(mode.weight, mean, mode.axes[:, :0], mode.variances[:0], 1.0)
+            modes.append(mode)
+        return self._defended(modes)
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         weights = np.array([component.weight for component in self.components])
@@ -120,10 +152,16 @@ def tempered(log_weights: Floats, least_worth: float) -> tuple[Floats, float]:
     return weights, float(worth)
 
 
+def _point_apart(components: list[Component]) -> bool:
+    """Whether the means lie in clearly different directions, as modes do and relatives do not."""
+    directions = np.array([c.mean / np.linalg.norm(c.mean) for c in components])
+    return bool(np.triu(directions @ directions.T, 1).max() < 0.25)
+
+
 def _refined(
     points: Floats, weights: Floats, worth: float, labels: np.ndarray, rounds: int
 ) -> tuple[list[Component], Floats]:
-    """Components fitted to clusters, which are then redrawn; and their log densities, ``(k, n)``."""
+    """Components fitted to clusters that they then redraw, and their log densities, ``(k, n)``."""
     for _ in range(rounds + 1):
         members = [labels == label for label in np.unique(labels)]
         components = [Component.fit(points[m], weights[m], worth) for m in members]

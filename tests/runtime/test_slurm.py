@@ -89,6 +89,7 @@ def submit(request, project):
     def submit(limit):
         words = ("--ntasks=3", f"--time={limit}", "--out", AWKWARD, *launchers()[request.param])
         allowed = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
+        allowed["PRTE_MCA_hwloc_default_binding_policy"] = "none"  # The node's CPUs are made up.
         job = project.call("submit", "job.toml", *words, env=allowed).stdout.split()[-1]
         wait_until((project / "held").exists)
         return job
