@@ -69,6 +69,7 @@ class Answer:
     cov: float | None = None
     warnings: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
+    bounds: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -101,6 +102,8 @@ class Result:
         The method's diagnostics.
     time : dict
         Seconds spent, by kind.
+    bounds : (float, float) or None
+        From `lipschitz`. ``details["bounds_are"]`` says whether they are certain or estimated.
     """
 
     status: Literal["complete", "stopped"]
@@ -118,6 +121,7 @@ class Result:
     stopped_by: str | None
     details: dict[str, Any] = field(repr=False)
     time: dict[str, float] = field(repr=False, compare=False)
+    bounds: tuple[float, float] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain data, ready for strict JSON."""

@@ -173,5 +173,6 @@ class Run:
             seed=self.job.run.seed,
             stopped_by=None if done else self.stopped_by,
             details=answer.details,
+            bounds=answer.bounds,
             time={kind: max(0.0, seconds) for kind, seconds in asdict(self.usage).items()},
         )

@@ -80,3 +80,12 @@ def vessel(radius, thickness, pressure, duration, young, yield_stress, tap_young
     # What the elastic shell cannot store goes into plastic work. Below yield this is negative.
     shell_strain = (peak_stress**2 - yield_stress**2) / (2 * stiffness * yield_stress)
     return 15 * shell_strain * np.sqrt(young / tap_young) * yield_stress / tap_yield_stress
+
+
+def bumps(x):
+    """The example of Bernard et al. (2022), section 5. Its slope stays within 1.61 on [0, 1]."""
+    return 0.8 * x - 0.3 + np.exp(-11.534 * x**1.95) + np.exp(-2 * (x - 0.9) ** 2)
+
+
+def resultant(horizontal, vertical):
+    return np.hypot(horizontal, vertical)

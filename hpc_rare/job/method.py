@@ -6,6 +6,7 @@ from hpc_rare.core import JobError
 from hpc_rare.job.fields import word
 from hpc_rare.job.methods.base import MethodTable
 from hpc_rare.job.methods.bmp import BmpTable
+from hpc_rare.job.methods.lipschitz import LipschitzTable
 from hpc_rare.job.methods.sampling import (
     FormTable,
     ImportanceTable,
@@ -24,6 +25,7 @@ METHODS: dict[str, type[MethodTable]] = {
     "ams": SplittingTable,
     "form": FormTable,
     "sorm": FormTable,
+    "lipschitz": LipschitzTable,
 }
 
 

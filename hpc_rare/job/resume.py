@@ -39,7 +39,7 @@ def check_same_problem(job: Job, earlier: dict[str, Any]) -> None:
     for key, before, after in _changes("", earlier, now):
         if key.startswith(("model.", "run.")) and key != "run.seed":
             continue
-        if key.removeprefix("method.") in job.method.may_change:
+        if key.startswith("method.") and key.split(".")[1] in job.method.may_change:
             continue
         if before is None and (
             key == "goal.cov" or (key == "method.calls" and job.goal.quantity != "mean")

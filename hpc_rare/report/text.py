@@ -24,6 +24,8 @@ def as_text(result: Result) -> str:
         headline = f"{result.question} < {result.interval[1]:.3g} (upper bound at {level})"
     else:
         headline = f"{result.question} is not known"
+    if result.bounds is not None:
+        rows.append(("bounds", _show(result.bounds, digits)))
     if result.cov is not None:
         rows.append(("cov", f"{result.cov:.2%}"))
     failed = f", of which {result.failed_calls:,} failed" if result.failed_calls else ""
@@ -32,7 +34,7 @@ def as_text(result: Result) -> str:
     rows += [
         (key.replace("_", " "), _show(value, digits))
         for key, value in result.details.items()
-        if value is not None
+        if value is not None and key != "history"
     ]
     rows.append(("time", _time(result.time)))
     warnings = [
@@ -67,7 +69,8 @@ def _digits(result: Result) -> int:
 
 def _show(value: Any, digits: int) -> str:
     if isinstance(value, dict):
-        return ", ".join(f"{key} {_show(item, digits)}" for key, item in value.items())
+        pairs = [f"{key} {_show(item, digits)}" for key, item in value.items()]
+        return ", ".join(pairs[:12]) + ", ... (--json has all)" * (len(pairs) > 12)
     if isinstance(value, list) and value and isinstance(value[0], dict):
         return "\n".join(_show(item, digits) for item in value)
     if isinstance(value, list | tuple):

@@ -12,6 +12,7 @@ from hpc_rare.job.job import Job
 from hpc_rare.study import Run
 
 NORMALS = {"x": {"distribution": "normal", "mean": 0, "std": 1, "size": 2}}
+UNIFORMS = {"x": {"distribution": "uniform", "lower": 0, "upper": 1, "size": 2}}
 SMALL = {"walks": 120, "batch_size": 40}
 JOBS = {
     "probability": ({"above": [2, 3], "cov": 0.15}, SMALL),
@@ -29,6 +30,7 @@ JOBS = {
     "ams": ({"above": 4}, {"name": "ams", "batch_size": 50}),
     "form": ({"above": 4}, {"name": "form"}),
     "sorm": ({"above": 4}, {"name": "sorm"}),
+    "lipschitz": ({"above": 1.5}, {"name": "lipschitz", "constant": 2, "calls": 200}, UNIFORMS),
     "budget": ({"quantity": "mean"}, {"calls": 3000, "batch_size": 6}),
 }
 
