@@ -4,7 +4,7 @@ from benchmarks.sweep import TRUTH, job, table
 
 CASES = {name: (job(name), truth) for name, truth in TRUTH.items()}
 CASES |= {
-    "many-walks": (job("oscillator8", walks=200_000), TRUTH["oscillator8"], 0.1),
+    "many-walks": (job("oscillator8", walks=200_000), TRUTH["oscillator8"], 0.05),
     "tiny-batches": (job("oscillator8", walks=12_000, batch_size=20), TRUTH["oscillator8"], 0.05),
 }
 

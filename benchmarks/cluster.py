@@ -137,7 +137,7 @@ def checkpoints(project: Project) -> None:
     for walks, interval, saving in (
         (800_000, 60, False),
         (800_000, 60, True),
-        *((n, 5, True) for n in (200_000, 400_000)),
+        *((n, 5, True) for n in (100_000, 300_000)),
     ):
         out, before = project / f"{walks}-{interval}", _bytes_written()
         keys = {"walks": walks, "batch_size": 3000, "checkpoint_interval": interval, "workers": 1}

@@ -47,5 +47,6 @@ if __name__ == "__main__":
         )
         beta, breitung = theirs(job)
         print(
-            f"{name}: beta {ours.details['beta']:.4f} and {beta:.4f}, SORM {ours.estimate:.4g} and {breitung:.4g}"
+            f"{name}: beta {ours.details['beta']:.4f} and {beta:.4f}, "
+            f"SORM {ours.estimate:.4g} and {breitung:.4g}"
         )

@@ -37,9 +37,8 @@ if __name__ == "__main__":
         print(f"d = {dimension}, 1e6 calls: {time.perf_counter() - began:.1f} s, {peak:.0f} MB")
 
     calls, gap = gaps(hpc_rare.run(JOBS / "lipschitz.toml", calls=80))
-    print(
-        f"d = 1: each call shrinks the gap by {np.exp(np.polyfit(calls[10:], np.log(gap[10:]), 1)[0]):.2f}"
-    )
+    factor = np.exp(np.polyfit(calls[10:], np.log(gap[10:]), 1)[0])
+    print(f"d = 1: each call shrinks the gap by a factor of {factor:.2f}")
     for dimension, budget in ((1, 35), (2, 10**5), (3, 10**5)):
         calls, gap = gaps(corner(dimension, budget))
         by_level = gaps(corner(dimension, budget, order="level"))[1]

@@ -51,7 +51,6 @@ def command(walks: int, workers: int) -> tuple[float, float, dict]:
 if __name__ == "__main__":
     cpu_a_call(4000)
     cpu_a_call(20_000)
-    cpu_a_call(100_000)
     runs = {key: command(*key) for key in ((50_000, 1), (500_000, 1), (500_000, 2))}
     for (walks, workers), (seconds, megabytes, result) in runs.items():
         print(

@@ -4,14 +4,8 @@ import numpy as np
 from scipy import special
 
 from hpc_rare.core import Floats
-from hpc_rare.inputs.marginals import Marginal, score_at
+from hpc_rare.inputs.marginals import score_at
 from hpc_rare.inputs.space import Space
-
-
-def is_bounded(marginal: Marginal) -> bool:
-    with np.errstate(over="ignore", invalid="ignore"):
-        far_low, low, high, far_high = marginal(np.array([-37.0, -25, 25, 37]))
-        return bool(max(low - far_low, far_high - high) < 1e-2 * (high - low) < np.inf)
 
 
 class Box:

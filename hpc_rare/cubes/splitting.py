@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_rare.core import Bools, Floats, State
-from hpc_rare.cubes.box import Box, corners
+from hpc_rare.cubes.box import Box
 from hpc_rare.cubes.tree import Tree
 from hpc_rare.walks.kernels import metropolis_choice
 
@@ -22,26 +22,10 @@ class Dependent:
     box: Box
     log_density: Callable[[Floats], Floats] | None
 
-    def guide(self, centres: Floats, halves: Floats) -> State:
-        """Rough `masses` of cubes' children, from the density at their centres, to order them."""
-        dimension = centres.shape[1]
-        children = (centres[:, None] + corners(dimension) * halves[:, None, None] / 2).reshape(
-            -1, dimension
-        )
-        if self.log_density is None:
-            scores = self.box.scores(children)
-            logs = self._log(scores) + np.sum(scores**2, axis=1) / 2
-            volumes = self.box.masses_of_children(centres, halves)
-        else:
-            logs = self._log(self.box.physical(children)) - self._log_scale()
-            volumes = halves[:, None] ** dimension
-        # The density may vanish at a centre and not around it, so no cube is ruled out.
-        return {"masses": volumes * np.exp(np.clip(logs, -300, 300)).reshape(len(centres), -1)}
-
     def count(
         self, centres: Floats, halves: Floats, chains: int, steps: int, rng: np.random.Generator
     ) -> State:
-        """The `counts` by child, ``(n, 2^d)``, and the `moves` that a typical chain made, ``(n,)``."""
+        """The `counts` by child, ``(n, 2^d)``, and the mean fresh `moves` a chain, ``(n,)``."""
         if self.log_density is None:
             low, middle, high = self.box.edge_scores(centres, halves)
             reach = 5 + np.abs(middle).max(axis=1, keepdims=True)
@@ -72,10 +56,6 @@ class Dependent:
         cells = np.repeat(np.arange(len(centres)) * fan, chains) + child
         counts = np.bincount(cells, minlength=len(centres) * fan).reshape(-1, fan)
         return {"counts": counts, "moves": moves.reshape(-1, chains).mean(axis=1)}
-
-    def _log_scale(self) -> float:
-        grid = np.random.default_rng(0).random((100, self.box.space.dimension))
-        return float(self._log(self.box.physical(grid)).max())
 
     def _log(self, points: Floats) -> Floats:
         if self.log_density is not None:

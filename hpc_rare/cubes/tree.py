@@ -61,10 +61,13 @@ class Tree:
         depth = self.depths[parent] + 1
         return self.centres[parent] + self._corners[child] * 0.5 ** (depth[:, None] + 1), depth
 
+    def splits(self, first: int = 0) -> tuple[Floats, Floats]:
+        """The centres and half sides of the split cubes, from the `first` on."""
+        return self.centres[first:], np.ldexp(0.5, -self.depths[first:])
+
     def unweighed(self) -> tuple[Floats, Floats]:
-        """The centres and half sides of the split cubes whose children have no mass yet."""
-        first = (len(self.mass) - 1) // self.fan
-        return self.centres[first:], 0.5 ** (self.depths[first:] + 1)
+        """As `splits`, for those whose children have no mass yet."""
+        return self.splits((len(self.mass) - 1) // self.fan)
 
     def weigh(self, masses: Floats) -> None:
         self.mass = np.append(self.mass, masses)
@@ -134,6 +137,6 @@ class Tree:
         least = np.array2string(ratios[worst] * self._bound.constants, precision=6, separator=", ")
         raise RunError(
             f"method.constant is too small, so there are no bounds: the output changes by "
-            f"{change[worst]:.6g} between {points[0]} and {points[1]}. These two points alone need a "
+            f"{change[worst]:.6g} between {points[0]} and {points[1]}. These two alone need a "
             f"constant of at least {least}. The run can be resumed with a larger one."
         )

@@ -24,6 +24,6 @@ class Weighted:
         self.cov = math.sqrt(max(0.0, max(seen, witnessed) - 1) / count)
 
     def dominated(self) -> bool:
-        """Whether one weight is a noticeable part of the sum, and half of the sum of squares."""
+        """Whether one weight is a large part of the sum, and half of the sum of squares."""
         largest = self._relative.max()
-        return bool(largest > 0.02 * self.count and largest**2 > np.sum(self._relative**2) / 2)
+        return bool(largest > 0.15 * self.count and largest**2 > np.sum(self._relative**2) / 2)

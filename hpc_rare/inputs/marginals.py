@@ -212,3 +212,13 @@ def discrete_law(marginal: Marginal) -> Discrete | None:
     """The law itself, or the one that it truncates, if that is discrete."""
     law = marginal.parent if isinstance(marginal, Truncated) else marginal
     return law if isinstance(law, Discrete) else None
+
+
+def is_bounded(marginal: Marginal) -> bool:
+    """Whether both tails level off, or are cut off."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        far_low, low, high, far_high = marginal(np.array([-37.0, -25, 25, 37]))
+        growth = np.array([low - far_low, far_high - high])
+        if isinstance(marginal, Truncated):
+            growth[np.isfinite([marginal.lower, marginal.upper])] = 0
+        return bool(growth.max() < 1e-2 * (high - low) < np.inf)

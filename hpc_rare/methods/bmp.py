@@ -101,7 +101,7 @@ class Bmp(Planned):
         count = max(0, min(left, budget.points or max(1, known // 24)))
         exploring = index % (2 if known < 4 * budget.first else 4) == 1
         criterion = budget.criterion or ("i-gamma" if exploring else "j-gamma")
-        if budget.criterion is None and index % 2 and self._turns and self._turns[-1]["cov"] < 0.03:
+        if budget.criterion is None and index % 2 and self._turns and self._turns[-1]["cov"] < 0.05:
             criterion = "boundary"
         start = self._turns[-1]["parameters"] if self._turns else None
         arguments = self._points, self._outputs, start, criterion, count, stream(self.seed, name)

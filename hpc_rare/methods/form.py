@@ -172,7 +172,7 @@ class Form(Planned):
         if len(self._found) > 1:
             details["other_betas"] = [other.index for other in self._found[1:]]
             warnings.append(
-                f"{len(self._found)} design points were found; the estimate counts only the nearest."
+                f"{len(self._found)} design points were found; only the nearest is counted."
             )
         if self._second_order:
             details["form_estimate"], estimate = estimate, self._breitung(best.index)

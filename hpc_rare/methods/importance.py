@@ -1,13 +1,13 @@
 """Importance sampling, guided and guarded by walks.
 
-One batch of walks finds the failure domain. A mixture is fitted to its last states and refined by
+A pilot of walks finds the failure domain. A mixture is fitted to its last states and refined by
 cross-entropy, and the rest of the budget is drawn from it. That takes hundreds of times fewer
 calls than walks for the same error. Its danger is a mode that the mixture lacks, which leaves no
 trace in the weights.
 
-So a second batch is kept out of the fit, as a witness. If the mixture would hardly ever draw
-some of its states, they are added to the fit, and a third batch is the new witness. If that one
-objects too, or the weights misbehave, the rest of the budget goes to walks.
+If the mixture would hardly ever draw some of the pilot's states, it is repaired. Then, or if it
+has many modes, there may be more that the pilot missed, so a fresh batch of walks is called as
+a witness. If that objects, or the weights misbehave, the rest of the budget goes to walks.
 """
 
 import functools
@@ -29,8 +29,9 @@ from hpc_rare.surrogates.mixture import Mixture, tempered
 from hpc_rare.walks.batch import Aim, Rules
 
 _MOST_REFITS = 6
+_FEW_MODES = 4
 _UNCOVERED = 1000.0
-"""A state is not covered if its weight is this many times the probability."""
+"""A state is not covered if it strays, with a weight this many times the probability."""
 
 Verdict = Generator[Iterable[Restorable], None, str | None]
 """Stages that end with the reason to give up importance sampling, if there is one."""
@@ -86,21 +87,23 @@ class Importance(Walks):
         pilot = self._pilot()
         if pilot.estimate is None:
             return "the probability is too small"
-        states = [batch.standing_states() for batch in self.batches()]
-        guide = np.concatenate(states[: max(1, len(states) // 2)])[:5000]
+        states = self._states()
+        guide = states[:: 1 + len(states) // 5000]
         if objection := (yield from self._refine(guide, None)):
             return objection
-
-        if len(uncovered := self._uncovered(np.concatenate(states))):
+        if len(uncovered := self._uncovered(states)):
             self._repaired = True
-            if self._left() < 3 * self.batches()[0].tally.proposed:
-                return "the proposal missed part of the failure domain"
             if objection := (yield from self._refine(guide, uncovered)):
                 return objection
+
+        assert self._proposal is not None
+        if self._repaired or len(self._proposal.modes) > _FEW_MODES:
+            if self._left() < 1.2 * max(batch.tally.proposed for batch in self.batches()):
+                return "the calls did not suffice to check that the proposal has every mode"
             self.count += 1
             yield from self.walk()
             if self.batches()[-1].gave_up or len(self._uncovered(self._states())):
-                return "the proposal missed part of the failure domain, even after a repair"
+                return "the proposal missed part of the failure domain"
         return (yield from self._finish())
 
     def _states(self) -> Floats:
@@ -109,12 +112,12 @@ class Importance(Walks):
     def _uncovered(self, states: Floats) -> Floats:
         assert self._proposal is not None
         bar = math.log(_UNCOVERED * (self._pilot().estimate or 1))
-        return states[self._proposal.log_weights(states) > bar]
+        return states[(self._proposal.log_weights(states) > bar) & self._proposal.strays(states)]
 
     def _refine(self, guide: Floats, missed: Floats | None) -> Verdict:
         """Fit to the pilot's states, then to weighted draws until they stop getting better."""
         size = max(min(12 * self.rules.size, 10_000), 25 * guide.shape[1])
-        points, weights, worth = guide, np.ones(len(guide)), len(guide) / 12
+        points, weights, worth = guide, np.ones(len(guide)), len(guide) / 16
         if missed is not None:
             points = np.concatenate([guide, missed])
             weights = np.append(

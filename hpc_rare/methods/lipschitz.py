@@ -24,6 +24,7 @@ from hpc_rare.methods.tasks import Computation, Evaluation
 from hpc_rare.streams import stream
 
 _POINTS_A_TASK = 20_000
+_GUIDE_CHAINS = 100
 _CHAINS_A_TASK = 100_000
 
 
@@ -59,7 +60,8 @@ class Bounds(Planned):
     def plan(self) -> Stages:
         box, settings, dependent = self._box, self._refinement, self._dependent
         self._tree = tree = Tree(box, settings.bound, self.goal.level)
-        queue, made = np.empty(0, np.intp), 0
+        queue: np.ndarray = np.empty(0, np.intp)
+        made = 0
         yield from self._weigh(tree)
         while (left := settings.calls - len(tree.evaluated)) > 0:
             # What a smaller budget left of a round comes first, so a raised one ends the same.
@@ -91,17 +93,17 @@ class Bounds(Planned):
             tree.weigh(self._box.masses_of_children(centres, halves))
             return
         name = f"guide-{self._tag}-{len(tree.parents):07d}-{len(centres)}"
-        yield [Computation(name, functools.partial(self._dependent.guide, centres, halves))]
-        tree.weigh(self.tasks[name].result["masses"])
+        # A quick count orders the cubes. The final one is fresh, so the order cannot bias it.
+        arguments = centres, halves, _GUIDE_CHAINS, 20, stream(self._seed, name)
+        yield [Computation(name, functools.partial(self._dependent.count, *arguments))]
+        shares = (self.tasks[name].result["counts"] + 1 / tree.fan) / (_GUIDE_CHAINS + 1)
+        tree.weigh(tree.mass[tree.parents[-len(centres) :], None] * shares)
 
     def _count(self, tree: Tree, dependent: Dependent) -> Stages:
         settings, tasks = self._refinement, []
         width = max(1, _CHAINS_A_TASK // settings.chains)
         for start in range(0, len(tree.parents), width):
-            centres, halves = (
-                tree.centres[start : start + width],
-                0.5 ** (tree.depths[start : start + width] + 1),
-            )
+            centres, halves = (column[start : start + width] for column in tree.splits())
             name = f"counts-{self._tag}-{start:07d}-{len(centres)}"
             arguments = centres, halves, settings.chains, settings.steps, stream(self._seed, name)
             tasks.append(Computation(name, functools.partial(dependent.count, *arguments)))

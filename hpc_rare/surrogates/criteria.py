@@ -5,8 +5,8 @@ which the surrogate is in doubt, and alpha is the variance of the failure probab
 them at the goal's thresholds. I adds them up over all levels on the way there, each relative to
 its own probability, which makes it look for failure modes that J has no reason to suspect.
 
-Once those leave nothing to gain, "boundary" takes J-gamma almost without regard to probability.
-It checks the remote parts of the limit state, where a surprise could still be hiding.
+Once those leave nothing to gain, "boundary" takes J-gamma by volume in place of probability. It
+checks the remote parts of the limit state, where a surprise could still be hiding.
 
 The integrals are sums over points drawn where the doubt is, and the same points are the
 candidates. Several are chosen one after another, each knowing that the others will be run.
@@ -19,11 +19,14 @@ import numpy as np
 from scipy import special
 
 from hpc_rare.core import Floats, Ints
+from hpc_rare.surrogates.designs import uniform_in_ball
 from hpc_rare.surrogates.kriging import observe
 from hpc_rare.surrogates.surrogate import Surrogate
 from hpc_rare.surrogates.survey import Sample, pick
 
 _LEVELS = 10
+_DISTRUST = 4
+"""Far from the simulations, the boundary check takes errors to be this many times the claim."""
 
 
 @dataclass(frozen=True)
@@ -94,13 +97,14 @@ def choose(
 ) -> Floats:
     """Up to `count` points of standard normal space. `levels` are warped, the furthest last."""
     expected, integrated = CRITERIA[criterion]
+    distrust = _DISTRUST if criterion == "boundary" else 1
+    if criterion == "boundary":
+        sample = _over_a_ball(surrogate, sample, levels[-1], rng)
     if integrated:
         rarest = max(sample.probability(levels[-1]), 1e-300)
         levels = [*(sample.level_of(rarest ** (k / _LEVELS)) for k in range(1, _LEVELS)), *levels]
     exceedance = np.array([sample.exceedance(level) for level in levels])
     weights = sample.weight / np.maximum(exceedance @ sample.weight, 1e-300)[:, None]
-    if criterion == "boundary":
-        weights = weights**0.1
     importance = weights * exceedance * (1 - exceedance)
     # Even a surrogate with next to no doubt must propose enough points: those near the threshold.
     gaps = np.abs(sample.mean - levels[-1])
@@ -114,7 +118,10 @@ def choose(
 
     pairs, factors = pick(importance.ravel(), max(350, 4 * count), rng)
     group, rows = np.unravel_index(pairs, importance.shape)
-    normal, covariance = sample.normal[rows], surrogate.covariance(sample.normal[rows])
+    normal, covariance = (
+        sample.normal[rows],
+        distrust**2 * surrogate.covariance(sample.normal[rows]),
+    )
     gap, variance = sample.mean[rows] - np.take(levels, group), np.diag(covariance) + 1e-300
     doubt = Doubt(gap, factors * weights[group, rows], group, variance)
 
@@ -129,3 +136,14 @@ def choose(
         covariance = observe(covariance, best)
         free &= (features != features[best]).any(axis=1)
     return normal[chosen]
+
+
+def _over_a_ball(
+    surrogate: Surrogate, sample: Sample, level: float, rng: np.random.Generator
+) -> Sample:
+    """Equal weights in a ball that reaches a little past the likely failures."""
+    chances = sample.weight * sample.exceedance(level) + 1e-300
+    reach = 2 + np.average(np.linalg.norm(sample.normal, axis=1), weights=chances)
+    normal = reach * uniform_in_ball(len(chances), sample.normal.shape[1], rng)
+    mean, deviation = surrogate.predict(normal)
+    return Sample(normal, np.ones(len(normal)), mean, np.maximum(_DISTRUST * deviation, 1e-150))

@@ -24,7 +24,7 @@ def radius(rarity: float, dimension: int) -> float:
 def first_design(name: str, count: int, dimension: int, rng: np.random.Generator) -> Floats:
     """Points of the unit ball, ``(count, dimension)``."""
     if name == "ball":
-        return _spread_out([_uniform_in_ball(count, dimension, rng) for _ in range(100)])
+        return _spread_out([uniform_in_ball(count, dimension, rng) for _ in range(100)])
     unit = {"lhs": maximin_lhs, "sobol": sobol, "strauss": strauss}[name](count, dimension, rng)
     cube = 2 * unit - 1
     squeeze = np.abs(cube).max(axis=1) / np.maximum(np.linalg.norm(cube, axis=1), 1e-300)
@@ -71,7 +71,7 @@ def strauss(count: int, dimension: int, rng: np.random.Generator) -> Floats:
     return points
 
 
-def _uniform_in_ball(count: int, dimension: int, rng: np.random.Generator) -> Floats:
+def uniform_in_ball(count: int, dimension: int, rng: np.random.Generator) -> Floats:
     directions = rng.standard_normal((count, dimension))
     lengths = rng.random((count, 1)) ** (1 / dimension)
     return directions * lengths / np.linalg.norm(directions, axis=1, keepdims=True)

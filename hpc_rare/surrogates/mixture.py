@@ -2,7 +2,7 @@
 
 In many dimensions a sample covariance is mostly noise, and noise in a proposal multiplies the
 variance of its weights. So eigenvalues that chance could explain are replaced by their mean.
-Each component also comes with two wider copies, so that no weight can grow without bound.
+Each component also comes with wider and rescaled copies, so that no weight can grow without bound.
 """
 
 import math
@@ -63,10 +63,22 @@ class Component:
         narrow = np.where(self.variances < 0.5, 1.3, 1.05) * self.variances
         wider = self.bulk * (1 + min(1.0, 1.5 / math.sqrt(len(self.mean))))
         wide = np.maximum(1.8 * self.variances, 0.6)
+        axes, length = self.axes, np.linalg.norm(self.mean)
+        outward = self.mean - axes @ (self.mean @ axes)
+        if np.linalg.norm(outward) > 0.5 * length > 0:
+            # Whatever the fit says, the failure domain may run on away from the origin.
+            axes = np.column_stack([axes, outward / np.linalg.norm(outward)])
+            wide = np.append(wide, max(wider, 0.6))
+        # Where the other inputs are confined, they usually have more room further out.
+        scaled = 0.1 if self.bulk < 0.7 else 0.01
         return [
-            Component(0.72 * weight, self.mean, self.axes, narrow, self.bulk),
-            Component(0.24 * weight, self.mean, self.axes, wide, wider),
-            Component(0.04 * weight, self.mean, self.axes, np.maximum(wide, 1), max(wider, 1)),
+            Component((0.72 - 2 * scaled) * weight, self.mean, self.axes, narrow, self.bulk),
+            Component(0.24 * weight, self.mean, axes, wide, wider),
+            Component(0.04 * weight, self.mean, axes, np.maximum(wide, 1), max(wider, 1)),
+            *(
+                Component(scaled * weight, s * self.mean, axes, wide, s**2 * self.bulk)
+                for s in (0.8, 1.25)
+            ),
         ]
 
 
@@ -104,7 +116,14 @@ class Mixture:
 
     @property
     def modes(self) -> list[Component]:
-        return self.components[::3]
+        return self.components[::5]
+
+    def strays(self, points: Floats) -> np.ndarray:
+        """Which points lie in a direction that no mode has, by the standard of the others."""
+        means = np.array([mode.mean / np.linalg.norm(mode.mean) for mode in self.modes])
+        cosines = (points @ means.T).max(axis=1) / np.linalg.norm(points, axis=1)
+        usual = np.quantile(cosines, 0.9)
+        return (cosines < 0.7 * usual) | (usual < 0.15)
 
     def realigned(self, failures: Floats) -> "Mixture":
         """Each mean turned toward where its own failing draws lie, with no use of weights.

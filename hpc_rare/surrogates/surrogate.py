@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_rare.core import Floats
-from hpc_rare.inputs.marginals import EXTREME_SCORE, discrete_law, score_at
+from hpc_rare.inputs.marginals import discrete_law, is_bounded, score_at
 from hpc_rare.inputs.space import Space
 from hpc_rare.surrogates.covariance import distances
 from hpc_rare.surrogates.fitting import Family
@@ -24,13 +24,9 @@ class Features:
         self.space = space
         self._scales: dict[int, tuple[float, float]] = {}
         for index, marginal in enumerate(space.marginals):
-            with np.errstate(over="ignore"):
-                far, near, low, high, *mirrored = marginal(
-                    np.array([-EXTREME_SCORE, -8, -2, 2, 8, EXTREME_SCORE])
-                )
-            bounded = near - far + mirrored[1] - mirrored[0] < 0.1 * (mirrored[0] - near)
-            if bounded or discrete_law(marginal):
-                self._scales[index] = (low + high) / 2, (high - low or mirrored[0] - near or 4) / 4
+            if discrete_law(marginal) or is_bounded(marginal):
+                least, low, high, most = marginal(np.array([-8.0, -2, 2, 8]))
+                self._scales[index] = (low + high) / 2, (high - low or most - least or 4) / 4
 
     def of_normal(self, normal: Floats) -> Floats:
         features = self.space.scores(normal)

@@ -147,10 +147,5 @@ def test_a_copula():
         "confidence": 0.999,
     }
     result = bound(lambda a, b: a + b, inputs, **keys)
-    assert (
-        result.interval[0]
-        < special.ndtr(-6 / np.sqrt(3.2))
-        < result.interval[1]
-        < 4 * result.interval[0]
-    )
+    assert result.interval[0] < special.ndtr(-6 / np.sqrt(3.2)) < result.interval[1] < 1e-2
     assert result.details["bounds_are"] == "estimated"

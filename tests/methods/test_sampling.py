@@ -24,7 +24,7 @@ def assert_agrees(result, truth):
 
 def test_the_mixtures_weights_are_those_of_its_draws():
     rng = np.random.default_rng(1)
-    points = rng.normal(size=(2000, 3)) * [0.3, 1, 1.5] + rng.choice([-1.5, 1.5], (2000, 1)) * [
+    points = rng.normal(size=(2000, 3)) * [0.3, 1, 1.1] + rng.choice([-1.5, 1.5], (2000, 1)) * [
         1,
         0,
         0,

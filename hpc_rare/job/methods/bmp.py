@@ -61,8 +61,8 @@ class BmpTable(MethodTable):
         dimension, wanted = problem.space.dimension, problem.goal.cov
         calls = min(MOST_CALLS, 50 + 60 * dimension) if self.calls is None else self.calls
         first = self.design_size or max(dimension + 2, min(max(8, 5 * dimension), calls // 2))
-        # A budget that was given is spent, unless there is next to nothing left to learn.
-        cov = 0.9 * wanted if wanted else 0.03 if self.calls is None else 0.002
+        # A budget that was given is spent, unless a `cov` is met first.
+        cov = 0.9 * wanted if wanted else 0.03 if self.calls is None else -1.0
         if wanted is None and problem.goal.probability is not None:
             cov /= 30
         budget = Budget(calls, first, self.points, self.criterion, cov)

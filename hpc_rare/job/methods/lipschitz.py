@@ -7,9 +7,8 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from hpc_rare.core import JobError, Method, State
-from hpc_rare.cubes.box import is_bounded
 from hpc_rare.cubes.tree import Lipschitz
-from hpc_rare.inputs.marginals import discrete_law
+from hpc_rare.inputs.marginals import discrete_law, is_bounded
 from hpc_rare.job.fields import Whole, Word, finite, listed
 from hpc_rare.job.law import NotStored
 from hpc_rare.job.methods.base import MethodTable, check_plain
@@ -56,8 +55,8 @@ class LipschitzTable(MethodTable):
                 )
             if discrete_law(marginal) or not is_bounded(marginal):
                 raise JobError(
-                    f"inputs.{column.name}: `lipschitz` needs continuous, bounded inputs. Truncate it "
-                    "with `lower` and `upper`, and add the probability cut off to the upper bound."
+                    f"inputs.{column.name}: `lipschitz` needs continuous, bounded inputs. "
+                    "Truncate it with `lower` and `upper`, and add what is cut off to the bound."
                 )
         if 2**space.dimension > self.calls > 1 or (space.dimension > 1 and self.calls == 1):
             raise JobError(
