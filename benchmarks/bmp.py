@@ -52,7 +52,9 @@ def slow_oscillator(mass, k1, k2, yield_displacement, force, duration):
 
 def busy() -> None:
     keys = {"python": slow_oscillator, "vectorized": False, "points": 8, "design_size": 32}
-    spent = hpc_rare.run(Path(JOBS / "oscillator6_bmp.toml"), calls=96, workers=8, **keys).time
+    spent = hpc_rare.run(
+        Path(JOBS / "oscillator6_bmp.toml"), out=None, calls=96, workers=8, **keys
+    ).time
     print(f"8 workers, 5 s a simulation: {spent['model'] / 8 / spent['wall']:.0%} busy")
 
 

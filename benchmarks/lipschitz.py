@@ -25,7 +25,9 @@ def gaps(result: hpc_rare.Result) -> tuple[np.ndarray, np.ndarray]:
 
 
 def lower_bound(seed: int) -> tuple[float, float]:
-    result = hpc_rare.run(JOBS / "lipschitz_dependent.toml", calls=100, chains=1000, seed=seed)
+    result = hpc_rare.run(
+        JOBS / "lipschitz_dependent.toml", out=None, calls=100, chains=1000, seed=seed
+    )
     return np.log(result.bounds[0]), np.log(result.bounds[0] / result.interval[0]) / 1.96
 
 
@@ -36,7 +38,7 @@ if __name__ == "__main__":
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
         print(f"d = {dimension}, 1e6 calls: {time.perf_counter() - began:.1f} s, {peak:.0f} MB")
 
-    calls, gap = gaps(hpc_rare.run(JOBS / "lipschitz.toml", calls=80))
+    calls, gap = gaps(hpc_rare.run(JOBS / "lipschitz.toml", out=None, calls=80))
     factor = np.exp(np.polyfit(calls[10:], np.log(gap[10:]), 1)[0])
     print(f"d = 1: each call shrinks the gap by a factor of {factor:.2f}")
     for dimension, budget in ((1, 35), (2, 10**5), (3, 10**5)):

@@ -26,7 +26,7 @@ def cpu_a_call(walks: int) -> None:
     pairs = []
     for seed in range(8):
         began = time.process_time()
-        result = hpc_rare.run(JOBS / "watermark.toml", walks=walks, seed=seed)
+        result = hpc_rare.run(JOBS / "watermark.toml", out=None, walks=walks, seed=seed)
         pairs.append(((time.process_time() - began) / result.calls, floor()))
     ours, least = np.median(pairs, axis=0) * 1e6
     print(f"{walks:,} walks: {ours:.2f} µs a call, floor {least:.2f} µs, ratio {ours / least:.2f}")

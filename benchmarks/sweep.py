@@ -28,8 +28,8 @@ def options(description: str, cases: list[str], seeds: int) -> argparse.Namespac
     return parser.parse_args()
 
 
-def job(name: str, **keywords: object) -> Callable[[int], hpc_rare.Result]:
-    return lambda seed: hpc_rare.run(JOBS / f"{name}.toml", seed=seed, **keywords)
+def job(name: str, out: str | None = None, **keywords: object) -> Callable[[int], hpc_rare.Result]:
+    return lambda seed: hpc_rare.run(JOBS / f"{name}.toml", out=out, seed=seed, **keywords)
 
 
 _current = []

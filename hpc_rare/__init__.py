@@ -1,5 +1,6 @@
 """Rare-event probabilities of simulators, on workstations and clusters."""
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from hpc_rare.version import VERSION
@@ -38,9 +39,7 @@ def __getattr__(name: str) -> Any:
     # Every MPI rank imports this package, and most of them need little of it.
     if name not in __all__:
         raise AttributeError(f"module 'hpc_rare' has no attribute {name!r}")
-    from hpc_rare import api
-
-    return getattr(api, name)
+    return getattr(import_module(f"hpc_rare.{'core' if name[0].isupper() else 'api'}"), name)
 
 
 def __dir__() -> list[str]:

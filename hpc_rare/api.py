@@ -4,26 +4,15 @@ import numbers
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from types import EllipsisType
 from typing import Any
 
 import numpy as np
 
-from hpc_rare.core import JobError, ModelError, Result, RunError
+from hpc_rare.core import JobError, Result
 from hpc_rare.models.reference import Reference
 from hpc_rare.runtime.stop import Stop
 from hpc_rare.runtime.team import Hire, run_together
-
-__all__ = ["JobError", "ModelError", "Result", "RunError"]
-__all__ += [
-    "design",
-    "export",
-    "load",
-    "mean",
-    "path_probability",
-    "probability",
-    "quantile",
-    "run",
-]
 
 Inputs = int | Mapping[str, Any]
 Function = Callable[..., Any] | str | None
@@ -128,7 +117,7 @@ def path_probability(start: Any, step: Function, coordinate: Function, **keyword
 def run(
     job: Place,
     *,
-    out: Place | None = None,
+    out: Place | EllipsisType | None = ...,
     workers: int | None = None,
     accept_model_change: bool = False,
     **keywords: Any,
@@ -138,8 +127,9 @@ def run(
     Parameters
     ----------
     job : path
-    out : path, optional
-        The run directory. The same call resumes it. Without it nothing is written.
+    out : path or None, optional
+        The run directory, by default the command's: ``runs/NAME``. The same call resumes it.
+        With None, nothing is written.
     workers : int, optional
         Worker processes to start. Without it the model is called in this process.
     accept_model_change : bool
@@ -147,15 +137,15 @@ def run(
     **keywords
         Job file keys to override.
     """
+    from hpc_rare.job.file import default_out, read_tables
 
     def read(given: dict[str, Any]) -> tuple[dict[str, Any], Path]:
-        from hpc_rare.job.file import read_tables
-
         tables = read_tables(Path(job))
         for name, table in given.items():
             tables[name] = {**tables.get(name, {}), **table}
         return tables, Path(job).parent
 
+    out = default_out(Path(job)) if isinstance(out, EllipsisType) else out
     return _execute(read, keywords, out, workers, accept_model_change)
 
 

@@ -34,5 +34,5 @@ def test_counts(tmp_path):
     (tmp_path / "f.cnf").write_text(CLEAN)
     result, assignments = count(tmp_path / "f.cnf", seed=1)
     assert assignments * result.estimate == pytest.approx(5, rel=3.5 * result.cov)
-    result = hpc_rare.run(ROOT / "jobs/sat.toml")
+    result = hpc_rare.run(ROOT / "jobs/sat.toml", out=None)
     assert 2**22 * result.estimate == pytest.approx(12, rel=3.5 * result.cov)

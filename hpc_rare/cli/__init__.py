@@ -7,6 +7,7 @@ large job start quickly.
 import logging
 import os
 import sys
+import time
 from pathlib import Path
 from typing import Any
 
@@ -186,7 +187,9 @@ def main() -> None:
     except (hpc_rare.JobError, hpc_rare.RunError) as error:
         status, message = 2 if isinstance(error, hpc_rare.JobError) else 1, str(error)
     if launcher.rank() > 0:
-        sys.exit(0)  # Rank 0 speaks for all. Some launchers would kill it at our first failure.
+        # Rank 0 speaks for all, and some launchers would kill it at another rank's first failure.
+        time.sleep(1 if status == 2 else 0)
+        sys.exit(2 if status == 2 else 0)
     if message is not None:
         click.echo(f"Error: {message}", err=True)
     sys.exit(status)

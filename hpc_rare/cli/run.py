@@ -11,12 +11,6 @@ from hpc_rare.runtime.team import Hire, run_together
 STOPPED = 75
 
 
-def default_out(job: Path) -> Path:
-    """A job.toml in another folder goes by that folder's name, as `init` names them all alike."""
-    folder = job.resolve().parent
-    return Path("runs") / (folder.name if job.stem == "job" and folder != Path.cwd() else job.stem)
-
-
 def run(
     stop: Stop,
     job: Path,
@@ -31,7 +25,7 @@ def run(
     def lead(hire: Hire) -> Result:
         # Imported here, because only the leading rank needs them.
         from hpc_rare.driver import execute
-        from hpc_rare.job.file import read_tables
+        from hpc_rare.job.file import default_out, read_tables
         from hpc_rare.job.job import Job
         from hpc_rare.report import text
         from hpc_rare.report.progress import show_progress

@@ -61,7 +61,7 @@ def seconds(value: Any) -> float:
 
 def word(value: Any) -> Any:
     """One of a few choices, whatever its letter case."""
-    return value.strip().lower().replace("_", "-") if isinstance(value, str) else value
+    return re.sub(r"[_ ]", "-", value.strip().lower()) if isinstance(value, str) else value
 
 
 def _flag(value: Any) -> bool:

@@ -107,3 +107,9 @@ def _value(text: str) -> Any:
             return float(text)
         except ValueError:
             return text
+
+
+def default_out(job: Path) -> Path:
+    """A job.toml in another folder goes by that folder's name, as `init` names them all alike."""
+    folder = job.resolve().parent
+    return Path("runs") / (folder.name if job.stem == "job" and folder != Path.cwd() else job.stem)

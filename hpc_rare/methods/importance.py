@@ -74,9 +74,12 @@ class Importance(Walks):
     def _pilot(self) -> Answer:
         return probability(self.batches(), self.goal.level, self.goal.confidence)
 
+    def _batch_cost(self) -> int:
+        """The most calls that a batch has taken, whichever run paid for them."""
+        return max(batch.tally.proposed for batch in self.batches()) + self.rules.size
+
     def _batches_to_pay_for(self) -> int:
-        cost = 1.03 * max(batch.tally.proposed + self.rules.size for batch in self.batches())
-        most = self.count + int(self._left() / cost)
+        most = self.count + int(self._left() / (1.03 * self._batch_cost()))
         return self.grown(self.count, self._pilot().cov, most) if self.goal.cov else most
 
     def _sample(self) -> Verdict:
@@ -98,7 +101,7 @@ class Importance(Walks):
 
         assert self._proposal is not None
         if self._repaired or len(self._proposal.modes) > _FEW_MODES:
-            if self._left() < 1.2 * max(batch.tally.proposed for batch in self.batches()):
+            if self._left() < 1.2 * self._batch_cost():
                 return "the calls did not suffice to check that the proposal has every mode"
             self.count += 1
             yield from self.walk()
@@ -123,12 +126,12 @@ class Importance(Walks):
             weights = np.append(
                 weights, np.full(len(missed), max(1, 0.2 * len(guide) / len(missed)))
             )
-        efficiency, work = 0.0, functools.partial(_fit, points, weights, worth)
+        efficiency, settled, work = 0.0, False, functools.partial(_fit, points, weights, worth)
         for refit in range(_MOST_REFITS + 1):
             self._fits += 1
             yield [fit := Computation(f"fit-{self._fits:02d}", work)]
             self._proposal = Mixture.from_state(self.tasks[fit.name].result)
-            if refit == _MOST_REFITS or efficiency < 0 or (refit and self._left() < 5 * size):
+            if refit == _MOST_REFITS or settled or (refit and self._left() < 5 * size):
                 break
             if self._left() < 2 * size:
                 return "too few calls were left after the pilot"
@@ -141,8 +144,7 @@ class Importance(Walks):
             if len(points) < 30:
                 return "the proposal hardly ever reached the event"
             before, efficiency = efficiency, tempered(logs, 0)[1] / size
-            if refit and 0.02 < efficiency < 1.25 * before:
-                efficiency = -1.0  # One more fit, to these draws, and that is the last.
+            settled = refit > 0 and 0.02 < efficiency < 1.25 * before
             weights, worth = tempered(logs, min(len(points) / 3, 100 + 2 * guide.shape[1]))
             work = functools.partial(_fit, points, weights, worth)
             if not refit and missed is None and 30 <= guide.shape[1] > 2 * efficiency * size:
@@ -152,9 +154,9 @@ class Importance(Walks):
     def _draw(
         self, prefix: str, total: int, kept: int
     ) -> Generator[Iterable[Restorable], None, list[str]]:
-        space, sizes = self.space, chunks(prefix, total, self.space.dimension, self.tasks)
+        sizes = chunks(prefix, total, self.space.dimension, self.tasks)
         yield [
-            Draws(name, n, self.seed, space, self.goal, self._proposal, kept)
+            Draws(name, n, self.seed, self.space, self.goal, self._proposal, kept)
             for name, n in sizes.items()
         ]
         return list(sizes)
@@ -165,9 +167,7 @@ class Importance(Walks):
         pilot, most = self._pilot(), self._left()
         assert pilot.estimate is not None and pilot.cov is not None
         witness = self._proposal.log_weights(self._states())
-        walks_cost = pilot.cov**2 * sum(
-            batch.tally.proposed + self.rules.size for batch in self.batches()
-        )
+        walks_cost = pilot.cov**2 * self.count * self._batch_cost()
         total = min(most, 5000)
         while total > 0:
             self._final = yield from self._draw(f"final-{self._fits:02d}", total, 0)
@@ -208,11 +208,7 @@ class Importance(Walks):
         return Answer(estimate, interval, found.cov, self.missed(found.cov), details)
 
     def answer(self, goal: Goal) -> Answer:
-        own = (goal.quantity, goal.sign, goal.thresholds) == (
-            "probability",
-            self.goal.sign,
-            self.goal.thresholds,
-        )
+        own = self.is_own(goal)
         if own and self._objection is None and self._sampled is not None and self.done:
             return self._sampled
         if own and self.done and len(self._ready(goal.level)) < self.count:

@@ -8,7 +8,7 @@ run goes through its plan again from the top, and passes every stage that is alr
 import math
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -98,12 +98,12 @@ class Planned:
     def curve(self) -> dict[str, Floats]:
         raise JobError("this method gives no tail curve; `walks` and `bmp` do")
 
+    def is_own(self, goal: Goal) -> bool:
+        """Whether this is the job's question, at whatever precision."""
+        return replace(goal, cov=self.goal.cov, confidence=self.goal.confidence) == self.goal
+
     def check_own(self, goal: Goal) -> None:
-        if (goal.quantity, goal.sign, goal.thresholds) != (
-            "probability",
-            self.goal.sign,
-            self.goal.thresholds,
-        ):
+        if not self.is_own(goal):
             raise JobError(
                 f"this run answers only {self.goal}. `walks` answers more than it is asked."
             )

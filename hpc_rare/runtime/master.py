@@ -187,7 +187,7 @@ class Master:
 
     def _slice(self) -> float:
         """Seconds for which a worker keeps a task: longer with more workers to serve."""
-        return min(max(0.25, 0.005 * self._workers.count), self._schedule.checkpoint_interval)
+        return min(max(1.0, 0.005 * self._workers.count), self._schedule.checkpoint_interval)
 
     def _next_task(self) -> Task | None:
         """Tasks take turns, so that they end together. Only so many are begun at a time."""

@@ -76,8 +76,7 @@ def script(
         f"--ntasks={tasks}",
         f"--time={limit // 60}:{limit % 60:02d}:00",
         f"--output={str(out).replace('%', '%%')}/slurm-%j.out",
-        # A short job is left to stop by its own clock: the signal would come as it starts.
-        *([f"--signal=B:USR1@{_MOST_WARNING}"] if 60 * limit >= 5 * _MOST_WARNING else []),
+        f"--signal=B:USR1@{min(_MOST_WARNING, 5 * limit)}",
         *options,
     ]
     command = [*launcher, "-n", str(tasks), sys.executable, "-m", "hpc_rare", "run", *arguments]

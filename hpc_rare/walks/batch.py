@@ -279,9 +279,9 @@ class Batch:
             "tally": asdict(self.tally),
             "population": self.population and self.population.state(),
             "chains": self._chains and asdict(self._chains),
-            "proposal": self._proposal and _present(self._proposal._asdict()),
+            "proposal": self._proposal and self._proposal.state(),
         }
-        return _present(state)
+        return {key: value for key, value in state.items() if value is not None}
 
     def restore(self, state: State) -> None:
         self.front = state["front"]
@@ -297,7 +297,3 @@ def next_step(step: float, accepted: int, proposed: int) -> float:
     """The step moved toward the target acceptance, less far on the word of a few moves."""
     gain = 2.5 * min(1.0, proposed / 300)
     return min(1.0, max(1e-300, step * math.exp(gain * (accepted / proposed - TARGET_ACCEPTANCE))))
-
-
-def _present(state: State) -> State:
-    return {key: value for key, value in state.items() if value is not None}

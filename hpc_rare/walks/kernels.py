@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from hpc_rare.core import Floats, Ints, RunError
+from hpc_rare.core import Floats, Ints, RunError, State
 from hpc_rare.inputs.marginals import Discrete
 from hpc_rare.inputs.space import Space
 
@@ -40,6 +40,9 @@ class Proposal(NamedTuple):
 
     states: Floats
     rows: Ints | None = None
+
+    def state(self) -> State:
+        return {key: value for key, value in self._asdict().items() if value is not None}
 
 
 @dataclass(frozen=True)

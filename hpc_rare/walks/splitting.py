@@ -152,7 +152,7 @@ class Splitting:
         parts = {"ledger": self.ledger, "generation": self.generation, "chains": self._chains}
         state = {key: asdict(part) for key, part in parts.items() if part is not None}
         if self._proposal is not None:
-            state["proposal"] = {k: v for k, v in self._proposal._asdict().items() if v is not None}
+            state["proposal"] = self._proposal.state()
         return {**state, "stream": stream_state(self._rng)}
 
     def restore(self, state: State) -> None:

@@ -80,7 +80,7 @@ def test_wrong_paths(project, words, message):
     ],
 )
 def test_the_example_jobs(name, truth):
-    result = hpc_rare.run(ROOT / "jobs" / f"{name}.toml", confidence=0.999)
+    result = hpc_rare.run(ROOT / "jobs" / f"{name}.toml", out=None, confidence=0.999)
     assert result.interval[0] < truth < result.interval[1]
     assert not result.warnings
 

@@ -23,10 +23,12 @@ def bound(g, inputs, **keys):
 
 def test_the_papers_example():
     for calls, bounds in ((8, (1.26684e-3, 3.50416e-3)), (26, (2.06938e-3, 2.08592e-3))):
-        assert hpc_rare.run(PAPER, order="level", calls=calls).bounds == pytest.approx(
+        assert hpc_rare.run(PAPER, out=None, order="level", calls=calls).bounds == pytest.approx(
             bounds, rel=1e-5
         )
-    level, heaviest = (hpc_rare.run(PAPER, order=order) for order in ("level", "heaviest"))
+    level, heaviest = (
+        hpc_rare.run(PAPER, out=None, order=order) for order in ("level", "heaviest")
+    )
     assert (
         level.bounds[0] <= heaviest.bounds[0] < 2.08093e-3 < heaviest.bounds[1] <= level.bounds[1]
     )

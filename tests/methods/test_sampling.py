@@ -101,7 +101,7 @@ def test_splitting_is_unbiased_under_ties_with_an_honest_error(method):
 
 
 def test_form_on_the_oscillator():
-    result = hpc_rare.run(ROOT / "jobs/oscillator6.toml", method="form")
+    result = hpc_rare.run(ROOT / "jobs/oscillator6.toml", out=None, method="form")
     assert result.details["beta"] == pytest.approx(5.5344, abs=5e-5)
     assert (result.interval, result.cov) == (None, None)
     assert "approximation" in result.warnings[0]

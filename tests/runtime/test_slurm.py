@@ -108,7 +108,7 @@ def test_a_job_requeues_itself_until_done(project, submit, cause):
     job = submit("1:00:00" if cause == "SIGUSR1" else "1")
     if cause == "SIGUSR1":
         subprocess.check_call(["scancel", "--batch", "--signal=USR1", job])
-    wait_until(lambda: stored(project).get("stopped_by") == cause, 90)
+    wait_until(lambda: stored(project).get("stopped_by") in (cause, "SIGUSR1"), 90)
     (project / "hold").unlink()
     wait_until(lambda: not queue(), 200)
     assert answer(stored(project)) == reference()
