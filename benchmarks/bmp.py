@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import hpc_rare
 from benchmarks.sweep import JOBS, TRUTH, job, table
@@ -31,6 +32,8 @@ def four_branch(seed: int) -> hpc_rare.Result:
 
 
 def timing() -> None:
+    """CPU seconds for a whole turn: the fit, the walks and the choice."""
+    threadpool_limits(1)
     read = Job.read(read_tables(JOBS / "oscillator8_bmp.toml"), JOBS)
     learner, rng = read.method.learner(read.problem), np.random.default_rng(1)
     for count, criterion in (
@@ -40,9 +43,16 @@ def timing() -> None:
         (1400, "j-gamma"),
     ):
         points = learner.first_design(count, rng)
-        began = time.perf_counter()
-        learner.turn(points, problems.oscillator8(*points.T), None, criterion, 1, rng)
-        print(f"{count} simulations, a turn of {criterion}: {time.perf_counter() - began:.1f} s")
+        outputs, start, seconds = problems.oscillator8(*points.T), None, []
+        for known in (count - 1, count):
+            began = time.process_time()
+            start = learner.turn(points[:known], outputs[:known], start, criterion, 1, rng)[
+                "parameters"
+            ]
+            seconds.append(time.process_time() - began)
+        print(
+            f"{count} simulations, {criterion}: first {seconds[0]:.1f} s, then {seconds[1]:.1f} s"
+        )
 
 
 def slow_oscillator(mass, k1, k2, yield_displacement, force, duration):

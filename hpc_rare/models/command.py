@@ -48,7 +48,7 @@ class Command:
     def prepare(self) -> None:
         """Everything was read when the job was built."""
 
-    def __call__(self, points: Floats) -> Floats:
+    def __call__(self, points: Floats) -> float:
         scratch = self.scratch or Path(tempfile.gettempdir())
         tag = uuid.uuid4().hex[:16]
         folder = scratch / f"point-{tag}"
@@ -63,7 +63,7 @@ class Command:
             raise
         if not self.keep:
             shutil.rmtree(folder, ignore_errors=True)
-        return np.array([output])
+        return output
 
     def _lay_out(self, folder: Path, point: Floats) -> None:
         def place(name: Path) -> Path:

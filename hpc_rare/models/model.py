@@ -1,5 +1,6 @@
 """What is done about a simulator's failures, whatever the simulator."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -30,7 +31,7 @@ class Simulator(Protocol):
     def prepare(self) -> None:
         """Load what a call needs, or raise JobError."""
 
-    def __call__(self, points: Floats) -> Floats:
+    def __call__(self, points: Floats) -> Floats | float:
         """The outputs at ``(n, d)`` points, where n is 1 unless vectorized."""
 
 
@@ -69,9 +70,11 @@ class Model:
 
     def evaluate(self, points: Floats) -> Outcome:
         outcome = Outcome(np.empty(len(points)))
-        width = len(points) if self.simulator.vectorized else 1
-        for start in range(0, len(points), max(1, width)):
-            self._fill(outcome, points, start, start + width, self.retries)
+        if self.simulator.vectorized:
+            self._fill(outcome, points, 0, len(points), self.retries)
+        else:
+            for row in range(len(points)):
+                self._fill(outcome, points, row, row + 1, self.retries)
         return outcome
 
     def completed(self, outputs: Floats) -> Floats:
@@ -95,7 +98,11 @@ class Model:
             failed, reason = list(range(start, stop)), str(failure)
             middle = (start + stop) // 2
         else:
-            if not np.count_nonzero(np.isnan(outputs)):
+            if not (
+                math.isnan(outputs)
+                if isinstance(outputs, float)
+                else np.count_nonzero(np.isnan(outputs))
+            ):
                 return
             failed = (start + np.flatnonzero(np.isnan(outputs))).tolist()
             reason, middle = "it returned NaN", start

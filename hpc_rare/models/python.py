@@ -27,7 +27,7 @@ class PythonFunction:
             raise JobError(f"{self._reference.key}: this is not a function")
         self._named = _inputs_wanted(self._reference.key, function, self._columns)
 
-    def __call__(self, points: Floats) -> Floats:
+    def __call__(self, points: Floats) -> Floats | float:
         values = points.copy() if self.vectorized else points[0].copy()
         try:
             if self._named:
@@ -37,7 +37,7 @@ class PythonFunction:
         except (Exception, SystemExit) as error:
             raise Failure(user_traceback(error)) from None
         if isinstance(returned, float) and len(points) == 1:
-            return np.array([returned])
+            return returned
         return self._as_outputs(returned, len(points))
 
     def _as_outputs(self, returned: Any, count: int) -> Floats:
@@ -110,7 +110,7 @@ class LogDensity:
             self._function.prepare()
             self._prepared = True
         try:
-            logs = self._function(points)
+            logs = np.atleast_1d(self._function(points))
         except (Failure, Misbehaviour) as error:
             raise RunError(f"dependence.log_density failed\n{error}") from None
         if len(bad := np.flatnonzero(~(logs < np.inf))):
