@@ -54,15 +54,17 @@ HEADER = (
 )
 
 
+def covers(result: hpc_rare.Result, truth: float) -> bool:
+    return bool(result.interval) and result.interval[0] <= truth <= result.interval[1]
+
+
 def row(name: str, results: list[hpc_rare.Result], truth: float) -> str:
     """W is calls times relative mean squared error. The ± are standard errors."""
     ratios = np.array([result.estimate or 0 for result in results]) / truth
     calls, root = np.mean([result.calls for result in results]), np.sqrt(len(results))
     squares = (ratios - 1) ** 2
-    covered = np.mean(
-        [bool(r.interval) and r.interval[0] <= truth <= r.interval[1] for r in results]
-    )
-    safe = [bool(r.warnings) or r.interval[0] <= truth <= r.interval[1] for r in results]
+    covered = np.mean([covers(result, truth) for result in results])
+    safe = [bool(result.warnings) or covers(result, truth) for result in results]
     cells = [
         name,
         len(results),

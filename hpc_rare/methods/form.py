@@ -46,21 +46,30 @@ class DesignPoint:
 
 
 def design_point(point: Floats, step: float) -> Search[DesignPoint | None]:
-    """Hasofer and Lind's iteration, with the line search of Zhang and Der Kiureghian."""
+    """Sequential quadratic programming, whose first step is Hasofer and Lind's.
+
+    Their iteration zigzags where the limit state is much curved, so the curvature is learnt.
+    """
     (margin,) = yield point[None]
+    inverse, last, multiplier = np.eye(len(point)), None, 0.0
     for _ in range(_MOST_ITERATIONS):
         shifts = step * np.eye(len(point))
         ahead, behind = np.split((yield np.vstack([point + shifts, point - shifts])), 2)
         if not (np.isfinite([*ahead, *behind, margin]).all() and np.any(ahead != behind)):
             return None
         here = DesignPoint(point, margin, (ahead - behind) / (2 * step))
-        move, slope = here.index * here.direction - point, np.linalg.norm(here.gradient)
-        if (length := np.linalg.norm(move)) < 2e-3:
+        if (distance := np.linalg.norm(here.index * here.direction - point)) < 2e-3:
             return here
+        if last is not None:
+            moved = point - last.point
+            inverse = _bfgs(inverse, moved, moved - multiplier * (here.gradient - last.gradient))
+        last, pull = here, inverse @ here.gradient
+        multiplier = (pull @ point - margin) / (pull @ here.gradient)
+        move, slope = multiplier * pull - inverse @ point, np.linalg.norm(here.gradient)
 
-        penalty = (2 * max(float(np.linalg.norm(point)), min(abs(here.index), 50)) + 1) / slope
+        penalty = (1.5 * max(np.linalg.norm(point), min(abs(multiplier) * slope, 50)) + 1) / slope
         merit = point @ point / 2 + penalty * abs(margin)
-        for share in min(1, _LONGEST_STEP / length) * 0.5 ** np.arange(12):
+        for share in min(1, _LONGEST_STEP / np.linalg.norm(move)) * 0.5 ** np.arange(12):
             trial = np.clip(point + share * move, -EXTREME_SCORE, EXTREME_SCORE)
             (new,) = yield trial[None]
             if trial @ trial / 2 + penalty * abs(new) < merit:
@@ -68,8 +77,17 @@ def design_point(point: Floats, step: float) -> Search[DesignPoint | None]:
                 break
         else:
             # No step helps: this is as near as the model's rounding lets it come, or a dead end.
-            return here if length < 0.1 else None
+            return here if distance < 0.1 else None
     return None
+
+
+def _bfgs(inverse: Floats, moved: Floats, change: Floats) -> Floats:
+    """The inverse Hessian after a move that changed the gradient, damped to stay positive."""
+    if (rise := moved @ change) < 0.2 * (length := moved @ moved):
+        change = change + (0.2 * length - rise) / (length - rise) * (moved - change)
+        rise = 0.2 * length
+    projection = np.eye(len(moved)) - np.outer(moved, change) / rise
+    return projection @ inverse @ projection.T + np.outer(moved, moved) / rise
 
 
 def curvatures(found: DesignPoint, step: float) -> Search[Floats | None]:
@@ -122,7 +140,7 @@ class Form(Planned):
             if all(np.linalg.norm(end.point - other.point) > 0.5 for other in self._found):
                 self._found.append(end)
         if self._second_order and self._found:
-            search = curvatures(self._found[0], min(0.3, 10 * self._step))
+            search = curvatures(self._found[0], min(0.3, 3 * self._step))
             (self._curvatures,) = yield from self._together([search])
 
     def _together(

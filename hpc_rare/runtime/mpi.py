@@ -48,6 +48,8 @@ def world() -> Any:
 
 
 def run_together(ranks: Any, lead: Callable[[Any], T], stop: Stop) -> T:
+    # MPICH has just put its own USR1 handler in front of ours, and it restarts system calls.
+    stop.listen()
     control = ranks.Dup()
     try:
         return _lead(control, lead) if control.rank == 0 else _follow(control, stop)
@@ -102,7 +104,14 @@ def _hire(control: Any, model: Model) -> Iterator[Workers]:
                 error = sys.exception()
                 log.warning("%s", error or "a model call cannot be interrupted: ending all ranks")
                 sys.stdout.flush()
-                control.Abort(1 if error else 75)
+                _abort(1 if error else 75)
+
+
+def _abort(status: int) -> None:
+    """On any other communicator than the world, MPICH's mpiexec may lose the status."""
+    from mpi4py import MPI
+
+    MPI.COMM_WORLD.Abort(status)
 
 
 def _executor(control: Any) -> Any:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_rare.core import Floats, Task
-from hpc_rare.storage.journal import key_of
+from hpc_rare.storage.journal import keys_of
 
 _POINTS_LOOKED_UP = 16
 """Points go out in order, so if any of a step's is known, one of its first is."""
@@ -37,14 +37,14 @@ class OpenSteps:
         return len(self._unsent)
 
     def knows_any(self, task: Task) -> bool:
-        return any(key_of(point) in self._known for point in task.ask()[:_POINTS_LOOKED_UP])
+        return any(key in self._known for key in keys_of(task.ask()[:_POINTS_LOOKED_UP]))
 
     def open(self, task: Task) -> list[Step]:
         """Queue a task's points. Return its step at once if all of them are known."""
         points = task.ask()
         step = Step(task, np.empty(len(points)))
-        for row, point in enumerate(points):
-            if (key := key_of(point)) in self._known:
+        for row, (point, key) in enumerate(zip(points, keys_of(points), strict=True)):
+            if key in self._known:
                 step.outputs[row] = self._known[key]
                 continue
             if key not in self._waiting:
@@ -62,8 +62,8 @@ class OpenSteps:
     def fill(self, points: Floats, outputs: Floats) -> list[Step]:
         """Take outputs in, and return the steps that they complete."""
         complete = []
-        for point, output in zip(points, outputs, strict=True):
-            for step, row in self._waiting.pop(key_of(point)):
+        for key, output in zip(keys_of(points), outputs.tolist(), strict=True):
+            for step, row in self._waiting.pop(key):
                 step.outputs[row] = output
                 step.missing -= 1
                 self.answered += 1

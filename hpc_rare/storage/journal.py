@@ -26,8 +26,14 @@ _MOST_FAILURES_LOGGED = 1000
 log = logging.getLogger(__name__)
 
 
-def key_of(point: Floats) -> bytes:
-    return hashlib.blake2b(point.tobytes(), digest_size=16).digest()
+def keys_of(points: Floats) -> list[bytes]:
+    """What stands for each of ``(n, d)`` points in a dictionary."""
+    if not points.size:
+        return []
+    rows = np.ascontiguousarray(points).view(f"V{8 * points.shape[1]}").ravel().tolist()
+    if points.shape[1] <= 8:
+        return rows
+    return [hashlib.blake2b(row, digest_size=16).digest() for row in rows]
 
 
 def read_header(folder: Path) -> dict[str, Any] | None:
@@ -134,8 +140,8 @@ class Journal:
     def _remember(self, points: Floats, outputs: Floats) -> list[int]:
         """The rows that were new."""
         rows = []
-        for row, (point, output) in enumerate(zip(points, outputs.tolist(), strict=True)):
-            if (key := key_of(point)) not in self.outputs:
+        for row, (key, output) in enumerate(zip(keys_of(points), outputs.tolist(), strict=True)):
+            if key not in self.outputs:
                 self.outputs[key] = output
                 self.failed += output != output
                 rows.append(row)

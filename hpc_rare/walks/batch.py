@@ -18,7 +18,9 @@ import numpy as np
 from hpc_rare.core import Floats, Ints, RunError, State
 from hpc_rare.streams import resumed_stream, stream, stream_state
 from hpc_rare.walks.chains import Chains, tie_breakers
-from hpc_rare.walks.kernels import Kernel, Move, Proposal
+from hpc_rare.walks.guide import FEWEST_WALKS, Guide
+from hpc_rare.walks.jumps import Jumps
+from hpc_rare.walks.kernels import Guided, Kernel, Move, Proposal
 from hpc_rare.walks.population import Population, Ranks, ranks
 
 HISTORY = np.dtype([("level", "f8"), ("tie", "f4"), ("walk", "i4"), ("parent", "i4")])
@@ -41,7 +43,8 @@ class Rules:
     Attributes
     ----------
     steps : int or None
-        Kernel steps for each new state. None is 3, and 4 once the steps have grown short.
+        Kernel steps for each new state. None is 3; 4 once the steps have grown short; and 2
+        where jumps mix well.
     last_particle : bool
         Move one walk a round (Walter 2016, Algorithm 22), in place of a third of them.
     """
@@ -56,6 +59,11 @@ class Rules:
     @property
     def moved(self) -> int:
         return 1 if self.last_particle else max(1, self.size // 3)
+
+    @property
+    def guided(self) -> bool:
+        plain = self.last_particle or self.ties != "poisson" or self.size < FEWEST_WALKS
+        return isinstance(self.kernel, Guided) and not plain
 
     def moves(self, step: float = 1.0) -> int:
         steps = self.steps or self.kernel.usual_steps or (3 if step > _SHORT_STEP else 4)
@@ -104,6 +112,7 @@ class Batch:
         self._history = [np.empty(0, HISTORY)]
         self._chains: Chains | None = None
         self._proposal: Proposal | None = None
+        self._guide: Guide | None = None
 
     @property
     def calls(self) -> int:
@@ -153,7 +162,9 @@ class Batch:
         if self.rules.kernel.exact:
             chains.serve(self._rng, proposal, levels)
         else:
-            chains.move(self._rng, proposal, levels)
+            moved = chains.move(self._rng, proposal, levels)
+            if self._jumps is not None:
+                self._jumps.note(moved)
         if chains.made == chains.moves:
             self._chains = None
             self._end_round(chains)
@@ -169,6 +180,10 @@ class Batch:
         assert self.population is not None
         return self.population.coordinates((self.population.walk >= 0).nonzero()[0])
 
+    @property
+    def _jumps(self) -> Jumps | None:
+        return self._guide.jumps if self._guide else None
+
     def _begin_walks(self, states: Floats, levels: Floats) -> None:
         walks = np.arange(len(levels))
         birth = ranks(np.full(len(levels), -np.inf), -np.inf)
@@ -177,6 +192,7 @@ class Batch:
             rank.imag = 0
         self.population = Population(states, rank, birth, walks, walks)
         self._record(rank, walks, np.full_like(walks, -1))
+        self._guide = Guide.new(*states.shape) if self.rules.guided else None
         self._note_front(self.population)
 
     def _begin_round(self, population: Population) -> Chains:
@@ -196,20 +212,27 @@ class Batch:
             return Chains(rows, bar, population.entry[rows], states, np.full(len(rows), np.nan), -1)
 
         moves = rules.moves(self.tally.step)
-        if rules.ties == "poisson" and levels[standing[int(0.9 * len(standing))]] == self.front:
+        flat = levels[standing[int(0.9 * len(standing))]] == self.front
+        if flat and rules.ties == "poisson":
             # On a wide step of the output, the way up is found by search alone. Each unit of
             # tie-breaker makes a find count e times less, so the search is stepped up to match.
             moves *= round(math.exp(min(bar[0].imag, math.log(_MOST_EXTRA_MOVES))))
         seeds = population.seeds(self._rng, bar, above)
-        parent = population.entry[seeds]
-        if moves > 1:
-            seeds = np.concatenate([seeds, seeds])
-        return Chains(rows, bar, parent, population.coordinates(seeds), levels[seeds], moves)
+        starts = population.entry[seeds], population.coordinates(seeds), levels[seeds]
+        chains = Chains(rows, bar, *starts, moves)
+        if self._guide is not None:
+            self._guide.begin(population, chains, rules.size, useful=not flat and len(rows) > 20)
+            if self._guide.mixes_well and rules.steps is None:
+                chains.moves = 2
+                return chains
+        return chains.with_spares() if moves > 1 else chains
 
     def _propose(self, chains: Chains) -> Proposal:
         kernel, least = self.rules.kernel, chains.bar.real
         if self.rules.ties == "strict":
             least = np.nextafter(least, np.inf)
+        if self._jumps is not None:
+            return self._jumps.propose(self._rng, chains.state[: len(chains.row)], self.tally.step)
         if not kernel.exact:
             move = Move(self.tally.step, chains.made, least)
             return kernel.propose(self._rng, chains.state[: len(chains.row)], move)
@@ -260,7 +283,8 @@ class Batch:
         tally.flat_moves = tally.flat_moves + proposed if flat else 0
         draws = chains.accepted * tally.step**2 / (2 * self.rules.kernel.moves_a_step)
         tally.flat_draws = tally.flat_draws + draws if flat else 0.0
-        tally.step = next_step(tally.step, chains.accepted, proposed)
+        local = self._guide.end() if self._guide and self._jumps else (chains.accepted, proposed)
+        tally.step = next_step(tally.step, *local)
 
     def _record(self, rank: Ranks, walks: Ints, parents: Ints) -> None:
         rows = np.empty(len(rank), HISTORY)
@@ -280,6 +304,7 @@ class Batch:
             "population": self.population and self.population.state(),
             "chains": self._chains and asdict(self._chains),
             "proposal": self._proposal and self._proposal.state(),
+            "guide": self._guide and self._guide.state(),
         }
         return {key: value for key, value in state.items() if value is not None}
 
@@ -291,9 +316,11 @@ class Batch:
         self._history = [state["history"]]
         self._chains = Chains(**state["chains"]) if "chains" in state else None
         self._proposal = Proposal(**state["proposal"]) if "proposal" in state else None
+        guided = self.rules.guided and "guide" in state
+        self._guide = Guide.restored(state["guide"]) if guided else None
 
 
 def next_step(step: float, accepted: int, proposed: int) -> float:
     """The step moved toward the target acceptance, less far on the word of a few moves."""
-    gain = 2.5 * min(1.0, proposed / 300)
-    return min(1.0, max(1e-300, step * math.exp(gain * (accepted / proposed - TARGET_ACCEPTANCE))))
+    gain, miss = 2.5 * min(1.0, proposed / 300), accepted / max(1, proposed) - TARGET_ACCEPTANCE
+    return min(1.0, max(1e-300, step * math.exp(gain * miss)))

@@ -1,6 +1,6 @@
 """The round in progress: one Markov chain for each moving walk."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,8 +28,8 @@ class Chains:
     parent : (k,)
         The history's row from which each chain started.
     state, level : (k, d) and (k,), or twice as long
-        Where the chains stand. Chains of several moves have a second half, which ends up holding
-        them two thirds of the way. Those states can start later chains too, at no cost.
+        Where the chains stand. Spares are a second half, which ends up holding them two thirds of
+        the way. Those states can start later chains too, at no cost.
     """
 
     row: Ints
@@ -42,18 +42,22 @@ class Chains:
     proposed: int = 0
     accepted: int = 0
 
-    def move(self, rng: np.random.Generator, proposal: Proposal, levels: Floats) -> None:
-        """Keep the proposals that rank above the bar, with the tie-breaker that the chain has."""
+    def with_spares(self) -> "Chains":
+        state, level = (np.concatenate([column, column]) for column in (self.state, self.level))
+        return replace(self, state=state, level=level)
+
+    def move(self, rng: np.random.Generator, proposal: Proposal, levels: Floats) -> Ints:
+        """Keep the proposals that rank above the bar, and return the chains that have moved."""
         count, rows = len(self.row), proposal.rows
-        if self.made == self.moves - max(1, self.moves // 3) > 0:
+        if len(self.level) > count and self.made == self.moves - max(1, self.moves // 3):
             self.state[count:], self.level[count:] = self.state[:count], self.level[:count]
         bar = self.bar if rows is None else self.bar[rows]
         (kept,) = (levels >= bar.real).nonzero()
         if np.count_nonzero(levels == bar.real):
             ties = tie_breakers(rng, self.level[kept if rows is None else rows[kept]], bar[kept])
             kept = kept[(levels[kept] > bar.real[kept]) | (ties > bar.imag[kept])]
-        self._keep(proposal, levels, kept)
         self.proposed += count
+        return self._keep(proposal, levels, kept)
 
     def serve(self, rng: np.random.Generator, draws: Proposal, levels: Floats) -> None:
         """Keep independent draws that rank above the bar. A chain without one has level NaN."""
@@ -64,8 +68,9 @@ class Chains:
         if self.accepted == len(self.row):
             self.moves = self.made
 
-    def _keep(self, proposal: Proposal, levels: Floats, kept: Ints) -> None:
+    def _keep(self, proposal: Proposal, levels: Floats, kept: Ints) -> Ints:
         rows = kept if proposal.rows is None else proposal.rows[kept]
         self.state[rows], self.level[rows] = proposal.states.take(kept, axis=0), levels[kept]
         self.accepted += len(kept)
         self.made += 1
+        return rows

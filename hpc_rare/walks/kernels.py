@@ -90,11 +90,21 @@ class Gaussian(Kernel):
 
     def propose(self, rng: np.random.Generator, states: Floats, move: Move) -> Proposal:
         angle = move.step * math.pi / 2
-        proposals = rng.standard_normal(states.shape)
-        proposals *= math.tan(angle)
+        # Short moves from different states are unrelated even if their noise is mirrored, and
+        # drawing it is most of what a cheap model costs.
+        proposals, mirrored = np.empty_like(states), len(states) // 2 * (move.step < 0.4)
+        fresh = rng.standard_normal(out=proposals[mirrored:])
+        fresh *= math.tan(angle)
+        np.negative(fresh[:mirrored], out=proposals[:mirrored])
         proposals += states
         proposals *= math.cos(angle)
         return Proposal(proposals)
+
+
+class Guided(Gaussian):
+    """The same move, except where a batch can do better with jumps (see `walks.guide`)."""
+
+    name = "guided"
 
 
 class Metropolis(Kernel):
@@ -243,4 +253,4 @@ class Branching(Kernel):
         return np.column_stack([positions, rng.integers(2**53, size=len(positions))])
 
 
-KERNELS = {str(kind.name): kind for kind in (Gaussian, Metropolis, Componentwise, Gibbs)}
+KERNELS = {str(kind.name): kind for kind in (Guided, Gaussian, Metropolis, Componentwise, Gibbs)}

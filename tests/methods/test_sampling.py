@@ -100,9 +100,10 @@ def test_splitting_is_unbiased_under_ties_with_an_honest_error(method):
     assert estimate(method, lambda x: 0 * x[:, 0], above=1, samples=100).estimate is None
 
 
-def test_form_on_the_oscillator():
-    result = hpc_rare.run(ROOT / "jobs/oscillator6.toml", out=None, method="form")
-    assert result.details["beta"] == pytest.approx(5.5344, abs=5e-5)
+@pytest.mark.parametrize(("name", "beta"), [("oscillator6", 5.5344), ("oscillator8", 4.4712)])
+def test_form_on_the_oscillators(name, beta):
+    result = hpc_rare.run(ROOT / f"jobs/{name}.toml", out=None, method="form")
+    assert result.details["beta"] == pytest.approx(beta, abs=1e-4)
     assert (result.interval, result.cov) == (None, None)
     assert "approximation" in result.warnings[0]
 

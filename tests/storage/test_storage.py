@@ -9,7 +9,7 @@ import pytest
 import hpc_rare
 from hpc_rare import JobError, RunError
 from hpc_rare.storage import checkpoint, lock
-from hpc_rare.storage.journal import Journal, key_of
+from hpc_rare.storage.journal import Journal, keys_of
 from tests.commands import answer
 
 SIZES = []
@@ -105,7 +105,7 @@ def test_a_torn_or_damaged_record_costs_only_itself(tmp_path, cut):
     data = bytearray((tmp_path / "journal.bin").read_bytes())
     data[-3 * 28] ^= 1
     (tmp_path / "journal.bin").write_bytes(data[:-cut])
-    assert set(reopened().outputs) == {key_of(point) for point in points[[0, 1, 3]]}
+    assert set(reopened().outputs) == set(keys_of(points[[0, 1, 3]]))
     reopened().add(points, outputs)
     assert (len(reopened().outputs), reopened().failed) == (5, 1)
 

@@ -8,7 +8,7 @@ from pydantic import Field
 
 from hpc_rare.core import JobError, Method, State
 from hpc_rare.inputs.marginals import discrete_law
-from hpc_rare.job.fields import Finite, Text, Whole
+from hpc_rare.job.fields import Finite, Text, Whole, word
 from hpc_rare.job.methods.base import MethodTable, check_plain
 from hpc_rare.job.methods.walks import KernelKeys, check_batch_size
 from hpc_rare.job.problem import Problem
@@ -76,6 +76,8 @@ class SplittingTable(KernelKeys):
         check_plain(self.name, problem, any_kernel=True)
         if self.sampler is not None:
             raise JobError(f"method.sampler: `{self.name}` runs Markov chains; use `walks`")
+        if word(self.kernel) == "guided":
+            raise JobError("method.kernel: `guided` is for `walks` alone")
         usual = 5000 if self.name == "subset" else 2000
         samples = self.samples or 2 * (self.batch_size or usual)
         largest = max(usual, 15 * math.isqrt(samples))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field
 
@@ -40,6 +40,8 @@ class KernelKeys(MethodTable):
     kernel: Any = None
     sampler: Any = None
 
+    usual_kernel: ClassVar[str] = "gaussian"
+
     def code(self, folder: Path) -> list[Reference]:
         if self.sampler is not None:
             return [reference("method.sampler", self.sampler, folder)]
@@ -66,7 +68,7 @@ class KernelKeys(MethodTable):
             if self.sampler is not None:
                 return UsersSampler(problem.space, function, problem.goal.sign)
             return UsersKernel(problem.space, function)
-        if (name := word(self.kernel or "gaussian")) not in KERNELS:
+        if (name := word(self.kernel or self.usual_kernel)) not in KERNELS:
             raise JobError(f"method.kernel: {name!r} is not a kernel{suggestion(name, KERNELS)}")
         return KERNELS[name](problem.space)
 
@@ -80,6 +82,7 @@ class WalksTable(KernelKeys):
     truncation: Annotated[Literal["geometric", "optimal"], Word] | None = None
     calls: Annotated[Whole, Field(ge=1, le=10**12)] | None = None
 
+    usual_kernel = "guided"
     may_rise = ("walks", "calls")
     goal_may_move = True
     decided_once = ("walks", "batch_size")
@@ -103,7 +106,7 @@ class WalksTable(KernelKeys):
         cov = goal.cov if goal.cov and goal.quantity == "probability" else 1.0
         foreseen = min(MOST_WALKS, max(self.walks or 0, 40 / max(cov, 1e-9) ** 2))
         size = 1000 * math.ceil(6 * math.sqrt(foreseen) / 1000)
-        if foreseen >= 8000:
+        if (self.walks or 4000) >= 4000 and (foreseen >= 4000 or not goal.cov):
             size = max(size, 2000)  # Once there are several batches, wider rounds cost less CPU.
         walks = self.walks or max(2000 if goal.cov else 4000, self.batch_size or size)
         if goal.cov:

@@ -1,0 +1,98 @@
+"""OpenTURNS's algorithms on a job, set up so as to show them at their best.
+
+They see the job as a vectorised function of standard normal space, which spares them their own
+slower map. Levels have 10,000 points, in blocks of 500: one block a level degrades subset sampling.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+import openturns as ot
+
+from benchmarks.sweep import JOBS
+from hpc_rare.job.file import read_tables
+from hpc_rare.job.job import Job
+
+LEVEL, BLOCK = 10_000, 500
+MOST_CALLS = 600_000
+"""Its adaptive importance samplers do not always end by themselves."""
+
+ot.Log.Show(ot.Log.NONE)
+ot.TBB.Disable()
+
+
+@dataclass
+class Result:
+    estimate: float | None
+    interval: tuple[float, float] | None
+    cov: float | None
+    calls: int
+    warnings: list[str] = field(default_factory=list)
+
+
+class Event:
+    """A job's event, and a count of the calls made for it."""
+
+    def __init__(self, name: str, **goal: float):
+        tables = read_tables(JOBS / f"{name}.toml")
+        tables["goal"] |= goal
+        self._job, self.calls = Job.read(tables, JOBS), 0
+        self._model, self.size = self._job.build_model(None)[0], self._job.space.dimension
+        self._model.simulator.prepare()
+        function = ot.PythonFunction(self.size, 1, func_sample=self._margins)
+        function.setHessian(ot.CenteredFiniteDifferenceHessian(1e-2, function.getEvaluation()))
+        margin = ot.CompositeRandomVector(function, ot.RandomVector(ot.Normal(self.size)))
+        self.event = ot.ThresholdEvent(margin, ot.Greater(), 0.0)
+
+    def _margins(self, normal: object) -> np.ndarray:
+        job, points = self._job, np.asarray(normal)
+        self.calls += len(points)
+        if self.calls > MOST_CALLS:
+            raise RuntimeError("too many calls")
+        outputs = self._model.evaluate(job.space.to_physical(points)).outputs
+        return (job.goal.sign * outputs - job.goal.level)[:, None]
+
+    def analysed(self, kind: type, solver: object) -> object:
+        """The result of `ot.FORM` or `ot.SORM`."""
+        solver.setMaximumCallsNumber(100_000)
+        solver.setStartingPoint(0.1 * np.array(ot.Normal(self.size).getRealization()))
+        algorithm = kind(solver, self.event)
+        algorithm.run()
+        return algorithm.getResult()
+
+
+def subset(event: Event, reach: float, kept: float) -> tuple[object, int]:
+    return ot.SubsetSampling(event.event, reach, kept), LEVEL
+
+
+def cross_entropy(event: Event, kept: float, size: int) -> tuple[object, int]:
+    return ot.StandardSpaceCrossEntropyImportanceSampling(event.event, kept), size
+
+
+def nais(event: Event, kept: float, size: int) -> tuple[object, int]:
+    return ot.NAIS(event.event, kept), size
+
+
+def design_point(event: Event, size: int) -> tuple[object, int]:
+    return ot.PostAnalyticalImportanceSampling(event.analysed(ot.FORM, ot.AbdoRackwitz())), size
+
+
+def estimate(name: str, build: object, settings: tuple, seed: int) -> Result:
+    """A run that fails or does not end has no estimate, which counts as an error of 100%."""
+    ot.RandomGenerator.SetSeed(seed)
+    event = Event(name)
+    try:
+        algorithm, size = build(event, *settings)
+        algorithm.setBlockSize(BLOCK)
+        algorithm.setMaximumOuterSampling(size // BLOCK)
+        algorithm.setMaximumCoefficientOfVariation(0)
+        algorithm.run()
+    except (RuntimeError, TypeError, ValueError) as error:
+        return Result(None, None, None, event.calls, [str(error)])
+    found = algorithm.getResult()
+    value, half = found.getProbabilityEstimate(), found.getConfidenceLength(0.95) / 2
+    cov = found.getCoefficientOfVariation()
+    if not math.isfinite(value + half):
+        return Result(None, None, None, event.calls, ["not a number"])
+    return Result(value, (value - half, value + half), cov, event.calls)
