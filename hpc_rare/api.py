@@ -1,11 +1,12 @@
 """The Python interface."""
 
+import contextlib
 import numbers
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from types import EllipsisType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,6 +14,9 @@ from hpc_rare.core import JobError, Result
 from hpc_rare.models.reference import Reference
 from hpc_rare.runtime.stop import Stop
 from hpc_rare.runtime.team import Hire, run_together
+
+if TYPE_CHECKING:
+    from hpc_rare.study import Run
 
 Inputs = int | Mapping[str, Any]
 Function = Callable[..., Any] | str | None
@@ -163,10 +167,9 @@ def load(
     the run explored. `mean` with `above` or `below` is the conditional mean.
     """
     from hpc_rare.job.goal import other_goal
-    from hpc_rare.study import Run
 
-    stored = Run.open(Path(out))
-    return stored.result(other_goal(stored.job.goal, above, below, quantile, mean))
+    with _opened(out) as stored:
+        return stored.result(other_goal(stored.job.goal, above, below, quantile, mean))
 
 
 def export(out: Place, what: str = "evaluations") -> dict[str, np.ndarray]:
@@ -179,21 +182,27 @@ def export(out: Place, what: str = "evaluations") -> dict[str, np.ndarray]:
         input's usual and failing values, the strongest first;
         or the tail's `probability` at each `threshold`, with a pointwise band from `low` to `high`.
     """
-    from hpc_rare.study import Run
-
-    return Run.open(Path(out)).table(what, Path(out))
+    with _opened(out) as stored:
+        return stored.table(what, Path(out))
 
 
 def design(out: Place, points: int) -> dict[str, np.ndarray]:
     """The next points to simulate, by GP-SUR on a run's stored evaluations, as named columns."""
+    if not (isinstance(points, numbers.Integral) and 1 <= points <= 1000):
+        raise JobError(f"points: must be a whole number from 1 to 1,000, not {points!r}")
+    with _opened(out) as stored:
+        return stored.design(Path(out), points)
+
+
+@contextlib.contextmanager
+def _opened(out: Place) -> Iterator["Run"]:
+    """On one thread, as the run itself was, so that even the last digits are the same."""
     from threadpoolctl import threadpool_limits
 
     from hpc_rare.study import Run
 
-    if not (isinstance(points, numbers.Integral) and 1 <= points <= 1000):
-        raise JobError(f"points: must be a whole number from 1 to 1,000, not {points!r}")
     with threadpool_limits(1):
-        return Run.open(Path(out)).design(Path(out), points)
+        yield Run.open(Path(out))
 
 
 def _estimate(

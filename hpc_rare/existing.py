@@ -6,8 +6,8 @@ from hpc_rare.core import JobError, State
 from hpc_rare.inputs.space import labels
 from hpc_rare.job.data import check_support, read_csv
 from hpc_rare.job.job import Job
-from hpc_rare.job.methods.bmp import BmpTable
 from hpc_rare.job.methods.sampling import PILOT, ImportanceTable
+from hpc_rare.job.methods.surrogates import SurrogateTable
 from hpc_rare.methods.plan import EXISTING
 from hpc_rare.methods.walks import Walks
 from hpc_rare.study import Run
@@ -15,7 +15,7 @@ from hpc_rare.walks.kernels import KERNELS
 
 
 def existing_work(job: Job) -> dict[str, State]:
-    if isinstance(job.method, BmpTable) and job.method.data is not None:
+    if isinstance(job.method, SurrogateTable) and job.method.data is not None:
         return _simulations(job, job.method.data, job.method.data_output)
     if isinstance(job.method, ImportanceTable) and job.method.pilot is not None:
         return _pilot(job, Run.open(job.problem.folder / job.method.pilot))

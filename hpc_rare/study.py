@@ -11,12 +11,13 @@ import numpy as np
 from hpc_rare.core import Floats, Goal, JobError, Method, Result, State
 from hpc_rare.estimators.drivers import drivers
 from hpc_rare.job.job import Job
-from hpc_rare.job.methods.bmp import BmpTable, check_learnable
+from hpc_rare.job.methods.surrogates import KrigingTable, check_learnable
 from hpc_rare.report.table import as_columns
 from hpc_rare.runtime.master import Usage
 from hpc_rare.storage.checkpoint import Checkpoint
 from hpc_rare.storage.journal import Journal
 from hpc_rare.streams import stream
+from hpc_rare.surrogates.learning import Turn
 from hpc_rare.version import VERSION
 
 
@@ -99,7 +100,7 @@ class Run:
         """The next points to simulate, by GP-SUR on whatever the run has stored."""
         job, (points, outputs) = self.job, self.evaluations(folder)
         check_learnable(job.problem)
-        table = job.method if isinstance(job.method, BmpTable) else BmpTable(name="bmp")
+        table = job.method if isinstance(job.method, KrigingTable) else KrigingTable(name="bmp")
         learner, criterion = table.learner(job.problem), table.criterion or "j-gamma"
         if table is not job.method:
             learner = replace(learner, most_fitted=400)
@@ -112,7 +113,7 @@ class Run:
         rng = stream(job.run.seed, f"design-{len(outputs)}")
         if learner.can_fit(outputs):
             outputs = np.where(np.isnan(outputs), np.inf, outputs)
-            chosen = learner.turn(points, outputs, None, criterion, count, rng)["points"]
+            chosen = learner.take(Turn(points, outputs, {}, criterion, count, rng))["points"]
         else:
             chosen = learner.first_design(count, rng)
         return as_columns(job.space.columns, chosen, {})

@@ -89,3 +89,8 @@ def bumps(x):
 
 def resultant(horizontal, vertical):
     return np.hypot(horizontal, vertical)
+
+
+def ishigami(x1, x2, x3):
+    """The usual test of sensitivity analysis, with a = 7 and b = 0.1."""
+    return np.sin(x1) * (1 + 0.1 * x3**4) + 7 * np.sin(x2) ** 2

@@ -5,7 +5,6 @@ from typing import Any
 from hpc_rare.core import JobError
 from hpc_rare.job.fields import word
 from hpc_rare.job.methods.base import MethodTable
-from hpc_rare.job.methods.bmp import BmpTable
 from hpc_rare.job.methods.lipschitz import LipschitzTable
 from hpc_rare.job.methods.sampling import (
     FormTable,
@@ -13,19 +12,25 @@ from hpc_rare.job.methods.sampling import (
     MonteCarloTable,
     SplittingTable,
 )
+from hpc_rare.job.methods.surrogates import KrigingTable, MetaIsTable, PceTable, SmartTable
 from hpc_rare.job.methods.walks import WalksTable
 from hpc_rare.spelling import suggestion
 
 METHODS: dict[str, type[MethodTable]] = {
     "walks": WalksTable,
     "importance": ImportanceTable,
-    "bmp": BmpTable,
+    "bmp": KrigingTable,
     "monte-carlo": MonteCarloTable,
     "subset": SplittingTable,
     "ams": SplittingTable,
     "form": FormTable,
     "sorm": FormTable,
     "lipschitz": LipschitzTable,
+    "ak-mcs": KrigingTable,
+    "meta-is": MetaIsTable,
+    "bss": KrigingTable,
+    "smart": SmartTable,
+    "pce": PceTable,
 }
 
 

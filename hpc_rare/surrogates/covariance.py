@@ -4,12 +4,17 @@ A kernel is a function of the distance r, after each input has been divided by i
 It returns the correlation, and on request ``-(d correlation / d r) / r`` for the fit's gradient.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from hpc_rare.core import Floats
 
 KERNELS = ("matern52", "matern32", "gauss", "exponential", "power-exponential")
 TRENDS = ("none", "constant", "linear", "quadratic")
+
+Trend = str | Callable[[Floats], Floats]
+"""One of those, or the functions themselves."""
 
 
 def distances(first: Floats, second: Floats) -> Floats:
@@ -46,7 +51,9 @@ def decay(kernel: str, r: Floats, power: float) -> Floats:
     return np.where(r > 0, power * np.maximum(r, 1e-12) ** (power - 2) * np.exp(-(r**power)), 0.0)
 
 
-def basis(trend: str, points: Floats) -> Floats:
+def basis(trend: Trend, points: Floats) -> Floats:
     """The trend's functions at ``(n, d)`` points. "none" is simple kriging."""
+    if callable(trend):
+        return trend(points)
     parts = [np.empty((len(points), 0)), np.ones((len(points), 1)), points, points**2]
     return np.hstack(parts[: TRENDS.index(trend) + 1])

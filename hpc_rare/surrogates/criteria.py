@@ -1,12 +1,15 @@
-"""Stepwise uncertainty reduction: the simulations expected to settle the most.
+"""Where to simulate next, given a kriging model.
 
-The four criteria are those of Walter 2016, Algorithms 9 to 13. Gamma is the probability mass on
-which the surrogate is in doubt, and alpha is the variance of the failure probability. J takes
-them at the goal's thresholds. I adds them up over all levels on the way there, each relative to
-its own probability, which makes it look for failure modes that J has no reason to suspect.
+The four criteria of stepwise uncertainty reduction (Walter 2016, Algorithms 9 to 13) choose the
+simulations expected to settle the most. Gamma is the probability mass on which the surrogate is
+in doubt, and alpha is the variance of the failure probability. J takes them at the goal's
+thresholds. I adds them up over all levels on the way there, each relative to its own probability,
+which makes it look for failure modes that J has no reason to suspect.
 
 Once those leave nothing to gain, "boundary" takes J-gamma by volume in place of probability. It
 checks the remote parts of the limit state, where a surprise could still be hiding.
+
+U, the margin probability and the targeted IMSE are the simpler rules of section 2.2.2.
 
 The integrals are sums over points drawn where the doubt is, and the same points are the
 candidates. Several are chosen one after another, each knowing that the others will be run.
@@ -77,12 +80,65 @@ def expected_alpha(doubt: Doubt, covariance: Floats) -> Floats:
     return -np.tensordot(chances, centred**2, 1).sum(axis=0)
 
 
+def expected_timse(doubt: Doubt, covariance: Floats) -> Floats:
+    """For each candidate, the variance that would be left near the level (eq. 2.37)."""
+    now = np.maximum(np.diag(covariance), 1e-300)
+    density = np.exp(-(doubt.gap**2) / doubt.variance / 2) / np.sqrt(doubt.variance)
+    return (doubt.weight * density) @ (now[:, None] - covariance**2 / now)
+
+
+def u_statistic(doubt: Doubt, covariance: Floats) -> Floats:
+    """Each candidate's distance from the level, in standard deviations (eq. 2.34)."""
+    return np.abs(doubt.gap) / np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+
+
+def margin_probability(sample: Sample, level: float) -> Floats:
+    """The chance that each point is within 1.96 standard deviations of the level (eq. 2.36)."""
+    score = np.abs(sample.mean - level) / sample.deviation
+    return special.ndtr(1.96 - score) - special.ndtr(-1.96 - score)
+
+
+def spread_over(
+    surrogate: Surrogate, sample: Sample, margin: Floats, count: int, rng: np.random.Generator
+) -> Floats:
+    """Up to `count` points that stand for clusters of the inputs' law, weighted by `margin`."""
+    from sklearn.cluster import KMeans
+
+    importance = sample.weight * margin * (surrogate.failure_nearby(sample.normal) == 0)
+    if not (count and importance.any()):
+        return sample.normal[:0]
+    rows, factors = pick(importance, max(500, 5 * count), rng)
+    features = surrogate.features.of_normal(sample.normal[rows])
+    _, distinct = np.unique(features, axis=0, return_index=True)
+    distinct = distinct[_untried(surrogate, features[distinct])]
+    rows, features, masses = (
+        rows[distinct],
+        features[distinct],
+        (factors * importance[rows])[distinct],
+    )
+    if len(rows) <= count:
+        return sample.normal[rows]
+    # A single cluster's centre could lie between two failure modes.
+    clusters = KMeans(min(len(rows), max(count, 6)), n_init=1, random_state=rng.integers(2**31))
+    gaps = clusters.fit_transform(features, sample_weight=masses)
+    heaviest = np.argsort(-np.bincount(clusters.labels_, masses), kind="stable")[:count]
+    return sample.normal[rows[np.unique(gaps.argmin(axis=0)[heaviest])]]
+
+
+def _untried(surrogate: Surrogate, features: Floats) -> np.ndarray:
+    """Discrete inputs can bring a candidate right onto a simulation."""
+    taken = {point.tobytes() for point in surrogate.known.points}
+    return np.array([point.tobytes() not in taken for point in features])
+
+
 CRITERIA: dict[str, tuple[Callable[[Doubt, Floats], Floats], bool]] = {
     "j-gamma": (expected_gamma, False),
     "i-gamma": (expected_gamma, True),
     "j-alpha": (expected_alpha, False),
     "i-alpha": (expected_alpha, True),
     "boundary": (expected_gamma, False),
+    "timse": (expected_timse, False),
+    "u": (u_statistic, False),
 }
 """What each minimises, and whether it is integrated over levels."""
 
@@ -96,6 +152,11 @@ def choose(
     rng: np.random.Generator,
 ) -> Floats:
     """Up to `count` points of standard normal space. `levels` are warped, the furthest last."""
+    if criterion == "margin":
+        margins = [margin_probability(sample, y) / (sample.probability(y) + 1e-300) for y in levels]
+        if len(found := spread_over(surrogate, sample, np.sum(margins, 0), count, rng)) == count:
+            return found
+        criterion = "u"  # The margin is all but empty.
     expected, integrated = CRITERIA[criterion]
     distrust = _DISTRUST if criterion == "boundary" else 1
     if criterion == "boundary":
@@ -125,10 +186,8 @@ def choose(
     gap, variance = sample.mean[rows] - np.take(levels, group), np.diag(covariance) + 1e-300
     doubt = Doubt(gap, factors * weights[group, rows], group, variance)
 
-    # Discrete inputs can bring a candidate right onto a simulation, or onto another candidate.
     features = surrogate.features.of_normal(normal)
-    taken = {point.tobytes() for point in surrogate.known.points}
-    free = np.array([point.tobytes() not in taken for point in features])
+    free = _untried(surrogate, features)
     chosen: list[int] = []
     while len(chosen) < count and free.any():
         best = int(np.where(free, expected(doubt, covariance), np.inf).argmin())

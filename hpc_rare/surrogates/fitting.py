@@ -13,7 +13,7 @@ import numpy as np
 from scipy import optimize
 
 from hpc_rare.core import Floats
-from hpc_rare.surrogates.covariance import correlation, decay
+from hpc_rare.surrogates.covariance import Trend, basis, correlation, decay
 from hpc_rare.surrogates.kriging import Kriging, Prior, Warp
 
 _NUGGET, _POWER, _CENTRE, _SCALE = -4, -3, -2, -1
@@ -27,15 +27,15 @@ class Family:
     """`criterion` is "likelihood", which also fits a warp, or "leave-one-out"."""
 
     kernel: str = "matern52"
-    trend: str = "constant"
+    trend: Trend = "constant"
     criterion: str = "likelihood"
 
     def build(self, parameters: Floats, points: Floats, outputs: Floats) -> tuple[Kriging, Warp]:
         centre, spread = _centre_and_spread(outputs)
         warp = Warp(centre + spread * parameters[_CENTRE], spread * math.exp(parameters[_SCALE]))
         # A trend needs a few more points than it has functions.
-        functions = {"linear": 1, "quadratic": 2}.get(self.trend, 0) * points.shape[1]
-        trend = self.trend if not functions or len(points) > functions + 3 else "constant"
+        functions = basis(self.trend, points[:1]).size
+        trend = self.trend if functions <= 1 or len(points) > functions + 2 else "constant"
         log_lengths, ridge = np.split(parameters[:_NUGGET], 2)
         nugget, power = math.exp(parameters[_NUGGET]), parameters[_POWER]
         oblique = _RIDGE_UNIT * ridge if _has_ridge(points) else None

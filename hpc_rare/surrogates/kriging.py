@@ -15,7 +15,7 @@ from scipy import linalg
 from scipy.spatial.distance import cdist
 
 from hpc_rare.core import Floats
-from hpc_rare.surrogates.covariance import basis, correlation, distances
+from hpc_rare.surrogates.covariance import Trend, basis, correlation, distances
 
 _BLOCK = 40_000
 """Correlations computed at a time, so that they stay in the processor's cache."""
@@ -45,7 +45,7 @@ class Prior:
     """
 
     kernel: str
-    trend: str
+    trend: Trend
     lengths: Floats
     nugget: float = 1e-10
     power: float = 2.0

@@ -1,14 +1,14 @@
-"""A kriging model of the simulator, seen from standard normal space."""
+"""What every stand-in for the simulator offers, seen from standard normal space."""
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from hpc_rare.core import Floats
+from hpc_rare.core import Floats, State
 from hpc_rare.inputs.marginals import discrete_law, is_bounded, score_at
 from hpc_rare.inputs.space import Space
-from hpc_rare.surrogates.covariance import distances
-from hpc_rare.surrogates.fitting import Family
+from hpc_rare.surrogates.kriging import Warp
 
 _FURTHEST_SCORE = 12.0
 
@@ -17,21 +17,23 @@ class Features:
     """The coordinates in which the model is taken to be smooth.
 
     An unbounded input counts by its normal score. A bounded or discrete one counts by its value,
-    since its score runs on while the value, and so the output, stands still.
+    since its score runs on while the value, and so the output, stands still. With
+    `by_value`, all do.
     """
 
-    def __init__(self, space: Space):
+    def __init__(self, space: Space, by_value: bool = False):
         self.space = space
         self._scales: dict[int, tuple[float, float]] = {}
         for index, marginal in enumerate(space.marginals):
-            if discrete_law(marginal) or is_bounded(marginal):
+            if by_value or discrete_law(marginal) or is_bounded(marginal):
                 least, low, high, most = marginal(np.array([-8.0, -2, 2, 8]))
                 self._scales[index] = (low + high) / 2, (high - low or most - least or 4) / 4
 
     def of_normal(self, normal: Floats) -> Floats:
-        features = self.space.scores(normal)
-        if self._scales:
-            features = features.copy()
+        return self.of_scores(self.space.scores(normal))
+
+    def of_scores(self, scores: Floats) -> Floats:
+        features = scores.copy() if self._scales else scores
         for index, (centre, scale) in self._scales.items():
             span = self.space.columns[index].span
             features[:, span] = (self.space.marginals[index](features[:, span]) - centre) / scale
@@ -64,34 +66,46 @@ class Simulations:
 
 
 class Surrogate:
-    """Failed simulations take no part in the fit."""
+    """It predicts a rising function of the level, its `warp`. Failed simulations are not fitted."""
 
-    def __init__(self, features: Features, known: Simulations, family: Family, parameters: Floats):
-        self.features, self.known = features, known
-        self.process, self.warp = family.build(parameters, *known.sound)
+    def __init__(self, features: Features, known: Simulations, warp: Warp):
+        self.features, self.known, self.warp = features, known, warp
 
     def predict(self, normal: Floats) -> tuple[Floats, Floats]:
-        """The mean and standard deviation of the warped level."""
-        return self.process.predict(self.features.of_normal(normal))
+        """The mean and standard deviation of the warped level. The second may be 0."""
+        raise TypeError("each surrogate predicts in its own way")
 
     def covariance(self, normal: Floats) -> Floats:
-        return self.process.covariance(self.features.of_normal(normal))
+        raise TypeError("this surrogate has no measure of its own error")
 
-    def failure_nearby(self, normal: Floats) -> Floats:
-        """For each point, the level of its nearest simulation if that one failed, or else 0."""
-        marks = np.where(np.isfinite(self.known.levels), 0.0, self.known.levels)
+    def appraise(self, level: float) -> tuple[State, list[str]]:
+        """Figures and warnings on how far it can be trusted near a warped level."""
+        points, levels = self.known.sound
+        (count, dimension), above = points.shape, np.count_nonzero(self.warp(levels) > level)
+        warnings = []
+        if count < 10 * dimension + 10:
+            warnings.append(
+                f"{count} simulations are too few to be sure of a model of {dimension} inputs: "
+                f"it may have failure modes that none has seen. Use at least {10 * dimension + 10}."
+            )
+        if min(above, count - above) < 3:
+            warnings.append(
+                "Hardly any simulation lies on one side of the threshold, so the result is an "
+                "extrapolation. Add simulations near it."
+            )
+        return {"simulations": count}, warnings
+
+    def failure_nearby(self, normal: Floats, neighbours: int = 1) -> Floats:
+        """For each point, the side that a failure among its nearest simulations is on, or 0."""
+        marks = np.where(np.isfinite(self.known.levels), 0.0, np.sign(self.known.levels))
         if not marks.any():
             return np.zeros(len(normal))
-        blocks = np.array_split(self.features.of_normal(normal), 1 + len(normal) // 1000)
-        return marks[np.concatenate([distances(b, self.known.points).argmin(1) for b in blocks])]
+        tree, wanted = KDTree(self.known.points), range(1, min(neighbours, len(marks)) + 1)
+        return np.sign(marks[tree.query(self.features.of_normal(normal), wanted)[1]].sum(axis=1))
 
-    def quality(self, level: float) -> tuple[float, float]:
-        """By leave-one-out: the share of variance explained, and errors over claimed errors.
 
-        The second is taken over the third of the simulations nearest to this warped level.
-        """
-        values = self.process.values
-        errors, deviations = self.process.leave_one_out()
-        near = np.argsort(np.abs(values - level), kind="stable")[: max(10, len(values) // 3)]
-        explained = 1 - float(np.mean(errors**2) / values.var()) if values.var() else 0.0
-        return explained, float(np.sqrt(np.mean((errors / deviations)[near] ** 2)))
+def error_left_out(name: str) -> str:
+    return (
+        f"The interval holds the sampling error alone, and leaves out the error of the {name}. "
+        "`bmp` and `meta-is` include their surrogate's."
+    )

@@ -37,6 +37,11 @@ class Sample:
     deviation: Floats
 
     @classmethod
+    def of(cls, surrogate: Surrogate, normal: Floats, weight: Floats) -> "Sample":
+        mean, deviation = surrogate.predict(normal)
+        return cls(normal, weight, mean, np.maximum(deviation, 1e-150))
+
+    @classmethod
     def joined(cls, samples: list["Sample"]) -> "Sample":
         normal, weight, mean, deviation = map(
             np.concatenate, zip(*(vars(s).values() for s in samples), strict=True)
@@ -45,7 +50,8 @@ class Sample:
 
     def exceedance(self, level: float | Floats, rows: Ints | slice = slice(None)) -> Floats:
         """The surrogate's probability that each point is above a warped level."""
-        return special.ndtr((self.mean[rows] - level) / self.deviation[rows])
+        with np.errstate(over="ignore"):
+            return special.ndtr((self.mean[rows] - level) / self.deviation[rows])
 
     def probability(self, level: float) -> float:
         return float(self.weight @ self.exceedance(level))
@@ -108,7 +114,7 @@ def survey(
         rng.choice(np.concatenate(part), n) for part, n in ((on_the_way, 120), (at_the_aims, 60))
     ]
     centres = np.concatenate([*parts, at_the_aims[-1][:180], np.zeros((6, dimension))])
-    sample = _weighted_sample(surrogate, centres, draws, rng)
+    sample = weighted_sample(surrogate, centres, draws, rng)
 
     tail, passed = Tail.of(batch), math.nextafter(batch.front, -math.inf)
     level = min(passed, levels[-1]) if levels else passed
@@ -120,9 +126,10 @@ def _some(batch: Batch, count: int, rng: np.random.Generator) -> Floats:
     return rng.choice(batch.standing()[0], count)[:, :-1]
 
 
-def _weighted_sample(
+def weighted_sample(
     surrogate: Surrogate, centres: Floats, draws: int, rng: np.random.Generator
 ) -> Sample:
+    """Draws from unit normals about the centres."""
     normal = np.resize(centres, (len(centres) * math.ceil(draws / len(centres)), centres.shape[1]))
     normal = normal + rng.standard_normal(normal.shape)
     halves = np.einsum("ij,ij->i", centres, centres) / 2
@@ -130,9 +137,7 @@ def _weighted_sample(
         np.exp(np.minimum(block @ centres.T - halves, 700)).mean(axis=1)
         for block in np.array_split(normal, 1 + len(normal) // 200)
     ]
-    mean, deviation = surrogate.predict(normal)
-    weight = 1 / (len(normal) * np.concatenate(ratios))
-    return Sample(normal, weight, mean, np.maximum(deviation, 1e-150))
+    return Sample.of(surrogate, normal, 1 / (len(normal) * np.concatenate(ratios)))
 
 
 def pick(importance: Floats, count: int, rng: np.random.Generator) -> tuple[Ints, Floats]:
@@ -141,6 +146,12 @@ def pick(importance: Floats, count: int, rng: np.random.Generator) -> tuple[Ints
     marks = (np.arange(count) + rng.random()) / count * total[-1]
     rows, repeats = np.unique(np.searchsorted(total, marks), return_counts=True)
     return rows, repeats * total[-1] / count / importance[rows]
+
+
+def resample(chances: Floats, count: int, rng: np.random.Generator) -> Ints:
+    """Independent rows, in proportion to their chances."""
+    chances = chances + 1e-320
+    return rng.choice(len(chances), count, p=chances / chances.sum())
 
 
 class Posterior(NamedTuple):
@@ -160,7 +171,7 @@ def posterior(
     """
     exceedance = sample.exceedance(level)
     mean, doubt = float(sample.weight @ exceedance), sample.weight * exceedance * (1 - exceedance)
-    if not doubt.sum() > 0:
+    if not doubt[sample.deviation > 1e-150].sum() > 0:
         return Posterior(mean, 0.0)
     rows, factors = pick(doubt, min(600, len(doubt) // 25), rng)
     covariance = surrogate.covariance(sample.normal[rows])

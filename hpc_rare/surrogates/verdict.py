@@ -11,7 +11,7 @@ from hpc_rare.core import Answer, Floats, Goal
 from hpc_rare.estimators.probability import with_thresholds
 from hpc_rare.streams import stream
 from hpc_rare.surrogates.surrogate import Surrogate
-from hpc_rare.surrogates.survey import DEEPEST, Sample, Survey, posterior
+from hpc_rare.surrogates.survey import DEEPEST, Sample, Survey, posterior, resample
 
 _FREEDOM = 6
 """The process's variance is itself estimated, and seldom holds everywhere: Student's tails."""
@@ -19,11 +19,15 @@ _FREEDOM = 6
 
 @dataclass(frozen=True)
 class Verdict:
-    """`drift` is how much the log of the estimate moved over the last turns of learning."""
+    """`drift` is how much the log of the estimate moved over the last turns of learning.
+
+    The estimate is the posterior's median, or with `plug_in` the mean prediction's probability.
+    """
 
     surrogate: Surrogate
     surveys: list[Survey]
     drift: float
+    plug_in: bool = False
 
     @cached_property
     def sample(self) -> Sample:
@@ -40,7 +44,7 @@ class Verdict:
         if max(levels) > end:
             if all(survey.reached for survey in self.surveys):
                 return None
-            return Answer(warnings=[_OUT_OF_REACH, *self._quality(end)[1]])
+            return Answer(warnings=[_OUT_OF_REACH, *self.surrogate.appraise(end)[1]])
         return with_thresholds(goal, [self._probability(y, goal.confidence) for y in levels])
 
     def curve(self, goal: Goal, points: int = 30) -> dict[str, Floats]:
@@ -57,19 +61,22 @@ class Verdict:
 
     def failures(self, level: float) -> tuple[Floats, Floats]:
         """Points that follow the inputs' law given failure, and their predicted levels."""
-        chances = self.sample.weight * self.sample.exceedance(level) + 1e-320
-        rows = stream(0, "failures").choice(len(chances), 2000, p=chances / chances.sum())
+        chances = self.sample.weight * self.sample.exceedance(level)
+        rows = resample(chances, 2000, stream(0, "failures"))
         points = self.surrogate.features.space.to_physical(self.sample.normal[rows])
         return points, self.surrogate.warp.inverse(self.sample.mean[rows])
 
     def _probability(self, level: float, confidence: float) -> Answer:
         sample = self.sample
         median, claimed = posterior(self.surrogate, sample, level, stream(0, "paths"))
-        estimate, (details, warnings) = min(1.0, max(median, 1e-300)), self._quality(level)
+        estimate, (details, warnings) = (
+            min(1.0, max(median, 1e-300)),
+            self.surrogate.appraise(level),
+        )
         # The drift was seen at the goal. On the way there it is taken to grow with the depth.
         deepest = sample.probability(min(survey.level for survey in self.surveys))
         depth = min(1.0, math.log(estimate) / math.log(min(0.5, max(deepest, 1e-300))))
-        own = max(claimed * max(1.0, details["error_ratio"]), self.drift * depth)
+        own = max(claimed * max(1.0, details.get("error_ratio", 1)), self.drift * depth)
         sampling = sample.sampling_cov(level)
         if (gap := self._disagreement()) > 0:
             sampling = max(sampling, gap)
@@ -84,17 +91,23 @@ class Verdict:
             special.ndtri(tail) * sampling,
         )
         low, high = estimate * math.exp(-half), math.exp(min(0, math.log(estimate) + half))
-        if (marks := self.surrogate.failure_nearby(sample.normal)).any():
-            chances = np.where(marks == 0, sample.exceedance(level), marks > 0)
-            ratio = float(sample.weight @ chances) / max(sample.probability(level), 1e-300)
-            low, high, counted = (
-                min(low, low * ratio),
-                min(1.0, max(high, high * ratio)),
-                estimate * ratio,
-            )
-            details["with_failed_regions"] = counted
-        details = {"surrogate_cov": own, "sampling_cov": sampling, **details}
+        if self.plug_in:
+            estimate = min(1.0, float(sample.weight @ (sample.mean > level))) or estimate
+            low, high = min(low, estimate), max(high, estimate)
+        if len(self.surrogate.known.sound[1]) < len(self.surrogate.known.levels):
+            # The failing regions may reach all the way to the simulations that succeeded.
+            likely, most = (self._with_failures(level, n) for n in (1, sample.normal.shape[1] + 1))
+            low, high = low * min(1, most), min(1.0, high * max(1, most))
+            details["with_failed_regions"] = estimate * likely
+        known = {"surrogate_cov": own} if "error_ratio" in details else {}
+        details = {**known, "sampling_cov": sampling, **details}
         return Answer(estimate, (low, high), math.hypot(own, sampling), warnings, details)
+
+    def _with_failures(self, level: float, neighbours: int) -> float:
+        """The probability's factor if points count as a failure among their neighbours does."""
+        marks = self.surrogate.failure_nearby(self.sample.normal, neighbours)
+        chances = np.where(marks == 0, self.sample.exceedance(level), marks > 0)
+        return float(self.sample.weight @ chances) / max(self.sample.probability(level), 1e-300)
 
     def _quantile(self, goal: Goal, probability: float) -> Answer:
         level = self.sample.level_of(probability)
@@ -110,33 +123,10 @@ class Verdict:
             if low < high and estimate
             else 0
         )
-        scaled = {key: scale * at_level.details[key] for key in ("surrogate_cov", "sampling_cov")}
+        scaled = {k: scale * v for k, v in at_level.details.items() if k.endswith("_cov")}
         details = {**at_level.details, **scaled, "probability_cov": at_level.cov}
         cov = math.hypot(*scaled.values())
         return replace(at_level, estimate=estimate, interval=(low, high), cov=cov, details=details)
-
-    def _quality(self, level: float) -> tuple[dict[str, float], list[str]]:
-        explained, ratio = self.surrogate.quality(level)
-        count, dimension = self.surrogate.process.points.shape
-        warnings = []
-        if explained < 0.9 or ratio > 3:
-            warnings.append(
-                f"The surrogate is poor: left out one at a time, the simulations are "
-                f"{explained:.0%} explained, with errors {ratio:.1f} times what it claims. "
-                "Raise method.calls, or use `walks` if the model is not smooth."
-            )
-        if count < 10 * dimension + 10:
-            warnings.append(
-                f"{count} simulations are too few to be sure of a model of {dimension} inputs: "
-                f"it may have failure modes that none has seen. Use at least {10 * dimension + 10}."
-            )
-        values = self.surrogate.process.values
-        if min(np.count_nonzero(values > level), np.count_nonzero(values <= level)) < 3:
-            warnings.append(
-                "Hardly any simulation lies on one side of the threshold, so the result is an "
-                "extrapolation. Add simulations near it."
-            )
-        return {"simulations": count, "explained": explained, "error_ratio": ratio}, warnings
 
     def _disagreement(self) -> float:
         """The walks are a witness against an importance density that misses something."""

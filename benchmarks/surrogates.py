@@ -1,0 +1,35 @@
+"""The other surrogate methods, each beside `bmp` with the same calls."""
+
+import numpy as np
+
+import hpc_rare
+from benchmarks.sweep import TRUTH, job, table
+
+COMMON = 4.45733e-3
+"""four_branch below 0."""
+SOBOL = {"sobol_first": [0.313905, 0.442411, 0], "sobol_total": [0.557589, 0.442411, 0.243684]}
+
+
+def ishigami(seed: int) -> hpc_rare.Result:
+    result = job("ishigami")(seed)
+    gaps = [np.subtract(list(result.details[key].values()), SOBOL[key]) for key in SOBOL]
+    print(f"seed {seed}: Sobol indices within {np.abs(gaps).max():.1g}", flush=True)
+    return result
+
+
+CASES = {}
+for method, name, keys, truth in (
+    ("ak-mcs", "four_branch", {"calls": 126, "below": 0}, COMMON),
+    ("smart", "four_branch", {"calls": 600, "below": 0}, COMMON),
+    ("bss", "oscillator6", {"calls": 75}, TRUTH["oscillator6"]),
+    ("ak-mcs", "oscillator6", {"calls": 75}, TRUTH["oscillator6"]),
+    ("smart", "oscillator6", {"calls": 1000}, TRUTH["oscillator6"]),
+    ("pce", "oscillator6", {"calls": 500}, TRUTH["oscillator6"]),
+    ("meta-is", "oscillator8", {"calls": 700}, TRUTH["oscillator8"]),
+):
+    CASES[f"{name}-{method}"] = job(f"{name}_bmp", method=method, **keys), truth
+CASES["four_branch-bmp"] = job("four_branch_bmp", calls=126, below=0), COMMON
+CASES["ishigami-pce"] = ishigami, 3.5
+
+if __name__ == "__main__":
+    table(__doc__, CASES, seeds=10)

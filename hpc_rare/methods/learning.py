@@ -1,0 +1,250 @@
+"""The loop that every surrogate method shares.
+
+After a first design, each turn fits a surrogate and chooses the next simulations. When the budget
+is spent or the surrogate has settled, several workers survey it for the answer. A method is a
+learner, which brings the surrogate; a criterion; and what it makes of that answer.
+"""
+
+import functools
+import hashlib
+import math
+from collections.abc import Callable, Generator, Iterable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpc_rare.core import Answer, Floats, Forecast, Goal, JobError, Progress, State
+from hpc_rare.methods.plan import EXISTING, Planned, Restorable, Stages
+from hpc_rare.methods.tasks import Computation, Evaluation
+from hpc_rare.streams import stream
+from hpc_rare.surrogates.learning import Learner, Turn
+from hpc_rare.surrogates.survey import Sample, Survey
+from hpc_rare.surrogates.verdict import Verdict
+
+_SURVEYS, _SURVEY_DRAWS = 4, 50_000
+_CALM_TURNS = 3
+_LAST_TURNS = 4
+
+NextSimulations = Generator[Iterable[Restorable], None, Evaluation | None]
+
+
+@dataclass(frozen=True)
+class Budget:
+    """How many simulations, and how they are spent.
+
+    Attributes
+    ----------
+    points, criterion
+        For each turn. None leaves them to the method.
+    cov : float
+        Learning stops when the surrogate's own error has stayed below this.
+    """
+
+    calls: int
+    first: int
+    points: int | None
+    criterion: str | None
+    cov: float
+
+
+class Learning(Planned):
+    """`turns` holds what each turn found, and `last` what the latest did."""
+
+    usual_criterion = "j-gamma"
+    plug_in = False
+    """Whether the estimate takes the surrogate's mean for the model."""
+
+    def __init__(self, learner: Learner, budget: Budget, seed: int, saved: Mapping[str, State]):
+        self.learner, self.budget, self.seed, self.goal = learner, budget, seed, learner.goal
+        self.space = learner.space
+        self.points, self.outputs = np.empty((0, learner.space.dimension)), np.empty(0)
+        for name, state in saved.items():
+            if name.startswith(EXISTING):
+                # A failure of unknown side is taken for the event, which is the safe mistake.
+                failed = np.isnan(state["outputs"])
+                self.points = state["points"]
+                self.outputs = np.where(failed, self.goal.sign * np.inf, state["outputs"])
+        self._existing = len(self.outputs)
+        self.turns: list[State] = []
+        self.last: State = {}
+        self.verdict: Verdict | None = None
+        self.settled = False
+        super().__init__(saved)
+
+    @property
+    def left(self) -> int:
+        return self.budget.calls - (len(self.outputs) - self._existing)
+
+    def criterion(self, index: int) -> str:
+        """For a turn, if the job names none."""
+        return self.usual_criterion
+
+    def usual_points(self) -> int:
+        """For a turn. Each simulation tells less than the one before, so they grow in number."""
+        return max(1, len(self.outputs) // 24)
+
+    def learner_now(self) -> Learner:
+        """For the next turn. Its goal may be one on the way to the job's."""
+        return self.learner
+
+    def is_calm(self, turn: State) -> bool:
+        return turn["cov"] <= self.budget.cov
+
+    def plan(self) -> Stages:
+        for index in range(10**6):
+            # Simulations that were paid for stay, though the goal or the data have since changed.
+            if (name := f"simulations-{index:05d}") in self.tasks:
+                yield [Evaluation(name, self.points[:0])]
+            elif (evaluation := (yield from self.next_simulations(name, index, self.left))) is None:
+                break
+            else:
+                yield [evaluation]
+            done = self.tasks[name]
+            self.points = np.concatenate([self.points, done.points])
+            self.outputs = np.concatenate([self.outputs, done.outputs])
+            self.turns += [{**done.note, "outputs": done.outputs}] if done.note else []
+        if self.learner.can_fit(self.outputs):
+            yield from self.conclude()
+
+    def next_simulations(self, name: str, index: int, most: int) -> NextSimulations:
+        """Take a turn, and ask for at most so many. None ends the learning."""
+        known, budget, dimension = len(self.outputs), self.budget, self.space.dimension
+        if most > 0 and (known < budget.first or not self.learner.can_fit(self.outputs)):
+            count = min(most, max(budget.first - known, budget.points or dimension))
+            return Evaluation(name, self.learner.first_design(count, stream(self.seed, name)))
+        if not self.learner.can_fit(self.outputs):
+            return None
+
+        count = max(0, min(most, budget.points or self.usual_points()))
+        learner = self.learner_now() if count else self.learner
+        criterion = budget.criterion or self.criterion(index)
+        found = yield from self.compute("turn", learner.take, name, criterion, count)
+        self.last = {**found, "known": known, "goal": str(learner.goal)}
+
+        recent = [*self.turns[1 - _CALM_TURNS :], self.last]
+        calm = [turn["goal"] == str(self.goal) and self.is_calm(turn) for turn in recent]
+        self.settled = known >= 15 * dimension + 15 and sum(calm) == _CALM_TURNS
+        return None if self.settled else self.evaluation(name, self.last)
+
+    def compute(
+        self, kind: str, work: Callable[[Turn], State], name: str, criterion: str, count: int
+    ) -> Generator[Iterable[Restorable], None, State]:
+        """Have a worker take a turn."""
+        last = {k: v for turn in self.turns[-1:] for k, v in turn.items() if k != "outputs"}
+        turn = Turn(self.points, self.outputs, last, criterion, count, stream(self.seed, name))
+        yield [task := Computation(self._tagged(kind, count), functools.partial(work, turn))]
+        return self.tasks[task.name].result
+
+    @staticmethod
+    def evaluation(name: str, turn: State) -> Evaluation | None:
+        """The simulations that a turn chose, with the rest of what it found as their note."""
+        note = {key: value for key, value in turn.items() if key != "points"}
+        return Evaluation(name, turn["points"], note) if len(turn["points"]) else None
+
+    def _tagged(self, kind: str, number: int) -> str:
+        """A name for a computation, which changes with the simulations and the goal behind it."""
+        goal = repr((self.goal.thresholds, self.goal.probability)).encode()
+        digest = hashlib.sha256(self.points.tobytes() + self.outputs.tobytes() + goal)
+        return f"{kind}-{len(self.outputs):05d}-{digest.hexdigest()[:8]}-{number}"
+
+    def conclude(self) -> Stages:
+        fitted = self.points, self.outputs, self.last
+        surrogate = self.learner.surrogate(*fitted)
+        work = functools.partial(_final_survey, self.learner, *fitted)
+        in_reach = math.isfinite(self.last["cov"])
+        for count in (_SURVEYS, 3 * _SURVEYS, 8 * _SURVEYS) if in_reach else (1,):
+            names = [self._tagged("survey", index) for index in range(count)]
+            yield [
+                Computation(name, functools.partial(work, stream(self.seed, f"survey-{index}")))
+                for index, name in enumerate(names)
+            ]
+            surveys = [_restored(self.tasks[name].result) for name in names]
+            self.verdict = Verdict(surrogate, surveys, self.drift(), self.plug_in)
+            sampling = self.verdict.sample.sampling_cov(min(s.level for s in surveys))
+            if sampling <= 0.4 * (self.goal.cov or 0.125):
+                return
+
+    def drift(self) -> float:
+        """The spread of the last turns' estimates, where it is more than their own noise."""
+        turns = [t for t in (*self.turns, self.last) if t["goal"] == str(self.goal)][-_LAST_TURNS:]
+        if self.goal.probability is not None or len(turns) < 2:
+            return 0.0
+        logs = np.log([max(turn["estimate"], 1e-300) for turn in turns])
+        noise = 3 * np.mean([turn["noise"] ** 2 for turn in turns])
+        return math.sqrt(max(0.0, logs.var(ddof=1) - noise))
+
+    def answer(self, goal: Goal) -> Answer:
+        if goal.quantity == "mean" or goal.sign != self.goal.sign:
+            raise JobError(
+                "this run's surrogate answers probabilities and quantiles on its own side only"
+            )
+        if (unready := self.unready(self.verdict is not None)) or self.verdict is None:
+            return unready or Answer()
+        if (answer := self.verdict.answer(goal)) is None:
+            key = "probability" if self.goal.probability else "above" if goal.sign > 0 else "below"
+            raise JobError(
+                f"the surrogate was only explored as far as {self.goal}. To extend it, repeat the "
+                f"run's command with a further goal.{key} and more method.calls."
+            )
+        vague = answer.details.get("probability_cov", answer.details.get("surrogate_cov", 0)) > 0.15
+        missed = self.missed(answer.cov if goal.cov else None)
+        notes = [UNSETTLED] if (vague or missed) and not self.settled else missed
+        details = {**answer.details, "existing": self._existing or None}
+        return replace(answer, warnings=notes + answer.warnings, details=details)
+
+    def unready(self, fitted: bool) -> Answer | None:
+        """What to say, if there is no final surrogate."""
+        if self.done:
+            return None if fitted else Answer(warnings=[_CANNOT_FIT])
+        last = self.turns[-1] if self.turns and self.turns[-1]["goal"] == str(self.goal) else {}
+        details = {"latest_estimate": last.get("estimate"), "latest_surrogate_cov": last.get("cov")}
+        return Answer(warnings=["There is no final estimate yet."], details=details)
+
+    def progress(self) -> Progress:
+        made = self.budget.calls - self.left
+        text = f"{made} of up to {self.budget.calls} simulations learnt from"
+        for last in self.turns[-1:]:
+            if last["goal"] == str(self.goal) and math.isfinite(last["estimate"] + last["cov"]):
+                text += f", near {last['estimate']:.3g} ± {last['cov']:.0%}"
+        return Progress(made / max(1, self.budget.calls), text)
+
+    def samples(self) -> tuple[Floats, Floats]:
+        return self.points, np.where(np.isfinite(self.outputs), self.outputs, np.nan)
+
+    def failures(self, level: float) -> tuple[Floats, Floats]:
+        if self.verdict is None:
+            return super().failures(level)
+        points, levels = self.verdict.failures(float(self.verdict.surrogate.warp(level)))
+        return points, self.goal.sign * levels
+
+    def curve(self) -> dict[str, Floats]:
+        if self.verdict is None:
+            raise JobError("this run has no final surrogate, and so no curve")
+        return self.verdict.curve(self.goal)
+
+    def forecast(self, probability: float) -> Forecast:
+        calls = self.budget.calls
+        width = self.budget.points or max(self.usual_points(), calls // 48)
+        surveys = _SURVEYS * _SURVEY_DRAWS * 4 * (self.space.dimension + 6)
+        return Forecast(calls, surveys + 2e4 * calls / width, width, 2 * width)
+
+
+def _final_survey(
+    learner: Learner, points: Floats, outputs: Floats, fitted: State, rng: np.random.Generator
+) -> State:
+    found = learner.survey(learner.surrogate(points, outputs, fitted), fitted, _SURVEY_DRAWS, rng)
+    sample = {**vars(found.sample), "normal": found.sample.normal.astype(np.float32)}
+    return {**vars(found), "sample": sample}
+
+
+def _restored(state: State) -> Survey:
+    sample = {**state["sample"], "normal": state["sample"]["normal"].astype(float)}
+    return Survey(**{**state, "sample": Sample(**sample)})
+
+
+UNSETTLED = "The budget ended before the surrogate had settled. Raise method.calls to go on."
+_CANNOT_FIT = (
+    "No surrogate can be fitted: that needs two more successful simulations than there are inputs, "
+    "with outputs that differ. Raise method.calls, or add rows to method.data; `hpc-rare design` "
+    "proposes them."
+)
