@@ -112,7 +112,8 @@ def virtual(project: Project, workers: int = 2048, walks: int = 40_000) -> None:
     master = Master(run.method, model, pool, Journal(None, 2), Schedule(), stop, Usage())
     master.run(Keeper())
 
-    depth, steps, usage = -math.log(run.result().estimate), 3.5, master.usage
+    depth, usage = -math.log(run.result().estimate), master.usage
+    steps = master.calls / walks / depth
     ideal = steps * depth * walks / workers
     straggling = math.sqrt(workers / (depth * walks) * 2 * math.log(workers))
     thesis = ideal * (1 + straggling + 1 / (steps * depth))

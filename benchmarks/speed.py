@@ -1,16 +1,13 @@
 """What the walks cost on a cheap model, in CPU time, wall time and memory."""
 
 import json
-import os
-import subprocess
-import sys
 import tempfile
 import time
 
 import numpy as np
 
 import hpc_rare
-from benchmarks.sweep import JOBS
+from benchmarks.sweep import JOBS, measured
 from jobs.problems import cone
 
 
@@ -36,16 +33,8 @@ def command(walks: int, workers: int) -> tuple[float, float, dict]:
     """Wall seconds, the largest process's peak MB, and the result of a whole `hpc-rare run`."""
     with tempfile.TemporaryDirectory() as out:
         words = ["run", JOBS / "watermark.toml", f"--set=method.walks={walks}", "--json"]
-        words += [f"--workers={workers}", f"--out={out}"]
-        began = time.perf_counter()
-        process = subprocess.Popen(
-            [sys.executable, "-m", "hpc_rare", *words],
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-        )
-        result = json.load(process.stdout)
-        usage = os.wait4(process.pid, 0)[2]
-        return time.perf_counter() - began, usage.ru_maxrss / 1024, result
+        run = measured(*words, f"--workers={workers}", f"--out={out}")
+        return run.seconds, run.megabytes, json.loads(run.stdout)
 
 
 if __name__ == "__main__":

@@ -1,9 +1,15 @@
 """Repeating a job over seeds, and summing up the results."""
 
 import argparse
+import multiprocessing
+import os
+import subprocess
+import sys
+import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,6 +38,24 @@ def job(name: str, out: str | None = None, **keywords: object) -> Callable[[int]
     return lambda seed: hpc_rare.run(JOBS / f"{name}.toml", out=out, seed=seed, **keywords)
 
 
+class Measured(NamedTuple):
+    stdout: str
+    seconds: float
+    megabytes: float
+    """At the peak of the largest process."""
+
+
+def measured(*words: object, program: tuple[str, ...] = ("-m", "hpc_rare")) -> Measured:
+    began, command = time.perf_counter(), [sys.executable, *program, *map(str, words)]
+    process = subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True
+    )
+    stdout, (_, status, usage) = process.stdout.read(), os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"{command} failed")
+    return Measured(stdout, time.perf_counter() - began, usage.ru_maxrss / 1024)
+
+
 _current = []
 
 
@@ -41,8 +65,6 @@ def _run(seed: int) -> object:
 
 def sweep(run: Callable[[int], object], seeds: int, processes: int) -> list:
     """The results for seeds 1 to `seeds`. `run` reaches the processes by fork."""
-    import multiprocessing
-
     _current[:] = [run]
     with ProcessPoolExecutor(processes, multiprocessing.get_context("fork")) as pool:
         return list(pool.map(_run, range(1, seeds + 1)))

@@ -3,7 +3,7 @@
 import contextlib
 import numbers
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from types import EllipsisType
 from typing import TYPE_CHECKING, Any
@@ -156,8 +156,8 @@ def run(
 def load(
     out: Place,
     *,
-    above: float | None = None,
-    below: float | None = None,
+    above: float | Sequence[float] | None = None,
+    below: float | Sequence[float] | None = None,
     quantile: float | None = None,
     mean: bool = False,
 ) -> Result:
@@ -192,6 +192,20 @@ def design(out: Place, points: int) -> dict[str, np.ndarray]:
         raise JobError(f"points: must be a whole number from 1 to 1,000, not {points!r}")
     with _opened(out) as stored:
         return stored.design(Path(out), points)
+
+
+def plot(out: Place, file: Place | None = None) -> Path:
+    """Draw the figures that fit a run into one PNG, SVG or PDF `file`, and return its path.
+
+    The default is ``plot.png`` in the run directory.
+    """
+    from hpc_rare.plotting import kind_of, save_figure
+
+    if file is not None:
+        kind_of(Path(file))
+    with _opened(out) as stored:
+        save_figure(stored, path := Path(out) / "plot.png" if file is None else Path(file))
+    return path
 
 
 @contextlib.contextmanager

@@ -215,5 +215,8 @@ class Method(Protocol):
     def curve(self) -> dict[str, Floats]:
         """Columns `threshold`, `probability`, `low` and `high`, along the tail explored."""
 
+    def traces(self) -> dict[str, dict[str, Any]]:
+        """What else there is to draw, as columns for each of the panels in `report.panels`."""
+
     def forecast(self, probability: float) -> Forecast:
         """The cost of the whole run, if the event has about this probability."""

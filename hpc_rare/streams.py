@@ -10,6 +10,14 @@ def stream(seed: int, name: str) -> np.random.Generator:
     return np.random.Generator(np.random.SFC64(sequence))
 
 
+def resample(
+    chances: NDArray[np.float64], count: int, rng: np.random.Generator
+) -> NDArray[np.int64]:
+    """Independent rows, in proportion to their chances."""
+    chances = chances + 1e-320
+    return rng.choice(len(chances), count, p=chances / chances.sum())
+
+
 def stream_state(rng: np.random.Generator) -> NDArray[np.uint64]:
     state = rng.bit_generator.state
     spare = np.array([state["has_uint32"], state["uinteger"]], dtype=np.uint64)

@@ -84,9 +84,9 @@ class Run:
         if what == "evaluations":
             points, outputs = self.evaluations(folder)
         elif what == "failures":
-            points, outputs = self._failure_states()
+            points, outputs = self.failure_states()
         elif what == "drivers":
-            if not len(points := self._failure_states()[0]):
+            if not len(points := self.failure_states()[0]):
                 raise JobError("this run has no failure states")
             return drivers(self.job.space, points)
         else:
@@ -118,7 +118,7 @@ class Run:
             chosen = learner.first_design(count, rng)
         return as_columns(job.space.columns, chosen, {})
 
-    def _failure_states(self) -> tuple[Floats, Floats]:
+    def failure_states(self) -> tuple[Floats, Floats]:
         goal = self.job.goal
         if goal.thresholds:
             level = goal.level
@@ -175,5 +175,5 @@ class Run:
             stopped_by=None if done else self.stopped_by,
             details=answer.details,
             bounds=answer.bounds,
-            time={kind: max(0.0, seconds) for kind, seconds in asdict(self.usage).items()},
+            time=self.usage.totals(),
         )

@@ -1,7 +1,10 @@
 import re
 
+import numpy as np
 import pytest
+from scipy import special, stats
 
+import hpc_rare
 from tests.commands import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -27,3 +30,23 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_tutorial_works_as_written(project):
+    page = (ROOT / "docs/tutorial.md").read_text()
+    blocks = re.findall(r"```\w+\n(.*?)```", page, re.DOTALL)
+    for name, text in zip(("solver.sh", "beam.inp", "beam.toml"), blocks, strict=False):
+        project.write(name, text)
+    for line in "".join(blocks[3:]).splitlines():
+        printed = project.call(*line.split()[1:]).stdout
+    assert "#SBATCH --partition=long" in printed
+
+    depth, young = np.meshgrid(*[special.roots_hermitenorm(40)[0]] * 2)
+    weights = np.outer(*[special.roots_hermitenorm(40)[1]] * 2) / (2 * np.pi)
+    spread, scale = np.sqrt(np.log1p(0.04**2)), 400 * np.sqrt(6) / np.pi
+    stiffness = 2.1e11 * np.exp(spread * young - spread**2 / 2) * (0.1 + 0.002 * depth) ** 3
+    load = stats.gumbel_r(4000 - np.euler_gamma * scale, scale)
+    truth = np.sum(weights * load.sf(28 * 0.05 * stiffness / 32e3))
+    result = hpc_rare.load(project / "runs/beam")
+    assert (result.calls, result.warnings) == (72, [])
+    assert result.estimate == pytest.approx(truth, rel=3.5 * result.cov)

@@ -99,8 +99,20 @@ def run(**options: Any) -> int:
 
 @cli.command()
 @run_argument
-@click.option("--above", type=float, metavar="Q", help="The probability above another threshold.")
-@click.option("--below", type=float, metavar="Q", help="The probability below another threshold.")
+@click.option(
+    "--above",
+    type=float,
+    metavar="Q",
+    multiple=True,
+    help="The probability above another threshold.",
+)
+@click.option(
+    "--below",
+    type=float,
+    metavar="Q",
+    multiple=True,
+    help="The probability below another threshold.",
+)
 @click.option("--quantile", type=float, metavar="P", help="The output passed with probability P.")
 @click.option(
     "--mean", is_flag=True, help="The mean; with --above or --below, the conditional one."
@@ -110,7 +122,8 @@ def report(directory: Path, as_json: bool, **question: Any) -> None:
     """Answer from a run directory alone. Safe during the run."""
     from hpc_rare.report import text
 
-    result = hpc_rare.load(directory, **question)
+    asked = {key: value for key, value in question.items() if value != ()}
+    result = hpc_rare.load(directory, **asked)
     click.echo(text.as_json(result) if as_json else text.as_text(result))
 
 
@@ -138,6 +151,14 @@ def design(directory: Path, points: int) -> None:
     from hpc_rare.report.table import write_csv
 
     write_csv(sys.stdout, hpc_rare.design(directory, points))
+
+
+@cli.command()
+@run_argument
+@click.option("--out", type=PATH, help="A .png, .svg or .pdf file.  [default: DIRECTORY/plot.png]")
+def plot(directory: Path, out: Path | None) -> None:
+    """Draw the figures that fit a run, and print the file's name."""
+    click.echo(hpc_rare.plot(directory, out))
 
 
 @cli.command(context_settings={"ignore_unknown_options": True})

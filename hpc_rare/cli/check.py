@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 from hpc_rare.cli.streams import claim_stdout
 from hpc_rare.core import Floats, Forecast
@@ -23,6 +24,7 @@ from hpc_rare.study import Run
 _OWN_SECONDS_A_CALL = 1e-6
 _OWN_SECONDS_A_VALUE = 2e-8
 _MASTER_MESSAGES_A_SECOND = 2000
+_BASE_MEMORY, _MEMORY_A_JOURNALED_CALL = 130e6, 170
 
 
 def check(job: Path, settings: tuple[str, ...], probability: float, as_json: bool) -> None:
@@ -54,9 +56,12 @@ def check(job: Path, settings: tuple[str, ...], probability: float, as_json: boo
         ("calls", f"about {plan['calls']:,}, if the probability is {probability:g}"),
         ("time", f"about {duration(plan['seconds'])} on one worker"),
         ("disk", f"about {plan['disk_bytes'] / 1e6:,.1f} MB"),
+        ("memory", f"about {plan['memory_bytes'] / 1e6:,.0f} MB on the master"),
         ("ranks", f"up to {plan['ranks']:,} can be kept busy, the master included"),
     ]
     rows += [("warning", text) for text in read.method.cautions(read.problem)]
+    if plan["memory_bytes"] > psutil.virtual_memory().total:
+        rows.append(("warning", "That is more memory than this machine has."))
     rows += [("unused", ", ".join(unused))] if (unused := _unused_inputs(model)) else []
     print(f"{job} is valid.\n{table(rows)}", file=stdout, flush=True)
 
@@ -82,7 +87,9 @@ def _plan(forecast: Forecast, seconds: float, dimension: int, vectorized: bool) 
         seconds /= 200  # So short a call is all overhead, which a round's points will share.
     own = _OWN_SECONDS_A_CALL + _OWN_SECONDS_A_VALUE * dimension
     disk, workers = forecast.disk_bytes, forecast.parallel_tasks
+    memory = _BASE_MEMORY + 1.2 * disk
     if seconds >= CHEAP:
+        memory += forecast.calls * _MEMORY_A_JOURNALED_CALL
         disk += forecast.calls * (8 * dimension + 12)
         # Each task waits for its slowest point, so it takes twice as many points as workers.
         workers = min(forecast.parallel_points // 2, int(seconds * _MASTER_MESSAGES_A_SECOND))
@@ -90,5 +97,6 @@ def _plan(forecast: Forecast, seconds: float, dimension: int, vectorized: bool) 
         "calls": round(forecast.calls),
         "seconds": forecast.calls * (seconds + own),
         "disk_bytes": round(disk),
+        "memory_bytes": round(memory),
         "ranks": max(1, workers) + 1,
     }

@@ -25,6 +25,7 @@ from hpc_rare.methods.draws import Draws, chunks
 from hpc_rare.methods.plan import Restorable, Stages
 from hpc_rare.methods.tasks import Computation
 from hpc_rare.methods.walks import Walks
+from hpc_rare.streams import resample, stream
 from hpc_rare.surrogates.mixture import Mixture, tempered
 from hpc_rare.walks.batch import Aim, Rules
 
@@ -226,6 +227,34 @@ class Importance(Walks):
             warnings=notes * (own and self._objection is not None) + answer.warnings,
             details={"answered_by": "walks", **answer.details},
         )
+
+    def failures(self, level: float) -> tuple[Floats, Floats]:
+        """The last refit's draws, resampled: the pilot is too small to weigh the modes."""
+        if self._objection is not None or self._sampled is None or level != self.goal.level:
+            return super().failures(level)
+        last = self._drawn[-1].rpartition("-")[0]
+        found = [self.tasks[name].found for name in self._drawn if name.startswith(last)]
+        normal, outputs, logs = (
+            np.concatenate([part[key] for part in found])
+            for key in ("normal", "outputs", "log_weights")
+        )
+        rows = resample(special.softmax(logs), 2000, stream(0, "failures"))
+        return self.space.to_physical(normal[rows]), outputs[rows]
+
+    def traces(self) -> dict[str, State]:
+        if self._objection is not None or self._sampled is None or self._proposal is None:
+            return super().traces()
+        pilot, witness = self._pilot(), self._proposal.log_weights(self._states())
+        final = [self.tasks[name] for name in self._final]
+
+        def answer_from(count: int) -> Answer:
+            logs = np.concatenate([task.found["log_weights"] for task in final[:count]])
+            total = sum(task.count for task in final[:count])
+            return self._answer_of(Weighted(logs, total, witness), pilot) if len(logs) else Answer()
+
+        calls = [task.calls for task in final]
+        calls[0] += sum(self.tasks[name].calls for name in (*self.names(), *self._drawn))
+        return super().traces() | self.convergence(calls, answer_from)
 
     def progress(self) -> Progress:
         spent = sum(task.calls for task in self.tasks.values())

@@ -167,6 +167,8 @@ class Learning(Planned):
     def drift(self) -> float:
         """The spread of the last turns' estimates, where it is more than their own noise."""
         turns = [t for t in (*self.turns, self.last) if t["goal"] == str(self.goal)][-_LAST_TURNS:]
+        # With many points a turn, the earlier of them were taken by a far younger surrogate.
+        turns = [t for t in turns[:-2] if t["known"] > 0.75 * len(self.outputs)] + turns[-2:]
         if self.goal.probability is not None or len(turns) < 2:
             return 0.0
         logs = np.log([max(turn["estimate"], 1e-300) for turn in turns])
@@ -221,6 +223,17 @@ class Learning(Planned):
         if self.verdict is None:
             raise JobError("this run has no final surrogate, and so no curve")
         return self.verdict.curve(self.goal)
+
+    def traces(self) -> dict[str, State]:
+        points, outputs = self.samples()
+        traces: dict[str, State] = (
+            {"design": {"points": points, "outputs": outputs}} if len(points) else {}
+        )
+        turns = [t for t in (*self.turns, self.last) if t.get("goal") == str(self.goal)]
+        if turns := [turn for turn in turns if math.isfinite(turn["cov"] + turn["estimate"])]:
+            keys = "known", "estimate", "cov"
+            traces["learning"] = {key: np.array([turn[key] for turn in turns]) for key in keys}
+        return traces
 
     def forecast(self, probability: float) -> Forecast:
         calls = self.budget.calls

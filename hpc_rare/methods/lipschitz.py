@@ -21,11 +21,12 @@ from hpc_rare.cubes.tree import INSIDE, OUTSIDE, UNDECIDED, WAITING, Lipschitz, 
 from hpc_rare.inputs.space import Space
 from hpc_rare.methods.plan import Planned, Stages
 from hpc_rare.methods.tasks import Computation, Evaluation
-from hpc_rare.streams import stream
+from hpc_rare.streams import resample, stream
 
 _POINTS_A_TASK = 20_000
 _GUIDE_CHAINS = 100
 _CHAINS_A_TASK = 100_000
+_CUBES_DRAWN = 20_000
 
 
 @dataclass(frozen=True)
@@ -189,8 +190,31 @@ class Bounds(Planned):
         weights = tree.mass[tree.evaluated] * (tree.label[tree.evaluated] == INSIDE)
         if not weights.any():
             return points[:0], outputs[:0]
-        rows = stream(0, "failures").choice(len(weights), 2000, p=weights / weights.sum())
+        rows = resample(weights, 2000, stream(0, "failures"))
         return points[rows], outputs[rows]
+
+    def traces(self) -> dict[str, State]:
+        tree, traces = self._tree, {}
+        assert tree is not None
+        if history := self.answer(self.goal).details.get("history"):
+            traces["bounds"] = dict(
+                zip(("calls", "low", "high"), np.transpose(history), strict=True)
+            )
+        if len(tree.evaluated):
+            cubes = tree.evaluated[:_CUBES_DRAWN]
+            centres, depths = tree.place(cubes)
+            # In more than two dimensions, those that the first two inputs' plane passes through.
+            weights = tree.mass[cubes] * (tree.label[cubes] != OUTSIDE) * 2.0**depths + 1e-300
+            through, halves = centres[weights.argmax(), 2:] + 1e-15, 0.5 ** (depths[:, None] + 1)
+            shown = np.all(np.abs(centres[:, 2:] - through) < halves, axis=1)
+            traces["cubes"] = {
+                "lower": self._box.physical(centres - halves)[shown],
+                "upper": self._box.physical(centres + halves)[shown],
+                "outputs": self.goal.sign * tree.levels[: len(cubes)][shown],
+                "inside": (tree.label[cubes] == INSIDE)[shown],
+                "outside": (tree.label[cubes] == OUTSIDE)[shown],
+            }
+        return traces
 
     def forecast(self, probability: float) -> Forecast:
         calls = self._refinement.calls

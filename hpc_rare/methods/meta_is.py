@@ -15,8 +15,8 @@ from scipy import special
 
 from hpc_rare.core import Answer, Goal, State
 from hpc_rare.methods.learning import Learning, NextSimulations
+from hpc_rare.streams import resample
 from hpc_rare.surrogates.learning import Learner, Turn
-from hpc_rare.surrogates.survey import resample
 
 _FEWEST_DRAWS = 20
 _CAUTION = 1.5
@@ -29,11 +29,12 @@ class MetaIs(Learning):
     def next_simulations(self, name: str, index: int, most: int) -> NextSimulations:
         """A quarter of the calls go to the correction. More calls bring a new one."""
         done = self._correction()
-        if done and (done["budget"] >= self.budget.calls or most < 2 * _FEWEST_DRAWS):
+        fresh = self.budget.calls - done.get("budget", 0)
+        if done and fresh < 2 * _FEWEST_DRAWS:
             return (yield from super().next_simulations(name, index, 0))
-        since = done["known"] + len(done["outputs"]) if done else 0
-        draws = min(most, max(_FEWEST_DRAWS, (self.budget.calls - since) // 4))
-        if evaluation := (yield from super().next_simulations(name, index, most - draws)):
+        draws = min(most, max(_FEWEST_DRAWS, fresh // 4))
+        learning = max(most - draws, min(most, self.budget.first - len(self.outputs)))
+        if evaluation := (yield from super().next_simulations(name, index, learning)):
             return evaluation
         if draws < _FEWEST_DRAWS or not math.isfinite(self.last.get("cov", math.inf)):
             return None

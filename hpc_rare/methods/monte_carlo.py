@@ -42,13 +42,19 @@ class MonteCarlo(Planned):
     def _finished(self) -> list[Draws]:
         return [task for name in self._names if (task := self.tasks.get(name)) and task.done]
 
-    def _counts(self) -> tuple[int, int]:
-        finished = self._finished()
+    def _counts(self, most: int | None = None) -> tuple[int, int]:
+        finished = self._finished()[:most]
         return sum(t.found["failures"] for t in finished), sum(t.count for t in finished)
 
     def answer(self, goal: Goal) -> Answer:
         self.check_own(goal)
-        failures, total = self._counts()
+        return self._answer_from(None)
+
+    def traces(self) -> dict[str, State]:
+        return self.convergence([task.calls for task in self._finished()], self._answer_from)
+
+    def _answer_from(self, chunks: int | None) -> Answer:
+        goal, (failures, total) = self.goal, self._counts(chunks)
         if not total:
             return Answer()
         outside, safe = (1 - goal.confidence) / 2, total - failures

@@ -7,13 +7,13 @@ run goes through its plan again from the top, and passes every stage that is alr
 
 import math
 from collections import deque
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
 
-from hpc_rare.core import Floats, Goal, JobError, State, Task
+from hpc_rare.core import Answer, Floats, Goal, JobError, State, Task
 from hpc_rare.inputs.space import Space
 
 EXISTING = "existing-"
@@ -97,6 +97,21 @@ class Planned:
 
     def curve(self) -> dict[str, Floats]:
         raise JobError("this method gives no tail curve; `walks` and `bmp` do")
+
+    def traces(self) -> dict[str, State]:
+        return {}
+
+    @staticmethod
+    def convergence(calls: Sequence[int], answer_from: Callable[[int], Answer]) -> dict[str, State]:
+        """The trace of answers from the first so many pieces of work, which took these calls."""
+        rows = []
+        for count in (
+            np.unique(np.geomspace(1, len(calls), 12).round().astype(int)) if calls else ()
+        ):
+            if (answer := answer_from(count)).estimate is not None and answer.interval:
+                rows.append((sum(calls[:count]), answer.estimate, *answer.interval))
+        columns = zip(("calls", "estimate", "low", "high"), np.transpose(rows), strict=True)
+        return {"convergence": dict(columns)} if rows else {}
 
     def is_own(self, goal: Goal) -> bool:
         """Whether this is the job's question, at whatever precision."""

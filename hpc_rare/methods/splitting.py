@@ -61,8 +61,14 @@ class Multilevel(Planned):
 
     def answer(self, goal: Goal) -> Answer:
         self.check_own(goal)
-        logs, spreads, ancestors = [], [], 0
-        for task in self._finished():
+        return self._answer_from(self._count)
+
+    def traces(self) -> dict[str, State]:
+        return self.convergence([task.calls for task in self._finished()], self._answer_from)
+
+    def _answer_from(self, count: int) -> Answer:
+        goal, logs, spreads, ancestors = self.goal, [], [], 0
+        for task in self._finished()[:count]:
             assert task.generation is not None
             failing, ledger = task.generation.level > goal.level, task.ledger
             logs.append(-ledger.depth if failing.any() else -math.inf)

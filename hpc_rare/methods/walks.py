@@ -191,6 +191,31 @@ class Walks(Planned):
     def curve(self) -> dict[str, Floats]:
         return tail_curve(self.batches(), self.goal.confidence)
 
+    def traces(self) -> dict[str, State]:
+        goal, begun = self.goal, self.batches()
+        if not begun:
+            return {}
+        traces = {}
+        level = math.nextafter(min(batch.front for batch in begun), -math.inf)
+        level = min(level, goal.level) if goal.thresholds else level
+        tails = [Tail.of(batch) for batch in begun[:16]]
+        counts = np.concatenate([tail.counts(level) for tail in tails])
+        if counts.any() and self.rules.ties == "poisson":
+            traces["counts"] = {"counts": counts, "threshold": goal.sign * level}
+        if goal.quantity == "mean" or not (
+            ready := self._ready(goal.level) if goal.thresholds else begun
+        ):
+            return traces
+
+        def answer_from(count: int) -> Answer:
+            if goal.probability is None:
+                return probabilities(
+                    ready[:count], replace(goal, thresholds=(goal.sign * goal.level,))
+                )
+            return quantile(ready[:count], goal.probability, goal.confidence) or Answer()
+
+        return traces | self.convergence([batch.calls for batch in ready], answer_from)
+
     def forecast(self, probability: float) -> Forecast:
         rules, batches = self.rules, self.count
         depth = self.expected_depth(self.goal.probability or probability)
@@ -199,10 +224,13 @@ class Walks(Planned):
                 batches, math.ceil(USUAL_INFLATION * depth / self.goal.cov**2 / rules.size)
             )
         walks, moves = batches * rules.size, (rules.moves(1) + rules.moves(0)) / 2
+        if rules.guided and rules.steps is None:
+            moves = 2.8  # From 2 where jumps mix well, to nearly 4 where there are none.
         population_bytes = 1.5 * (8 * rules.kernel.space.dimension + 48)
         return Forecast(
             calls=walks * (1 + moves * depth),
-            disk_bytes=walks * (HISTORY.itemsize * (1 + depth) + population_bytes) + 8e3 * batches,
+            disk_bytes=walks * ((HISTORY.itemsize + 1) * (1 + depth) + population_bytes)
+            + 8e3 * batches,
             parallel_tasks=batches,
             parallel_points=batches * rules.moved,
         )

@@ -12,18 +12,29 @@ def as_json(result: Result) -> str:
     return json.dumps(result.to_dict(), indent=2, allow_nan=False)
 
 
-def as_text(result: Result) -> str:
-    level = f"{100 * result.confidence:.10g}%"
-    digits = _digits(result)
-    rows = []
+def caption(result: Result) -> str:
+    """The result in one line."""
+    known = result.estimate is not None and result.interval is not None
+    interval = f", {_level(result)} interval {_show(result.interval, _digits(result))}" * known
+    return f"{_headline(result)}{interval}; {result.method}, {result.calls:,} calls"
+
+
+def _headline(result: Result) -> str:
     if result.estimate is not None:
-        headline = f"{result.question} = {result.estimate:.{digits}g}"
-        if result.interval is not None:
-            rows.append((f"{level} interval", _show(result.interval, digits)))
-    elif result.interval is not None:
-        headline = f"{result.question} < {result.interval[1]:.3g} (upper bound at {level})"
-    else:
-        headline = f"{result.question} is not known"
+        return f"{result.question} = {result.estimate:.{_digits(result)}g}"
+    if result.interval is not None:
+        return f"{result.question} < {result.interval[1]:.3g} (upper bound at {_level(result)})"
+    return f"{result.question} is not known"
+
+
+def _level(result: Result) -> str:
+    return f"{100 * result.confidence:.10g}%"
+
+
+def as_text(result: Result) -> str:
+    digits, rows = _digits(result), []
+    if result.estimate is not None and result.interval is not None:
+        rows.append((f"{_level(result)} interval", _show(result.interval, digits)))
     if result.bounds is not None:
         rows.append(("bounds", _show(result.bounds, digits)))
     if result.cov is not None:
@@ -41,7 +52,7 @@ def as_text(result: Result) -> str:
         textwrap.fill(f"Warning: {warning}", 100, subsequent_indent="  ", break_on_hyphens=False)
         for warning in result.warnings
     ]
-    return "\n".join([headline, table(rows), *warnings])
+    return "\n".join([_headline(result), table(rows), *warnings])
 
 
 def table(rows: list[tuple[str, str]]) -> str:

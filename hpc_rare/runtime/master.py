@@ -51,6 +51,21 @@ class Usage:
     overhead: float = 0.0
     waiting: float = 0.0
     checkpoint: float = 0.0
+    timeline: tuple[tuple[float, ...], ...] = ()
+    """`wall`, `model`, `overhead` and `waiting` as they stood at about a hundred moments."""
+
+    def totals(self) -> dict[str, float]:
+        return {kind: max(0.0, value) for kind, value in vars(self).items() if kind != "timeline"}
+
+    def mark(self) -> None:
+        if self.timeline and self.wall - self.timeline[-1][0] < self.wall / 100:
+            return
+        now = tuple(round(s, 4) for s in (self.wall, self.model, self.overhead, self.waiting))
+        older = self.timeline
+        if len(older) >= 200:
+            slots = {int(100 * row[0] / self.wall): row for row in older}
+            older = tuple(slots.values())
+        self.timeline = *older, now
 
 
 class Keeper:
@@ -193,7 +208,7 @@ class Master:
         """Tasks take turns, so that they end together. Only so many are begun at a time."""
         if self._active < max(8, 2 * self._workers.count) and (task := self._method.ask()):
             self._active += 1
-            return task
+            self._ready.append(task)
         return self._ready.popleft() if self._ready else None
 
     def _collect(self) -> None:
@@ -207,6 +222,8 @@ class Master:
         self.usage.model += reply.model_seconds
         self.usage.overhead += reply.busy_seconds - reply.model_seconds
         self.usage.waiting -= reply.busy_seconds
+        self._tick()
+        self.usage.mark()
         if reply.calls:
             self._pace.observe(reply.calls, reply.model_seconds)
         if reply.stopped_by is not None:

@@ -10,14 +10,17 @@ import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from hpc_rare.core import Floats, Ints
+from hpc_rare.inputs.marginals import discrete_law, score_at
+from hpc_rare.inputs.space import Space
 from hpc_rare.surrogates.surrogate import Features
 
 MOST_DEGREE = 15
 _MOST_CANDIDATES = 3000
 _EXACT = 1e-20
+_NODES = 4000
 
 
 @dataclass(frozen=True)
@@ -88,25 +91,36 @@ class Chaos:
 
 
 def _recurrence(features: Features, degree: int) -> Floats:
-    """By Stieltjes's procedure, on a fine grid of normal scores.
+    """By Stieltjes's procedure.
 
     A norm of 0 ends an input's polynomials: it has too few values, or too heavy a tail, for more.
     """
-    scores = np.linspace(-13, 13, 4000)
-    weights = np.exp(-(scores**2) / 2)
-    weights, far = weights / weights.sum(), np.abs(scores) > 12
-    values = features.of_scores(np.tile(scores[:, None], features.space.dimension))
+    scores, weights = _quadrature(features.space)
+    values, far = features.of_scores(scores), weights * (np.abs(scores) > 12)
     recurrence = np.zeros((2, degree + 1, values.shape[1]))
     previous, current = np.zeros_like(values), np.ones_like(values)
     for k in range(degree):
         with np.errstate(over="ignore", invalid="ignore"):
-            centre = np.nan_to_num(weights @ (values * current**2), posinf=0, neginf=0)
+            centre = np.nan_to_num(np.sum(weights * values * current**2, 0), posinf=0, neginf=0)
             new = (values - centre) * current - recurrence[1, k] * previous
-            variance = weights @ new**2
-            sound = (variance > 1e-10) & (weights[far] @ new[far] ** 2 < 1e-6 * variance)
+            variance = np.sum(weights * new**2, 0)
+            sound = (variance > 1e-10) & (np.sum(far * new**2, 0) < 1e-6 * variance)
         recurrence[0, k], recurrence[1, k + 1] = centre, np.sqrt(np.where(sound, variance, 0))
         previous, current = current, np.where(sound, new, 0) / np.sqrt(np.where(sound, variance, 1))
     return recurrence
+
+
+def _quadrature(space: Space) -> tuple[Floats, Floats]:
+    """Normal scores and their weights, ``(m, d)``: an even grid, or one for each discrete value."""
+    scores = np.tile(np.linspace(-13, 13, _NODES)[:, None], space.dimension)
+    weights = np.exp(-(scores**2) / 2)
+    for column, marginal in zip(space.columns, space.marginals, strict=True):
+        if (law := discrete_law(marginal)) and len(law.values) <= _NODES:
+            steps = score_at(marginal, law.values[:-1], inclusive=True)
+            edges = np.clip([-12, *steps, *[12] * (_NODES - len(steps))], -12, 12)[:, None]
+            scores[:, column.span] = (edges[:-1] + edges[1:]) / 2
+            weights[:, column.span] = np.diff(special.ndtr(edges), axis=0)
+    return scores, weights / weights.sum(axis=0)
 
 
 @functools.cache

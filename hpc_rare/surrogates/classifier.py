@@ -11,17 +11,21 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from hpc_rare.core import Floats, State
+from hpc_rare.streams import resample
 from hpc_rare.surrogates.criteria import spread_over
 from hpc_rare.surrogates.designs import uniform_in_ball
 from hpc_rare.surrogates.kriging import Warp
 from hpc_rare.surrogates.learning import Learner, Turn
 from hpc_rare.surrogates.surrogate import Features, Simulations, Surrogate, error_left_out
-from hpc_rare.surrogates.survey import Sample, Survey, resample, weighted_sample
+from hpc_rare.surrogates.survey import Sample, Survey, weighted_sample
 
 _PASSING = 0.2
 """The share of one level's domain that lies above the next."""
+_EXPLORING = 0.2
+"""The share of turns at the goal that look for failure modes away from the margin."""
 _CENTRES = 200
 
 
@@ -80,7 +84,9 @@ class ClassifierLearner(Learner):
         classifier = Classifier(features, known, state["level"], state["gamma"])
         sample, state["centres"] = self._sample(classifier, state, 8000, rng)
         margin, final = np.abs(sample.mean) < 1, state["level"] == self.goal.level
-        if final or state["refined"] < stint:
+        if final and rng.random() < _EXPLORING:
+            chosen = _unexplored(classifier, state["centres"], turn.count, rng)
+        elif final or state["refined"] < stint:
             chosen = spread_over(classifier, sample, np.where(margin, 1, 1e-9), turn.count, rng)
             state["refined"] += turn.count
         else:
@@ -117,6 +123,22 @@ class ClassifierLearner(Learner):
     ) -> Survey:
         sample = self._sample(surrogate, fitted, draws, rng)[0]
         return Survey(sample, 0.0, True, math.log(sample.probability(0) + 1e-300), 1.0)
+
+
+def _unexplored(
+    classifier: Classifier, centres: Floats, count: int, rng: np.random.Generator
+) -> Floats:
+    """Points far from every simulation, and a little further out than the known failures."""
+    reach = 1 + np.median(np.linalg.norm(centres, axis=1))
+    normal = reach * uniform_in_ball(max(1000, 2 * count), centres.shape[1], rng)
+    features = classifier.features.of_normal(normal)
+    rows: list[np.intp] = []
+    apart = cdist(features, classifier.known.points).min(axis=1)
+    apart *= classifier.failure_nearby(normal) == 0
+    while len(rows) < count and apart.max() > 0:
+        rows.append(apart.argmax())
+        apart = np.minimum(apart, cdist(features, features[rows[-1:]])[:, 0])
+    return normal[np.array(rows, dtype=int)]
 
 
 def _best_gamma(known: Simulations, level: float) -> float:

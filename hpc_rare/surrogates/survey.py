@@ -148,12 +148,6 @@ def pick(importance: Floats, count: int, rng: np.random.Generator) -> tuple[Ints
     return rows, repeats * total[-1] / count / importance[rows]
 
 
-def resample(chances: Floats, count: int, rng: np.random.Generator) -> Ints:
-    """Independent rows, in proportion to their chances."""
-    chances = chances + 1e-320
-    return rng.choice(len(chances), count, p=chances / chances.sum())
-
-
 class Posterior(NamedTuple):
     """The law of the probability, given the simulations: its median, and the spread of its log."""
 

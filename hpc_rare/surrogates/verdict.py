@@ -9,9 +9,9 @@ from scipy import special
 
 from hpc_rare.core import Answer, Floats, Goal
 from hpc_rare.estimators.probability import with_thresholds
-from hpc_rare.streams import stream
+from hpc_rare.streams import resample, stream
 from hpc_rare.surrogates.surrogate import Surrogate
-from hpc_rare.surrogates.survey import DEEPEST, Sample, Survey, posterior, resample
+from hpc_rare.surrogates.survey import DEEPEST, Sample, Survey, posterior
 
 _FREEDOM = 6
 """The process's variance is itself estimated, and seldom holds everywhere: Student's tails."""

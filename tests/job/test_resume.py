@@ -34,7 +34,7 @@ def test_a_finished_run_makes_no_more_calls(run, tmp_path):
 def test_more_walks_extend_a_run(run):
     first, extended = run(), run(walks=5000)
     assert sum(SIZES) == extended.calls - first.calls
-    assert answer(extended) == answer(run(walks=5000, out=None))
+    assert answer(extended) == answer(run(walks=5000, batch_size=1000, out=None))
 
 
 def test_a_further_threshold_extends_a_run(run, tmp_path):

@@ -9,6 +9,7 @@ import pytest
 
 from hpc_rare.job import resume
 from hpc_rare.job.job import Job
+from hpc_rare.job.method import METHODS
 from hpc_rare.study import Run
 
 NORMALS = {"x": {"distribution": "normal", "mean": 0, "std": 1, "size": 2}}
@@ -24,6 +25,12 @@ JOBS = {
     ),
     "mean": ({"quantity": "mean", "above": 1, "cov": 0.02}, {**SMALL, "depth": 5}),
     "bmp": ({"above": 4}, {"name": "bmp", "calls": 14, "points": 4, "walks": 100}),
+    "guided": ({"above": 4}, {"walks": 500, "batch_size": 250}),
+    "ak-mcs": ({"above": 2}, {"name": "ak-mcs", "calls": 14, "points": 4}),
+    "bss": ({"above": 4}, {"name": "bss", "calls": 16, "points": 4, "walks": 100}),
+    "meta-is": ({"above": 4}, {"name": "meta-is", "calls": 34, "points": 4, "walks": 100}),
+    "smart": ({"above": 2}, {"name": "smart", "calls": 46, "points": 12}),
+    "pce": ({"quantity": "mean"}, {"name": "pce", "points": 15}),
     "importance": ({"above": 4}, {"name": "importance", "calls": 15_000}),
     "monte-carlo": ({"above": 2, "cov": 0.05}, {"name": "monte-carlo"}),
     "subset": ({"above": 4, "cov": 0.3}, {"name": "subset", "batch_size": 100}),
@@ -68,3 +75,7 @@ def test_order_and_restarts_change_nothing(name, seed):
     plain = drive(job)
     assert plain[0].estimate is not None
     assert drive(job, random.Random(seed)) == plain
+
+
+def test_every_method_is_covered():
+    assert {method.get("name", "walks") for _, method, *_ in JOBS.values()} == set(METHODS)

@@ -21,7 +21,8 @@ def assert_agrees(result, truth):
 
 def test_unbiased_and_covering_although_the_chains_mix_poorly():
     truth = special.ndtr(-3.5)
-    results = [estimate(above=3.5, walks=1000, steps=1, seed=seed) for seed in range(150)]
+    keys = {"above": 3.5, "walks": 1000, "steps": 1, "kernel": "gaussian"}
+    results = [estimate(**keys, seed=seed) for seed in range(150)]
     ratios = np.array([result.estimate for result in results]) / truth
     assert abs(ratios.mean() - 1) < 3.5 * stats.sem(ratios)
     # The claimed error is the real one: 150 runs know a deviation to 6%.

@@ -6,6 +6,7 @@ import shutil
 import pytest
 
 import hpc_rare
+from hpc_rare.job.method import METHODS
 from tests.storage.make_samples import RUNS, SAMPLES
 
 
@@ -21,3 +22,7 @@ def test_a_stored_run_opens_and_resumes(sample, tmp_path):
     )
     assert resumed.status == "complete"
     assert resumed.calls == stored["calls"] or stored["status"] == "stopped"
+
+
+def test_every_method_has_a_sample():
+    assert {sample.name for sample in SAMPLES.glob("format-*/*")} >= set(METHODS)

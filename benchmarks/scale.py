@@ -1,0 +1,53 @@
+"""A million walks, start-up times, and every job in jobs/ beside what `check` forecast for it."""
+
+import json
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks.sweep import JOBS, measured
+
+
+def million(out: Path) -> None:
+    words = JOBS / "oscillator6.toml", "--set=method.walks=1000000"
+    forecast = json.loads(measured("check", *words, "--json", "--probability=1e-8").stdout)
+    run = measured("run", *words, "--workers=2", f"--out={out}", "--json")
+    result, report = json.loads(run.stdout), measured("report", out)
+    print(
+        f"a million walks: {result['estimate']:.4g} in {result['interval']}, {run.seconds:.0f} s, "
+        f"{run.megabytes:.0f} MB (forecast {forecast['memory_bytes'] / 1e6:.0f}); "
+        f"report {report.seconds:.1f} s, plot {measured('plot', out).seconds:.0f} s"
+    )
+
+
+def start(out: Path) -> None:
+    """A worker rank has loaded this much when it takes its first task."""
+    modules = "hpc_rare.cli.run", "hpc_rare.runtime.mpi", "mpi4py.futures", "hpc_rare.walks.batch"
+    worker = "-c", f"import mpi4py.MPI, {', '.join(modules)}"
+    for name, run in (("--help", ("-m", "hpc_rare", "--help")), ("a worker's start", worker)):
+        print(f"{name}: {min(measured(program=run).seconds for _ in range(5)):.2f} s")
+
+
+def jobs(out: Path) -> None:
+    """The forecast is given a probability that is ten times too large."""
+    for job in sorted(JOBS.glob("*.toml")):
+        run = measured("run", job, "--workers=2", f"--out={out / job.stem}", "--json")
+        result = json.loads(run.stdout)
+        rough = min(0.5, 10 * result["estimate"]) if result["quantity"] == "probability" else 1e-6
+        forecast = json.loads(measured("check", job, "--json", f"--probability={rough}").stdout)
+        disk = sum(path.stat().st_size for path in (out / job.stem).rglob("*.*"))
+        print(
+            f"{job.stem}: {result['estimate']:.4g} by {result['method']} in {run.seconds:.0f} s; "
+            f"forecast over actual: calls {forecast['calls'] / result['calls']:.2f}, "
+            f"disk {forecast['disk_bytes'] / disk:.2f}",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    every = {case.__name__: case for case in (million, start, jobs)}
+    if not set(sys.argv[1:]) <= set(every):
+        sys.exit(f"{__doc__} Name any of: {', '.join(every)}")
+    for name in sys.argv[1:] or every:
+        with tempfile.TemporaryDirectory() as folder:
+            every[name](Path(folder))

@@ -1,0 +1,47 @@
+import re
+
+import pytest
+
+import hpc_rare
+from tests.storage.make_samples import SAMPLES
+
+PANELS = {
+    "walks": {"Tail", "Convergence", "Counts", "Failure states"},
+    "stopped": {"Tail", "Counts"},
+    "importance": {"Tail", "Convergence", "Counts", "Failure states"},
+    "monte-carlo": {"Convergence"},
+    "sorm": {"Sensitivity"},
+    "lipschitz": {"Bounds", "Cubes"},
+    "bmp": {"Tail", "Learning", "Simulations", "Failure states"},
+    "smart": {"Learning", "Simulations", "Failure states"},
+    "pce": {"Tail", "Simulations", "Sensitivity", "Failure states"},
+}
+
+
+def texts(path):
+    """Matplotlib's SVG names each piece of text in a comment."""
+    return set(re.findall(r"<!-- (.*?) -->", path.read_text()))
+
+
+@pytest.mark.parametrize("name", PANELS)
+def test_each_run_gets_the_panels_that_fit_it(name, tmp_path):
+    found = texts(hpc_rare.plot(SAMPLES / "format-1" / name, tmp_path / "run.svg"))
+    assert found & set().union(*PANELS.values()) >= PANELS[name]
+    assert "Workers" in found
+
+
+@pytest.mark.parametrize(
+    "g", [lambda x: 0 * x[:, 0], lambda x: x[:, 0] + 99], ids=["impossible", "certain"]
+)
+def test_a_run_with_nothing_to_show(g, tmp_path):
+    hpc_rare.probability(g, 1, above=1, walks=100, vectorized=True, out=tmp_path, seed=1)
+    assert hpc_rare.plot(tmp_path).read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_command(project):
+    run = SAMPLES / "format-1" / "form"
+    assert project.call("plot", run, "--out", "My Figure.PDF").stdout == "My Figure.PDF\n"
+    assert (project / "My Figure.PDF").read_bytes().startswith(b"%PDF")
+    assert "must end in .png" in project.refused("plot", run, "--out", "figure.jpg")
+    assert "no folder" in project.refused("plot", run, "--out", "none/figure.png")
+    assert "not a run directory" in project.refused("plot", ".")
