@@ -10,6 +10,7 @@ import numpy as np
 
 from hpc_rare.core import Floats, Goal, JobError, Method, Result, State
 from hpc_rare.estimators.drivers import drivers
+from hpc_rare.inputs.space import distinct_rows
 from hpc_rare.job.job import Job
 from hpc_rare.job.methods.surrogates import KrigingTable, check_learnable
 from hpc_rare.report.table import as_columns
@@ -71,10 +72,7 @@ class Run:
         """Every stored point once, ``(n, d)``, and its output, which is NaN if the model failed."""
         stored = Journal(folder, self.job.space.dimension).read(), self.method.samples()
         points, outputs = (np.concatenate(part) for part in zip(*stored, strict=True))
-        first: dict[bytes, int] = {}
-        for row, point in enumerate(points):
-            first.setdefault(point.tobytes(), row)
-        rows = list(first.values())
+        rows = distinct_rows(points)
         return points[rows], outputs[rows]
 
     def table(self, what: str, folder: Path) -> dict[str, np.ndarray]:
@@ -111,7 +109,7 @@ class Run:
             criterion = "i-gamma"
         assert job.run.seed is not None
         rng = stream(job.run.seed, f"design-{len(outputs)}")
-        if learner.can_fit(outputs):
+        if learner.can_fit(points, outputs):
             outputs = np.where(np.isnan(outputs), np.inf, outputs)
             chosen = learner.take(Turn(points, outputs, {}, criterion, count, rng))["points"]
         else:

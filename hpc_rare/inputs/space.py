@@ -87,3 +87,9 @@ class Space:
 
 def standard_space(dimension: int) -> Space:
     return Space((Column("x", 0, dimension),), (Normal(),))
+
+
+def distinct_rows(points: Floats) -> Ints:
+    """The row at which each of ``(n, d)`` points first occurs, in order."""
+    whole = np.ascontiguousarray(points + 0.0).view(f"V{8 * points.shape[1]}")
+    return np.sort(np.unique(whole.ravel(), return_index=True)[1])

@@ -140,7 +140,7 @@ class Form(Planned):
             if all(np.linalg.norm(end.point - other.point) > 0.5 for other in self._found):
                 self._found.append(end)
         if self._second_order and self._found:
-            search = curvatures(self._found[0], min(0.3, 3 * self._step))
+            search = curvatures(self._found[0], min(0.3, max(1e-3, 3 * self._step)))
             (self._curvatures,) = yield from self._together([search])
 
     def _together(

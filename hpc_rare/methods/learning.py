@@ -42,9 +42,9 @@ class Budget:
 
     calls: int
     first: int
-    points: int | None
-    criterion: str | None
     cov: float
+    points: int | None = None
+    criterion: str | None = None
 
 
 class Learning(Planned):
@@ -103,16 +103,18 @@ class Learning(Planned):
             self.points = np.concatenate([self.points, done.points])
             self.outputs = np.concatenate([self.outputs, done.outputs])
             self.turns += [{**done.note, "outputs": done.outputs}] if done.note else []
-        if self.learner.can_fit(self.outputs):
+        if self.learner.can_fit(self.points, self.outputs):
             yield from self.conclude()
 
     def next_simulations(self, name: str, index: int, most: int) -> NextSimulations:
         """Take a turn, and ask for at most so many. None ends the learning."""
         known, budget, dimension = len(self.outputs), self.budget, self.space.dimension
-        if most > 0 and (known < budget.first or not self.learner.can_fit(self.outputs)):
+        if most > 0 and (
+            known < budget.first or not self.learner.can_fit(self.points, self.outputs)
+        ):
             count = min(most, max(budget.first - known, budget.points or dimension))
             return Evaluation(name, self.learner.first_design(count, stream(self.seed, name)))
-        if not self.learner.can_fit(self.outputs):
+        if not self.learner.can_fit(self.points, self.outputs):
             return None
 
         count = max(0, min(most, budget.points or self.usual_points()))
@@ -142,8 +144,8 @@ class Learning(Planned):
         return Evaluation(name, turn["points"], note) if len(turn["points"]) else None
 
     def _tagged(self, kind: str, number: int) -> str:
-        """A name for a computation, which changes with the simulations and the goal behind it."""
-        goal = repr((self.goal.thresholds, self.goal.probability)).encode()
+        """A name for a computation, which changes with the simulations and settings behind it."""
+        goal = repr((self.goal.thresholds, self.goal.probability, self.learner.walks)).encode()
         digest = hashlib.sha256(self.points.tobytes() + self.outputs.tobytes() + goal)
         return f"{kind}-{len(self.outputs):05d}-{digest.hexdigest()[:8]}-{number}"
 
@@ -182,7 +184,9 @@ class Learning(Planned):
             )
         if (unready := self.unready(self.verdict is not None)) or self.verdict is None:
             return unready or Answer()
-        if (answer := self.verdict.answer(goal)) is None:
+        if (answer := self.verdict.answer(goal)) is None and self.is_own(goal):
+            return Answer(warnings=[_FLAT_TOP])
+        if answer is None:
             key = "probability" if self.goal.probability else "above" if goal.sign > 0 else "below"
             raise JobError(
                 f"the surrogate was only explored as far as {self.goal}. To extend it, repeat the "
@@ -190,7 +194,13 @@ class Learning(Planned):
             )
         vague = answer.details.get("probability_cov", answer.details.get("surrogate_cov", 0)) > 0.15
         missed = self.missed(answer.cov if goal.cov else None)
-        notes = [UNSETTLED] if (vague or missed) and not self.settled else missed
+        cause = _EXHAUSTED if self.left > 0 else _UNSETTLED
+        notes = [cause] if (vague or missed) and not self.settled else missed
+        if failed := np.count_nonzero(~np.isfinite(self.outputs[: self._existing])):
+            notes.append(
+                f"{failed:,} simulations in method.data have no output. They were left out of the "
+                "fit, and the interval also covers their surroundings being in the event."
+            )
         details = {**answer.details, "existing": self._existing or None}
         return replace(answer, warnings=notes + answer.warnings, details=details)
 
@@ -255,9 +265,17 @@ def _restored(state: State) -> Survey:
     return Survey(**{**state, "sample": Sample(**sample)})
 
 
-UNSETTLED = "The budget ended before the surrogate had settled. Raise method.calls to go on."
+_UNSETTLED = "The budget ended before the surrogate had settled. Raise method.calls to go on."
+_EXHAUSTED = (
+    "The surrogate has not settled, and finds no new point to simulate, as with discrete inputs or "
+    "many failures. Use `walks`."
+)
+_FLAT_TOP = (
+    "The surrogate's output reaches its extreme before so small a probability, so the quantile is "
+    "about the most extreme output that the model can give. `walks` finds that."
+)
 _CANNOT_FIT = (
-    "No surrogate can be fitted: that needs two more successful simulations than there are inputs, "
-    "with outputs that differ. Raise method.calls, or add rows to method.data; `hpc-rare design` "
-    "proposes them."
+    "No surrogate can be fitted: that needs two more distinct, successful simulations than there "
+    "are inputs, with outputs that differ. Raise method.calls, or add rows to method.data; "
+    "`hpc-rare design` proposes them."
 )

@@ -19,6 +19,7 @@ from hpc_rare.streams import resample
 from hpc_rare.surrogates.learning import Learner, Turn
 
 _FEWEST_DRAWS = 20
+_NEEDS = f"it needs {_FEWEST_DRAWS} calls beyond the first design"
 _CAUTION = 1.5
 """The surrogate's errors are taken to be this much larger, so that no chance is far too small."""
 
@@ -32,11 +33,11 @@ class MetaIs(Learning):
         fresh = self.budget.calls - done.get("budget", 0)
         if done and fresh < 2 * _FEWEST_DRAWS:
             return (yield from super().next_simulations(name, index, 0))
-        draws = min(most, max(_FEWEST_DRAWS, fresh // 4))
-        learning = max(most - draws, min(most, self.budget.first - len(self.outputs)))
-        if evaluation := (yield from super().next_simulations(name, index, learning)):
+        spare = most - max(0, self.budget.first - len(self.outputs))
+        draws = min(spare, max(_FEWEST_DRAWS, fresh // 4)) if spare >= _FEWEST_DRAWS else 0
+        if evaluation := (yield from super().next_simulations(name, index, most - draws)):
             return evaluation
-        if draws < _FEWEST_DRAWS or not math.isfinite(self.last.get("cov", math.inf)):
+        if not draws or not math.isfinite(self.last.get("cov", math.inf)):
             return None
         work = functools.partial(_draw, self.learner, self.last)
         found = yield from self.compute("correction", work, name, "", draws)
@@ -51,7 +52,7 @@ class MetaIs(Learning):
             return answer
         terms = (goal.sign * done["outputs"] > goal.level) / done["chances"] if done else []
         if not np.any(terms):
-            note = "There is no correction: the calls ran out, or none of its points failed."
+            note = f"There is no correction: {'none of its points failed' if done else _NEEDS}."
             return replace(answer, warnings=[note, *answer.warnings])
 
         count, factor = len(terms), float(np.mean(terms))

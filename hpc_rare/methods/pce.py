@@ -44,6 +44,13 @@ class Pce(Learning):
         assert isinstance(expansion, Expansion)
         details, warnings = expansion.describe()
         mean, sampling = self._mean(expansion)
+        if not expansion.follows_the_law(stream(self.seed, "law")):
+            note = (
+                "The simulations are not a sample of the inputs' law, so the mean and the indices "
+                "are extrapolations, with no interval. A run for the mean, without method.data, "
+                "draws such a sample."
+            )
+            return Answer(self.goal.sign * mean, None, None, [note, *warnings], details)
         # What the expansion leaves unexplained averages out as it would in plain sampling.
         levels, terms = expansion.known.sound[1], len(expansion.chaos.terms)
         unexplained = max(expansion.chaos.error, 1e-20) * levels.var() / len(levels)

@@ -4,10 +4,8 @@ It uses only the side that each output is on, so it suits a model too rough for 
 several times the calls.
 """
 
-from dataclasses import replace
-
 from hpc_rare.core import Answer, Floats, Goal, JobError
-from hpc_rare.methods.learning import UNSETTLED, Learning
+from hpc_rare.methods.learning import Learning
 from hpc_rare.methods.plan import Stages
 
 
@@ -27,16 +25,9 @@ class Smart(Learning):
     def answer(self, goal: Goal) -> Answer:
         self.check_own(goal)
         if self.done and self.last and self.verdict is None:
-            note = "No two simulations lie on opposite sides of the threshold. Raise method.calls."
-            return Answer(warnings=[note])
-        answer = super().answer(goal)
-        if self.verdict is None:
-            return answer
-        sample = self.verdict.sample
-        margin = [sample.probability(1), sample.probability(-1)]
-        wide = margin[1] > 1.5 * margin[0] and UNSETTLED not in answer.warnings
-        details = {"margin_bounds": margin, **answer.details}
-        return replace(answer, warnings=[UNSETTLED] * wide + answer.warnings, details=details)
+            remedy = "Use `walks`." if self.left > 0 else "Check it, or raise method.calls."
+            return Answer(warnings=[f"All simulations are on one side of the threshold. {remedy}"])
+        return super().answer(goal)
 
     def curve(self) -> dict[str, Floats]:
         raise JobError("a classifier gives no tail curve; `walks` and `bmp` do")

@@ -19,7 +19,7 @@ from hpc_rare.surrogates.criteria import spread_over
 from hpc_rare.surrogates.designs import uniform_in_ball
 from hpc_rare.surrogates.kriging import Warp
 from hpc_rare.surrogates.learning import Learner, Turn
-from hpc_rare.surrogates.surrogate import Features, Simulations, Surrogate, error_left_out
+from hpc_rare.surrogates.surrogate import Features, Simulations, Surrogate, rough_allowance
 from hpc_rare.surrogates.survey import Sample, Survey, weighted_sample
 
 _PASSING = 0.2
@@ -49,10 +49,13 @@ class Classifier(Surrogate):
         decision = self._machine.decision_function(self.features.of_normal(normal))
         return decision, np.zeros(len(normal))
 
+    def slack(self, level: float) -> tuple[float, float]:
+        return -1.0, 1.0
+
     def appraise(self, level: float) -> tuple[State, list[str]]:
         details, warnings = super().appraise(level)
         details["support_vectors"] = len(self._machine.support_)
-        return details, [error_left_out("classifier"), *warnings]
+        return details, [rough_allowance("classifier"), *warnings]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,12 +87,13 @@ class ClassifierLearner(Learner):
         classifier = Classifier(features, known, state["level"], state["gamma"])
         sample, state["centres"] = self._sample(classifier, state, 8000, rng)
         margin, final = np.abs(sample.mean) < 1, state["level"] == self.goal.level
+        chosen = sample.normal[:0]
         if final and rng.random() < _EXPLORING:
             chosen = _unexplored(classifier, state["centres"], turn.count, rng)
-        elif final or state["refined"] < stint:
+        if not len(chosen) and (final or state["refined"] < stint):
             chosen = spread_over(classifier, sample, np.where(margin, 1, 1e-9), turn.count, rng)
             state["refined"] += turn.count
-        else:
+        if not len(chosen) and not final:
             rows = resample(sample.weight * (sample.mean > 0), turn.count, rng)
             chosen = sample.normal[np.unique(rows)]
             state["scouted"] += len(chosen)
@@ -103,7 +107,9 @@ class ClassifierLearner(Learner):
         levels, level = known.sound[1], self.goal.level
         if count and len(scouts := scouts[np.isfinite(scouts)]):
             level = min(level, float(np.quantile(scouts, 1 - _PASSING)))
-        return level if levels.min() <= level < levels.max() else -math.inf
+        if level >= levels.max() and level < self.goal.level:
+            level = levels[levels < levels.max()].max()  # The scouts are on the highest step seen.
+        return float(level) if levels.min() <= level < levels.max() else -math.inf
 
     def _sample(
         self, classifier: Surrogate, state: State, draws: int, rng: np.random.Generator

@@ -13,7 +13,9 @@ from hpc_rare.surrogates import designs
 from hpc_rare.surrogates.chaos import Chaos
 from hpc_rare.surrogates.kriging import Warp
 from hpc_rare.surrogates.learning import Learner, Turn
-from hpc_rare.surrogates.surrogate import Features, Simulations, Surrogate, error_left_out
+from hpc_rare.surrogates.surrogate import Features, Simulations, Surrogate, rough_allowance
+
+_MOST_FITTED = 5000
 
 
 class Expansion(Surrogate):
@@ -25,9 +27,23 @@ class Expansion(Surrogate):
     def predict(self, normal: Floats) -> tuple[Floats, Floats]:
         return self.warp(self.chaos(self.features.of_normal(normal))), np.zeros(len(normal))
 
+    def slack(self, level: float) -> tuple[float, float]:
+        output, error = self.warp.inverse(level), 2 * self.warp.scale * math.sqrt(self.chaos.error)
+        return float(self.warp(output - error)), float(self.warp(output + error))
+
+    def follows_the_law(self, rng: np.random.Generator) -> bool:
+        """Whether the simulations could be a sample of the inputs, by Kolmogorov and Smirnov."""
+        from scipy.stats import ks_2samp
+
+        points = self.known.sound[0]
+        usual = self.features.of_normal(rng.standard_normal((20_000, points.shape[1])))
+        ours, theirs = (np.column_stack([p, (p**2).sum(axis=1)]).round(9) for p in (points, usual))
+        chances = ks_2samp(ours, theirs, method="asymp").pvalue
+        return len(points) == len(self.known.points) and chances.min() > 0.01 / len(chances)
+
     def appraise(self, level: float) -> tuple[State, list[str]]:
         details, warnings = self.describe()
-        return details, [error_left_out("expansion"), *warnings, *super().appraise(level)[1]]
+        return details, [rough_allowance("expansion"), *warnings, *super().appraise(level)[1]]
 
     def describe(self) -> tuple[State, list[str]]:
         chaos, space, warnings = self.chaos, self.features.space, []
@@ -59,6 +75,10 @@ class ChaosLearner(Learner):
         unit = designs.sobol(count - outer, self.space.dimension, rng).clip(1e-12, 1 - 1e-12)
         usual = self.space.to_physical(special.ndtri(unit))
         return np.concatenate([usual, super().first_design(outer, rng)]) if outer else usual
+
+    def thinned(self, places: Floats, levels: Floats) -> np.ndarray:
+        """Blind to the outputs and the places, either of which would bias the mean."""
+        return np.arange(0, len(levels), math.ceil(len(levels) / _MOST_FITTED))
 
     def take(self, turn: Turn) -> State:
         """The polynomials are in the normal scores or in the values, whichever fits better."""

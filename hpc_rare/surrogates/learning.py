@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_rare.core import Floats, Goal, State
-from hpc_rare.inputs.space import Space
+from hpc_rare.inputs.space import Space, distinct_rows
 from hpc_rare.surrogates import designs
 from hpc_rare.surrogates.surrogate import Features, Simulations, Surrogate
 from hpc_rare.surrogates.survey import Survey, survey
@@ -48,16 +48,21 @@ class Learner:
         ball = designs.first_design(self.design, count, self.space.dimension, rng)
         return self.space.to_physical(self.reach * ball)
 
-    def can_fit(self, outputs: Floats) -> bool:
+    def can_fit(self, points: Floats, outputs: Floats) -> bool:
+        outputs = outputs[distinct_rows(points)]
         finite = outputs[np.isfinite(outputs)]
         return len(finite) >= self.space.dimension + 2 and finite.min() < finite.max()
 
     def simulations(self, points: Floats, outputs: Floats, features: Features) -> Simulations:
-        levels = self.goal.sign * outputs
-        target = self.goal.level if self.goal.thresholds else levels[np.isfinite(levels)].max()
-        places = features.of_physical(points)
-        rows = designs.thin(places, np.abs(levels - target), self.most_fitted)
+        """Each point once: left out in its turn, a repeated one would vouch for itself."""
+        rows = distinct_rows(points)
+        places, levels = features.of_physical(points[rows]), self.goal.sign * outputs[rows]
+        rows = self.thinned(places, levels)
         return Simulations(places[rows], levels[rows])
+
+    def thinned(self, places: Floats, levels: Floats) -> np.ndarray:
+        target = self.goal.level if self.goal.thresholds else levels[np.isfinite(levels)].max()
+        return designs.thin(places, np.abs(levels - target), self.most_fitted)
 
     def take(self, turn: Turn) -> State:
         """The fit; the `estimate`, its surrogate `cov` and sampling `noise`; new `points`."""
@@ -71,4 +76,4 @@ class Learner:
         self, surrogate: Surrogate, fitted: State, draws: int, rng: np.random.Generator
     ) -> Survey:
         """A sample for the final answer."""
-        return survey(surrogate, self.goal, max(1000, self.walks), draws, rng)
+        return survey(surrogate, self.goal, 5 * self.walks // 2, draws, rng)

@@ -78,6 +78,10 @@ class Surrogate:
     def covariance(self, normal: Floats) -> Floats:
         raise TypeError("this surrogate has no measure of its own error")
 
+    def slack(self, level: float) -> tuple[float, float] | None:
+        """Without a `covariance`: the predictions that may roughly stand for a warped level."""
+        return None
+
     def appraise(self, level: float) -> tuple[State, list[str]]:
         """Figures and warnings on how far it can be trusted near a warped level."""
         points, levels = self.known.sound
@@ -104,8 +108,8 @@ class Surrogate:
         return np.sign(marks[tree.query(self.features.of_normal(normal), wanted)[1]].sum(axis=1))
 
 
-def error_left_out(name: str) -> str:
+def rough_allowance(name: str) -> str:
     return (
-        f"The interval holds the sampling error alone, and leaves out the error of the {name}. "
-        "`bmp` and `meta-is` include their surrogate's."
+        f"The interval has only a rough allowance for the error of the {name}, and leaves out what "
+        "its simulations have not seen. `bmp` and `meta-is` measure their surrogate's error."
     )

@@ -62,7 +62,8 @@ class Verdict:
     def failures(self, level: float) -> tuple[Floats, Floats]:
         """Points that follow the inputs' law given failure, and their predicted levels."""
         chances = self.sample.weight * self.sample.exceedance(level)
-        rows = resample(chances, 2000, stream(0, "failures"))
+        reached = chances.any() and level <= max(survey.level for survey in self.surveys) + 1e-9
+        rows = resample(chances, 2000 if reached else 0, stream(0, "failures"))
         points = self.surrogate.features.space.to_physical(self.sample.normal[rows])
         return points, self.surrogate.warp.inverse(self.sample.mean[rows])
 
@@ -77,6 +78,9 @@ class Verdict:
         deepest = sample.probability(min(survey.level for survey in self.surveys))
         depth = min(1.0, math.log(estimate) / math.log(min(0.5, max(deepest, 1e-300))))
         own = max(claimed * max(1.0, details.get("error_ratio", 1)), self.drift * depth)
+        if (slack := self.surrogate.slack(level)) is not None:
+            most, least = (max(sample.probability(end), 1e-300) for end in slack)
+            own = min(10.0, max(math.log(most / estimate), math.log(estimate / least)) / 2)
         sampling = sample.sampling_cov(level)
         if (gap := self._disagreement()) > 0:
             sampling = max(sampling, gap)
@@ -99,8 +103,7 @@ class Verdict:
             likely, most = (self._with_failures(level, n) for n in (1, sample.normal.shape[1] + 1))
             low, high = low * min(1, most), min(1.0, high * max(1, most))
             details["with_failed_regions"] = estimate * likely
-        known = {"surrogate_cov": own} if "error_ratio" in details else {}
-        details = {**known, "sampling_cov": sampling, **details}
+        details = {"surrogate_cov": own, "sampling_cov": sampling, **details}
         return Answer(estimate, (low, high), math.hypot(own, sampling), warnings, details)
 
     def _with_failures(self, level: float, neighbours: int) -> float:

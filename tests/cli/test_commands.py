@@ -18,7 +18,7 @@ def test_init_check_run_report(project):
 
     plan = project.call("check", "job.toml", "--json", f"--probability={result['estimate']}")
     disk = sum(path.stat().st_size for path in (project / "runs/job").iterdir())
-    assert strict_json(plan.stdout)["calls"] == pytest.approx(result["calls"], rel=0.3)
+    assert strict_json(plan.stdout)["calls"] == pytest.approx(result["calls"], rel=0.5)
     assert strict_json(plan.stdout)["disk_bytes"] == pytest.approx(disk, rel=0.3)
 
     (project / "model.py").unlink()

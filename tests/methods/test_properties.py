@@ -30,7 +30,7 @@ JOBS = {
     "bss": ({"above": 4}, {"name": "bss", "calls": 16, "points": 4, "walks": 100}),
     "meta-is": ({"above": 4}, {"name": "meta-is", "calls": 34, "points": 4, "walks": 100}),
     "smart": ({"above": 2}, {"name": "smart", "calls": 46, "points": 12}),
-    "pce": ({"quantity": "mean"}, {"name": "pce", "points": 15}),
+    "pce": ({"quantity": "mean"}, {"name": "pce"}),
     "importance": ({"above": 4}, {"name": "importance", "calls": 15_000}),
     "monte-carlo": ({"above": 2, "cov": 0.05}, {"name": "monte-carlo"}),
     "subset": ({"above": 4, "cov": 0.3}, {"name": "subset", "batch_size": 100}),

@@ -73,15 +73,15 @@ def test_meta_is_extends_with_a_new_correction(tmp_path):
     assert second.calls == 110
     assert second.details["augmented"] != first.details["augmented"]
     assert_covers(second, truth(4))
-    assert "no correction" in estimate("meta-is", above=4, calls=12).warnings[0]
+    short = estimate("meta-is", above=4, calls=29, points=20)
+    assert (short.calls, "no correction" in short.warnings[0]) == (29, True)
 
 
 def test_smart_needs_only_the_side_and_says_what_it_leaves_out():
     result = estimate("smart", lambda x: np.floor(4 * bent(x)), above=13.5, calls=220, points=12)
     assert result.estimate == pytest.approx(truth(3.5), rel=0.1)
-    low, high = result.details["margin_bounds"]
-    assert low < result.estimate < high
-    assert "leaves out the error of the classifier" in " ".join(result.warnings)
+    assert_covers(result, truth(3.5))
+    assert "rough allowance for the error of the classifier" in " ".join(result.warnings)
     assert estimate("smart", lambda x: np.tanh(x[:, 0]), above=2, calls=60).estimate is None
 
 
@@ -110,9 +110,9 @@ def test_pce_gives_the_tail_and_the_mean_with_dependent_inputs(tmp_path):
     inputs, keys = {"a": stats.norm(), "b": stats.norm()}, {"pearson": [["a", "b", 0.5]]}
     result = estimate("pce", lambda a, b: (a + b) ** 2, inputs, above=48, out=tmp_path, **keys)
     assert_covers(result, 2 * special.ndtr(-4))
-    assert "leaves out the error of the expansion" in result.warnings[0]
+    assert "rough allowance for the error of the expansion" in result.warnings[0]
     assert "sobol_first" not in result.details
-    assert_covers(hpc_rare.load(tmp_path, mean=True), 3)
+    assert hpc_rare.load(tmp_path, mean=True).estimate == pytest.approx(3, rel=0.01)
     assert_covers(hpc_rare.load(tmp_path, quantile=2 * special.ndtr(-3)), 27)
 
 
@@ -126,9 +126,66 @@ def test_pce_warns_of_a_model_that_it_cannot_fit():
     [
         ("smart", {"criterion": "u"}, "would ignore it"),
         ("pce", {"covariance": "gauss"}, "would ignore it"),
+        ("pce", {"points": 4}, "would ignore it"),
         ("meta-is", {"above": [1, 2]}, "one threshold"),
     ],
 )
 def test_keys_of_other_methods_are_refused(method, keys, message):
     with pytest.raises(JobError, match=message):
         estimate(method, **{"above": 1, **keys})
+
+
+def from_rows(tmp_path, ask, points, outputs, **keywords):
+    header = "x[0],x[1],output"
+    np.savetxt(tmp_path / "runs.csv", np.c_[points, outputs], delimiter=",", header=header)
+    return ask(None, 2, data=tmp_path / "runs.csv", calls=0, seed=1, **keywords)
+
+
+@pytest.mark.parametrize("flaw", ["off centre", "failures"])
+def test_a_mean_from_points_that_miss_part_of_the_law_has_no_interval(flaw, tmp_path):
+    points = np.random.default_rng(1).standard_normal((100, 2))
+    assert from_rows(tmp_path, hpc_rare.mean, points, np.abs(points[:, 0]), method="pce").interval
+    points[:, 0] += 4 * (flaw == "off centre")
+    outputs = np.where(points[:, 0] < -1.5, np.nan, np.abs(points[:, 0]))
+    result = from_rows(tmp_path, hpc_rare.mean, points, outputs, method="pce")
+    assert (result.interval, "not a sample" in result.warnings[0]) == (None, True)
+
+
+@pytest.mark.parametrize("method", ["pce", "bmp"])
+def test_repeated_rows_change_nothing(method, tmp_path):
+    points = 2 * np.random.default_rng(1).standard_normal((16, 2))
+    once, twice = (
+        from_rows(tmp_path, hpc_rare.probability, p, np.abs(p[:, 0]), method=method, above=3)
+        for p in (points, np.tile(points, (2, 1)))
+    )
+    assert once.warnings == twice.warnings != []
+    assert twice.details["simulations"] == 16
+
+
+def test_rows_without_output_are_told_of(tmp_path):
+    points = 2 * np.random.default_rng(1).standard_normal((40, 2))
+    outputs = np.append(points[:-2, 0], [np.nan] * 2)
+    result = from_rows(tmp_path, hpc_rare.probability, points, outputs, method="bmp", above=3)
+    assert "2 simulations in method.data have no output" in " ".join(result.warnings)
+
+
+COINS = {"b": {"distribution": "bernoulli", "p": 0.3, "size": 3}}
+
+
+def test_a_quantile_past_the_top_and_an_event_out_of_reach(tmp_path):
+    keys = {"method": "pce", "calls": 60, "vectorized": True, "seed": 1}
+    result = hpc_rare.quantile(lambda b: b @ [1, 2, 4], COINS, probability=1e-3, **keys)
+    assert (result.estimate, "extreme" in result.warnings[0]) == (None, True)
+    hpc_rare.probability(lambda b: b @ [1, 2, 4], COINS, above=9, out=tmp_path, **keys)
+    assert not len(hpc_rare.export(tmp_path, "failures")["output"])
+
+
+def test_smart_goes_on_when_a_margin_holds_no_new_point():
+    result = estimate("smart", lambda b: b @ [1, 2, 4], COINS, above=6.5, calls=200)
+    assert result.estimate == pytest.approx(0.3**3, rel=0.1)
+
+
+def test_more_walks_survey_a_finished_run_again(tmp_path):
+    first, second = (estimate("bmp", above=3, calls=10, walks=n, out=tmp_path) for n in (200, 400))
+    assert first.calls == second.calls
+    assert first.estimate != second.estimate

@@ -100,7 +100,7 @@ class FormTable(MethodTable):
     difference: Annotated[Finite, Field(ge=1e-8, le=1)] = 0.01
 
     expensive = True
-    failure_rule = "ended the search that met them, though on_failure is"
+    failure_rule = "were avoided or ended the search, though on_failure is"
 
     def settled(self, problem: Problem) -> Self:
         check_plain(self.name, problem, most_inputs=1000 if self.name == "form" else 200)

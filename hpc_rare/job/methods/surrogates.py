@@ -24,17 +24,18 @@ from hpc_rare.surrogates.kriged import KrigingLearner
 
 MOST_INPUTS = 100
 MOST_CALLS = 5000
+_USUAL_RARITY = 1e-9
 
 Criterion = Literal["j-gamma", "i-gamma", "j-alpha", "i-alpha", "u", "margin", "timse"]
 Covariance = Literal["matern52", "matern32", "gauss", "exponential", "power-exponential"]
+Points = Annotated[Whole, Field(ge=1, le=1000)]
 
 
 class SurrogateTable(MethodTable):
     calls: Annotated[Whole, Field(ge=0, le=MOST_CALLS)] | None = None
-    points: Annotated[Whole, Field(ge=1, le=1000)] | None = None
     design: Annotated[Literal["ball", "lhs", "sobol", "strauss"], Word] = "ball"
     design_size: Annotated[Whole, Field(ge=2, le=2000)] | None = None
-    rarity: Annotated[Finite, Field(ge=1e-40, le=0.5)] = 1e-9
+    rarity: Annotated[Finite, Field(ge=1e-40, le=0.5)] = _USUAL_RARITY
     data: Text | None = None
     data_output: Text | None = None
 
@@ -49,6 +50,8 @@ class SurrogateTable(MethodTable):
             raise JobError(f"goal.quantity: `{self.name}` gives no mean; `walks` and `pce` do")
         if (problem.goal.probability or 1) < 1e-40:
             raise JobError(f"goal.probability: the limit for `{self.name}` is 1e-40")
+        if not problem.goal.thresholds and self.rarity != _USUAL_RARITY:
+            raise JobError(f"method.rarity: would be ignored for a {problem.goal.quantity}")
         if self.data_output and not self.data:
             raise JobError("method.data_output: would be ignored without method.data")
         return self
@@ -61,7 +64,7 @@ class SurrogateTable(MethodTable):
         keys = {"space": problem.space, "goal": problem.goal}
         return keys | {"design": self.design, "rarity": self.rarity}
 
-    def budget(self, problem: Problem, calls_an_input: int, criterion: str | None = None) -> Budget:
+    def budget(self, problem: Problem, calls_an_input: int) -> Budget:
         dimension, wanted = problem.space.dimension, problem.goal.cov
         usual = min(MOST_CALLS, 50 + calls_an_input * dimension)
         calls = usual if self.calls is None else self.calls
@@ -70,12 +73,13 @@ class SurrogateTable(MethodTable):
         cov = 0.9 * wanted if wanted else 0.03 if self.calls is None else -1.0
         if wanted is None and problem.goal.probability is not None:
             cov /= 30
-        return Budget(calls, first, self.points, criterion, cov)
+        return Budget(calls, first, cov)
 
 
 class KrigingTable(SurrogateTable):
     """`bmp`, `ak-mcs` and `bss`."""
 
+    points: Points | None = None
     criterion: Annotated[Criterion, Word] | None = None
     walks: Annotated[Whole, Field(ge=100, le=100_000)] = 400
     covariance: Annotated[Covariance, Word] = "matern52"
@@ -91,8 +95,10 @@ class KrigingTable(SurrogateTable):
     def build(self, problem: Problem, seed: int, saved: Mapping[str, State]) -> Method:
         kind = {"bmp": Bmp, "ak-mcs": AkMcs, "bss": Bss, "meta-is": MetaIs}[self.name]
         learner = self.learner(problem, seed if kind is AkMcs else None)
-        budget = self.budget(problem, 80 if kind is MetaIs else 60, self.criterion)
-        return kind(learner, budget, seed, saved)
+        budget = self.budget(problem, 80 if kind is MetaIs else 60)
+        return kind(
+            learner, replace(budget, points=self.points, criterion=self.criterion), seed, saved
+        )
 
 
 class MetaIsTable(KrigingTable):
@@ -104,13 +110,15 @@ class MetaIsTable(KrigingTable):
 
 
 class SmartTable(SurrogateTable):
+    points: Points | None = None
+
     def settled(self, problem: Problem) -> Self:
         check_plain(self.name, problem)
         return super().settled(problem)
 
     def build(self, problem: Problem, seed: int, saved: Mapping[str, State]) -> Method:
         learner = ClassifierLearner(**self.learner_keys(problem))
-        return Smart(learner, self.budget(problem, 250), seed, saved)
+        return Smart(learner, replace(self.budget(problem, 250), points=self.points), seed, saved)
 
 
 class PceTable(SurrogateTable):
@@ -120,8 +128,8 @@ class PceTable(SurrogateTable):
         goal = problem.goal
         if goal.quantity == "mean" and (goal.thresholds or goal.log_output):
             raise JobError("goal: `pce` gives the plain mean only; `walks` gives the others")
-        if goal.quantity == "mean" and (self.design, self.rarity) != ("ball", 1e-9):
-            raise JobError("method.design, method.rarity: for a mean `pce` would ignore them")
+        if goal.quantity == "mean" and self.design != "ball":
+            raise JobError("method.design: would be ignored for a mean")
         return super().settled(problem)
 
     def build(self, problem: Problem, seed: int, saved: Mapping[str, State]) -> Method:
