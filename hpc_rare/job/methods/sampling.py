@@ -18,7 +18,7 @@ from hpc_rare.methods.monte_carlo import MonteCarlo
 from hpc_rare.methods.plan import EXISTING
 from hpc_rare.methods.splitting import Multilevel
 from hpc_rare.walks.batch import Rules
-from hpc_rare.walks.kernels import Gaussian
+from hpc_rare.walks.kernels import Guided
 
 PILOT = f"{EXISTING}pilot"
 
@@ -40,7 +40,7 @@ class ImportanceTable(MethodTable):
     def build(self, problem: Problem, seed: int, saved: Mapping[str, State]) -> Method:
         assert self.walks is not None
         pilot = saved.get(PILOT, {"size": self.walks // 2, "count": 2})
-        rules = Rules(Gaussian(problem.space), problem.goal.sign, pilot["size"], self.steps)
+        rules = Rules(Guided(problem.space), problem.goal.sign, pilot["size"], self.steps)
         calls = self.calls or (10**7 if problem.goal.cov else 10**5)
         return Importance(problem.goal, rules, max(2, pilot["count"]), calls, seed, saved)
 
