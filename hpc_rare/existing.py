@@ -36,7 +36,7 @@ def _pilot(job: Job, other: Run) -> dict[str, State]:
         raise JobError("method.pilot: that run has other inputs")
     if other.job.goal.sign != job.goal.sign or other.job.goal.level > job.goal.level:
         raise JobError(f"method.pilot: that run is for {other.job.goal}, which does not lead here")
-    if sorted(other.digests.values()) != sorted(job.build_model(None)[1].values()):
+    if not _same_files(other.digests, job.build_model(None)[1]):
         raise JobError("method.pilot: that run has another model, or the model has changed")
     states = {batch.name: {**batch.state(), "calls": 0} for batch in walks.batches()}
     for state in states.values():
@@ -45,6 +45,7 @@ def _pilot(job: Job, other: Run) -> dict[str, State]:
 
 
 def _simulations(job: Job, data: str, output: str | None) -> dict[str, State]:
+    other_model = False
     if (path := job.problem.folder / data).is_dir():
         other = Run.open(path)
         theirs, ours = labels(other.job.space.columns), labels(job.space.columns)
@@ -52,10 +53,16 @@ def _simulations(job: Job, data: str, output: str | None) -> dict[str, State]:
             raise JobError(
                 f"method.data: the run in {path} has other inputs: {', '.join(theirs):.200}"
             )
+        digests = other.digests, job.build_model(None)[1]
+        other_model = all(digests) and not _same_files(*digests)
         points, outputs = other.evaluations(path)
         points = points[:, [theirs.index(name) for name in ours]]
         check_support(job.space, points, [f"{path}, point {row + 1}" for row in range(len(points))])
     else:
         points, outputs = read_csv(path, job.space, output)
     name = EXISTING + hashlib.sha256(points.tobytes() + outputs.tobytes()).hexdigest()[:8]
-    return {name: {"points": points, "outputs": outputs, "calls": 0}}
+    return {name: {"points": points, "outputs": outputs, "other_model": other_model, "calls": 0}}
+
+
+def _same_files(first: dict[str, str], second: dict[str, str]) -> bool:
+    return sorted(first.values()) == sorted(second.values())

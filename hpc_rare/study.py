@@ -114,6 +114,8 @@ class Run:
             chosen = learner.take(Turn(points, outputs, {}, criterion, count, rng))["points"]
         else:
             chosen = learner.first_design(count, rng)
+        if not len(chosen):
+            raise JobError("there is no point to propose: every likely one has been simulated")
         return as_columns(job.space.columns, chosen, {})
 
     def failure_states(self) -> tuple[Floats, Floats]:

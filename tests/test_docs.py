@@ -48,5 +48,5 @@ def test_the_tutorial_works_as_written(project):
     load = stats.gumbel_r(4000 - np.euler_gamma * scale, scale)
     truth = np.sum(weights * load.sf(28 * 0.05 * stiffness / 32e3))
     result = hpc_rare.load(project / "runs/beam")
-    assert (result.calls, result.warnings) == (72, [])
+    assert (result.calls, result.warnings) == (60, [])
     assert result.estimate == pytest.approx(truth, rel=3.5 * result.cov)

@@ -30,7 +30,8 @@ _BASE_MEMORY, _MEMORY_A_JOURNALED_CALL = 130e6, 170
 def check(job: Path, settings: tuple[str, ...], probability: float, as_json: bool) -> None:
     stdout = claim_stdout()
     read = resume.settle(Job.read(read_tables(job, settings), job.parent), {})
-    forecast = Run.begin(read, existing_work(read)).method.forecast(probability)
+    method = Run.begin(read, existing_work(read)).method
+    forecast, fixed = method.forecast(probability), method.forecast(0.1) == method.forecast(1e-20)
     if not read.method.needs_model:
         print(json.dumps({"calls": 0}) if as_json else f"{job} is valid.", file=stdout, flush=True)
         return
@@ -53,8 +54,11 @@ def check(job: Path, settings: tuple[str, ...], probability: float, as_json: boo
         ("inputs", f"{read.space.dimension:,}"),
         ("test point", f"{model.describe(point[0]):.300}"),
         ("output", f"{outcome.failures.get(0) or format(output, '.6g')}, in {duration(seconds)}"),
-        ("calls", f"about {plan['calls']:,}, if the probability is {probability:g}"),
-        ("time", f"about {duration(plan['seconds'])} on one worker"),
+        (
+            "calls",
+            f"about {plan['calls']:,}" + f", if the probability is {probability:g}" * (not fixed),
+        ),
+        ("time", f"about {duration(plan['seconds'])} on one worker, without any fitting"),
         ("disk", f"about {plan['disk_bytes'] / 1e6:,.1f} MB"),
         ("memory", f"about {plan['memory_bytes'] / 1e6:,.0f} MB on the master"),
         ("ranks", f"up to {plan['ranks']:,} can be kept busy, the master included"),

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from hpc_rare.estimators.pooling import Pooled
+from hpc_rare.estimators.pooling import DISAGREEING, Pooled
 from hpc_rare.walks.batch import Batch
 
 
@@ -57,7 +57,7 @@ def diagnose(
             f"The walks' counts vary {dispersion:.1f} times as much as a Poisson law allows, so "
             "the chains mix poorly. Raise method.steps."
         )
-    if pooled.disagreement < 0.002:
+    if pooled.disagreement < DISAGREEING:
         warnings.append(
             "The batches disagree more than their own errors explain, as when some of them miss "
             "a failure mode; the interval has been widened. Start a new run with a larger "

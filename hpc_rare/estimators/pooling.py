@@ -13,6 +13,8 @@ from scipy import special
 
 from hpc_rare.estimators.tail import Spread
 
+DISAGREEING = 0.002
+"""Batches whose spread has a smaller chance than this bring a warning."""
 _MOST_FREEDOM_WITHIN = 20
 """The families' estimate rests on approximations, so it counts for no more batches than this."""
 
@@ -76,7 +78,8 @@ def pool(
         if between > within > 0:
             disagreement = float(special.fdtrc(count - 1, freedom, between / within))
         if disagreement < 0.01:
-            variance, freedom = between, count - 1
+            # Short of what warns, it may be chance, and two batches would give a vast interval.
+            variance, freedom = between, max(count - 1, 3 * (disagreement >= DISAGREEING))
         else:
             blend = (freedom * within + (count - 1) * between) / (freedom + count - 1)
             variance, freedom = max(within, blend), freedom + count - 1

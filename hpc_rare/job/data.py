@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import re
 from collections import Counter
 from pathlib import Path
@@ -68,7 +69,24 @@ def read_csv(path: Path, space: Space, output: str | None) -> tuple[Floats, Floa
                     f"{path}, row {line}, {header[places[column]]}: {cause}{hint}"
                 ) from None
     check_support(space, table[:, :-1], [f"{path}, row {line}" for line, _ in rows])
+    table = table[_without_repeats(path, table, [line for line, _ in rows])]
     return table[:, :-1], table[:, -1]
+
+
+def _without_repeats(path: Path, table: Floats, lines: list[int]) -> list[int]:
+    """One row for each point. A rerun that succeeded replaces a failure."""
+    kept: dict[bytes, int] = {}
+    for row, values in enumerate(table + 0.0):
+        first = kept.setdefault(key := values[:-1].tobytes(), row)
+        earlier, output = float(table[first, -1]), float(values[-1])
+        if math.isnan(earlier):
+            kept[key] = row
+        elif not (math.isnan(output) or math.isclose(earlier, output, rel_tol=1e-4)):
+            raise JobError(
+                f"{path}: rows {lines[first]} and {lines[row]} have the same inputs and different "
+                "outputs. Remove the wrong one; if the model is noisy, keep their mean."
+            )
+    return list(kept.values())
 
 
 def check_support(space: Space, points: Floats, places: list[str]) -> None:

@@ -122,7 +122,7 @@ class Form(Planned):
     ):
         self.goal, self.space, self._starts, self._step = goal, space, starts, step
         self._second_order, self._seed = second_order, seed
-        self._rounds = 0
+        self._rounds, self._unit = 0, 0.0
         self._found: list[DesignPoint] = []
         self._curvatures: Floats | None = None
         super().__init__(saved)
@@ -164,6 +164,9 @@ class Form(Planned):
             points = self.space.to_physical(np.concatenate(list(requests.values())))
             yield [task := Evaluation(f"round-{self._rounds:05d}", points)]
             margins = self.goal.sign * self.tasks[task.name].outputs - self.goal.level
+            # In units of the first ones, so that squares neither overflow nor vanish.
+            self._unit = self._unit or float(np.abs(margins[np.isfinite(margins)]).max(initial=0))
+            margins = margins / (self._unit or 1)
             cuts = np.cumsum([len(request) for request in requests.values()])[:-1]
             replies = dict(zip(requests, np.split(margins, cuts), strict=True))
 

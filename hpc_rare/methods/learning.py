@@ -58,11 +58,12 @@ class Learning(Planned):
         self.learner, self.budget, self.seed, self.goal = learner, budget, seed, learner.goal
         self.space = learner.space
         self.points, self.outputs = np.empty((0, learner.space.dimension)), np.empty(0)
+        self._other_model = False
         for name, state in saved.items():
             if name.startswith(EXISTING):
                 # A failure of unknown side is taken for the event, which is the safe mistake.
                 failed = np.isnan(state["outputs"])
-                self.points = state["points"]
+                self.points, self._other_model = state["points"], state["other_model"]
                 self.outputs = np.where(failed, self.goal.sign * np.inf, state["outputs"])
         self._existing = len(self.outputs)
         self.turns: list[State] = []
@@ -178,10 +179,10 @@ class Learning(Planned):
         return math.sqrt(max(0.0, logs.var(ddof=1) - noise))
 
     def answer(self, goal: Goal) -> Answer:
-        if goal.quantity == "mean" or goal.sign != self.goal.sign:
-            raise JobError(
-                "this run's surrogate answers probabilities and quantiles on its own side only"
-            )
+        if goal.quantity == "mean":
+            raise JobError("this run's surrogate gives no mean; `walks` and `pce` do")
+        if goal.sign != self.goal.sign:
+            raise JobError(f"this run's surrogate was learnt for {self.goal}, not the other side")
         if (unready := self.unready(self.verdict is not None)) or self.verdict is None:
             return unready or Answer()
         if (answer := self.verdict.answer(goal)) is None and self.is_own(goal):
@@ -196,13 +197,22 @@ class Learning(Planned):
         missed = self.missed(answer.cov if goal.cov else None)
         cause = _EXHAUSTED if self.left > 0 else _UNSETTLED
         notes = [cause] if (vague or missed) and not self.settled else missed
-        if failed := np.count_nonzero(~np.isfinite(self.outputs[: self._existing])):
-            notes.append(
-                f"{failed:,} simulations in method.data have no output. They were left out of the "
-                "fit, and the interval also covers their surroundings being in the event."
-            )
         details = {**answer.details, "existing": self._existing or None}
-        return replace(answer, warnings=notes + answer.warnings, details=details)
+        return replace(
+            answer, warnings=notes + self.doubts_about_data() + answer.warnings, details=details
+        )
+
+    def doubts_about_data(self) -> list[str]:
+        failed = np.count_nonzero(~np.isfinite(self.outputs[: self._existing]))
+        gaps = (
+            f"{failed:,} simulations in method.data have no output. They were left out of the "
+            "fit, and the interval also covers their surroundings being in the event."
+        )
+        other = (
+            "The run in method.data had another model, or the model's code has changed since. The "
+            "result holds only if the two give the same outputs."
+        )
+        return [gaps] * bool(failed) + [other] * self._other_model
 
     def unready(self, fitted: bool) -> Answer | None:
         """What to say, if there is no final surrogate."""
@@ -241,7 +251,7 @@ class Learning(Planned):
         )
         turns = [t for t in (*self.turns, self.last) if t.get("goal") == str(self.goal)]
         if turns := [turn for turn in turns if math.isfinite(turn["cov"] + turn["estimate"])]:
-            keys = "known", "estimate", "cov"
+            keys = "known", "estimate", "cov", "noise"
             traces["learning"] = {key: np.array([turn[key] for turn in turns]) for key in keys}
         return traces
 

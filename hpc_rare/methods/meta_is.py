@@ -64,15 +64,17 @@ class MetaIs(Learning):
         interval = estimate * math.exp(-half), min(1.0, estimate * math.exp(half))
 
         assert self.verdict is not None and answer.interval is not None
-        surrogate = self.verdict.surrogate
-        quality, warnings = surrogate.appraise(float(surrogate.warp(goal.level)))
+        level = float(self.verdict.surrogate.warp(goal.level))
+        quality, warnings = self.verdict.surrogate.appraise(level)
         if interval[1] < answer.interval[0] or interval[0] > answer.interval[1] or cov > 0.3:
             warnings.append(
                 f"The correction is unreliable: the surrogate alone gives {answer.estimate:.3g}. "
                 "Raise method.calls."
             )
         details = {"augmented": done["augmented"], "correction": factor, "draws": count, **errors}
-        return Answer(estimate, interval, cov, self.missed(cov) + warnings, details | quality)
+        warnings = self.missed(cov) + self.doubts_about_data() + warnings
+        corrected = Answer(estimate, interval, cov, warnings, details | quality)
+        return self.verdict.allowing_for_failures(corrected, level)
 
 
 def _draw(learner: Learner, fitted: State, turn: Turn) -> State:

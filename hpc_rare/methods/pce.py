@@ -13,6 +13,7 @@ from hpc_rare.methods.learning import Learning
 from hpc_rare.methods.plan import Stages
 from hpc_rare.streams import stream
 from hpc_rare.surrogates import designs
+from hpc_rare.surrogates.chaos import mean_and_deviation
 from hpc_rare.surrogates.expansion import Expansion
 
 
@@ -43,6 +44,7 @@ class Pce(Learning):
         expansion = self.learner.surrogate(self.points, self.outputs, self.last)
         assert isinstance(expansion, Expansion)
         details, warnings = expansion.describe()
+        warnings += self.doubts_about_data()
         mean, sampling = self._mean(expansion)
         if not expansion.follows_the_law(stream(self.seed, "law")):
             note = (
@@ -53,8 +55,8 @@ class Pce(Learning):
             return Answer(self.goal.sign * mean, None, None, [note, *warnings], details)
         # What the expansion leaves unexplained averages out as it would in plain sampling.
         levels, terms = expansion.known.sound[1], len(expansion.chaos.terms)
-        unexplained = max(expansion.chaos.error, 1e-20) * levels.var() / len(levels)
-        error = math.hypot(sampling, 2 * math.sqrt(unexplained))
+        unexplained = max(expansion.chaos.error, 1e-20) / len(levels)
+        error = math.hypot(sampling, 2 * expansion.warp.scale * math.sqrt(unexplained))
         half = float(special.stdtrit(len(levels) - terms, (1 + goal.confidence) / 2)) * error
         note = "The interval leaves out any rare outputs that no simulation has seen."
         cov, mean = error / abs(mean) if mean else None, self.goal.sign * mean
@@ -69,4 +71,4 @@ class Pce(Learning):
         for _ in range(16):
             unit = designs.sobol(2**13, self.space.dimension, rng).clip(1e-12, 1 - 1e-12)
             means.append(expansion.chaos(expansion.features.of_normal(special.ndtri(unit))).mean())
-        return float(np.mean(means)), float(np.std(means, ddof=1)) / 4
+        return float(np.mean(means)), mean_and_deviation(np.array(means))[1] / math.sqrt(15)

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from hpc_rare.core import Answer, Floats, Forecast, Goal, Progress, State
-from hpc_rare.estimators.pooling import pool
+from hpc_rare.estimators.pooling import DISAGREEING, pool
 from hpc_rare.estimators.probability import SMALLEST, intervals
 from hpc_rare.estimators.tail import Spread
 from hpc_rare.methods.plan import Planned, Stages
@@ -83,7 +83,7 @@ class Multilevel(Planned):
         if (
             ancestors < 10
             or pooled.within > 1
-            or pooled.disagreement < 0.002
+            or pooled.disagreement < DISAGREEING
             or len(spreads) < len(logs)
         ):
             warnings.append(

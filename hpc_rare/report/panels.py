@@ -56,6 +56,7 @@ def learning(axes: Axes, columns: State, setting: Setting) -> None:
     known, estimate, result = columns["known"], columns["estimate"], setting.result
     spread = 2 * np.minimum(columns["cov"], 10)
     if setting.goal.quantity == "probability":
+        spread = np.hypot(spread, 2 * columns["noise"])
         low, high = estimate * np.exp(-spread), np.minimum(1, estimate * np.exp(spread))
         end = max(estimate[-1], 1e-290)
         axes.set(
@@ -63,7 +64,7 @@ def learning(axes: Axes, columns: State, setting: Setting) -> None:
         )
     else:
         low, high = estimate - np.abs(estimate) * spread, estimate + np.abs(estimate) * spread
-    axes.fill_between(known, low, high, alpha=0.3, label="twice the surrogate's error")
+    axes.fill_between(known, low, high, alpha=0.3, label="twice its error")
     axes.plot(known, estimate, ".-", label="each turn's estimate")
     if result.estimate is not None:
         axes.axhline(result.estimate, color="black", linestyle=":", label="final")

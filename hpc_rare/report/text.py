@@ -15,7 +15,9 @@ def as_json(result: Result) -> str:
 def caption(result: Result) -> str:
     """The result in one line."""
     known = result.estimate is not None and result.interval is not None
-    interval = f", {_level(result)} interval {_show(result.interval, _digits(result))}" * known
+    certain = result.details.get("bounds_are") == "certain"
+    kind = "certain bounds" if certain else f"{_level(result)} interval"
+    interval = f", {kind} {_show(result.interval, _digits(result))}" * known
     return f"{_headline(result)}{interval}; {result.method}, {result.calls:,} calls"
 
 

@@ -85,9 +85,16 @@ class Chaos:
 
     def sobol_indices(self) -> tuple[Floats, Floats]:
         """For independent inputs: each one's share of the variance alone, and in all its terms."""
-        squares, used = self.coefficients[1:] ** 2, self.terms[1:] > 0
+        largest = np.abs(self.coefficients[1:]).max(initial=0) or 1
+        squares, used = (self.coefficients[1:] / largest) ** 2, self.terms[1:] > 0
         shares = squares / (squares.sum() or 1)
         return (shares * (used.sum(axis=1) == 1)) @ used, shares @ used
+
+
+def mean_and_deviation(values: Floats) -> tuple[float, float]:
+    """Safe for values whose squares would overflow. The deviation is never 0."""
+    size = float(np.abs(values).max()) or 1.0
+    return size * float((values / size).mean()), size * (float((values / size).std()) or 1e-16)
 
 
 def _recurrence(features: Features, degree: int) -> Floats:
@@ -143,8 +150,8 @@ def _regress(basis: Floats, values: Floats, most_terms: int) -> tuple[Ints, Floa
     """The columns chosen, their coefficients, and the relative leave-one-out error."""
     from sklearn.linear_model import lars_path
 
-    count, scale = len(values), float(values.std()) or 1.0
-    most, target = min(most_terms, int(0.7 * count)), (values - values.mean()) / scale
+    count, (mean, scale) = len(values), mean_and_deviation(values)
+    most, target = min(most_terms, int(0.7 * count)), (values - mean) / scale
     centred = basis[:, 1:] - basis[:, 1:].mean(axis=0)
     order = np.zeros(1, int)
     if centred.size and most > 1:
@@ -167,6 +174,6 @@ def _regress(basis: Floats, values: Floats, most_terms: int) -> tuple[Ints, Floa
     errors *= count / (count - np.arange(1, kept + 1)) * (1 + np.cumsum((inverse**2).sum(axis=0)))
     best = int(np.maximum(errors, _EXACT / 2).argmin()) + 1
     coefficients = scale * inverse[:best, :best] @ along[:best]
-    coefficients[0] += values.mean()
+    coefficients[0] += mean
     error = float(errors[best - 1])
     return order[:best], coefficients, error if math.isfinite(error) else math.inf

@@ -38,6 +38,8 @@ def _machine(gamma: float) -> Any:
 class Classifier(Surrogate):
     """Its warped level is the machine's decision, which is 0 at `level` and means nothing else."""
 
+    needs_smoothness = False
+
     def __init__(self, features: Features, known: Simulations, level: float, gamma: float):
         super().__init__(features, known, Warp(level, 1e-100))
         points, levels = known.sound

@@ -10,7 +10,7 @@ from hpc_rare.core import Floats, State
 from hpc_rare.inputs.marginals import Normal
 from hpc_rare.inputs.space import labels
 from hpc_rare.surrogates import designs
-from hpc_rare.surrogates.chaos import Chaos
+from hpc_rare.surrogates.chaos import Chaos, mean_and_deviation
 from hpc_rare.surrogates.kriging import Warp
 from hpc_rare.surrogates.learning import Learner, Turn
 from hpc_rare.surrogates.surrogate import Features, Simulations, Surrogate, rough_allowance
@@ -20,8 +20,7 @@ _MOST_FITTED = 5000
 
 class Expansion(Surrogate):
     def __init__(self, features: Features, known: Simulations, chaos: Chaos):
-        levels = known.sound[1]
-        super().__init__(features, known, Warp(float(levels.mean()), float(levels.std()) or 1.0))
+        super().__init__(features, known, Warp(*mean_and_deviation(known.sound[1])))
         self.chaos = chaos
 
     def predict(self, normal: Floats) -> tuple[Floats, Floats]:

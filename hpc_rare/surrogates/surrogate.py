@@ -68,6 +68,8 @@ class Simulations:
 class Surrogate:
     """It predicts a rising function of the level, its `warp`. Failed simulations are not fitted."""
 
+    needs_smoothness = True
+
     def __init__(self, features: Features, known: Simulations, warp: Warp):
         self.features, self.known, self.warp = features, known, warp
 
@@ -97,7 +99,21 @@ class Surrogate:
                 "Hardly any simulation lies on one side of the threshold, so the result is an "
                 "extrapolation. Add simulations near it."
             )
+        if self.needs_smoothness and self._has_step_at(level):
+            warnings.append(
+                "Several simulations near or past the threshold have the same output, so the model is "
+                "rounded, stepped or capped there. The surrogate assumes that it is smooth, and "
+                "the interval may miss. Print more digits, remove the cap, or use `walks`. With "
+                "discrete inputs alone, put the threshold between two possible outputs."
+            )
         return {"simulations": count}, warnings
+
+    def _has_step_at(self, level: float) -> bool:
+        values, counts = np.unique(self.warp(self.known.sound[1]), return_counts=True)
+        if all(map(discrete_law, self.features.space.marginals)):
+            return bool(np.any(values == level))
+        nearest = np.argsort(np.abs(values - level))[: max(4, len(values) // 3)]
+        return bool(max(counts[nearest].max(), counts[-1]) > 1)
 
     def failure_nearby(self, normal: Floats, neighbours: int = 1) -> Floats:
         """For each point, the side that a failure among its nearest simulations is on, or 0."""

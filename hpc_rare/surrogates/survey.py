@@ -106,7 +106,7 @@ def survey(
             states = batch.ask()
             mean, deviation = surrogate.predict(states[:, :-1])
             front = batch.front
-            batch.tell(mean + deviation * states[:, -1])
+            batch.tell(np.fmax(mean + deviation * states[:, -1], -np.inf))  # NaN has no rank.
             if batch.front != front:
                 on_the_way.append(_some(batch, 3, rng))
         at_the_aims.append(_some(batch, _CENTRES, rng))

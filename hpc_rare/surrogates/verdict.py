@@ -98,13 +98,21 @@ class Verdict:
         if self.plug_in:
             estimate = min(1.0, float(sample.weight @ (sample.mean > level))) or estimate
             low, high = min(low, estimate), max(high, estimate)
-        if len(self.surrogate.known.sound[1]) < len(self.surrogate.known.levels):
-            # The failing regions may reach all the way to the simulations that succeeded.
-            likely, most = (self._with_failures(level, n) for n in (1, sample.normal.shape[1] + 1))
-            low, high = low * min(1, most), min(1.0, high * max(1, most))
-            details["with_failed_regions"] = estimate * likely
         details = {"surrogate_cov": own, "sampling_cov": sampling, **details}
-        return Answer(estimate, (low, high), math.hypot(own, sampling), warnings, details)
+        answer = Answer(estimate, (low, high), math.hypot(own, sampling), warnings, details)
+        return self.allowing_for_failures(answer, level)
+
+    def allowing_for_failures(self, answer: Answer, level: float) -> Answer:
+        """A probability's interval, widened to cover the regions where the simulator fails."""
+        if np.isfinite(self.surrogate.known.levels).all():
+            return answer
+        assert answer.estimate is not None and answer.interval and answer.cov is not None
+        # Those regions may reach all the way to the simulations that succeeded.
+        likely, most = (self._with_failures(level, n) for n in (1, self.sample.normal.shape[1] + 1))
+        low, high = answer.interval[0] * min(1, most), min(1.0, answer.interval[1] * max(1, most))
+        cov = math.hypot(answer.cov, math.log(max(likely, 1e-10)) / 2)
+        details = {**answer.details, "with_failed_regions": min(1.0, answer.estimate * likely)}
+        return replace(answer, interval=(low, high), cov=cov, details=details)
 
     def _with_failures(self, level: float, neighbours: int) -> float:
         """The probability's factor if points count as a failure among their neighbours does."""

@@ -98,6 +98,35 @@ def test_it_stops_by_itself_and_extends(tmp_path):
     assert result.estimate == pytest.approx(special.ndtr(-4), rel=0.05)
 
 
+@pytest.mark.parametrize("method", ["bmp", "meta-is"])
+def test_the_interval_covers_a_failing_region_that_counts_as_the_event(method):
+    def g(x):
+        return np.where(x[:, 1] > 3, np.nan, x[:, 0])
+
+    keys = {**KEYS, "method": method, "calls": 48, "points": 9}
+    result = hpc_rare.probability(g, 2, above=4, on_failure="event", **keys)
+    assert_covers(result, special.ndtr([-3, -4]).sum())
+    assert result.cov > 1
+
+
+@pytest.mark.parametrize(
+    "g",
+    [lambda x: x[:, 0].round(2), lambda x: np.minimum(x[:, 0], 4.001)],
+    ids=["rounded", "capped"],
+)
+def test_equal_outputs_at_the_threshold_warn(g):
+    assert "rounded, stepped" in " ".join(hpc_rare.probability(g, 2, above=4, **KEYS).warnings)
+
+
+def test_simulations_of_another_model_warn(stored):
+    def warnings(g):
+        keys = {**KEYS, "calls": 1, "data": stored[0]}
+        return " ".join(hpc_rare.probability(g, INPUTS, above=15, **keys).warnings)
+
+    assert "another model" in warnings(lambda a, b: 1.1 * a * b)
+    assert not warnings(product)
+
+
 def test_failed_simulations_are_left_out_and_not_repeated():
     seen = []
 

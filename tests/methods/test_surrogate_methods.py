@@ -189,3 +189,19 @@ def test_more_walks_survey_a_finished_run_again(tmp_path):
     first, second = (estimate("bmp", above=3, calls=10, walks=n, out=tmp_path) for n in (200, 400))
     assert first.calls == second.calls
     assert first.estimate != second.estimate
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+@pytest.mark.parametrize("method", ["pce", "bmp", "sorm"])
+def test_outputs_of_any_scale(method, scale):
+    keys = {"pce": {"calls": 30}, "bmp": {"calls": 20, "points": 10}, "sorm": {}}[method]
+    result = estimate(method, lambda x: scale * x[:, 0], above=4 * scale, **keys)
+    assert result.estimate == pytest.approx(special.ndtr(-4), rel=0.03)
+
+
+def test_rows_that_contradict_each_other_are_refused_and_a_rerun_is_taken(tmp_path):
+    points = np.random.default_rng(1).standard_normal((30, 2))[[*range(30), 0]]
+    outputs = np.append(np.nan, points[1:, 0])
+    assert from_rows(tmp_path, hpc_rare.mean, points, outputs, method="pce").interval
+    with pytest.raises(JobError, match="rows 2 and 32 have the same inputs"):
+        from_rows(tmp_path, hpc_rare.mean, points, np.arange(31), method="pce")
