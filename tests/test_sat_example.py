@@ -12,6 +12,7 @@ CLEAN = "c note\np cnf 3 2\n1 -2 0\n2 3 -1 0\n"
     [
         CLEAN.replace("\n", "\r\n").encode("utf-8-sig"),
         CLEAN.encode("utf-16"),
+        CLEAN.encode("utf-16-be"),
         (CLEAN + "%\n0\n\n").encode(),
         "c café\nP  CNF 3\t2\n 1\n-2 0 2\nc between\n3 -1".encode("cp1252"),
     ],

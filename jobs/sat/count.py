@@ -10,15 +10,14 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from charset_normalizer import from_bytes
 
 import hpc_rare
+from hpc_rare.models.template import decode
 
 
 def read_dimacs(path):
     """The number of variables, and the clauses as lists of signed variable numbers."""
-    data = Path(path).read_bytes()
-    text = str(from_bytes(data).best() or "") if b"\0" in data else data.decode("utf-8", "replace")
+    text, _ = decode(Path(path).read_bytes())
     declared, clauses = None, [[]]
     for number, line in enumerate(text.lstrip("\ufeff").splitlines(), 1):
         words = line.lower().split()
