@@ -101,10 +101,10 @@ class Surrogate:
             )
         if self.needs_smoothness and self._has_step_at(level):
             warnings.append(
-                "Several simulations near or past the threshold have the same output, so the model is "
-                "rounded, stepped or capped there. The surrogate assumes that it is smooth, and "
-                "the interval may miss. Print more digits, remove the cap, or use `walks`. With "
-                "discrete inputs alone, put the threshold between two possible outputs."
+                "Several simulations near or past the threshold have the same output, so the model "
+                "is rounded, stepped or capped there. The surrogate assumes that it is smooth, "
+                "and the interval may miss. Print more digits, remove the cap, or use `walks`. "
+                "With discrete inputs alone, put the threshold between two possible outputs."
             )
         return {"simulations": count}, warnings
 
