@@ -10,11 +10,13 @@ from scipy import special
 from hpc_rare.core import Answer, Floats, Goal
 from hpc_rare.estimators.diagnostics import diagnose
 from hpc_rare.estimators.pooling import Pooled, pool
-from hpc_rare.estimators.tail import Tail
+from hpc_rare.estimators.tail import Spread, Tail
 from hpc_rare.walks.batch import Batch
 
 SMALLEST = 1e-305
 """The least probability that is reported as a number."""
+_WALKS_FOR_VARIANCE = 200_000
+"""Enough to know a batch's variance, which is the slow part of an estimate."""
 
 
 def probabilities(batches: Sequence[Batch], goal: Goal) -> Answer:
@@ -44,7 +46,7 @@ def tail_curve(batches: Sequence[Batch], confidence: float, points: int = 60) ->
     logs, spreads = [], []
     for index, tail in enumerate(map(Tail.of, batches)):
         logs.append([tail.log_probability(level) for level in levels])
-        if index < 16:  # Enough to know a batch's variance, which is the slow part.
+        if index < 16:  # A band needs less precision than the result does.
             spreads.append([tail.spread(level) for level in levels])
     walks = sum(batch.rules.size for batch in batches)
     pools = map(pool, zip(*logs, strict=True), zip(*spreads, strict=True))
@@ -97,14 +99,16 @@ _TOO_SMALL = f"The probability is below {SMALLEST:g}, so only an upper bound is 
 
 def pool_at(batches: Sequence[Batch], level: float) -> tuple[Pooled, int, np.ndarray]:
     """The pooled estimate, the number of surviving ancestors, and each walk's count."""
-    logs, spreads, ancestors, counts = [], [], 0, []
+    spreads: list[Spread] = []
+    logs, ancestors, counts = [], 0, []
     for batch in batches:
         if batch.front <= level:
             logs.append(-math.inf)
             continue
         tail = Tail.of(batch)
         logs.append(tail.log_probability(level))
-        spreads.append(tail.spread(level))
+        if len(spreads) * tail.size < _WALKS_FOR_VARIANCE:
+            spreads.append(tail.spread(level))
         ancestors += tail.ancestors(level)
         counts.append(tail.counts(level))
     return pool(logs, spreads), ancestors, np.array(counts)

@@ -85,8 +85,12 @@ class Tail:
 
     def ancestors(self, level: float) -> int:
         """How many first states have a descendant among the first states above a level."""
-        alive = self._alive_after(self.trials(level))
-        return int(np.count_nonzero(np.bincount(self._ancestor[alive])))
+        (above,) = (self._history["level"] > level).nonzero()
+        states = above[np.unique(self._history["walk"][above], return_index=True)[1]]
+        parent = self._history["parent"]
+        while (parent[states] >= 0).any():
+            states = np.unique(np.where(parent[states] < 0, states, parent[states]))
+        return len(states)
 
     def beyond(self) -> Floats:
         """The level of each walk's first state past the last trial."""
@@ -137,10 +141,6 @@ class Tail:
         return (self._born <= trials) & (self._died > trials)
 
     @cached_property
-    def _ancestor(self) -> Ints:
-        return _roots(self._history["parent"])
-
-    @cached_property
     def _families(self) -> tuple[Ints, Ints]:
         """Each state's founder, and its era.
 
@@ -149,9 +149,7 @@ class Tail:
         """
         eras = (self.depths / max(10, self.size / 25)).astype(np.intp)
         era, parent = eras.take(self._born, mode="clip"), self._history["parent"]
-        if not eras[-1]:
-            return self._ancestor, era
-        return _roots(np.where(era[parent] == era, parent, -1)), era
+        return _roots(np.where(era[parent] == era, parent, -1) if eras[-1] else parent), era
 
     @cached_property
     def _died(self) -> Ints:
