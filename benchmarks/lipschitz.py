@@ -1,5 +1,6 @@
 """How fast the bounds close, the splitting variance, and the cost of a million calls."""
 
+import itertools
 import resource
 import time
 
@@ -19,15 +20,24 @@ def corner(dimension: int, calls: int, **keywords) -> hpc_rare.Result:
     )
 
 
+def plane(dimension: int, calls: int, **keywords) -> hpc_rare.Result:
+    """A plane four standard deviations out, along which the density varies by many decades."""
+    law = {"distribution": "normal", "mean": 0, "std": 1, "lower": -6, "upper": 6}
+    slope = np.arange(1, dimension + 1) / np.linalg.norm(np.arange(1, dimension + 1))
+    keywords |= {"above": 4, "constant": 1.2 * slope.sum(), "calls": calls, "vectorized": True}
+    inputs = {"x": {**law, "size": dimension}}
+    return hpc_rare.probability(lambda x: x @ slope, inputs, method="lipschitz", **keywords)
+
+
 def gaps(result: hpc_rare.Result) -> tuple[np.ndarray, np.ndarray]:
     calls, low, high = np.array(result.details["history"]).T
     return calls, high - low
 
 
 def lower_bound(seed: int) -> tuple[float, float]:
-    result = hpc_rare.run(
-        JOBS / "lipschitz_dependent.toml", out=None, calls=100, chains=1000, seed=seed
-    )
+    """88 calls are four whole levels, so every seed has the same tree."""
+    keywords = {"calls": 88, "order": "level", "chains": 1000, "seed": seed}
+    result = hpc_rare.run(JOBS / "lipschitz_dependent.toml", out=None, **keywords)
     return np.log(result.bounds[0]), np.log(result.bounds[0] / result.interval[0]) / 1.96
 
 
@@ -41,14 +51,15 @@ if __name__ == "__main__":
     calls, gap = gaps(hpc_rare.run(JOBS / "lipschitz.toml", out=None, calls=80))
     factor = np.exp(np.polyfit(calls[10:], np.log(gap[10:]), 1)[0])
     print(f"d = 1: each call shrinks the gap by a factor of {factor:.2f}")
-    for dimension, budget in ((1, 35), (2, 10**5), (3, 10**5)):
-        calls, gap = gaps(corner(dimension, budget))
-        by_level = gaps(corner(dimension, budget, order="level"))[1]
+    for problem, dimension in itertools.product((corner, plane), (1, 2, 3)):
+        budget = 35 if dimension == 1 else 10**5
+        calls, gap = gaps(problem(dimension, budget))
+        by_level = gaps(problem(dimension, budget, order="level"))[1]
         late = calls > budget / 100
         slope = np.polyfit(np.log(calls[late]), np.log(gap[late]), 1)[0]
         gain = np.exp(np.mean(np.log(by_level / gap)[late]))
         rate = f"gap ~ calls^{slope:.2f}, " * (dimension > 1)
-        print(f"d = {dimension}: {rate}{gain:.2f} times narrower than level by level")
+        print(f"{problem.__name__}, d = {dimension}: {rate}{gain:.2f} times narrower than by level")
 
-    logs, claimed = np.array(sweep(lower_bound, 100, 2)).T
-    print(f"splitting: spread {logs.std(ddof=1):.3f} over 100 seeds, claimed {claimed.mean():.3f}")
+    logs, claimed = np.array(sweep(lower_bound, 300, 2)).T
+    print(f"splitting: spread {logs.std(ddof=1):.3f} over 300 seeds, claimed {claimed.mean():.3f}")
