@@ -28,12 +28,18 @@ def start(out: Path) -> None:
         print(f"{name}: {min(measured(program=run).seconds for _ in range(5)):.2f} s")
 
 
+def rough_probability(name: str, result: dict) -> float:
+    """Ten times too large, or twice for a common event."""
+    if result["quantity"] != "probability":
+        return 1e-28 if name == "spike" else 1e-6
+    return result["estimate"] * (10 if result["estimate"] < 0.01 else 2)
+
+
 def jobs(out: Path) -> None:
-    """The forecast is given a probability that is ten times too large."""
     for job in sorted(JOBS.glob("*.toml")):
         run = measured("run", job, "--workers=2", f"--out={out / job.stem}", "--json")
         result = json.loads(run.stdout)
-        rough = min(0.5, 10 * result["estimate"]) if result["quantity"] == "probability" else 1e-6
+        rough = rough_probability(job.stem, result)
         forecast = json.loads(measured("check", job, "--json", f"--probability={rough}").stdout)
         disk = sum(path.stat().st_size for path in (out / job.stem).rglob("*.*"))
         print(

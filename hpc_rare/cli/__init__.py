@@ -64,7 +64,7 @@ def init(**options: Any) -> None:
     type=click.FloatRange(1e-300, 1),
     default=1e-6,
     show_default=True,
-    help="A rough guess of the answer, for the forecast.",
+    help="A rough guess of the answer. For a mean: how rare the inputs that carry it are.",
 )
 @json_option
 def check(**options: Any) -> None:

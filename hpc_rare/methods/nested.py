@@ -17,7 +17,7 @@ from hpc_rare.estimators.mean import Excess, mean
 from hpc_rare.estimators.tail import Tail
 from hpc_rare.methods.plan import Restorable, Stages
 from hpc_rare.methods.walks import Walks
-from hpc_rare.walks.batch import DEEPEST, Aim, Batch, Rules
+from hpc_rare.walks.batch import DEEPEST, HISTORY, Aim, Batch, Rules
 
 SCOUT_WALKS = 100
 _PLAIN_SAMPLING_DEPTH = 7.0
@@ -69,12 +69,16 @@ class Scouted(Walks):
         return excess
 
     def forecast(self, probability: float) -> Forecast:
-        forecast = super().forecast(probability)
-        scouts = 2 * SCOUT_WALKS * self.depth * self.rules.moves(0)
-        return replace(forecast, calls=forecast.calls + scouts)
+        forecast, events = super().forecast(probability), 2 * SCOUT_WALKS * self.depth
+        return replace(
+            forecast,
+            calls=forecast.calls + events * self.rules.moves(0),
+            disk_bytes=forecast.disk_bytes + events * HISTORY.itemsize,
+        )
 
     def expected_depth(self, probability: float) -> float:
-        return 10 - math.log(probability) * bool(self.goal.thresholds)
+        """`probability` is that of the inputs that carry the mean, and the walks go past them."""
+        return 7 - math.log(probability)
 
 
 class NestedMean(Scouted):

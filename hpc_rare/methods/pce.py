@@ -8,7 +8,7 @@ import math
 import numpy as np
 from scipy import special
 
-from hpc_rare.core import Answer, Goal, JobError, State
+from hpc_rare.core import Answer, Forecast, Goal, JobError, State
 from hpc_rare.methods.learning import Learning
 from hpc_rare.methods.plan import Stages
 from hpc_rare.streams import stream
@@ -62,6 +62,13 @@ class Pce(Learning):
         cov, mean = error / abs(mean) if mean else None, self.goal.sign * mean
         warnings = [*self.missed(cov), note, *warnings]
         return Answer(mean, (mean - half, mean + half), cov, warnings, details)
+
+    def forecast(self, probability: float) -> Forecast:
+        if self.goal.quantity != "mean":
+            return super().forecast(probability)
+        calls = self.budget.calls
+        width = self.budget.points or max(1, calls // 8)
+        return Forecast(calls, 1e4 + 16 * calls * (self.space.dimension + 1), width, 2 * width)
 
     def _mean(self, expansion: Expansion) -> tuple[float, float]:
         """With its sampling error. Dependent inputs make the terms' own means other than 0."""

@@ -27,6 +27,16 @@ def test_init_check_run_report(project):
     assert milder["estimate"] > result["estimate"]
 
 
+@pytest.mark.parametrize("name", ["pareto", "ishigami"])
+def test_check_forecasts_a_mean_within_a_factor_of_two(project, name):
+    job = str(ROOT / f"jobs/{name}.toml")
+    calls = strict_json(project.call("run", job, "--json", "--out=out").stdout)["calls"]
+    disk = sum(path.stat().st_size for path in (project / "out").iterdir())
+    plan = strict_json(project.call("check", job, "--json").stdout)
+    assert 0.5 < plan["calls"] / calls < 2
+    assert 0.5 < plan["disk_bytes"] / disk < 2
+
+
 def test_check_calls_the_model_once(project):
     project.python_job("open('calls', 'a').write('x'); return a")
     assert "is valid" in project.call("check", "job.toml").stdout
