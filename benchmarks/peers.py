@@ -1,7 +1,8 @@
 """hpc-rare beside OpenTURNS on the five problems. Needs `pip install ".[benchmarks]"`.
 
-hpc-rare runs at its defaults. OpenTURNS is tuned for each problem: every setting below is tried,
-and the one with the least W is then measured on other seeds.
+hpc-rare runs at its defaults. OpenTURNS is tuned for each problem: every setting below is tried
+on a fifth as many seeds, the most promising are measured in full, and the least W is shown.
+Choosing after measuring favours OpenTURNS.
 """
 
 import functools
@@ -12,7 +13,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks import openturns_side as theirs
-from benchmarks.sweep import TRUTH, covers, job, options, sweep
+from benchmarks.sweep import TRUTH, covers, figures, job, options, sweep
 
 SUBSET = [(theirs.subset, s) for s in itertools.product((0.7, 1.0, 1.5, 2.0, 3.0), (0.1, 0.25))]
 IMPORTANCE = [
@@ -20,6 +21,9 @@ IMPORTANCE = [
     (theirs.design_point, (100_000,)),
     (theirs.nais, (0.1, 2000)),
 ]
+RIVALS = {"walks": (SUBSET, 4, 1), "importance": (IMPORTANCE, 2, 0.5)}
+"""Settings, finalists and the share of the seeds. Subset sampling's errors have a long tail, which
+makes a short trial a poor guide."""
 TUNING_SEEDS = 10**6
 """Added to the seeds while settings are being chosen."""
 
@@ -42,7 +46,9 @@ def measure(run, truth: float, seeds: int, processes: int) -> dict[str, float]:
     }
 
 
-def best_of(name: str, choices: list, seeds: int, processes: int) -> tuple[str, dict[str, float]]:
+def best_of(
+    name: str, choices: list, finalists: int, seeds: int, processes: int
+) -> tuple[str, dict[str, float]]:
     def tried(choice: tuple) -> float:
         def run(seed: int) -> theirs.Result:
             return theirs.estimate(name, *choice, TUNING_SEEDS + seed)
@@ -52,14 +58,16 @@ def best_of(name: str, choices: list, seeds: int, processes: int) -> tuple[str, 
             return np.inf
         return measure(run, TRUTH[name], max(2, seeds // 5), processes)["W"]
 
-    build, settings = min(choices, key=tried)
-    run = functools.partial(theirs.estimate, name, build, settings)
-    return f"{build.__name__}{settings}", measure(run, TRUTH[name], seeds, processes)
+    found = {}
+    for build, settings in sorted(choices, key=tried)[:finalists]:
+        run = functools.partial(theirs.estimate, name, build, settings)
+        found[f"{build.__name__}{settings}"] = measure(run, TRUTH[name], seeds, processes)
+    return min(found.items(), key=lambda item: item[1]["W"])
 
 
 def cells(found: dict[str, float]) -> str:
     return (
-        f"{found['calls']:,.0f} | {found['W']:,.4g} ± {found['error']:,.2g} | "
+        f"{found['calls']:,.0f} | {figures(found['W'], 3)} ± {figures(found['error'], 2)} | "
         f"{1e3 * found['cpu']:.3g} | {found['covered']:.1%}"
     )
 
@@ -70,10 +78,10 @@ if __name__ == "__main__":
     print("| problem | method | calls | W | CPU ms x MSE | covered | W ratio | CPU ratio |")
     print("|---" * 8 + "|")
     for name in chosen.cases:
-        for method, choices, share in (("walks", SUBSET, 1), ("importance", IMPORTANCE, 0.5)):
+        for method, (choices, finalists, share) in RIVALS.items():
             work = round(share * chosen.seeds), chosen.processes
             ours = measure(job(name, method=method), TRUTH[name], *work)
-            label, other = best_of(name, choices, *work)
+            label, other = best_of(name, choices, finalists, *work)
             ratios = " | ".join(f"{ours[key] / other[key]:.2g}" for key in ("W", "cpu"))
             print(f"| {name} | {method} | {cells(ours)} | {ratios} |")
             print(f"| | OpenTURNS {label} | {cells(other)} | | |", flush=True)

@@ -80,6 +80,10 @@ def covers(result: hpc_rare.Result, truth: float) -> bool:
     return bool(result.interval) and result.interval[0] <= truth <= result.interval[1]
 
 
+def figures(value: float, count: int) -> str:
+    return f"{float(f'{value:.{count}g}'):,.10g}"
+
+
 def row(name: str, results: list[hpc_rare.Result], truth: float) -> str:
     """W is calls times relative mean squared error. The ± are standard errors."""
     ratios = np.array([result.estimate or 0 for result in results]) / truth
@@ -94,7 +98,7 @@ def row(name: str, results: list[hpc_rare.Result], truth: float) -> str:
         f"{ratios.mean():.4g} ± {ratios.std(ddof=1) / root:.2g}",
         f"{np.sqrt(squares.mean()):.2%}",
         f"{np.sqrt(np.mean([(result.cov or 0) ** 2 for result in results])):.2%}",
-        f"{calls * squares.mean():,.4g} ± {calls * squares.std() / root:,.3g}",
+        f"{figures(calls * squares.mean(), 3)} ± {figures(calls * squares.std() / root, 2)}",
         f"{covered:.1%}",
         f"{np.mean([bool(result.warnings) for result in results]):.0%}",
         f"{np.mean(safe):.1%}",
