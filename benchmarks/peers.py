@@ -29,26 +29,36 @@ TUNING_SEEDS = 10**6
 
 
 def measure(run, truth: float, seeds: int, processes: int) -> dict[str, float]:
-    def timed(seed: int) -> tuple[float, ...]:
-        began = time.process_time()
+    def judged(seed: int) -> tuple[float, ...]:
         result = run(seed)
         error = (result.estimate or 0) / truth - 1
-        return error**2, result.calls, time.process_time() - began, covers(result, truth)
+        return error**2, result.calls, covers(result, truth)
 
-    run(0)  # What is imported once is not part of a run's cost.
-    squares, calls, seconds, covered = np.array(sweep(timed, seeds, processes)).T
+    squares, calls, covered = np.array(sweep(judged, seeds, processes)).T
     return {
         "W": calls.mean() * squares.mean(),
         "error": calls.mean() * squares.std() / np.sqrt(seeds),
-        "cpu": seconds.mean() * squares.mean(),
+        "mse": squares.mean(),
         "calls": calls.mean(),
         "covered": covered.mean(),
     }
 
 
+def cpu_seconds(runs: tuple, seeds: int) -> np.ndarray:
+    """The mean for each run. They take turns, because a shared machine's speed drifts."""
+
+    def timed(run, seed: int) -> float:
+        began = time.process_time()
+        run(seed)
+        return time.process_time() - began
+
+    # The first turn is left out: what is imported once is not part of a run's cost.
+    return np.mean([[timed(run, seed) for run in runs] for seed in range(seeds + 1)][1:], axis=0)
+
+
 def best_of(
     name: str, choices: list, finalists: int, seeds: int, processes: int
-) -> tuple[str, dict[str, float]]:
+) -> tuple[functools.partial, dict[str, float]]:
     def tried(choice: tuple) -> float:
         def run(seed: int) -> theirs.Result:
             return theirs.estimate(name, *choice, TUNING_SEEDS + seed)
@@ -61,7 +71,7 @@ def best_of(
     found = {}
     for build, settings in sorted(choices, key=tried)[:finalists]:
         run = functools.partial(theirs.estimate, name, build, settings)
-        found[f"{build.__name__}{settings}"] = measure(run, TRUTH[name], seeds, processes)
+        found[run] = measure(run, TRUTH[name], seeds, processes)
     return min(found.items(), key=lambda item: item[1]["W"])
 
 
@@ -79,9 +89,12 @@ if __name__ == "__main__":
     print("|---" * 8 + "|")
     for name in chosen.cases:
         for method, (choices, finalists, share) in RIVALS.items():
-            work = round(share * chosen.seeds), chosen.processes
-            ours = measure(job(name, method=method), TRUTH[name], *work)
-            label, other = best_of(name, choices, finalists, *work)
+            seeds, run = round(share * chosen.seeds), job(name, method=method)
+            ours = measure(run, TRUTH[name], seeds, chosen.processes)
+            rival, other = best_of(name, choices, finalists, seeds, chosen.processes)
+            seconds = cpu_seconds((run, rival), max(2, seeds // 10))
+            ours["cpu"], other["cpu"] = seconds * (ours["mse"], other["mse"])
+            label = f"{rival.args[1].__name__}{rival.args[2]}"
             ratios = " | ".join(f"{ours[key] / other[key]:.2g}" for key in ("W", "cpu"))
             print(f"| {name} | {method} | {cells(ours)} | {ratios} |")
             print(f"| | OpenTURNS {label} | {cells(other)} | | |", flush=True)

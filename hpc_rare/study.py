@@ -2,6 +2,7 @@
 
 import platform
 from dataclasses import asdict, dataclass, field, replace
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -52,7 +53,6 @@ class Run:
         return replace(self, digests=header["digests"], usage=Usage(**header["usage"]), **counts)
 
     def header(self) -> dict[str, Any]:
-        libraries = {name: metadata.version(name) for name in ("numpy", "scipy", "h5py")}
         return {
             "job": self.job.tables(),
             "digests": self.digests,
@@ -61,11 +61,7 @@ class Run:
             "failed": self.failed,
             "stopped_by": self.stopped_by,
             "model_changes": self.model_changes,
-            "versions": {
-                "hpc-rare": VERSION,
-                "python": platform.python_version(),
-                **libraries,
-            },
+            "versions": _versions(),
         }
 
     def evaluations(self, folder: Path) -> tuple[Floats, Floats]:
@@ -177,3 +173,9 @@ class Run:
             bounds=answer.bounds,
             time=self.usage.totals(),
         )
+
+
+@cache
+def _versions() -> dict[str, str]:
+    libraries = {name: metadata.version(name) for name in ("numpy", "scipy", "h5py")}
+    return {"hpc-rare": VERSION, "python": platform.python_version(), **libraries}

@@ -88,9 +88,9 @@ class Tail:
         (above,) = (self._history["level"] > level).nonzero()
         states = above[np.unique(self._history["walk"][above], return_index=True)[1]]
         parent = self._history["parent"]
-        while (parent[states] >= 0).any():
-            states = np.unique(np.where(parent[states] < 0, states, parent[states]))
-        return len(states)
+        while (parents := parent[states]).max(initial=-1) >= 0:
+            states = np.where(parents < 0, states, parents)
+        return len(np.unique(states))
 
     def beyond(self) -> Floats:
         """The level of each walk's first state past the last trial."""

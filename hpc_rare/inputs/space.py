@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from hpc_rare.core import Floats, Ints
-from hpc_rare.inputs.marginals import Marginal, Normal
+from hpc_rare.inputs.marginals import Lognormal, Marginal, Normal
 
 
 @dataclass(frozen=True)
@@ -79,10 +79,27 @@ class Space:
         normal = self.scores(normal)
         if len(self.marginals) == 1:
             return self.marginals[0](normal)
+        if len(self.marginals) > 3 and self._closed_form is not None:
+            s, loc, scale, logarithmic = self._closed_form
+            scores = np.multiply(s, normal.T, order="C")  # NumPy is fast along a long last axis.
+            scores[logarithmic] = np.exp(scores[logarithmic])
+            return (loc + scale * scores).T.copy()
         physical = np.empty_like(normal)
         for column, marginal in zip(self.columns, self.marginals, strict=True):
             physical[:, column.index] = marginal(normal[:, column.index])
         return physical
+
+    @cached_property
+    def _closed_form(self) -> tuple[Floats, Floats, Floats, Ints] | None:
+        """If the inputs are all normal or lognormal, parameters that map them in one pass."""
+        rows = []
+        for column, law in zip(self.columns, self.marginals, strict=True):
+            if not isinstance(law, Normal | Lognormal):
+                return None
+            shape = law.s if isinstance(law, Lognormal) else 1.0
+            rows += [(shape, law.loc, law.scale, isinstance(law, Lognormal))] * (column.size or 1)
+        s, loc, scale, logarithmic = np.array(rows).T[:, :, None]
+        return s, loc, scale, np.flatnonzero(logarithmic)
 
 
 def standard_space(dimension: int) -> Space:

@@ -6,7 +6,7 @@ import numpy as np
 
 from hpc_rare.core import Floats, Ints
 from hpc_rare.walks.kernels import Proposal
-from hpc_rare.walks.population import Ranks
+from hpc_rare.walks.population import Ranks, put_rows
 
 
 def tie_breakers(rng: np.random.Generator, levels: Floats, bar: Ranks) -> Floats:
@@ -70,7 +70,8 @@ class Chains:
 
     def _keep(self, proposal: Proposal, levels: Floats, kept: Ints) -> Ints:
         rows = kept if proposal.rows is None else proposal.rows[kept]
-        self.state[rows], self.level[rows] = proposal.states.take(kept, axis=0), levels[kept]
+        put_rows(self.state, rows, proposal.states.take(kept, axis=0))
+        self.level[rows] = levels[kept]
         self.accepted += len(kept)
         self.made += 1
         return rows

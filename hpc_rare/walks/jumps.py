@@ -10,11 +10,13 @@ The chains' axis comes last here, where NumPy's loops are fast.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from hpc_rare.core import Floats, Ints
 from hpc_rare.walks.kernels import Proposal
+from hpc_rare.walks.population import put_rows
 from hpc_rare.walks.ramps import Ramps
 
 
@@ -73,7 +75,8 @@ class Jumps:
         noise, angle = rng.standard_normal(states.shape), step * math.pi / 2
         proposals = self._draws(rng, noise)
         (local,) = (~self.jumping).nonzero()
-        proposals[local] = math.cos(angle) * states[local] + math.sin(angle) * noise[local]
+        turned = math.cos(angle) * states.take(local, 0) + math.sin(angle) * noise.take(local, 0)
+        put_rows(proposals, local, turned)
         self.new_odds = self._odds_at(proposals)
         (rows,) = (verdict * self.new_odds < self.odds).nonzero()
         return Proposal(proposals.take(rows, axis=0), rows)
@@ -82,35 +85,42 @@ class Jumps:
         """These chains have moved to their proposals."""
         self.odds[kept] = self.new_odds[kept]
         tried, won = np.count_nonzero(self.jumping), np.count_nonzero(self.jumping[kept])
-        self.counts += (len(self.odds) - tried, len(kept) - won), (tried, won)
+        self.counts += np.array([[len(self.odds) - tried, len(kept) - won], [tried, won]], float)
+
+    @cached_property
+    def _blur(self) -> Floats:
+        return np.sqrt(1 - self.rho**2)
+
+    @cached_property
+    def _own(self) -> Ints:
+        """Where each chain's own side is in a flattened ``(2, k, n)`` array, as ``(k, n)``."""
+        return np.arange(self.rho.size).reshape(self.rho.shape) + self.side * np.intp(self.rho.size)
 
     def _draws(self, rng: np.random.Generator, noise: Floats) -> Floats:
         """Standard normal points, ``(n, d)``, reshaped into draws from the ramps."""
         from scipy.special import ndtri_exp
 
         modes, count = self.rho.shape
-        ramp, rho, log_tail = self.side, self.rho[0], self.log_tail[0]
+        ramp, rho, blur, log_tail = self.side, self.rho[0], self._blur[0], self.log_tail[0]
         if modes > 1:
-            mode = np.count_nonzero(self.share < rng.random(count), axis=0)
-            own = mode * count + np.arange(count)
-            ramp, rho, log_tail = ramp * modes + mode, self.rho.take(own), self.log_tail.take(own)
+            mode = (self.share < rng.random(count)).sum(axis=0)
+            ramp, drawn = ramp * modes + mode, mode * count + np.arange(count)
+            rho, blur, log_tail = (a.take(drawn) for a in (self.rho, self._blur, self.log_tail))
         beyond = -ndtri_exp(log_tail - rng.standard_exponential(count))
         change = self._along(noise)
-        lengthwise = rho * beyond + (np.sqrt(1 - rho * rho) - 1) * change[:, :, -1]
+        lengthwise = rho * beyond + (blur - 1) * change[:, :, -1]
         change *= self.widths[..., None] - 1
         change[:, :, -1] = lengthwise
-        change *= (ramp == np.arange(2 * modes).reshape(2, modes, 1, 1)).astype(float)
+        change *= np.eye(2 * modes).take(ramp, axis=1).reshape(2, modes, 1, count)
         return noise + change.reshape(-1, count).T @ self.axes.reshape(-1, noise.shape[1])
 
     def _odds_at(self, states: Floats) -> Floats:
         from scipy.special import ndtr
 
         along = self._along(states)
-        narrowing = ((0.5 - 0.5 / self.widths**2)[:, :, None] @ (along * along))[:, :, 0]
-        first = self.side == 0
-        logs = self.log_height + np.where(first, *narrowing)
-        past = self.rho * np.where(first, *along[:, :, -1]) - self.tau
-        cut = ndtr(past / np.sqrt(1 - self.rho**2))
+        past = self.rho * along[:, :, -1].take(self._own) - self.tau
+        narrowing = (0.5 - 0.5 / self.widths**2)[:, :, None] @ np.square(along, out=along)
+        logs, cut = self.log_height + narrowing.take(self._own), ndtr(past / self._blur)
         return 1 + (np.exp(np.minimum(logs, 600)) * cut).sum(axis=0)
 
     def _along(self, points: Floats) -> Floats:

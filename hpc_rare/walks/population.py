@@ -20,6 +20,12 @@ def ranks(level: Floats, tie: Floats | float) -> Ranks:
     return pairs
 
 
+def put_rows(target: Floats, rows: Ints, values: Floats) -> None:
+    """``target[rows] = values``, but several times as fast, by seeing each row as one item."""
+    whole = f"V{target.itemsize * target.shape[1]}"
+    target.view(whole).put(rows, np.ascontiguousarray(values, target.dtype).view(whole))
+
+
 class Population:
     """States in rising order of rank, from the lowest walk's up.
 
@@ -51,9 +57,7 @@ class Population:
             self._store = np.concatenate([self._store, np.empty((count, width))])
             self._free = np.concatenate([self._free, np.arange(size, size + count)])
         slot, self._free = self._free[:count], self._free[count:]
-        # Seen as one opaque item, a row is copied whole, which is several times as fast.
-        row = f"V{self._store.strides[0]}"
-        self._store.view(row)[slot, 0] = coordinates.view(row)[:, 0]
+        put_rows(self._store, slot, coordinates)
         old: tuple[Any, ...] = self.rank, self.birth, self.entry, self.walk, self._slot
         new: tuple[Any, ...] = rank, birth, entry, walk, slot
         self._arrange(*map(np.concatenate, zip(old, new, strict=True)))

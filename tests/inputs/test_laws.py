@@ -120,6 +120,18 @@ def test_discrete_tails(law):
     assert np.all(law.logsf(values - 1) > special.log_ndtr(-FAR))
 
 
+def test_normal_and_lognormal_inputs_map_together_as_they_do_alone():
+    space = space_of(
+        a=stats.lognorm(0.4, 1, 3),
+        b={"distribution": "normal", "mean": 5, "std": 2, "size": 2},
+        c={"distribution": "lognormal", "mean": 7, "cov": 0.2, "size": 3},
+        d=stats.norm(),
+    )
+    scores = np.random.default_rng(1).normal(0, 9, (50, 7))
+    alone = [law(scores[:, c.span]) for c, law in zip(space.columns, space.marginals, strict=True)]
+    assert np.array_equal(space.to_physical(scores), np.hstack(alone))
+
+
 def test_parameters_that_differ_only_by_case():
     assert marginal(stats.hypergeom(20, 7, 12))(np.array([0.0, 30])).tolist() == [4, 7]
 
