@@ -7,6 +7,7 @@ import signal
 import subprocess
 import threading
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
@@ -27,34 +28,39 @@ _GUARDIAN = 'while read -r line; do group=$line; done; [ -n "$group" ] && kill -
 def run(arguments: list[str], folder: Path, timeout: float | None, extra: dict[str, str]) -> None:
     """Run a command in a folder, with its output in log files there. Raise Failure if it fails."""
     environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_PREFIXES)}
-    guardian = _guardian(os.getpid())
-    with (folder / STDOUT).open("wb") as out, (folder / STDERR).open("wb") as err:
-        process = subprocess.Popen(
-            arguments,
-            cwd=folder,
-            env={**environment, "PWD": str(folder), **extra},
-            stdin=subprocess.DEVNULL,
-            stdout=out,
-            stderr=err,
-            start_new_session=True,
-        )
-    timed_out = threading.Event()
+    guardian, timed_out = _guardian(os.getpid()), threading.Event()
 
     def expire() -> None:
         timed_out.set()
         _kill_tree(process)
 
-    timer = threading.Timer(timeout or 0, expire)
-    try:
-        _tell(guardian, str(process.pid))
-        if timeout is not None:
-            timer.start()
-        status = process.wait()
-    finally:
+    def end() -> None:
         timer.cancel()
         _kill_tree(process)
         process.wait()
         _tell(guardian, "")
+
+    timer = threading.Timer(timeout or 0, expire)
+    with contextlib.ExitStack() as at_exit:
+        with (
+            (folder / STDOUT).open("wb") as out,
+            (folder / STDERR).open("wb") as err,
+            _signals_held(),
+        ):
+            process = subprocess.Popen(
+                arguments,
+                cwd=folder,
+                env={**environment, "PWD": str(folder), **extra},
+                stdin=subprocess.DEVNULL,
+                stdout=out,
+                stderr=err,
+                start_new_session=True,
+            )
+            at_exit.callback(end)
+            _tell(guardian, str(process.pid))
+        if timeout is not None:
+            timer.start()
+        status = process.wait()
 
     if status != 0 and timed_out.is_set():
         raise Failure(f"it was still running after the timeout of {timeout:g} s")
@@ -65,6 +71,23 @@ def run(arguments: list[str], folder: Path, timeout: float | None, extra: dict[s
         raise Failure(f"it was killed by signal {-status} ({signal.strsignal(-status)})")
     if status > 0:
         raise Failure(f"it exited with status {status}")
+
+
+@contextlib.contextmanager
+def _signals_held() -> Iterator[None]:
+    """Put off the handlers of stop signals. One that raised in Popen would orphan its child."""
+    numbers = _STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ()
+    handlers = {n: handler for n in numbers if callable(handler := signal.getsignal(n))}
+    arrived: list[int] = []
+    try:
+        for number in handlers:
+            signal.signal(number, lambda caught, _: arrived.append(caught))
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        for caught in arrived:
+            signal.raise_signal(caught)
 
 
 def _kill_tree(process: subprocess.Popen[bytes]) -> None:

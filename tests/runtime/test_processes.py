@@ -3,6 +3,7 @@
 import random
 import resource
 import signal
+import subprocess
 import sys
 import time
 from collections import Counter
@@ -10,6 +11,8 @@ from collections import Counter
 import pytest
 
 import hpc_rare
+from hpc_rare.models.process import run as run_simulator
+from hpc_rare.runtime.stop import Interrupted, Stop
 from tests.commands import answer, is_running, kill_tree, strict_json, wait_until
 
 SMALL = ("--set=method.walks=40", "--set=method.batch_size=20", "--set=goal.above=2")
@@ -124,6 +127,22 @@ def test_a_stop_cuts_a_long_simulation_short(project, layout, number):
     if number == signal.SIGUSR1:
         (project / "slow").unlink()
         assert answer(project.run(*SMALL, **layout)) == small_reference()
+
+
+def test_a_stop_while_a_simulator_starts_leaves_no_orphan(tmp_path, monkeypatch):
+    start, started = subprocess.Popen, []
+
+    def start_and_signal(arguments, **keywords):
+        child = start(arguments, **keywords)
+        if arguments[0] == "sleep":
+            started.append(child)
+            signal.raise_signal(signal.SIGTERM)
+        return child
+
+    monkeypatch.setattr(subprocess, "Popen", start_and_signal)
+    with Stop().listening() as stop, pytest.raises(Interrupted):
+        stop.guard(run_simulator, ["sleep", "30"], tmp_path, None, {})
+    assert (stop.reason, started[0].poll()) == ("SIGTERM", -signal.SIGKILL)
 
 
 @layouts
