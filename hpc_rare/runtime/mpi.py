@@ -17,8 +17,9 @@ from hpc_rare.runtime.workers import Workers
 
 T = TypeVar("T")
 
-_BACKOFF = 1e-4
-"""The longest pause between polls. Blocking receives spin, and starve oversubscribed ranks."""
+_PAUSE_A_RANK, _LONGEST_PAUSE = 5e-5, 3e-3
+"""Seconds between an idle rank's polls, at most. Blocking receives spin, and many ranks that poll
+quickly are little better: where they share cores with the master, they starve it."""
 _INTERRUPT = 75
 _serving = threading.Lock()
 
@@ -117,7 +118,8 @@ def _abort(status: int) -> None:
 def _executor(control: Any) -> Any:
     from mpi4py.futures import MPICommExecutor
 
-    return MPICommExecutor(control, root=0, backoff=_BACKOFF)
+    pause = min(_LONGEST_PAUSE, _PAUSE_A_RANK * control.size)
+    return MPICommExecutor(control, root=0, backoff=pause)
 
 
 def _share(control: Any, message: Any = None) -> Any:
