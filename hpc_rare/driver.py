@@ -68,10 +68,8 @@ def execute(
             run = _resume(job, digests, existing, directory[1], journal, accept_model_change)
             (out / RESULT).unlink(missing_ok=True)
 
-        grain = job.run.grain
-        if grain == "auto" and (job.method.expensive or not model.simulator.in_process):
-            grain = "evaluation"
-        schedule = Schedule(grain, job.run.max_calls or math.inf, job.run.checkpoint_interval)
+        most_calls = job.run.max_calls or math.inf
+        schedule = Schedule(job.grain(model), most_calls, job.run.checkpoint_interval)
         master = Master(run.method, model, workers, journal, schedule, stop, replace(run.usage))
 
         with progress() if progress else contextlib.nullcontext(lambda look: None) as watch:

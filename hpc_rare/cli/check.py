@@ -23,6 +23,7 @@ from hpc_rare.study import Run
 
 _OWN_SECONDS_A_CALL = 1e-6
 _OWN_SECONDS_A_VALUE = 2e-8
+_POINTS_A_VECTORIZED_CALL = 200
 _MASTER_MESSAGES_A_SECOND = 2000
 _BASE_MEMORY, _MEMORY_A_JOURNALED_CALL = 130e6, 170
 
@@ -43,7 +44,9 @@ def check(job: Path, settings: tuple[str, ...], probability: float, as_json: boo
     outcome = model.evaluate(point)
     seconds = time.perf_counter() - began
 
-    plan = _plan(forecast, seconds, read.space.dimension, model.simulator.vectorized)
+    grain = read.grain(model)
+    a_point = _seconds_a_point(seconds, model.simulator.vectorized and grain != "evaluation")
+    plan = _plan(forecast, a_point, read.space.dimension, grain)
     output = float(outcome.outputs[0])
     if as_json:
         found = {"output": output if math.isfinite(output) else None, "seconds_a_call": seconds}
@@ -63,6 +66,9 @@ def check(job: Path, settings: tuple[str, ...], probability: float, as_json: boo
         ("memory", f"about {plan['memory_bytes'] / 1e6:,.0f} MB on the master"),
         ("ranks", f"up to {plan['ranks']:,} can be kept busy, the master included"),
     ]
+    if a_point < CHEAP <= seconds:
+        slow = duration(forecast.calls * seconds)
+        rows.append(("note", f"If the model in fact loops over its points, the time is {slow}."))
     rows += [("warning", text) for text in read.method.cautions(read.problem)]
     if plan["memory_bytes"] > psutil.virtual_memory().total:
         rows.append(("warning", "That is more memory than this machine has."))
@@ -86,13 +92,17 @@ def _typical_point(problem: Problem) -> Floats:
     return problem.space.to_physical(0.1 * rng.standard_normal((1, problem.space.dimension)))
 
 
-def _plan(forecast: Forecast, seconds: float, dimension: int, vectorized: bool) -> dict[str, float]:
-    if vectorized and seconds < CHEAP:
-        seconds /= 200  # So short a call is all overhead, which a round's points will share.
+def _seconds_a_point(first_call: float, vectorized: bool) -> float:
+    """A short vectorized call is mostly overhead and warming up, which many points will share."""
+    shared = first_call / _POINTS_A_VECTORIZED_CALL
+    return shared if vectorized and shared < CHEAP else first_call
+
+
+def _plan(forecast: Forecast, seconds: float, dimension: int, grain: str) -> dict[str, float]:
     own = _OWN_SECONDS_A_CALL + _OWN_SECONDS_A_VALUE * dimension
     disk, workers = forecast.disk_bytes, forecast.parallel_tasks
     memory = _BASE_MEMORY + 1.2 * disk
-    if seconds >= CHEAP:
+    if grain == "evaluation" or (grain == "auto" and seconds >= CHEAP):
         memory += forecast.calls * _MEMORY_A_JOURNALED_CALL
         disk += forecast.calls * (8 * dimension + 12)
         # Each task waits for its slowest point, so it takes twice as many points as workers.

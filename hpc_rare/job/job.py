@@ -104,6 +104,12 @@ class Job:
             digests |= function.digest()
         return model, digests
 
+    def grain(self, model: Model) -> str:
+        """`run.grain`, which stays "auto" only if it takes the model's speed to decide."""
+        if self.run.grain == "auto" and (self.method.expensive or not model.simulator.in_process):
+            return "evaluation"
+        return self.run.grain
+
     def tables(self) -> dict[str, Any]:
         """The job as plain data, which `read` takes back."""
         tables = {

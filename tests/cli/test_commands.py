@@ -5,21 +5,29 @@ import shutil
 import pytest
 
 import hpc_rare.api
+from hpc_rare.cli.check import _seconds_a_point
 from tests.commands import ROOT, strict_json
+
+# Left to itself, the grain follows the clock, and the bytes on disk follow the grain.
+BATCH = "--set=run.grain=batch"
+
+
+def bytes_in(folder):
+    return sum(path.stat().st_size for path in folder.iterdir())
 
 
 def test_init_check_run_report(project):
     project.call("init")
     assert "exists already" in project.refused("init")
-    printed = project.call("run", "job.toml").stdout
+    printed = project.call("run", "job.toml", BATCH).stdout
     assert printed.startswith("P[g > 1] = ")
     assert "Warning" not in printed
     result = strict_json((project / "runs/job/result.json").read_text())
 
-    plan = project.call("check", "job.toml", "--json", f"--probability={result['estimate']}")
-    disk = sum(path.stat().st_size for path in (project / "runs/job").iterdir())
-    assert strict_json(plan.stdout)["calls"] == pytest.approx(result["calls"], rel=0.5)
-    assert strict_json(plan.stdout)["disk_bytes"] == pytest.approx(disk, rel=0.3)
+    guess = f"--probability={result['estimate']}"
+    plan = strict_json(project.call("check", "job.toml", "--json", BATCH, guess).stdout)
+    assert plan["calls"] == pytest.approx(result["calls"], rel=0.5)
+    assert plan["disk_bytes"] == pytest.approx(bytes_in(project / "runs/job"), rel=0.3)
 
     (project / "model.py").unlink()
     assert strict_json(project.call("report", "runs/job", "--json").stdout) == result
@@ -30,11 +38,30 @@ def test_init_check_run_report(project):
 @pytest.mark.parametrize("name", ["pareto", "ishigami"])
 def test_check_forecasts_a_mean_within_a_factor_of_two(project, name):
     job = str(ROOT / f"jobs/{name}.toml")
-    calls = strict_json(project.call("run", job, "--json", "--out=out").stdout)["calls"]
-    disk = sum(path.stat().st_size for path in (project / "out").iterdir())
-    plan = strict_json(project.call("check", job, "--json").stdout)
+    calls = strict_json(project.call("run", job, "--json", "--out=out", BATCH).stdout)["calls"]
+    plan = strict_json(project.call("check", job, "--json", BATCH).stdout)
     assert 0.5 < plan["calls"] / calls < 2
-    assert 0.5 < plan["disk_bytes"] / disk < 2
+    assert 0.5 < plan["disk_bytes"] / bytes_in(project / "out") < 2
+
+
+@pytest.mark.parametrize("grain", ["batch", "evaluation"])
+def test_check_forecasts_the_disk_of_a_forced_grain_whatever_the_model_costs(project, grain):
+    words = (f"--set=run.grain={grain}", "--set=method.walks=3000", "--set=method.batch_size=1000")
+    check = ("check", "job.toml", "--json", "--probability=2e-3", *words)
+    project.python_job("time.sleep(0.3); return a + b")
+    slow = strict_json(project.call(*check).stdout)["disk_bytes"]
+    project.python_job()
+    assert strict_json(project.call(*check).stdout)["disk_bytes"] == slow
+    project.run(*words)
+    assert 0.5 < slow / bytes_in(project / "runs/job") < 2
+
+
+@pytest.mark.parametrize(
+    ("first_call", "vectorized", "a_point"),
+    [(0.004, True, 2e-5), (0.004, False, 0.004), (30, True, 30)],
+)
+def test_a_slow_start_does_not_make_a_vectorized_model_expensive(first_call, vectorized, a_point):
+    assert _seconds_a_point(first_call, vectorized) == pytest.approx(a_point)
 
 
 def test_check_calls_the_model_once(project):
