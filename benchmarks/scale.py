@@ -22,7 +22,7 @@ def million(out: Path) -> None:
 
 def start(out: Path) -> None:
     """A worker rank has loaded this much when it takes its first task."""
-    modules = "hpc_rare.cli.run", "hpc_rare.runtime.mpi", "mpi4py.futures", "hpc_rare.walks.batch"
+    modules = "hpc_rare.cli.run", "hpc_rare.runtime.mpi", "hpc_rare.walks.batch"
     worker = "-c", f"import mpi4py.MPI, {', '.join(modules)}"
     for name, run in (("--help", ("-m", "hpc_rare", "--help")), ("a worker's start", worker)):
         print(f"{name}: {min(measured(program=run).seconds for _ in range(5)):.2f} s")

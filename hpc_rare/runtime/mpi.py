@@ -1,7 +1,10 @@
 """MPI ranks as workers. Rank 0 is the master."""
 
 import contextlib
+import functools
 import logging
+import math
+import pickle
 import sys
 import threading
 import time
@@ -10,17 +13,19 @@ from typing import Any, TypeVar
 
 from hpc_rare.core import JobError, RunError
 from hpc_rare.models.model import Model
-from hpc_rare.runtime import launcher, worker
+from hpc_rare.runtime import launcher
 from hpc_rare.runtime.stop import Stop
-from hpc_rare.runtime.worker import Worker
-from hpc_rare.runtime.workers import Workers
+from hpc_rare.runtime.worker import Reply, Worker
+from hpc_rare.runtime.workers import Work, Workers, answer
 
 T = TypeVar("T")
 
-_PAUSE_A_RANK, _LONGEST_PAUSE = 5e-5, 3e-3
-"""Seconds between an idle rank's polls, at most. Blocking receives spin, and many ranks that poll
-quickly are little better: where they share cores with the master, they starve it."""
-_INTERRUPT = 75
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 1e-4, 3e-3
+"""Seconds between polls. Blocking receives spin, and many ranks that poll quickly are little
+better: where they share cores with the master, they starve it."""
+_WORKERS_GROWTH, _MASTERS_GROWTH = 2.0, 1.05
+_WATCH_PAUSE = 0.2
+_WORK, _INTERRUPT = 1, 75
 _serving = threading.Lock()
 
 log = logging.getLogger(__name__)
@@ -72,12 +77,13 @@ def _lead(control: Any, lead: Callable[[Any], T]) -> T:
 
 def _follow(control: Any, stop: Stop) -> Any:
     while isinstance(message := _share(control), Model):
-        worker.settle(Worker(message, stop))
-        watcher = threading.Thread(target=_await_interruption, args=(control, stop), daemon=True)
+        dismissed = threading.Event()
+        watcher = threading.Thread(target=_watch, args=(control, stop, dismissed), daemon=True)
         if _threads_may_call_mpi():
             watcher.start()
-        with _serving, _executor(control):
-            pass
+        with _serving:
+            _serve(control, Worker(message, stop))
+        dismissed.set()
         if watcher.ident is not None:
             watcher.join()
     if isinstance(message, Exception):
@@ -85,27 +91,47 @@ def _follow(control: Any, stop: Stop) -> Any:
     return message
 
 
+def _serve(control: Any, worker: Worker) -> None:
+    """Answer the master's messages, up to an empty one."""
+    while (received := _receive(control)) and received[1]:
+        _poll(control.Isend(answer(worker, received[1]), 0, _WORK).Test)
+
+
+class _Ranks(Workers):
+    """Worker n is rank n + 1."""
+
+    def __init__(self, control: Any):
+        super().__init__(control.size - 1)
+        self._control = control
+        self._watching = list(range(1, control.size)) if _threads_may_call_mpi() else []
+
+    def interrupt(self) -> None:
+        while self._watching:
+            self._control.send(None, self._watching.pop(), tag=_INTERRUPT)
+
+    def _send(self, number: int, work: Work) -> None:
+        self._control.Send(pickle.dumps(work), number + 1, _WORK)
+
+    def _receive(self, timeout: float) -> tuple[int, Reply] | None:
+        received = _receive(self._control, _MASTERS_GROWTH, timeout)
+        return received and (received[0] - 1, pickle.loads(received[1]))
+
+
 @contextlib.contextmanager
 def _hire(control: Any, model: Model) -> Iterator[Workers]:
-    waiting = list(range(1, control.size)) if _threads_may_call_mpi() else []
-
-    def interrupt() -> None:
-        while waiting:
-            control.send(None, waiting.pop(), tag=_INTERRUPT)
-
     _share(control, model)
-    with _executor(control) as executor:
-        workers = Workers(executor, control.size - 1, interrupt=interrupt)
-        try:
-            yield workers
-        finally:
-            interrupt()
-            if workers.stuck(patience=0.5):
-                # A rank cannot be killed alone, and shutting down would wait for it.
-                error = sys.exception()
-                log.warning("%s", error or "a model call cannot be interrupted: ending all ranks")
-                sys.stdout.flush()
-                _abort(1 if error else 75)
+    workers = _Ranks(control)
+    try:
+        yield workers
+    finally:
+        if not workers.call_off(patience=0.5):
+            # A rank cannot be killed alone, and shutting down would wait for it.
+            error = sys.exception()
+            log.warning("%s", error or "a model call cannot be interrupted: ending all ranks")
+            sys.stdout.flush()
+            _abort(1 if error else 75)
+        for rank in range(1, control.size):
+            control.Send(b"", rank, _WORK)
 
 
 def _abort(status: int) -> None:
@@ -115,24 +141,45 @@ def _abort(status: int) -> None:
     MPI.COMM_WORLD.Abort(status)
 
 
-def _executor(control: Any) -> Any:
-    from mpi4py.futures import MPICommExecutor
+def _receive(
+    control: Any, growth: float = _WORKERS_GROWTH, timeout: float = math.inf
+) -> tuple[int, bytearray] | None:
+    """The rank that sent the next message about work, and that message."""
+    from mpi4py import MPI
 
-    pause = min(_LONGEST_PAUSE, _PAUSE_A_RANK * control.size)
-    return MPICommExecutor(control, root=0, backoff=pause)
+    status = MPI.Status()
+    if not _poll(lambda: control.Iprobe(MPI.ANY_SOURCE, _WORK, status), growth, timeout):
+        return None
+    message = bytearray(status.count)
+    control.Recv(message, status.source, _WORK)
+    return status.source, message
+
+
+def _poll(
+    ready: Callable[[], bool], growth: float = _WORKERS_GROWTH, timeout: float = math.inf
+) -> bool:
+    """Wait for something with growing pauses, and return whether it came in time."""
+    pause, deadline = _SHORTEST_PAUSE, time.monotonic() + timeout
+    # Twice, because MPICH's first probe fetches a waiting message and only the second reports it.
+    while not (ready() or ready()):
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(pause)
+        pause = min(pause * growth, _LONGEST_PAUSE)
+    return True
 
 
 def _share(control: Any, message: Any = None) -> Any:
     """Broadcast from the master, sleeping rather than spinning until it is ready."""
-    arrival = control.Ibarrier()
-    while not arrival.Test():
-        time.sleep(0.005)
+    _poll(control.Ibarrier().Test)
     return control.bcast(message, root=0)
 
 
-def _await_interruption(control: Any, stop: Stop) -> None:
-    while not control.iprobe(source=0, tag=_INTERRUPT):
-        time.sleep(0.05)
+def _watch(control: Any, stop: Stop, dismissed: threading.Event) -> None:
+    """Pass on the master's interruption, which comes before a worker's dismissal at the latest."""
+    probe = functools.partial(control.Iprobe, 0, _INTERRUPT)
+    while not (dismissed.wait(_WATCH_PAUSE) or probe() or probe()):
+        pass
     control.recv(source=0, tag=_INTERRUPT)
     stop.request("master")
 

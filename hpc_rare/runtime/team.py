@@ -1,30 +1,31 @@
 """The processes of a run: one leads, and the others, if there are any, work for it."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from typing import TypeVar
 
 from hpc_rare.models.model import Model
-from hpc_rare.runtime import launcher, workers
+from hpc_rare.runtime import launcher, processes
 from hpc_rare.runtime.stop import Stop
-from hpc_rare.runtime.workers import Workers
+from hpc_rare.runtime.worker import Worker
+from hpc_rare.runtime.workers import Inline, Workers
 
 T = TypeVar("T")
 Hire = Callable[[Model], AbstractContextManager[Workers]]
 """Starts workers for a model, for the length of a `with` block."""
 
 
-def run_together(lead: Callable[[Hire], T], processes: int | None, stop: Stop) -> T:
+def run_together(lead: Callable[[Hire], T], count: int | None, stop: Stop) -> T:
     """Call `lead` on one process, and return or raise its outcome on all.
 
-    Under a launcher the other ranks are the workers. Otherwise `processes` are started, or
-    none if that is None.
+    Under a launcher the other ranks are the workers. Otherwise `count` processes are started,
+    or none if that is None.
     """
     if launcher.size() != 1:
         from hpc_rare.runtime import mpi
 
         if (world := mpi.world()) is not None:
             return mpi.run_together(world, lead, stop)
-    if processes is None:
-        return lead(lambda model: workers.inline(model, stop))
-    return lead(lambda model: workers.processes(model, processes))
+    if count is None:
+        return lead(lambda model: nullcontext(Inline(Worker(model, stop))))
+    return lead(lambda model: processes.hire(model, count))

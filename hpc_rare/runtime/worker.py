@@ -75,15 +75,3 @@ class Worker:
         reply.calls += len(points)
         reply.failures += [(points[row], reason) for row, reason in outcome.failures.items()]
         return outcome.outputs
-
-
-_resident: list[Worker] = []
-
-
-def settle(worker: Worker) -> None:
-    """Make this process a worker, so that the model need not travel with each piece of work."""
-    _resident[:] = [worker]
-
-
-def serve(work: Callable[..., None], *arguments: Any) -> Reply:
-    return _resident[0].do(work, *arguments)

@@ -1,45 +1,34 @@
-"""The master's view of its workers, and the two kinds that need no MPI."""
+"""The master's view of its workers, wherever they are.
 
-import contextlib
-import multiprocessing
-import os
-import queue
-import threading
+Work goes out as one message and comes back as one, and the master's own thread handles both.
+The executors of `concurrent.futures` and `mpi4py.futures` put helper threads and a handshake in
+between. Where workers share cores with the master, that can leave them idle half of the time.
+"""
+
+import pickle
 import time
-from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, wait
+import traceback
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 from hpc_rare.core import RunError
-from hpc_rare.models.model import Model
-from hpc_rare.runtime import worker
-from hpc_rare.runtime.stop import Stop
 from hpc_rare.runtime.worker import Reply, Worker
 
 GRACE = 3.0
 """Seconds that an interrupted model gets to return, before its worker is killed."""
 
-_DIED = (
-    "a worker process died: the model crashed, or the system killed it for lack of memory. "
-    "Repeat the command to resume."
-)
+Work = tuple[Callable[..., None], *tuple[Any, ...]]
+"""A method of `Worker`, then its arguments."""
 
 
-class Workers:
-    """An executor with a known number of workers, whose replies are collected as they come."""
+class Workers(ABC):
+    """Workers, numbered from 0, that each take one piece of work at a time."""
 
-    def __init__(
-        self,
-        executor: Executor,
-        count: int,
-        serve: Callable[..., Reply] = worker.serve,
-        interrupt: Callable[[], None] = lambda: None,
-    ):
-        self._executor, self.count, self._serve = executor, count, serve
-        self.interrupt = interrupt
-        """Cuts short whatever the workers are doing. They take no more work afterwards."""
-        self._tickets: dict[Future[Reply], Any] = {}
-        self._finished: queue.SimpleQueue[Future[Reply]] = queue.SimpleQueue()
+    def __init__(self, count: int):
+        self.count = count
+        self._idle = list(reversed(range(count)))
+        self._tickets: dict[int, Any] = {}
 
     @property
     def busy(self) -> int:
@@ -49,74 +38,57 @@ class Workers:
         return time.monotonic()
 
     def submit(self, ticket: Any, work: Callable[..., None], *arguments: Any) -> None:
-        """Start some work. Its reply comes back with `ticket`."""
-        try:
-            future = self._executor.submit(self._serve, work, *arguments)
-        except BrokenExecutor:
-            raise RunError(_DIED) from None
-        self._tickets[future] = ticket
-        future.add_done_callback(self._finished.put)
+        """Start some work on an idle worker. Its reply comes back with `ticket`."""
+        self._send(self._idle[-1], (work, *arguments))
+        self._tickets[self._idle.pop()] = ticket
 
     def collect(self, timeout: float) -> tuple[Any, Reply] | None:
-        try:
-            future = self._finished.get(timeout=timeout)
-        except queue.Empty:
+        if (received := self._receive(timeout)) is None:
             return None
-        ticket = self._tickets.pop(future)
-        if isinstance(future.exception(), BrokenExecutor):
-            return ticket, Reply(error=RunError(_DIED))
-        return ticket, future.result()
+        number, reply = received
+        self._idle.append(number)
+        return self._tickets.pop(number), reply
 
-    def stuck(self, patience: float) -> bool:
-        return bool(wait(self._tickets, timeout=patience).not_done)
+    def call_off(self, patience: float) -> bool:
+        """Interrupt all work and discard its replies. Return whether every worker gave one."""
+        self.interrupt()
+        deadline = self.now() + patience
+        while self.busy and self.now() < deadline:
+            self.collect(patience / 10)
+        return not self.busy
+
+    @abstractmethod
+    def interrupt(self) -> None:
+        """Cut short whatever the workers are doing. They take no more work afterwards."""
+
+    @abstractmethod
+    def _send(self, number: int, work: Work) -> None: ...
+
+    @abstractmethod
+    def _receive(self, timeout: float) -> tuple[int, Reply] | None: ...
 
 
-class _InlineExecutor(Executor):
-    def submit(self, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Future:
-        future: Future[Any] = Future()
-        future.set_result(function(*arguments, **keywords))
-        return future
-
-
-@contextlib.contextmanager
-def inline(model: Model, stop: Stop) -> Iterator[Workers]:
+class Inline(Workers):
     """The master as its own only worker."""
-    yield Workers(_InlineExecutor(), 1, Worker(model, stop).do)
+
+    def __init__(self, worker: Worker):
+        super().__init__(1)
+        self._worker = worker
+        self._replies: list[Reply] = []
+
+    def interrupt(self) -> None:
+        """The work is over before this can be called."""
+
+    def _send(self, number: int, work: Work) -> None:
+        self._replies.append(self._worker.do(*work))
+
+    def _receive(self, timeout: float) -> tuple[int, Reply] | None:
+        return (0, self._replies.pop()) if self._replies else None
 
 
-@contextlib.contextmanager
-def processes(model: Model, count: int) -> Iterator[Workers]:
-    """Workers on this machine. They are forked, so a model need not be picklable."""
-    listen, speak = os.pipe()
-    with os.fdopen(listen, "rb"), os.fdopen(speak, "wb") as lifeline:
-        others = set(multiprocessing.active_children())
-        executor = ProcessPoolExecutor(
-            count, multiprocessing.get_context("fork"), _begin_process, (model, listen, speak)
-        )
-        workers = Workers(executor, count, interrupt=lifeline.close)
-        try:
-            yield workers
-        finally:
-            workers.interrupt()
-            if workers.stuck(patience=0.5):
-                for process in set(multiprocessing.active_children()) - others:
-                    process.kill()
-            executor.shutdown(cancel_futures=True)
-
-
-def _begin_process(model: Model, listen: int, speak: int) -> None:
-    os.close(speak)
-    stop = Stop()
-    stop.listen()
-    worker.settle(Worker(model, stop))
-    master = os.getppid()
-
-    def watch() -> None:
-        os.read(listen, 1)  # Returns when the master closes the pipe, or dies.
-        stop.request("master")
-        while os.getppid() == master:
-            time.sleep(0.1)
-        time.sleep(0.2)
-        os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
+def answer(worker: Worker, message: bytes | bytearray) -> bytes:
+    """The pickled reply to pickled work. There always is one, or the master would wait for ever."""
+    try:
+        return pickle.dumps(worker.do(*pickle.loads(message)))
+    except BaseException:
+        return pickle.dumps(Reply(error=RunError(f"a worker failed\n{traceback.format_exc()}")))

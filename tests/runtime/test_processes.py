@@ -72,9 +72,9 @@ def test_kills_at_random_moments_on_changing_rank_counts(project):
         began = time.time()
         process = project.start("run", "job.toml", *words, ranks=ranks)
         wait_until(lambda: checkpoint.exists() and checkpoint.stat().st_mtime > began)  # noqa: B023
+        wait_until(lambda: hpc_rare.load(checkpoint.parent).calls > 0)
         time.sleep(rng.uniform(0.1, 0.3))
         kill_tree(process)
-    assert hpc_rare.load(project / "runs/job").calls > 0
     assert answer(project.run(*words, ranks=4)) == reference()
 
 
