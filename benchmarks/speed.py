@@ -19,14 +19,18 @@ def floor(calls: int = 500_000, width: int = 1000) -> float:
     return (time.process_time() - began) / calls
 
 
-def cpu_a_call(walks: int) -> None:
+def cpu_a_call(walks: int, kernel: str) -> None:
     pairs = []
     for seed in range(8):
         began = time.process_time()
-        result = hpc_rare.run(JOBS / "watermark.toml", out=None, walks=walks, seed=seed)
+        keys = {"walks": walks, "kernel": kernel, "seed": seed}
+        result = hpc_rare.run(JOBS / "watermark.toml", out=None, **keys)
         pairs.append(((time.process_time() - began) / result.calls, floor()))
     ours, least = np.median(pairs, axis=0) * 1e6
-    print(f"{walks:,} walks: {ours:.2f} µs a call, floor {least:.2f} µs, ratio {ours / least:.2f}")
+    print(
+        f"{walks:,} walks, {kernel} kernel: {ours:.2f} µs a call, floor {least:.2f} µs, "
+        f"ratio {ours / least:.2f}"
+    )
 
 
 def command(walks: int, workers: int) -> tuple[float, float, dict]:
@@ -38,8 +42,9 @@ def command(walks: int, workers: int) -> tuple[float, float, dict]:
 
 
 if __name__ == "__main__":
-    cpu_a_call(4000)
-    cpu_a_call(20_000)
+    for kernel in ("guided", "gaussian"):
+        cpu_a_call(4000, kernel)
+        cpu_a_call(20_000, kernel)
     runs = {key: command(*key) for key in ((50_000, 1), (500_000, 1), (500_000, 2))}
     for (walks, workers), (seconds, megabytes, result) in runs.items():
         print(
