@@ -17,11 +17,9 @@ from hpc_rare.methods.plan import EXISTING
 from hpc_rare.report.progress import Watch
 from hpc_rare.report.text import as_json
 from hpc_rare.runtime import slurm
-from hpc_rare.runtime.master import Keeper, Master, Schedule
+from hpc_rare.runtime.master import Keeper, Master, Schedule, load_model
 from hpc_rare.runtime.stop import Stop
 from hpc_rare.runtime.team import Hire
-from hpc_rare.runtime.worker import Worker
-from hpc_rare.runtime.workers import Workers
 from hpc_rare.storage import durable
 from hpc_rare.storage.checkpoint import Checkpoint
 from hpc_rare.storage.journal import Journal, read_header
@@ -57,7 +55,7 @@ def execute(
         workers = stack.enter_context(hire(model))
         stack.enter_context(stop.after(job.run.max_time, "max_time"))
         stack.enter_context(stop.after(slurm.seconds_left(), "allocation"))
-        _load_model(workers, stop)
+        load_model(workers, stop)
 
         journal = stack.enter_context(contextlib.closing(Journal(out, job.space.dimension)))
         directory = None
@@ -111,18 +109,6 @@ class _RunKeeper(Keeper):
     def _look(self) -> Progress:
         now = self.run.method.progress()
         return replace(now, text=f"{self.master.calls:,} calls, {now.text}")
-
-
-def _load_model(workers: Workers, stop: Stop) -> None:
-    """Have one worker load the model, so that a bad one is refused before anything is written."""
-    workers.submit(None, Worker.prepare)
-    while (collected := workers.collect(0.1)) is None:
-        if stop.reason is not None:
-            workers.interrupt()
-            collected = workers.collect(3)
-            break
-    if collected is not None and collected[1].error is not None:
-        raise collected[1].error
 
 
 def _resume(

@@ -81,6 +81,19 @@ class Keeper:
         """Called often."""
 
 
+def load_model(workers: Workers, stop: Stop) -> None:
+    """Have one worker load the model, so that a bad one is refused before anything is written.
+
+    A stop leaves that worker busy, and `Master.run` winds it down like any other.
+    """
+    workers.submit((None, 0), Worker.prepare)
+    while stop.reason is None:
+        if (collected := workers.collect(_POLL)) is not None:
+            if collected[1].error is not None:
+                raise collected[1].error
+            return
+
+
 class Master:
     def __init__(
         self,
@@ -103,7 +116,7 @@ class Master:
         self._calls_out = 0.0
         """Calls that workers have been given, or are allowed."""
         self._budget_is_short = False
-        self._clock = workers.now()
+        self._began = self._clock = workers.now()
         self._error: Exception | None = None
 
     @property
@@ -148,7 +161,8 @@ class Master:
     def _wind_down(self, save: Callable[[], None]) -> None:
         if self._error is not None and self._workers.busy:
             # The other evaluations are partly paid for, so they get the time that they need.
-            if (patience := 3 * self._pace.cost) > 5:
+            # Until one has finished, all that is known of it is how long they have been running.
+            if (patience := 3 * (self._pace.cost or self._workers.now() - self._began)) > 5:
                 log.info("waiting for %d running evaluations before stopping", self._workers.busy)
             self._drain(patience + 0.5, until=lambda: self._stop.reason is not None)
         if self._workers.busy:
@@ -226,7 +240,7 @@ class Master:
         self.usage.mark()
         if reply.calls:
             self._pace.observe(reply.calls, reply.model_seconds)
-        if reply.stopped_by is not None:
+        if reply.stopped_by is not None and self._error is None:
             self._stop.request(reply.stopped_by)
         if self._stop.reason is None:
             self._error = self._error or reply.error

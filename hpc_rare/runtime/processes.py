@@ -1,19 +1,24 @@
-"""Workers on this machine. They are forked, so a model need not be picklable."""
+"""Workers on this machine. They are forked, so a model need not be picklable.
+
+Each leads a process group, so that whatever its model starts can be ended with it.
+"""
 
 import contextlib
+import ctypes
 import multiprocessing
 import os
 import pickle
+import signal
+import subprocess
 import threading
-import time
 from collections.abc import Iterator
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
-from typing import Any
+from typing import Any, cast
 
 from hpc_rare.core import JobError, RunError
 from hpc_rare.models.model import Model
-from hpc_rare.runtime.stop import Stop
+from hpc_rare.runtime.stop import SIGNALS, Stop
 from hpc_rare.runtime.worker import Reply, Worker
 from hpc_rare.runtime.workers import GRACE, Work, Workers, answer
 
@@ -21,14 +26,16 @@ _DIED = (
     "a worker process died: the model crashed, or the system killed it for lack of memory. "
     "Repeat the command to resume."
 )
+_GUARDIAN = 'read -r _; sleep 1; kill -s KILL -- "$@"'
+"""Kills the workers' groups if the master dies, which a worker stuck in C could not do itself."""
+_LIBC = ctypes.CDLL(None)
 
 
 @contextlib.contextmanager
 def hire(model: Model, count: int) -> Iterator[Workers]:
     with contextlib.closing(_Processes(count)) as workers:
         try:
-            for _ in range(count):
-                workers.fork(model)
+            workers.start(model)
         except OSError as error:
             raise JobError(f"workers: cannot start {count:,} ({error.strerror})") from None
         yield workers
@@ -41,8 +48,25 @@ class _Processes(Workers):
         self._pipes: list[Connection] = []
         self._heard: list[int] = []
         self._listener, self._lifeline = multiprocessing.Pipe(duplex=False)
+        self._guardian: subprocess.Popen[bytes] | None = None
 
-    def fork(self, model: Model) -> None:
+    def start(self, model: Model) -> None:
+        _LIBC.fflush(None)  # Or every worker would print what is waiting.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, SIGNALS)  # Until each worker listens.
+        try:
+            for _ in range(self.count):
+                self._fork(model)
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        self._guardian = subprocess.Popen(
+            ["/bin/sh", "-c", _GUARDIAN, "sh", *(f"-{worker.pid}" for worker in self._processes)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,
+        )
+
+    def _fork(self, model: Model) -> None:
         ours, theirs = multiprocessing.Pipe()
         self._pipes.append(ours)
         process = multiprocessing.get_context("fork").Process(
@@ -63,8 +87,13 @@ class _Processes(Workers):
         for number, process in enumerate(self._processes):
             if number not in self._tickets:
                 process.join(max(0, deadline - self.now()))
+            with contextlib.suppress(ProcessLookupError, PermissionError):
+                os.killpg(cast(int, process.pid), signal.SIGKILL)
             process.kill()
             process.join()
+        if self._guardian is not None:
+            self._guardian.kill()
+            self._guardian.communicate()
 
     def _send(self, number: int, work: Work) -> None:
         try:
@@ -83,7 +112,7 @@ class _Processes(Workers):
             except (EOFError, OSError):
                 return number, Reply(error=RunError(_DIED))
         for number in self._tickets:
-            # A dead worker's pipe stays open while a process that its model forked lives on.
+            # A dead worker's pipe stays open while a process that compiled code forked lives on.
             if not self._processes[number].is_alive() and not self._pipes[number].poll():
                 return number, Reply(error=RunError(_DIED))
         return None
@@ -91,21 +120,24 @@ class _Processes(Workers):
 
 def _serve(model: Model, pipe: Connection, listener: Connection, masters: list[Connection]) -> None:
     """A worker's life, which ends when its pipe does."""
+    os.setpgid(0, 0)
+    for number in (signal.SIGTTIN, signal.SIGTTOU):
+        signal.signal(number, signal.SIG_IGN)  # A terminal suspends other groups that use it.
     for end in masters:
         end.close()
+    os.register_at_fork(after_in_child=pipe.close)
     stop = Stop()
     stop.listen()
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, SIGNALS)
     worker = Worker(model, stop)
-    threading.Thread(target=_watch, args=(listener, stop, os.getppid()), daemon=True).start()
+    threading.Thread(target=_watch, args=(listener, stop), daemon=True).start()
     with contextlib.suppress(EOFError, OSError):
         while True:
-            pipe.send_bytes(answer(worker, pipe.recv_bytes()))
+            reply = answer(worker, pipe.recv_bytes())
+            _LIBC.fflush(None)  # What the model printed from C, which a fork's exit drops.
+            pipe.send_bytes(reply)
 
 
-def _watch(listener: Connection, stop: Stop, master: int) -> None:
+def _watch(listener: Connection, stop: Stop) -> None:
     listener.poll(None)  # Returns when the master closes the lifeline, or dies.
     stop.request("master")
-    while os.getppid() == master:
-        time.sleep(0.1)
-    time.sleep(0.2)
-    os._exit(1)

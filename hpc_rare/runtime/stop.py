@@ -1,6 +1,7 @@
 """Requests to stop, which reach even into a running model call."""
 
 import contextlib
+import os
 import signal
 import threading
 from collections.abc import Callable, Iterator
@@ -77,3 +78,26 @@ class Stop:
         if self._armed:
             self._armed, self._fired = False, True
             raise Interrupted
+
+
+# A process that a model forks must die of TERM, as `multiprocessing` expects. The signals are
+# blocked across the fork, because Python drops one that reaches a child before it is under way.
+_forking = threading.local()
+
+
+def _before_fork() -> None:
+    ours = {n for n in SIGNALS if isinstance(getattr(signal.getsignal(n), "__self__", None), Stop)}
+    _forking.ours, _forking.mask = ours, signal.pthread_sigmask(signal.SIG_BLOCK, ours)
+
+
+def _after_fork() -> None:
+    signal.pthread_sigmask(signal.SIG_SETMASK, _forking.mask)
+
+
+def _in_child() -> None:
+    for number in _forking.ours:
+        signal.signal(number, signal.SIG_DFL)
+    _after_fork()
+
+
+os.register_at_fork(before=_before_fork, after_in_parent=_after_fork, after_in_child=_in_child)

@@ -1,10 +1,11 @@
 """Workers that die, break, or cannot be started."""
 
-import contextlib
+import ctypes
 import os
 import pickle
 import resource
 import signal
+import time
 
 import numpy as np
 import pytest
@@ -62,17 +63,33 @@ def test_one_workers_death_costs_no_other_its_simulation(tmp_path):
         assert (ticket, reply.outputs.tolist()) == ("sound", [6.0])
 
 
-def test_a_death_is_noticed_while_the_models_own_child_lives_on(tmp_path):
+@pytest.mark.parametrize("fork", [os.fork, ctypes.PyDLL(None).fork], ids=["Python", "C"])
+def test_a_death_is_noticed_while_the_models_own_child_lives_on(fork):
     def simulate(x):
-        if os.fork() == 0:
-            with contextlib.suppress(AssertionError):
-                wait_until((tmp_path / "over").exists, seconds=90)
+        if fork() == 0:
+            time.sleep(90)
         os._exit(1)
 
     with processes.hire(model_of(simulate), 1) as workers:
         workers.submit(None, Worker.evaluate, np.zeros((1, 1)))
         assert "worker process died" in str(next_reply(workers)[1].error)
-        (tmp_path / "over").touch()
+
+
+def test_work_for_a_dead_worker_does_not_block_while_its_child_lives_on(tmp_path):
+    def simulate(x):
+        if os.fork() == 0:
+            time.sleep(90)
+            (tmp_path / "waited for").touch()
+            os._exit(0)
+        return x + os.getpid()
+
+    with processes.hire(model_of(simulate), 1) as workers:
+        workers.submit(None, Worker.evaluate, np.zeros((1, 1)))
+        worker = int(next_reply(workers)[1].outputs[0])
+        os.kill(worker, signal.SIGKILL)
+        with pytest.raises(RunError, match="worker process died"):
+            workers.submit(None, Worker.evaluate, np.zeros((10**6, 1)))
+    assert not (tmp_path / "waited for").exists()
 
 
 @pytest.mark.parametrize(
