@@ -19,6 +19,12 @@ while kill -0 "$run" 2>/dev/null; do wait "$run"; done
 wait "$run"
 status=$?
 
+# A launcher may report success when a model has exited from inside its rank.
+if ((status == 0)) && ! grep -qs '"status": "complete"' "$out/result.json"; then
+    echo "The ranks ended before the run did. Does the model call exit, or Fortran's STOP?" >&2
+    status=1
+fi
+
 # Status 75 is "stopped, resumable". A warning during start-up ends the ranks less politely.
 if [[ -n $cancelled || $status -eq 0 || ($status -ne 75 && -z $warned) ]]; then
     exit "$status"

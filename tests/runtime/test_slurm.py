@@ -1,3 +1,4 @@
+import json
 import os
 import shlex
 import subprocess
@@ -10,6 +11,25 @@ from tests.commands import answer, strict_json, wait_until
 from tests.runtime.test_processes import reference
 
 AWKWARD = 'it\'s a "run" $HOME; 100%j'
+
+
+def run_script(project, status, restarts=0):
+    """Run the batch script with a launcher that exits with `status`."""
+    project.write("launch.sh", f"#!/bin/sh\nexit {status}")
+    script = slurm.script(
+        name="x",
+        arguments=[],
+        out=project.folder,
+        tasks=2,
+        limit=5,
+        launcher=[str(project / "launch.sh")],
+        options=[],
+        requeues=2,
+    )
+    environment = {**os.environ, "SLURM_JOB_ID": "7", "SLURM_RESTART_COUNT": str(restarts)}
+    stub = 'scontrol() { echo "$@"; }\n'
+    command = ["bash", "-c", stub + script]
+    return subprocess.run(command, env=environment, capture_output=True, text=True)
 
 
 def test_time_limits_read_as_sbatch_reads_them():
@@ -44,22 +64,19 @@ def test_the_script_keeps_users_text_as_text(project):
     ],
 )
 def test_when_the_script_requeues(project, status, stopped_by, restarts, requeued):
-    project.write("launch.sh", f"#!/bin/sh\nexit {status}")
-    project.write("result.json", f'{{"stopped_by": "{stopped_by}"}}')
-    script = slurm.script(
-        name="x",
-        arguments=[],
-        out=project.folder,
-        tasks=2,
-        limit=5,
-        launcher=[str(project / "launch.sh")],
-        options=[],
-        requeues=2,
-    )
-    environment = {**os.environ, "SLURM_JOB_ID": "7", "SLURM_RESTART_COUNT": str(restarts)}
-    stub = 'scontrol() { echo "$@"; }\n'
-    done = subprocess.run(["bash", "-c", stub + script], env=environment, capture_output=True)
-    assert (done.returncode, done.stdout) == ((0, b"requeue 7\n") if requeued else (status, b""))
+    result = {"status": "stopped" if status else "complete", "stopped_by": stopped_by}
+    project.write("result.json", json.dumps(result))
+    done = run_script(project, status, restarts)
+    assert (done.returncode, done.stdout) == ((0, "requeue 7\n") if requeued else (status, ""))
+
+
+@pytest.mark.parametrize("earlier_result", [None, '{"status": "stopped"}'])
+def test_the_script_fails_if_the_launcher_reports_success_too_soon(project, earlier_result):
+    if earlier_result:
+        project.write("result.json", earlier_result)
+    done = run_script(project, status=0)
+    assert (done.returncode, done.stdout) == (1, "")
+    assert "ended before the run did" in done.stderr
 
 
 def queue():
