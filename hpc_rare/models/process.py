@@ -12,6 +12,7 @@ from pathlib import Path
 
 import psutil
 
+from hpc_rare.models import groups
 from hpc_rare.models.model import Failure
 
 STDOUT, STDERR = "stdout.log", "stderr.log"
@@ -96,8 +97,7 @@ def _kill_tree(process: subprocess.Popen[bytes]) -> None:
     if process.returncode is None:
         with contextlib.suppress(psutil.Error):
             descendants = psutil.Process(process.pid).children(recursive=True)
-    with contextlib.suppress(ProcessLookupError, PermissionError):
-        os.killpg(process.pid, signal.SIGKILL)
+    groups.kill(process.pid)
     for descendant in descendants:
         with contextlib.suppress(psutil.Error):
             descendant.kill()
@@ -105,18 +105,11 @@ def _kill_tree(process: subprocess.Popen[bytes]) -> None:
 
 @functools.cache
 def _guardian(owner: int) -> subprocess.Popen[bytes]:
-    """A shell that kills the last process group it was told of when its input closes.
+    """A shell that kills the last process group it was told of when this process ends.
 
-    That happens when this process ends, even by SIGKILL. A forked copy starts its own.
+    A forked copy starts its own.
     """
-    return subprocess.Popen(
-        ["/bin/sh", "-c", _GUARDIAN],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.DEVNULL,
-        bufsize=0,
-        start_new_session=True,
-    )
+    return groups.guardian(_GUARDIAN)
 
 
 def _tell(guardian: subprocess.Popen[bytes], group: str) -> None:

@@ -17,6 +17,7 @@ from multiprocessing.process import BaseProcess
 from typing import Any, cast
 
 from hpc_rare.core import JobError, RunError
+from hpc_rare.models import groups
 from hpc_rare.models.model import Model
 from hpc_rare.runtime.stop import SIGNALS, Stop
 from hpc_rare.runtime.worker import Reply, Worker
@@ -58,13 +59,7 @@ class _Processes(Workers):
                 self._fork(model)
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-        self._guardian = subprocess.Popen(
-            ["/bin/sh", "-c", _GUARDIAN, "sh", *(f"-{worker.pid}" for worker in self._processes)],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
-            start_new_session=True,
-        )
+        self._guardian = groups.guardian(_GUARDIAN, *(f"-{each.pid}" for each in self._processes))
 
     def _fork(self, model: Model) -> None:
         ours, theirs = multiprocessing.Pipe()
@@ -87,8 +82,7 @@ class _Processes(Workers):
         for number, process in enumerate(self._processes):
             if number not in self._tickets:
                 process.join(max(0, deadline - self.now()))
-            with contextlib.suppress(ProcessLookupError, PermissionError):
-                os.killpg(cast(int, process.pid), signal.SIGKILL)
+            groups.kill(cast(int, process.pid))
             process.kill()
             process.join()
         if self._guardian is not None:
