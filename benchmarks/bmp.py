@@ -12,7 +12,7 @@ import hpc_rare
 from benchmarks.sweep import JOBS, TRUTH, job, table
 from hpc_rare.job.file import read_tables
 from hpc_rare.job.job import Job
-from hpc_rare.surrogates.learning import Turn
+from hpc_rare.surrogates.learner import Iteration
 from jobs import problems
 
 
@@ -47,7 +47,7 @@ def timing() -> None:
         outputs, last, seconds = problems.oscillator8(*points.T), {}, []
         for known in (count - 1, count):
             began = time.process_time()
-            last = learner.take(Turn(points[:known], outputs[:known], last, criterion, 1, rng))
+            last = learner.take(Iteration(points[:known], outputs[:known], last, criterion, 1, rng))
             seconds.append(time.process_time() - began)
         print(
             f"{count} simulations, {criterion}: first {seconds[0]:.1f} s, then {seconds[1]:.1f} s"

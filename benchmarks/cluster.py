@@ -14,14 +14,14 @@ import numpy as np
 
 import hpc_rare
 from benchmarks.sweep import JOBS
-from hpc_rare.job import resume
 from hpc_rare.job.file import read_tables
 from hpc_rare.job.job import Job
+from hpc_rare.runner import resume
+from hpc_rare.runner.stored import Run
 from hpc_rare.runtime.master import Keeper, Master, Schedule, Usage
 from hpc_rare.runtime.stop import Stop
 from hpc_rare.runtime.worker import Worker
 from hpc_rare.storage.journal import Journal
-from hpc_rare.study import Run
 from tests.commands import Project, answer, kill_tree, wait_until
 
 

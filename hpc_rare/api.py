@@ -12,11 +12,11 @@ import numpy as np
 
 from hpc_rare.core import JobError, Result
 from hpc_rare.models.reference import Reference
+from hpc_rare.runtime.launch import StartPool, run_together
 from hpc_rare.runtime.stop import Stop
-from hpc_rare.runtime.team import Hire, run_together
 
 if TYPE_CHECKING:
-    from hpc_rare.study import Run
+    from hpc_rare.runner.stored import Run
 
 Inputs = int | Mapping[str, Any]
 Function = Callable[..., Any] | str | None
@@ -199,7 +199,7 @@ def plot(out: Place, file: Place | None = None) -> Path:
 
     The default is ``plot.png`` in the run directory.
     """
-    from hpc_rare.plotting import kind_of, save_figure
+    from hpc_rare.runner.plot import kind_of, save_figure
 
     if file is not None:
         kind_of(Path(file))
@@ -213,7 +213,7 @@ def _opened(out: Place) -> Iterator["Run"]:
     """On one thread, as the run itself was, so that even the last digits are the same."""
     from threadpoolctl import threadpool_limits
 
-    from hpc_rare.study import Run
+    from hpc_rare.runner.stored import Run
 
     with threadpool_limits(1):
         yield Run.open(Path(out))
@@ -257,13 +257,15 @@ def _execute(
             if keywords.get(key) is not None and not isinstance(keywords[key], str):
                 keywords[key] = Reference.to(f"{table}.{key}", keywords[key])
 
-    def lead(hire: Hire) -> Result:
+    def lead(start_pool: StartPool) -> Result:
         # Imported here, because only the leading rank needs them.
-        from hpc_rare.driver import execute
         from hpc_rare.job.job import Job, tables_from_keywords
+        from hpc_rare.runner.execute import execute
 
         job = Job.read(*read(tables_from_keywords(keywords)))
-        return execute(job, None if out is None else Path(out), hire, stop, accept_model_change)
+        return execute(
+            job, None if out is None else Path(out), start_pool, stop, accept_model_change
+        )
 
     with Stop().listening() as stop:
         result = run_together(lead, workers, stop)

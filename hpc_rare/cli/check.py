@@ -10,16 +10,16 @@ import psutil
 
 from hpc_rare.cli.streams import claim_stdout
 from hpc_rare.core import Floats, Forecast
-from hpc_rare.existing import existing_work
-from hpc_rare.job import resume
 from hpc_rare.job.file import read_tables
 from hpc_rare.job.job import Job
 from hpc_rare.job.problem import Problem
 from hpc_rare.models.command import Command
 from hpc_rare.models.model import Model
 from hpc_rare.report.text import duration, table
-from hpc_rare.runtime.pace import CHEAP
-from hpc_rare.study import Run
+from hpc_rare.runner import resume
+from hpc_rare.runner.existing import existing_work
+from hpc_rare.runner.stored import Run
+from hpc_rare.runtime.chunks import CHEAP
 
 _OWN_SECONDS_A_CALL = 1e-6
 _OWN_SECONDS_A_VALUE = 2e-8

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from hpc_rare.cli.streams import claim_stdout
 from hpc_rare.core import Result
+from hpc_rare.runtime.launch import StartPool, run_together
 from hpc_rare.runtime.stop import SIGNALS, Stop
-from hpc_rare.runtime.team import Hire, run_together
 
 STOPPED = 75
 
@@ -22,13 +22,13 @@ def run(
 ) -> int:
     stdout = claim_stdout()
 
-    def lead(hire: Hire) -> Result:
+    def lead(start_pool: StartPool) -> Result:
         # Imported here, because only the leading rank needs them.
-        from hpc_rare.driver import execute
         from hpc_rare.job.file import default_out, read_tables
         from hpc_rare.job.job import Job
         from hpc_rare.report import text
         from hpc_rare.report.progress import show_progress
+        from hpc_rare.runner.execute import execute
 
         def announce(result: Result) -> None:
             print(
@@ -37,7 +37,7 @@ def run(
 
         read = Job.read(read_tables(job, settings), job.parent)
         folder = out or default_out(job)
-        return execute(read, folder, hire, stop, accept_model_change, show_progress, announce)
+        return execute(read, folder, start_pool, stop, accept_model_change, show_progress, announce)
 
     # Even one worker is a process of its own, which can be ended whatever the model is doing.
     try:

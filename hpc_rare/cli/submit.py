@@ -6,10 +6,10 @@ import shlex
 from pathlib import Path
 
 from hpc_rare.core import JobError
-from hpc_rare.existing import existing_work
 from hpc_rare.job.fields import seconds
 from hpc_rare.job.file import default_out, read_tables
 from hpc_rare.job.job import Job
+from hpc_rare.runner.existing import existing_work
 from hpc_rare.runtime import slurm
 from hpc_rare.storage import durable
 

@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from hpc_rare.core import Floats, JobError
+from hpc_rare.core.spelling import suggestion
 from hpc_rare.inputs.marginals import EXTREME_SCORE, discrete_law
 from hpc_rare.inputs.space import Space, labels
 from hpc_rare.models.template import decode
-from hpc_rare.spelling import suggestion
 
 MOST_BYTES = 100 * 2**20
 

@@ -11,8 +11,8 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from hpc_rare.core import JobError
+from hpc_rare.core.spelling import suggestion
 from hpc_rare.models.reference import Reference
-from hpc_rare.spelling import suggestion
 
 _SECONDS = {"ms": 1e-3, "s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 

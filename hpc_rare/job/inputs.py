@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from hpc_rare.core import Goal, JobError
+from hpc_rare.core.spelling import suggestion
 from hpc_rare.inputs import copula
 from hpc_rare.inputs.marginals import Marginal, discrete_law
 from hpc_rare.inputs.space import Column, Copula, Space, labels
@@ -13,7 +14,6 @@ from hpc_rare.job.law import NotStored, is_integer, read_law
 from hpc_rare.job.problem import Problem
 from hpc_rare.models.python import LogDensity
 from hpc_rare.models.reference import Reference
-from hpc_rare.spelling import suggestion
 from hpc_rare.walks.density import DensityMetropolis
 
 MOST_INPUTS = 100_000

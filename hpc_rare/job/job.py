@@ -8,17 +8,17 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from hpc_rare.core import Goal, JobError
+from hpc_rare.core.spelling import suggestion
 from hpc_rare.inputs.space import Space
 from hpc_rare.job.command import CommandTable
 from hpc_rare.job.fields import Duration, Table, Whole, Word
 from hpc_rare.job.goal import GoalTable
 from hpc_rare.job.inputs import Dependence, read_space
-from hpc_rare.job.method import METHODS, read_method
-from hpc_rare.job.methods.base import MethodTable
 from hpc_rare.job.model import ModelTable, NoModel, PathTable, PythonTable
 from hpc_rare.job.problem import Problem
+from hpc_rare.methods.base.keys import MethodTable
+from hpc_rare.methods.registry import METHODS, read_method
 from hpc_rare.models.model import Model
-from hpc_rare.spelling import suggestion
 
 
 class RunTable(Table):

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from hpc_rare.core import Floats, JobError
+from hpc_rare.core.spelling import suggestion
 from hpc_rare.inputs.engineering import LAWS
 from hpc_rare.inputs.marginals import CLOSED_FORMS, Discrete, Marginal, Truncated, discrete_law
 from hpc_rare.job.fields import finite, listed, number, whole
 from hpc_rare.job.file import lower_keys
-from hpc_rare.spelling import suggestion
 
 _PYTHON_OBJECT = "python-object"
 """Stands in a stored job for a distribution that has no name in SciPy."""

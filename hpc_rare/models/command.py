@@ -10,7 +10,7 @@ import numpy as np
 
 from hpc_rare.core import Floats, RunError
 from hpc_rare.models import process
-from hpc_rare.models.model import Failure, Misbehaviour
+from hpc_rare.models.model import Crash, Misbehaviour
 from hpc_rare.models.output import read_number
 from hpc_rare.models.template import Template, decode, encode
 
@@ -55,9 +55,9 @@ class Command:
         try:
             self._lay_out(folder, points[0])
             output = self._simulate(folder, points[0])
-        except Failure as failure:
+        except Crash as failure:
             kept = folder.rename(scratch / f"failed-{tag}")
-            raise Failure(f"{failure}. Its files are in {kept}{_log_ends(kept)}") from None
+            raise Crash(f"{failure}. Its files are in {kept}{_log_ends(kept)}") from None
         except BaseException:
             shutil.rmtree(folder, ignore_errors=True)
             raise
@@ -96,10 +96,10 @@ class Command:
         try:
             text, _ = decode((folder / (self.output_file or process.STDOUT)).read_bytes())
         except OSError:
-            raise Failure(f"it did not write {self.output_file}") from None
+            raise Crash(f"it did not write {self.output_file}") from None
         output = read_number(text.replace("\r\n", "\n"), self.output_regex)
         if np.isnan(output):
-            raise Failure("its output is NaN")
+            raise Crash("its output is NaN")
         return output
 
 

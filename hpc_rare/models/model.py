@@ -12,7 +12,7 @@ from hpc_rare.inputs.space import Column, labels
 _MOST_VALUES_SHOWN = 40
 
 
-class Failure(Exception):
+class Crash(Exception):
     """The simulator gave no output. The message says why."""
 
 
@@ -94,7 +94,7 @@ class Model:
             outputs = outcome.outputs[start:stop] = self.simulator(points[start:stop])
         except Misbehaviour as error:
             raise ModelError(f"{error}\n  at {self.describe(points[start])}") from None
-        except Failure as failure:
+        except Crash as failure:
             failed, reason = list(range(start, stop)), str(failure)
             middle = (start + stop) // 2
         else:

@@ -2,7 +2,7 @@
 
 import re
 
-from hpc_rare.models.model import Failure
+from hpc_rare.models.model import Crash
 
 # Fortran writes D for E, and drops the letter before an exponent of three digits: 1.5+103.
 _NUMBER = r"[-+]?(?:\d+\.\d+[-+]\d{3}(?!\d)|(?:\d+\.?\d*|\.\d+)(?:[EDQ][-+]?\d+)?)"
@@ -24,7 +24,7 @@ def read_number(text: str, regex: str | None) -> float:
     for match in pattern.finditer(text):  # noqa: B007
         pass
     if match is None:
-        raise Failure("its output holds no number" if regex is None else f"nothing matches {regex}")
+        raise Crash("its output holds no number" if regex is None else f"nothing matches {regex}")
 
     group = min(1, pattern.groups)
     found, (start, end) = match[group] or "", match.span(group)
@@ -36,7 +36,7 @@ def read_number(text: str, regex: str | None) -> float:
     else:
         cut = "." not in found and match.end() == end and bool(_AFTER_COMMA.match(after))
     if cut:
-        raise Failure(
+        raise Crash(
             f"{found} may be only a part of a number that has a comma in it. Run the simulator "
             "with LC_NUMERIC=C, or if the comma parts two numbers, match it in output.regex"
         )
@@ -50,4 +50,4 @@ def _parse(word: str) -> float:
             return float(spelling.replace("\N{MINUS SIGN}", "-"))
         except ValueError:
             continue
-    raise Failure(f"its output has {word!r} where a number should be")
+    raise Crash(f"its output has {word!r} where a number should be")

@@ -13,7 +13,7 @@ from pathlib import Path
 import psutil
 
 from hpc_rare.models import groups
-from hpc_rare.models.model import Failure
+from hpc_rare.models.model import Crash
 
 STDOUT, STDERR = "stdout.log", "stderr.log"
 
@@ -27,7 +27,7 @@ _GUARDIAN = 'while read -r line; do group=$line; done; [ -n "$group" ] && kill -
 
 
 def run(arguments: list[str], folder: Path, timeout: float | None, extra: dict[str, str]) -> None:
-    """Run a command in a folder, with its output in log files there. Raise Failure if it fails."""
+    """Run a command in a folder, with its output in log files there. Raise Crash if it fails."""
     environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_PREFIXES)}
     guardian, timed_out = _guardian(os.getpid()), threading.Event()
 
@@ -64,14 +64,14 @@ def run(arguments: list[str], folder: Path, timeout: float | None, extra: dict[s
         status = process.wait()
 
     if status != 0 and timed_out.is_set():
-        raise Failure(f"it was still running after the timeout of {timeout:g} s")
+        raise Crash(f"it was still running after the timeout of {timeout:g} s")
     if -status in _STOP_SIGNALS or status - 128 in _STOP_SIGNALS:
         # SLURM signals every process of a job. Let ours arrive before calling this a failure.
         time.sleep(2)
     if status < 0:
-        raise Failure(f"it was killed by signal {-status} ({signal.strsignal(-status)})")
+        raise Crash(f"it was killed by signal {-status} ({signal.strsignal(-status)})")
     if status > 0:
-        raise Failure(f"it exited with status {status}")
+        raise Crash(f"it exited with status {status}")
 
 
 @contextlib.contextmanager

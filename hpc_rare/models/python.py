@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from hpc_rare.core import Floats, JobError, RunError
+from hpc_rare.core.spelling import suggestion
 from hpc_rare.inputs.space import Column
-from hpc_rare.models.model import Failure, Misbehaviour
+from hpc_rare.models.model import Crash, Misbehaviour
 from hpc_rare.models.reference import Reference, user_traceback
-from hpc_rare.spelling import suggestion
 
 
 class PythonFunction:
@@ -35,7 +35,7 @@ class PythonFunction:
             else:
                 returned = self._reference.loaded(values)
         except (Exception, SystemExit) as error:
-            raise Failure(user_traceback(error)) from None
+            raise Crash(user_traceback(error)) from None
         if isinstance(returned, float) and len(points) == 1:
             return returned
         return self._as_outputs(returned, len(points))
@@ -111,7 +111,7 @@ class LogDensity:
             self._prepared = True
         try:
             logs = np.atleast_1d(self._function(points))
-        except (Failure, Misbehaviour) as error:
+        except (Crash, Misbehaviour) as error:
             raise RunError(f"dependence.log_density failed\n{error}") from None
         if len(bad := np.flatnonzero(~(logs < np.inf))):
             raise RunError(

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from hpc_rare.core import JobError, RunError
+from hpc_rare.core.spelling import suggestion
 from hpc_rare.models.fingerprint import describe
-from hpc_rare.spelling import suggestion
 
 _PACKAGE = str(Path(__file__).parents[1])
 

@@ -5,9 +5,9 @@ import re
 from dataclasses import dataclass
 
 from hpc_rare.core import Floats, JobError
+from hpc_rare.core.spelling import suggestion
 from hpc_rare.inputs.space import Column
 from hpc_rare.models.model import Misbehaviour
-from hpc_rare.spelling import suggestion
 
 _TOKEN = re.compile(r"\{\{[ \t]*([^\W\d]\w*(?:\[\d+\])?)[ \t]*(?::([^{}\r\n]*))?\}\}")
 _WIDTH = re.compile(r"(?:.?[<>=^])?[-+ ]?z?#?0?(\d*)")

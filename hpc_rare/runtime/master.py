@@ -20,11 +20,11 @@ import numpy as np
 
 from hpc_rare.core import JobError, Method, RunError, Task
 from hpc_rare.models.model import Model
-from hpc_rare.runtime.pace import Pace
+from hpc_rare.runtime.chunks import ChunkSize
+from hpc_rare.runtime.pool import GRACE, WorkerPool
 from hpc_rare.runtime.steps import OpenSteps, Step
 from hpc_rare.runtime.stop import Stop
 from hpc_rare.runtime.worker import Reply, Worker
-from hpc_rare.runtime.workers import GRACE, Workers
 from hpc_rare.storage.journal import Journal
 
 _POLL = 0.1
@@ -81,7 +81,7 @@ class Keeper:
         """Called often."""
 
 
-def load_model(workers: Workers, stop: Stop) -> None:
+def load_model(workers: WorkerPool, stop: Stop) -> None:
     """Have one worker load the model, so that a bad one is refused before anything is written.
 
     A stop leaves that worker busy, and `Master.run` winds it down like any other.
@@ -99,7 +99,7 @@ class Master:
         self,
         method: Method,
         model: Model,
-        workers: Workers,
+        workers: WorkerPool,
         journal: Journal,
         schedule: Schedule,
         stop: Stop,
@@ -107,7 +107,7 @@ class Master:
     ):
         self._method, self._model, self._workers = method, model, workers
         self._journal, self._schedule, self._stop, self.usage = journal, schedule, stop, usage
-        self._pace = Pace(schedule.grain, model.simulator.vectorized)
+        self._chunks = ChunkSize(schedule.grain, model.simulator.vectorized)
         self._steps = OpenSteps(journal.outputs)
         self._ready: deque[Task] = deque()
         self._finished: list[Task] = []
@@ -162,7 +162,7 @@ class Master:
         if self._error is not None and self._workers.busy:
             # The other evaluations are partly paid for, so they get the time that they need.
             # Until one has finished, all that is known of it is how long they have been running.
-            if (patience := 3 * (self._pace.cost or self._workers.now() - self._began)) > 5:
+            if (patience := 3 * (self._chunks.cost or self._workers.now() - self._began)) > 5:
                 log.info("waiting for %d running evaluations before stopping", self._workers.busy)
             self._drain(patience + 0.5, until=lambda: self._stop.reason is not None)
         if self._workers.busy:
@@ -200,13 +200,13 @@ class Master:
             if self._steps.unsent:
                 if allowed < 1:
                     return
-                count = int(min(allowed, self._pace.points_to_send(self._steps.unsent)))
+                count = int(min(allowed, self._chunks.points_to_send(self._steps.unsent)))
                 points = self._steps.take(count)
                 self._calls_out += count
                 workers.submit((points, count), Worker.evaluate, points)
             elif (task := self._next_task()) is None:
                 return
-            elif not task.uses_model or (self._pace.whole_tasks and not self._budget_is_short):
+            elif not task.uses_model or (self._chunks.whole_tasks and not self._budget_is_short):
                 share = max(0, allowed) / workers.count
                 reserved = share if math.isfinite(share) else 0
                 self._calls_out += reserved
@@ -239,7 +239,7 @@ class Master:
         self._tick()
         self.usage.mark()
         if reply.calls:
-            self._pace.observe(reply.calls, reply.model_seconds)
+            self._chunks.observe(reply.calls, reply.model_seconds)
         if reply.stopped_by is not None and self._error is None:
             self._stop.request(reply.stopped_by)
         if self._stop.reason is None:

@@ -14,9 +14,9 @@ from typing import Any, TypeVar
 from hpc_rare.core import JobError, RunError
 from hpc_rare.models.model import Model
 from hpc_rare.runtime import launcher
+from hpc_rare.runtime.pool import Work, WorkerPool, answer
 from hpc_rare.runtime.stop import Stop
 from hpc_rare.runtime.worker import Reply, Worker
-from hpc_rare.runtime.workers import Work, Workers, answer
 
 T = TypeVar("T")
 
@@ -66,7 +66,7 @@ def run_together(ranks: Any, lead: Callable[[Any], T], stop: Stop) -> T:
 def _lead(control: Any, lead: Callable[[Any], T]) -> T:
     outcome: Any = RunError("the master rank failed; see its traceback")
     try:
-        outcome = result = lead(lambda model: _hire(control, model))
+        outcome = result = lead(lambda model: _start_pool(control, model))
     except (JobError, RunError) as error:
         outcome = error
         raise
@@ -97,7 +97,7 @@ def _serve(control: Any, worker: Worker) -> None:
         _poll(control.Isend(answer(worker, received[1]), 0, _WORK).Test)
 
 
-class _Ranks(Workers):
+class _Ranks(WorkerPool):
     """Worker n is rank n + 1."""
 
     def __init__(self, control: Any):
@@ -118,7 +118,7 @@ class _Ranks(Workers):
 
 
 @contextlib.contextmanager
-def _hire(control: Any, model: Model) -> Iterator[Workers]:
+def _start_pool(control: Any, model: Model) -> Iterator[WorkerPool]:
     _share(control, model)
     workers = _Ranks(control)
     try:

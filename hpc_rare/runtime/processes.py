@@ -19,9 +19,9 @@ from typing import Any, cast
 from hpc_rare.core import JobError, RunError
 from hpc_rare.models import groups
 from hpc_rare.models.model import Model
+from hpc_rare.runtime.pool import GRACE, Work, WorkerPool, answer
 from hpc_rare.runtime.stop import SIGNALS, Stop
 from hpc_rare.runtime.worker import Reply, Worker
-from hpc_rare.runtime.workers import GRACE, Work, Workers, answer
 
 _DIED = (
     "a worker process died: the model crashed, or the system killed it for lack of memory. "
@@ -33,7 +33,7 @@ _LIBC = ctypes.CDLL(None)
 
 
 @contextlib.contextmanager
-def hire(model: Model, count: int) -> Iterator[Workers]:
+def start_pool(model: Model, count: int) -> Iterator[WorkerPool]:
     with contextlib.closing(_Processes(count)) as workers:
         try:
             workers.start(model)
@@ -42,7 +42,7 @@ def hire(model: Model, count: int) -> Iterator[Workers]:
         yield workers
 
 
-class _Processes(Workers):
+class _Processes(WorkerPool):
     def __init__(self, count: int):
         super().__init__(count)
         self._processes: list[BaseProcess] = []

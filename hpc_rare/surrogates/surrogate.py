@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from hpc_rare.core import Floats, State
 from hpc_rare.inputs.marginals import discrete_law, is_bounded, score_at
 from hpc_rare.inputs.space import Space
-from hpc_rare.surrogates.kriging import Warp
+from hpc_rare.surrogates.kriging.process import Warp
 
 _FURTHEST_SCORE = 12.0
 
@@ -115,7 +115,7 @@ class Surrogate:
         nearest = np.argsort(np.abs(values - level))[: max(4, len(values) // 3)]
         return bool(max(counts[nearest].max(), counts[-1]) > 1)
 
-    def failure_nearby(self, normal: Floats, neighbours: int = 1) -> Floats:
+    def crash_nearby(self, normal: Floats, neighbours: int = 1) -> Floats:
         """For each point, the side that a failure among its nearest simulations is on, or 0."""
         marks = np.where(np.isfinite(self.known.levels), 0.0, np.sign(self.known.levels))
         if not marks.any():

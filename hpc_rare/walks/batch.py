@@ -16,10 +16,10 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from hpc_rare.core import Floats, Ints, RunError, State
-from hpc_rare.streams import resumed_stream, stream, stream_state
+from hpc_rare.core.streams import resumed_stream, stream, stream_state
 from hpc_rare.walks.chains import Chains, tie_breakers
-from hpc_rare.walks.guide import FEWEST_WALKS, Guide
-from hpc_rare.walks.jumps import Jumps
+from hpc_rare.walks.independence.adaptation import FEWEST_WALKS, Adaptation
+from hpc_rare.walks.independence.moves import IndependenceMoves
 from hpc_rare.walks.kernels import Guided, Kernel, Move, Proposal
 from hpc_rare.walks.population import Population, Ranks, ranks
 
@@ -112,7 +112,7 @@ class Batch:
         self._history = [np.empty(0, HISTORY)]
         self._chains: Chains | None = None
         self._proposal: Proposal | None = None
-        self._guide: Guide | None = None
+        self._guide: Adaptation | None = None
 
     @property
     def calls(self) -> int:
@@ -181,7 +181,7 @@ class Batch:
         return self.population.coordinates((self.population.walk >= 0).nonzero()[0])
 
     @property
-    def _jumps(self) -> Jumps | None:
+    def _jumps(self) -> IndependenceMoves | None:
         return self._guide.jumps if self._guide else None
 
     def _begin_walks(self, states: Floats, levels: Floats) -> None:
@@ -192,7 +192,7 @@ class Batch:
             rank.imag = 0
         self.population = Population(states, rank, birth, walks, walks)
         self._record(rank, walks, np.full_like(walks, -1))
-        self._guide = Guide.new(*states.shape) if self.rules.guided else None
+        self._guide = Adaptation.new(*states.shape) if self.rules.guided else None
         self._note_front(self.population)
 
     def _begin_round(self, population: Population) -> Chains:
@@ -317,7 +317,7 @@ class Batch:
         self._chains = Chains(**state["chains"]) if "chains" in state else None
         self._proposal = Proposal(**state["proposal"]) if "proposal" in state else None
         guided = self.rules.guided and "guide" in state
-        self._guide = Guide.restored(state["guide"]) if guided else None
+        self._guide = Adaptation.restored(state["guide"]) if guided else None
 
 
 def next_step(step: float, accepted: int, proposed: int) -> float:

@@ -12,7 +12,7 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from hpc_rare.core import Floats, State
-from hpc_rare.streams import resumed_stream, stream, stream_state
+from hpc_rare.core.streams import resumed_stream, stream, stream_state
 from hpc_rare.walks.batch import DEEPEST, PATIENCE, Rules, next_step
 from hpc_rare.walks.chains import Chains, tie_breakers
 from hpc_rare.walks.kernels import Move, Proposal

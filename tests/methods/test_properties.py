@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from hpc_rare.job import resume
 from hpc_rare.job.job import Job
-from hpc_rare.job.method import METHODS
-from hpc_rare.study import Run
+from hpc_rare.methods.registry import METHODS
+from hpc_rare.runner import resume
+from hpc_rare.runner.stored import Run
 
 NORMALS = {"x": {"distribution": "normal", "mean": 0, "std": 1, "size": 2}}
 UNIFORMS = {"x": {"distribution": "uniform", "lower": 0, "upper": 1, "size": 2}}

@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import hpc_rare
 from hpc_rare import JobError
-from hpc_rare.surrogates.mixture import Mixture
+from hpc_rare.densities.mixture import Mixture
 from tests.commands import ROOT
 
 

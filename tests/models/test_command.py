@@ -4,7 +4,7 @@ import pytest
 from hpc_rare import JobError, ModelError
 from hpc_rare.job.file import read_tables
 from hpc_rare.job.job import Job
-from hpc_rare.models.model import Failure
+from hpc_rare.models.model import Crash
 from hpc_rare.models.output import read_number
 from tests.commands import is_running, wait_until
 
@@ -52,7 +52,7 @@ def test_reading_numbers(text, regex, value):
     ],
 )
 def test_no_number_is_made_up(text, regex):
-    with pytest.raises(Failure):
+    with pytest.raises(Crash):
         read_number(text, regex)
 
 

@@ -15,9 +15,9 @@ from hpc_rare.core import RunError
 from hpc_rare.inputs.space import standard_space
 from hpc_rare.models.model import Model
 from hpc_rare.runtime import processes
+from hpc_rare.runtime.pool import answer
 from hpc_rare.runtime.stop import Stop
 from hpc_rare.runtime.worker import Worker
-from hpc_rare.runtime.workers import answer
 from tests import commands
 from tests.commands import wait_until
 
@@ -52,7 +52,7 @@ def test_one_workers_death_costs_no_other_its_simulation(tmp_path):
         wait_until((tmp_path / "go on").exists)
         return 2 * x
 
-    with processes.hire(model_of(simulate), 2) as workers:
+    with processes.start_pool(model_of(simulate), 2) as workers:
         workers.submit("sound", Worker.evaluate, np.array([[3.0]]))
         workers.submit("fatal", Worker.evaluate, np.array([[-1.0]]))
         ticket, reply = next_reply(workers)
@@ -70,7 +70,7 @@ def test_a_death_is_noticed_while_the_models_own_child_lives_on(fork):
             time.sleep(90)
         os._exit(1)
 
-    with processes.hire(model_of(simulate), 1) as workers:
+    with processes.start_pool(model_of(simulate), 1) as workers:
         workers.submit(None, Worker.evaluate, np.zeros((1, 1)))
         assert "worker process died" in str(next_reply(workers)[1].error)
 
@@ -83,7 +83,7 @@ def test_work_for_a_dead_worker_does_not_block_while_its_child_lives_on(tmp_path
             os._exit(0)
         return x + os.getpid()
 
-    with processes.hire(model_of(simulate), 1) as workers:
+    with processes.start_pool(model_of(simulate), 1) as workers:
         workers.submit(None, Worker.evaluate, np.zeros((1, 1)))
         worker = int(next_reply(workers)[1].outputs[0])
         os.kill(worker, signal.SIGKILL)

@@ -9,7 +9,7 @@ import shutil
 from pathlib import Path
 
 import hpc_rare
-from hpc_rare.methods import learning
+from hpc_rare.methods.surrogate import plan as learning
 from hpc_rare.storage.checkpoint import FORMAT_VERSION
 
 SAMPLES = Path(__file__).with_name("samples")

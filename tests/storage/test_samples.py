@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 import hpc_rare
-from hpc_rare.job.method import METHODS
+from hpc_rare.methods.registry import METHODS
 from tests.storage.make_samples import RUNS, SAMPLES
 
 

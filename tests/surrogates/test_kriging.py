@@ -5,10 +5,10 @@ from scipy.spatial.distance import pdist
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 from hpc_rare.surrogates import designs
-from hpc_rare.surrogates.covariance import KERNELS, TRENDS
-from hpc_rare.surrogates.criteria import Doubt, expected_alpha, expected_gamma
-from hpc_rare.surrogates.fitting import Family
-from hpc_rare.surrogates.kriging import Kriging, Prior, observe
+from hpc_rare.surrogates.kriging.covariance import KERNELS, TRENDS
+from hpc_rare.surrogates.kriging.criteria import Misclassification, expected_alpha, expected_gamma
+from hpc_rare.surrogates.kriging.fitting import Family
+from hpc_rare.surrogates.kriging.process import Kriging, Prior, observe
 
 RNG = np.random.default_rng(1)
 POINTS, NEW, LENGTHS = RNG.normal(size=(30, 2)), RNG.normal(size=(6, 2)), np.array([0.7, 1.5])
@@ -76,7 +76,7 @@ def test_any_scale_with_duplicates_and_a_flat_region(scale, offset, criterion):
 def test_the_criteria_are_the_expectations_that_they_claim_to_be():
     covariance, count = process(points=POINTS[:5]).covariance(NEW), len(NEW)
     deviation, rng = np.sqrt(np.diag(covariance)), np.random.default_rng(3)
-    doubt = Doubt(
+    doubt = Misclassification(
         rng.normal(size=count) * deviation, rng.random(count), np.zeros(count), deviation**2
     )
     outcomes = stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)[:, None]

@@ -10,10 +10,10 @@ import hpc_rare
 from hpc_rare.inputs.space import standard_space
 from hpc_rare.walks.batch import Aim, Batch, Rules
 from hpc_rare.walks.chains import Chains
-from hpc_rare.walks.jumps import Jumps
+from hpc_rare.walks.independence.moves import IndependenceMoves
+from hpc_rare.walks.independence.proposal import SkewNormals
 from hpc_rare.walks.kernels import Guided
 from hpc_rare.walks.population import ranks
-from hpc_rare.walks.ramps import Ramps
 
 
 def output(x):
@@ -29,7 +29,7 @@ def poor_ramps(rng):
     """Two for each side, none of which matches the event."""
     axes = np.linalg.qr(rng.standard_normal((2, 2, 3, 3)))[0]
     widths = np.concatenate([rng.uniform(0.5, 1.3, (2, 2, 2)), np.ones((2, 2, 1))], axis=2)
-    return Ramps(axes, widths, rng.uniform(0.7, 0.99, (2, 2)), rng.uniform(-3, -0.5, (2, 2)))
+    return SkewNormals(axes, widths, rng.uniform(0.7, 0.99, (2, 2)), rng.uniform(-3, -0.5, (2, 2)))
 
 
 def departure(seed, spoil=lambda jumps: None):
@@ -37,7 +37,9 @@ def departure(seed, spoil=lambda jumps: None):
     states = above(rng, 1, 100_000)
     rows, before = np.arange(len(states)), states.copy()
     chains = Chains(rows, ranks(np.ones(len(rows)), np.inf), rows, states, output(states), -1)
-    jumps = Jumps.of(poor_ramps(rng), 10, rows % 2, rng.uniform(-1, 1, len(rows)), states)
+    jumps = IndependenceMoves.of(
+        poor_ramps(rng), 10, rows % 2, rng.uniform(-1, 1, len(rows)), states
+    )
     spoil(jumps)
     for _ in range(30):
         proposal = jumps.propose(rng, chains.state, 0.4)
@@ -65,11 +67,11 @@ def test_ramps_find_two_modes_and_their_cuts():
     rng = np.random.default_rng(1)
     states = rng.standard_normal((4000, 3)) * [0, 0.5, 1]
     states[:, 0] = stats.truncnorm(4, np.inf).rvs(4000, random_state=rng) * np.resize([1, -1], 4000)
-    ramps = Ramps.fit(states, states.mean(axis=0), across=True)
+    ramps = SkewNormals.fit(states, states.mean(axis=0), across=True)
     assert sorted(ramps.axes[:, -1, 0]) == pytest.approx([-1, 1], abs=1e-3)
     assert ramps.log_tail == pytest.approx(special.log_ndtr(-4), abs=0.15)
     assert ramps.widths[:, 0] == pytest.approx(1.1 * 0.5, rel=0.06)
-    assert Ramps.fit(5 * states[:, 1:], np.ones(2), across=True) is None
+    assert SkewNormals.fit(5 * states[:, 1:], np.ones(2), across=True) is None
 
 
 def test_jumps_are_unbiased_and_halve_the_cost():

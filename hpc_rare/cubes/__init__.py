@@ -1,1 +1,0 @@
-"""Dyadic cubes that are certainly inside or outside the event (Bernard et al. 2022)."""

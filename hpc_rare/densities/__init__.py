@@ -1,0 +1,1 @@
+"""Proposal densities for importance sampling: fitting, sampling and evaluating them."""

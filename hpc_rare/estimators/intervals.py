@@ -1,0 +1,31 @@
+"""Confidence intervals from an estimate and its standard error.
+
+A rare probability is estimated on the log scale, where its error is close to normal. Its interval
+is then ``estimate * exp(±t * cov)``, with t a quantile of the normal law, or of Student's when the
+error is itself estimated from few values. That fails when a few samples carry the estimate, since
+the error is then underestimated along with the probability.
+"""
+
+import math
+
+from scipy import special
+
+
+def critical_value(confidence: float, freedom: float | None = None) -> float:
+    """How many standard errors a two-sided interval reaches to each side.
+
+    Parameters
+    ----------
+    confidence : float
+        The share of runs in which the interval is to hold the truth.
+    freedom : float, optional
+        The degrees of freedom of the standard error. Without it, the error is taken as known.
+    """
+    tail = (1 + confidence) / 2
+    return float(special.ndtri(tail) if freedom is None else special.stdtrit(freedom, tail))
+
+
+def lognormal_interval(probability: float, half_width: float) -> tuple[float, float]:
+    """The interval that reaches `half_width` to each side of a probability's logarithm."""
+    high = math.exp(min(0.0, math.log(probability) + half_width))
+    return probability * math.exp(-half_width), high

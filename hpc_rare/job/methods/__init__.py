@@ -1,1 +1,0 @@
-"""Each method's keys, and how it is built from them."""

@@ -1,0 +1,1 @@
+"""What every method is made of: keys, a plan, findings and panels."""

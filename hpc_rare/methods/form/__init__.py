@@ -1,0 +1,1 @@
+"""`form` and `sorm`: approximations at the design point."""

@@ -1,0 +1,1 @@
+"""`importance` and `monte-carlo`: estimates from independent draws."""

@@ -1,0 +1,1 @@
+"""The methods that learn a surrogate: `bmp`, `ak-mcs`, `bss`, `meta-is`, `smart` and `pce`."""

@@ -1,0 +1,1 @@
+"""`walks`: probabilities, quantiles and means from increasing random walks."""

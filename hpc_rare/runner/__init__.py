@@ -1,0 +1,1 @@
+"""Executing a job, opening a stored run, and taking in work from elsewhere."""

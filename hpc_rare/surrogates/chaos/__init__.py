@@ -1,0 +1,1 @@
+"""A polynomial chaos expansion as the surrogate."""

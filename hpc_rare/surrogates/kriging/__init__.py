@@ -1,0 +1,1 @@
+"""Kriging as the surrogate."""

@@ -1,0 +1,1 @@
+"""Independence Metropolis moves, and the proposal that a batch fits for them."""
