@@ -1,8 +1,13 @@
 """A Gaussian mixture that imitates the inputs given failure, for importance sampling.
 
+A draw x from a mixture q has the weight ``phi(x) / q(x)``, where phi is the standard normal
+density. The closer q is to the law of the inputs given failure, the more equal the weights are.
+The mixture is fitted to weighted failure points, and gains a component at a time.
+
 In many dimensions a sample covariance is mostly noise, and noise in a proposal multiplies the
-variance of its weights. So eigenvalues that chance could explain are replaced by their mean.
-Each component also comes with wider and rescaled copies, so that no weight can grow without bound.
+variance of its weights. So the eigenvalues that chance could explain are replaced by their mean.
+Each mode also comes with wider and rescaled copies, called defensive components, which keep the
+weights from growing large in its tails. They are no help against a mode that the points lack.
 """
 
 import math
@@ -11,14 +16,57 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from hpc_rare.core import Floats, State
+from hpc_rare.core import Bools, Floats, Ints, State
+from hpc_rare.densities.fitting import TINY, nearest_direction, shrunk_covariance, unit_vectors
 
-MOST_COMPONENTS = 12
+MOST_COMPONENTS, _REFITS, _POWER_ITERATIONS = 12, 3, 8
+"""Limits on the modes, on the refits of a trial clustering, and on the search for the widest axis
+of a cluster. They bound the cost of a fit, which need not be exact."""
+_CLUSTER_CREDIT, _EDGE_MARGIN, _MUCH_NOISE = 3, 1.1, 0.5
+"""A cluster is credited with at most this many times its share of the effective sample size. The
+noise in its eigenvalues is ``sqrt(d / n)`` (the Marchenko-Pastur law), taken with a margin. From
+the third number on, related points could pass for a wide direction, so none is kept."""
+_LEAST_GAIN, _GAIN_PER_PARAMETER, _POINTS_PER_INPUT = 0.03, 1.5, 5
+"""A new component must raise the mean log density by more than chance would. With fewer effective
+points per input than the third number that test is weak, and the modes must also point apart."""
+_APART_COSINE, _SEED_REACH, _LEAST_SEED_WEIGHT = 0.25, 0.6, 0.01
+"""Modes point apart below this cosine. A new cluster takes the points that lie this share as far
+out as its seed, and a seed needs this share of the mean weight, or it would not matter."""
+_MAIN_SHARE, _WIDE_SHARE, _SAFE_SHARE, _EVEN_SHARE = 0.72, 0.24, 0.04, 0.1
+"""How a mode's weight is divided between its fit (with the rescaled copies), a wide copy, and a
+copy no narrower than the inputs. The last is extra weight that is spread evenly over the modes,
+which costs little and keeps a minor mode well sampled."""
+_THIN, _THIN_FACTOR, _USUAL_FACTOR = 0.5, 1.3, 1.05
+"""Fitted variances are raised, and thin ones more so, since too narrow is the costlier error."""
+_WIDE_FACTOR, _LEAST_WIDE, _BULK_WIDENING, _OUTWARD_SHARE = 1.8, 0.6, 1.5, 0.5
+"""The variances of the wide copy. Along its axes they exceed 1/2, below which the weights of a
+normal tail have infinite variance. The bulk gains only ``_BULK_WIDENING / sqrt(d)``, because its
+cost compounds over the inputs. If the last share of the mean lies off the axes, it gets its own."""
+_SCALES, _CONFINED, _CONFINED_SHARE, _FREE_SHARE = (0.8, 1.25), 0.7, 0.1, 0.01
+"""Each rescaled copy gets the larger share if the bulk variance is below `_CONFINED`. Where the
+other inputs are confined, they usually have more room further out."""
+_USUAL_QUANTILE, _STRAY_SHARE, _LEAST_COSINE = 0.9, 0.7, 0.15
+"""A point strays if its cosine with the nearest mode is below this share of a high quantile of all
+the cosines. If that quantile is below the third number, the modes explain no point at all."""
+_SHIFT_OVER_NOISE = 2
+"""A mean is realigned if its squared shift is this many times what chance would give."""
+_POWERS = 0.8 ** np.arange(40)
+"""The powers that are tried in turn on the weights. The last leaves them almost equal."""
 
 
 @dataclass(frozen=True)
 class Component:
-    """A normal with `variances` along the ``(d, r)`` `axes`, and `bulk` in other directions."""
+    """One normal law of a mixture.
+
+    Attributes
+    ----------
+    weight : float
+    mean : (d,)
+    axes, variances : (d, r) and (r,)
+        The orthonormal directions that have variances of their own.
+    bulk : float
+        The variance in every other direction.
+    """
 
     weight: float
     mean: Floats
@@ -27,27 +75,25 @@ class Component:
     bulk: float
 
     @classmethod
-    def fit(cls, points: Floats, weights: Floats, worth: float) -> "Component":
-        """`worth` is the number of independent points that a weight of 1 stands for."""
+    def fit(cls, points: Floats, weights: Floats, ess: float) -> "Component":
+        """Fit to one cluster. A total weight of 1 stands for `ess` independent points."""
         share, dimension = float(weights.sum()), points.shape[1]
-        count = max(1.0, min(worth * share * 3, share**2 / np.sum(weights**2), worth))
+        count = max(1.0, min(ess * share * _CLUSTER_CREDIT, share**2 / np.sum(weights**2), ess))
         mean = weights @ points / share
         centred = (points - mean) * np.sqrt(weights / share)[:, None]
-        # A few imaginary points of unit variance keep a small cluster from collapsing.
-        sizes, axes = np.linalg.eigh(
-            (count * centred.T @ centred + np.eye(dimension)) / (count + 1)
-        )
-        noise = 1.1 * math.sqrt(dimension / count)  # The Marchenko-Pastur edges.
-        usual = float(np.median(sizes) if noise < 0.5 else sizes.mean())
+        # One imaginary point keeps a small cluster from collapsing.
+        sizes, axes = np.linalg.eigh(shrunk_covariance(count * centred.T @ centred, count, 1))
+        noise = _EDGE_MARGIN * math.sqrt(dimension / count)
+        usual = float(np.median(sizes) if noise < _MUCH_NOISE else sizes.mean())
         apart = sizes < usual * max(0, 1 - noise) ** 2
-        if noise < 0.5:  # With fewer points, related ones pass for a wide direction.
+        if noise < _MUCH_NOISE:
             heaviest = weights.max() / share * dimension  # What one point alone would add.
             apart |= sizes > usual * ((1 + noise) ** 2 + heaviest)
         bulk = float(sizes[~apart].mean()) if not apart.all() else usual
         return cls(share, mean, axes[:, apart], sizes[apart], bulk)
 
     def log_density(self, points: Floats) -> Floats:
-        """Weighted, and without the factor that all normals share."""
+        """The log of the weight times the density, without the constant that all normals share."""
         centred = points - self.mean
         squares = np.einsum("ij,ij->i", centred, centred) / self.bulk
         squares += (centred @ self.axes) ** 2 @ (1 / self.variances - 1 / self.bulk)
@@ -60,44 +106,51 @@ class Component:
         return self.mean + root * noise + along @ self.axes.T
 
     def with_defences(self, weight: float) -> list["Component"]:
-        narrow = np.where(self.variances < 0.5, 1.3, 1.05) * self.variances
-        wider = self.bulk * (1 + min(1.0, 1.5 / math.sqrt(len(self.mean))))
-        wide = np.maximum(1.8 * self.variances, 0.6)
+        """The components that stand for this mode in a mixture, with this weight in all."""
+        narrow = np.where(self.variances < _THIN, _THIN_FACTOR, _USUAL_FACTOR) * self.variances
+        wider = self.bulk * (1 + min(1.0, _BULK_WIDENING / math.sqrt(len(self.mean))))
+        wide = np.maximum(_WIDE_FACTOR * self.variances, _LEAST_WIDE)
         axes, length = self.axes, np.linalg.norm(self.mean)
         outward = self.mean - axes @ (self.mean @ axes)
-        if np.linalg.norm(outward) > 0.5 * length > 0:
+        if np.linalg.norm(outward) > _OUTWARD_SHARE * length > 0:
             # Whatever the fit says, the failure domain may run on away from the origin.
             axes = np.column_stack([axes, outward / np.linalg.norm(outward)])
-            wide = np.append(wide, max(wider, 0.6))
-        # Where the other inputs are confined, they usually have more room further out.
-        scaled = 0.1 if self.bulk < 0.7 else 0.01
+            wide = np.append(wide, max(wider, _LEAST_WIDE))
+        share, mean = _CONFINED_SHARE if self.bulk < _CONFINED else _FREE_SHARE, self.mean
         return [
-            Component((0.72 - 2 * scaled) * weight, self.mean, self.axes, narrow, self.bulk),
-            Component(0.24 * weight, self.mean, axes, wide, wider),
-            Component(0.04 * weight, self.mean, axes, np.maximum(wide, 1), max(wider, 1)),
-            *(
-                Component(scaled * weight, s * self.mean, axes, wide, s**2 * self.bulk)
-                for s in (0.8, 1.25)
-            ),
+            Component((_MAIN_SHARE - 2 * share) * weight, mean, self.axes, narrow, self.bulk),
+            Component(_WIDE_SHARE * weight, mean, axes, wide, wider),
+            Component(_SAFE_SHARE * weight, mean, axes, np.maximum(wide, 1), max(wider, 1)),
+            *(Component(share * weight, s * mean, axes, wide, s**2 * self.bulk) for s in _SCALES),
         ]
 
 
 @dataclass(frozen=True)
 class Mixture:
+    """A density in standard normal space. Each mode is followed by its defensive components."""
+
     components: list[Component]
 
     @classmethod
-    def fit(cls, points: Floats, weights: Floats, worth: float) -> "Mixture":
-        """Add components for as long as they explain more than chance would."""
+    def fit(cls, points: Floats, weights: Floats, ess: float) -> "Mixture":
+        """Fit a mixture, adding modes for as long as they explain more than chance would.
+
+        Parameters
+        ----------
+        points : (n, d)
+            Failure points in standard normal space.
+        weights : (n,)
+            They must be positive, and need not sum to 1.
+        ess : float
+            The effective sample size: the number of independent points that these stand for.
+        """
         weights = weights / weights.sum()
-        labels = np.zeros(len(points), dtype=int)
-        best, logs = _refined(points, weights, worth, labels, 0)
-        chance = 0.03 + 1.5 * (points.shape[1] + 2) / worth
+        best, logs = _refined(points, weights, ess, np.zeros(len(points), dtype=int), 0)
+        chance = _LEAST_GAIN + _GAIN_PER_PARAMETER * (points.shape[1] + 2) / ess
         while len(best) < MOST_COMPONENTS:
-            trials = [
-                _refined(points, weights, worth, new, 3) for new in _splits(points, weights, logs)
-            ]
-            if worth < 5 * points.shape[1]:
+            splits = _splits(points, weights, logs)
+            trials = [_refined(points, weights, ess, labels, _REFITS) for labels in splits]
+            if ess < _POINTS_PER_INPUT * points.shape[1]:
                 trials = [trial for trial in trials if _point_apart(trial[0])]
             scores = [weights @ special.logsumexp(trial, axis=0) for _, trial in trials]
             if not trials or max(scores) < weights @ special.logsumexp(logs, axis=0) + chance:
@@ -107,26 +160,24 @@ class Mixture:
 
     @classmethod
     def _defended(cls, modes: list[Component]) -> "Mixture":
-        # A minor mode gets more than its share, which costs little and keeps it well sampled.
         shares = np.array([mode.weight for mode in modes])
-        shares = (shares / shares.sum() + 0.1 / len(modes)) / 1.1
-        return cls(
-            [c for mode, w in zip(modes, shares, strict=True) for c in mode.with_defences(w)]
-        )
+        shares = (shares / shares.sum() + _EVEN_SHARE / len(modes)) / (1 + _EVEN_SHARE)
+        return cls([c for group in map(Component.with_defences, modes, shares) for c in group])
 
     @property
     def modes(self) -> list[Component]:
-        return self.components[::5]
+        """The main component of each mode."""
+        return self.components[:: 3 + len(_SCALES)]
 
-    def strays(self, points: Floats) -> np.ndarray:
-        """Which points lie in a direction that no mode has, by the standard of the others."""
-        means = np.array([mode.mean / np.linalg.norm(mode.mean) for mode in self.modes])
-        cosines = (points @ means.T).max(axis=1) / np.linalg.norm(points, axis=1)
-        usual = np.quantile(cosines, 0.9)
-        return (cosines < 0.7 * usual) | (usual < 0.15)
+    def strays(self, points: Floats) -> Bools:
+        """Which of the ``(n, d)`` points lie much further from every mode's direction than most."""
+        along, _ = nearest_direction(points, _directions(self.modes))
+        cosines = along / np.linalg.norm(points, axis=1)
+        usual = np.quantile(cosines, _USUAL_QUANTILE)
+        return (cosines < _STRAY_SHARE * usual) | (usual < _LEAST_COSINE)
 
     def realigned(self, failures: Floats) -> "Mixture":
-        """Each mean turned toward where its own failing draws lie, with no use of weights.
+        """Turn each mean toward its own share of the ``(n, d)`` failing draws, using no weights.
 
         With many inputs a pilot's mean is mostly noise, and the weights are then too uneven to
         correct it. But the draws that fail are shifted only in the direction that matters.
@@ -136,21 +187,20 @@ class Mixture:
         for label, mode in enumerate(self.modes):
             own, mean = failures[labels == label], mode.mean
             shift = own.mean(axis=0) - mean if len(own) else 0 * mean
-            if len(own) * (shift @ shift) > 2 * len(mean) * mode.bulk:
+            if len(own) * (shift @ shift) > _SHIFT_OVER_NOISE * len(mean) * mode.bulk:
                 mean = (mean + shift) @ shift / (shift @ shift) * shift
                 mode = Component(mode.weight, mean, mode.axes[:, :0], mode.variances[:0], 1.0)
             modes.append(mode)
         return self._defended(modes)
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
+        """Draw independent points, ``(count, d)``. They come grouped by component."""
         weights = np.array([component.weight for component in self.components])
-        counts = rng.multinomial(count, weights / weights.sum())
-        return np.concatenate(
-            [c.draw(rng, n) for c, n in zip(self.components, counts, strict=True)]
-        )
+        counts = zip(self.components, rng.multinomial(count, weights / weights.sum()), strict=True)
+        return np.concatenate([component.draw(rng, n) for component, n in counts])
 
     def log_weights(self, points: Floats) -> Floats:
-        """The log of the standard normal density over the mixture's."""
+        """The log of the standard normal density over the mixture's, at ``(n, d)`` points."""
         ours = np.logaddexp.reduce([component.log_density(points) for component in self.components])
         return -np.einsum("ij,ij->i", points, points) / 2 - ours
 
@@ -162,28 +212,50 @@ class Mixture:
         return cls([Component(**state[name]) for name in sorted(state)])
 
 
-def tempered(log_weights: Floats, least_worth: float) -> tuple[Floats, float]:
-    """Weights, flattened until they are worth this many equal ones; and what they are worth."""
-    for power in 0.8 ** np.arange(40):
+def tempered(log_weights: Floats, least_ess: float) -> tuple[Floats, float]:
+    """Flatten weights, by raising them to a power below 1, until they are even enough to fit to.
+
+    Parameters
+    ----------
+    log_weights : (n,)
+    least_ess : float
+        The effective sample size to reach.
+
+    Returns
+    -------
+    weights : (n,)
+        They sum to 1.
+    ess : float
+        Their effective sample size, ``1 / sum(weights**2)``.
+    """
+    for power in _POWERS:
         weights = special.softmax(power * log_weights)
-        if (worth := 1 / np.sum(weights**2)) >= least_worth:
+        if (ess := 1 / np.sum(weights**2)) >= least_ess:
             break
-    return weights, float(worth)
+    return weights, float(ess)
+
+
+def _directions(components: list[Component]) -> Floats:
+    return unit_vectors(np.array([component.mean for component in components]))
 
 
 def _point_apart(components: list[Component]) -> bool:
     """Whether the means lie in clearly different directions, as modes do and relatives do not."""
-    directions = np.array([c.mean / np.linalg.norm(c.mean) for c in components])
-    return bool(np.triu(directions @ directions.T, 1).max() < 0.25)
+    directions = _directions(components)
+    return bool(np.triu(directions @ directions.T, 1).max() < _APART_COSINE)
 
 
-def _refined(
-    points: Floats, weights: Floats, worth: float, labels: np.ndarray, rounds: int
-) -> tuple[list[Component], Floats]:
-    """Components fitted to clusters that they then redraw, and their log densities, ``(k, n)``."""
+_Fit = tuple[list[Component], Floats]
+
+
+def _refined(points: Floats, weights: Floats, ess: float, labels: Ints, rounds: int) -> _Fit:
+    """Fit a component to each cluster, and assign the points anew, up to `rounds` more times.
+
+    Returns the components and their log densities at the points, ``(k, n)``.
+    """
     for _ in range(rounds + 1):
         members = [labels == label for label in np.unique(labels)]
-        components = [Component.fit(points[m], weights[m], worth) for m in members]
+        components = [Component.fit(points[m], weights[m], ess) for m in members]
         logs = np.array([component.log_density(points) for component in components])
         if np.array_equal(labels, labels := logs.argmax(axis=0)):
             break
@@ -197,12 +269,13 @@ def _splits(points: Floats, weights: Floats, logs: Floats) -> list[np.ndarray]:
         (rows,) = (labels == label).nonzero()
         centred = points[rows] - np.average(points[rows], axis=0, weights=weights[rows])
         axis = centred[np.abs(centred).sum(axis=1).argmax()]
-        for _ in range(8):  # Power iteration.
+        for _ in range(_POWER_ITERATIONS):
             axis = (weights[rows] * (centred @ axis)) @ centred
-            axis = axis / max(float(np.linalg.norm(axis)), 1e-300)
+            axis = axis / max(float(np.linalg.norm(axis)), TINY)
         if (spread := weights[rows] @ (centred @ axis) ** 2) > widest:
             widest, halved = spread, labels.copy()
             halved[rows[centred @ axis > 0]] = len(logs)
-    worst = points[np.where(weights > 0.01 * weights.mean(), logs.max(axis=0), np.inf).argmin()]
-    seeded = np.where(points @ worst > 0.6 * worst @ worst, len(logs), labels)
+    matters = weights > _LEAST_SEED_WEIGHT * weights.mean()
+    worst = points[np.where(matters, logs.max(axis=0), np.inf).argmin()]
+    seeded = np.where(points @ worst > _SEED_REACH * worst @ worst, len(logs), labels)
     return [new for new in (halved, seeded) if new is not None]
