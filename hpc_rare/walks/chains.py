@@ -1,4 +1,10 @@
-"""The round in progress: one Markov chain for each moving walk."""
+"""The Markov chains of one round.
+
+A kernel that is reversible for the law of the inputs stays reversible for that law above a bar, if
+every move that falls below the bar is refused (Walter 2016, Algorithm 18). So a chain that starts
+with the right law ends with it. A short chain ends close to its start, however, and
+`estimators.tail` measures what that dependence costs.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -8,9 +14,13 @@ from hpc_rare.core import Floats, Ints
 from hpc_rare.walks.kernels import Proposal
 from hpc_rare.walks.population import Ranks, put_rows
 
+_SPARE_ONE_IN = 3
+"""A spare is taken when one in this many of a chain's moves remain. It has then left the start
+behind, and still differs from the end."""
+
 
 def tie_breakers(rng: np.random.Generator, levels: Floats, bar: Ranks) -> Floats:
-    """Fresh tie-breakers, given that the states rank above the bar."""
+    """Draw tie-breakers for states on these levels, given that each ranks above its bar."""
     ties = rng.standard_exponential(len(levels))
     (tied,) = (levels == bar.real).nonzero()
     ties[tied] += np.maximum(bar.imag[tied], 0)
@@ -25,11 +35,17 @@ class Chains:
     ----------
     row : (k,)
         The population's row on which each walk stands.
+    bar : (k,)
+        The rank that each chain must stay above.
     parent : (k,)
         The history's row from which each chain started.
     state, level : (k, d) and (k,), or twice as long
-        Where the chains stand. Spares are a second half, which ends up holding them two thirds of
-        the way. Those states can start later chains too, at no cost.
+        Where the chains stand. A second half holds the spares, which are copies of the chains
+        taken two thirds of the way along. Later chains can start from them too, at no cost.
+    moves, made : int
+        The length of each chain, or -1 if that is not fixed, and the moves made so far.
+    proposed, accepted : int
+        The moves of all the chains together.
     """
 
     row: Ints
@@ -49,7 +65,8 @@ class Chains:
     def move(self, rng: np.random.Generator, proposal: Proposal, levels: Floats) -> Ints:
         """Keep the proposals that rank above the bar, and return the chains that have moved."""
         count, rows = len(self.row), proposal.rows
-        if len(self.level) > count and self.made == self.moves - max(1, self.moves // 3):
+        spare_at = self.moves - max(1, self.moves // _SPARE_ONE_IN)
+        if len(self.level) > count and self.made == spare_at:
             self.state[count:], self.level[count:] = self.state[:count], self.level[:count]
         bar = self.bar if rows is None else self.bar[rows]
         (kept,) = (levels >= bar.real).nonzero()
@@ -59,7 +76,7 @@ class Chains:
         self.proposed += count
         return self._keep(proposal, levels, kept)
 
-    def serve(self, rng: np.random.Generator, draws: Proposal, levels: Floats) -> None:
+    def take_draws(self, rng: np.random.Generator, draws: Proposal, levels: Floats) -> None:
         """Keep independent draws that rank above the bar. A chain without one has level NaN."""
         bar, ties = self.bar[draws.rows], rng.standard_exponential(len(levels))
         above = (levels > bar.real) | ((levels == bar.real) & (ties > bar.imag))

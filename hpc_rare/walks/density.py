@@ -1,7 +1,11 @@
-"""Inputs whose joint density is known up to a constant.
+"""A kernel for inputs whose joint density is known up to a constant.
 
-The job's marginal laws then serve only as a map from standard normal space, which gives the
-support and the scales. In that space the density is the user's, times the map's slope.
+The job's marginal laws then serve only as a map x(z) from standard normal space, which gives the
+support and the scales. The density of z is the user's density at x(z), times the slope of the map,
+and a Metropolis random walk samples it (Walter 2016, Algorithm 16).
+
+There are no exact first states, so they come from long chains. Those may miss a mode of the density
+that lies far outside the marginal laws.
 """
 
 from collections.abc import Callable
@@ -11,34 +15,46 @@ import numpy as np
 
 from hpc_rare.core import Floats, RunError
 from hpc_rare.inputs.marginals import EXTREME_SCORE
-from hpc_rare.walks.kernels import Kernel, Move, Proposal, metropolis_choice, random_walk
+from hpc_rare.walks.kernels import Metropolis, metropolis_choice, random_walk
 
-_FIRST_BURN_IN, _LONGEST_BURN_IN = 200, 25_600
+_FIRST_BURN_IN, _LONGEST_BURN_IN, _FEWEST_CHAINS = 200, 25_600, 200
+"""A stretch of burn-in doubles in length at most seven times, which bounds the wait. Fewer chains
+than the third number could not tell that they had settled."""
+_DRIFT_ERRORS, _CALM_STRETCHES = 4, 2
+"""The chains have settled when no mean has moved by this many standard errors, in this many
+stretches in a row. One calm stretch could be luck."""
+_FAR_SCORE, _MOST_FAR = 25, 0.05
+"""If more than this share of the chains end beyond this normal score, they have run away."""
+_FRESH_SHARE, _STEP_DECADES = 0.3, 2
+"""The share of burn-in moves that are fresh draws. The others have step sizes that span this many
+powers of ten, because the scale of the density is not known."""
+_HALF_STEP, _IMPOSSIBLE = 1e-4, -1e100
+"""Half the width of the difference that gives the slope of the map; and a stand-in for log 0, with
+which differences of logarithms stay defined."""
 
 
 @dataclass(frozen=True)
-class DensityMetropolis(Kernel):
-    """Walter 2016, Algorithm 16. `log_density` takes ``(n, d)`` points in physical units."""
+class DensityMetropolis(Metropolis):
+    """A Metropolis random walk on the user's density.
+
+    Parameters
+    ----------
+    space : Space
+        The marginal laws, which give the support and the scales.
+    log_density : callable
+        It takes ``(n, d)`` points in physical units, and returns ``(n,)`` logarithms.
+    """
 
     log_density: Callable[[Floats], Floats]
 
-    name = "metropolis"
-    usual_steps = 8
-
-    def propose(self, rng: np.random.Generator, states: Floats, move: Move) -> Proposal:
-        proposals = random_walk(rng, states, move.step)
-        log_ratio = self._log_target(proposals) - self._log_target(states)
-        (rows,) = metropolis_choice(rng, log_ratio).nonzero()
-        return Proposal(proposals[rows], rows)
+    def _log_ratio(self, states: Floats, proposals: Floats) -> Floats:
+        return self._log_target(proposals) - self._log_target(states)
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
-        """The ends of independent chains, run until doubling their length changes nothing.
-
-        This takes no model call. Fewer than 200 chains could not tell that they had settled.
-        """
-        states = super().draw(rng, max(count, 200))
+        """Run independent chains until they settle, and return their ends. No model is called."""
+        states = super().draw(rng, max(count, _FEWEST_CHAINS))
         logs, length, calm = self._log_target(states), _FIRST_BURN_IN, 0
-        while calm < 2:
+        while calm < _CALM_STRETCHES:
             if length > _LONGEST_BURN_IN:
                 raise RunError(
                     "dependence.log_density: chains on this density do not settle. Check that it "
@@ -48,10 +64,10 @@ class DensityMetropolis(Kernel):
             for _ in range(length):
                 self._burn(rng, states, logs)
             change = np.column_stack([states, np.abs(states), logs]) - before
-            drift = np.abs(change.mean(axis=0)) * np.sqrt(len(states)) > 4 * change.std(axis=0)
+            drift = np.abs(change.mean(0)) * np.sqrt(len(states)) > _DRIFT_ERRORS * change.std(0)
             calm = 0 if drift.any() or logs.min() <= _IMPOSSIBLE else calm + 1
             length *= 1 if calm else 2
-        if np.mean(np.abs(states).max(axis=1) > 25) > 0.05:
+        if np.mean(np.abs(states).max(axis=1) > _FAR_SCORE) > _MOST_FAR:
             raise RunError(
                 "dependence.log_density: the density reaches far past the laws in [inputs]. Check "
                 "that it is a logarithm and has a finite integral, or give wider laws."
@@ -59,25 +75,20 @@ class DensityMetropolis(Kernel):
         return states[:count]
 
     def _burn(self, rng: np.random.Generator, states: Floats, logs: Floats) -> None:
-        """A move of any size, or else a fresh draw, which lets chains change modes."""
-        fresh = rng.random() < 0.3
-        if fresh:
+        """Make a move of a random size, or else a fresh draw, which lets chains change modes."""
+        if fresh := rng.random() < _FRESH_SHARE:
             proposals = rng.standard_normal(states.shape)
         else:
-            proposals = random_walk(rng, states, 10 ** rng.uniform(-2, 0, (len(states), 1)))
+            steps = 10 ** rng.uniform(-_STEP_DECADES, 0, (len(states), 1))
+            proposals = random_walk(rng, states, steps)
         new = self._log_target(proposals)
-        log_ratio = new - logs + fresh * (proposals**2 - states**2).sum(axis=1) / 2
-        kept = metropolis_choice(rng, log_ratio)
+        kept = metropolis_choice(rng, new - logs + fresh * (proposals**2 - states**2).sum(1) / 2)
         states[kept], logs[kept] = proposals[kept], new[kept]
 
     def _log_target(self, states: Floats) -> Floats:
         inside = np.abs(states).max(axis=1) < EXTREME_SCORE
-        states = np.where(inside[:, None], states, 0.0)
-        rise = self.space.to_physical(states + 1e-4) - self.space.to_physical(states - 1e-4)
+        states, physical = np.where(inside[:, None], states, 0.0), self.space.to_physical
+        rise = physical(states + _HALF_STEP) - physical(states - _HALF_STEP)
         with np.errstate(divide="ignore", invalid="ignore"):
-            logs = self.log_density(self.space.to_physical(states)) + np.log(rise).sum(axis=1)
+            logs = self.log_density(physical(states)) + np.log(rise).sum(axis=1)
         return np.where(inside & np.isfinite(logs), logs, _IMPOSSIBLE)
-
-
-_IMPOSSIBLE = -1e100
-"""Stands for log 0, so that differences stay defined."""

@@ -1,20 +1,36 @@
 """Markov kernels that leave the law of the inputs unchanged.
 
-A batch proposes a move with its kernel and keeps it if the output stays above the level. For a
-reversible move, that leaves the law of the inputs above the level unchanged (Walter 2016,
-Algorithm 18).
+A batch proposes a move with its kernel, and keeps it if the output stays above the level. If the
+move is reversible for the law of the inputs, this leaves their law above the level unchanged
+(Walter 2016, Algorithm 18). A symmetric proposal from x to y is made reversible by Metropolis's
+rule, which accepts it with probability ``min(1, density(y) / density(x))``.
+
+The kernels here move locally. They seldom cross between failure modes that lie far apart, so each
+mode has to keep walks of its own.
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from hpc_rare.core import Floats, Ints, RunError, State
+from hpc_rare.core import Bools, Floats, Ints, RunError
 from hpc_rare.inputs.marginals import Discrete
 from hpc_rare.inputs.space import Space
+
+_MIRRORED_BELOW = 0.4
+"""Below this step size, half of the chains reuse the noise of the others with its sign reversed."""
+_JOINT_SCALE, _SINGLE_SCALE = 3, 2.4
+"""The longest random-walk steps, over sqrt(d) for all inputs together, and for one input alone.
+About 2.4 suits the standard normal law, and tuning can only shorten a step."""
+_TRIAL_STATES, _TRIAL_STEPS = 1000, np.tile([0.5, 0.1, 0.9], 7)
+"""A user's kernel is tried on this many states, with enough steps of all sizes to show a drift."""
+_TRIAL_ERRORS, _TRIAL_SLACK = 7, 1e-3
+"""A drift must exceed this many standard errors, plus the slack, so that chance does not refuse a
+correct kernel, even with many inputs."""
 
 
 class Move(NamedTuple):
@@ -41,41 +57,50 @@ class Proposal(NamedTuple):
     states: Floats
     rows: Ints | None = None
 
-    def state(self) -> State:
-        return {key: value for key, value in self._asdict().items() if value is not None}
-
 
 @dataclass(frozen=True)
-class Kernel:
-    """States are points of standard normal space, unless a kernel says otherwise."""
+class Kernel(ABC):
+    """A way to draw first states and to propose moves from them.
+
+    States are points of standard normal space, unless a kernel says otherwise.
+
+    Parameters
+    ----------
+    space : Space
+        The law of the inputs.
+    """
 
     space: Space
 
     name: ClassVar[str | None] = None
-    """In a job file."""
+    """The name by which a job file chooses it."""
     exact: ClassVar[bool] = False
     """Whether proposals are independent draws, to be repeated until one is above the level."""
     two_way: ClassVar[bool] = True
     """Whether it can serve walks that go down as well as up."""
     usual_steps: ClassVar[int | None] = None
-    """The kernel's own choice, if the job makes none."""
+    """The number of steps in a chain, if the kernel has a preference and the job has none."""
 
     @property
     def moves_a_step(self) -> int:
+        """The number of proposals that make up one step."""
         return 1
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
-        """Independent states from the law of the inputs."""
+        """Draw independent states from the law of the inputs, ``(count, d)``."""
         return rng.standard_normal((count, self.space.dimension))
 
+    @abstractmethod
     def propose(self, rng: np.random.Generator, states: Floats, move: Move) -> Proposal:
-        raise TypeError("each kernel has its own move")
+        """Make a reversible move from each of the ``(n, d)`` states, which are left unchanged."""
 
     def to_physical(self, states: Floats) -> Floats:
+        """The points at which the model is evaluated for these states."""
         return self.space.to_physical(states)
 
 
-def metropolis_choice(rng: np.random.Generator, log_ratio: Floats) -> np.ndarray:
+def metropolis_choice(rng: np.random.Generator, log_ratio: Floats) -> Bools:
+    """Accept each proposal with probability ``min(1, exp(log_ratio))``, for any shape of array."""
     return -rng.standard_exponential(log_ratio.shape) < log_ratio
 
 
@@ -92,7 +117,8 @@ class Gaussian(Kernel):
         angle = move.step * math.pi / 2
         # Short moves from different states are unrelated even if their noise is mirrored, and
         # drawing it is most of what a cheap model costs.
-        proposals, mirrored = np.empty_like(states), len(states) // 2 * (move.step < 0.4)
+        proposals = np.empty_like(states)
+        mirrored = len(states) // 2 * (move.step < _MIRRORED_BELOW)
         fresh = rng.standard_normal(out=proposals[mirrored:])
         fresh *= math.tan(angle)
         np.negative(fresh[:mirrored], out=proposals[:mirrored])
@@ -102,7 +128,7 @@ class Gaussian(Kernel):
 
 
 class Guided(Gaussian):
-    """The same move, except where a batch can do better with jumps (see `walks.guide`)."""
+    """The same move, unless independence moves do better (see `walks.independence`)."""
 
     name = "guided"
 
@@ -115,23 +141,27 @@ class Metropolis(Kernel):
 
     def propose(self, rng: np.random.Generator, states: Floats, move: Move) -> Proposal:
         proposals = random_walk(rng, states, move.step)
-        log_ratio = (states**2 - proposals**2).sum(axis=1) / 2
-        (rows,) = metropolis_choice(rng, log_ratio).nonzero()
+        (rows,) = metropolis_choice(rng, self._log_ratio(states, proposals)).nonzero()
         return Proposal(proposals[rows], rows)
+
+    def _log_ratio(self, states: Floats, proposals: Floats) -> Floats:
+        """The log of the density at each proposal over that at its state."""
+        return (states**2 - proposals**2).sum(axis=1) / 2
 
 
 def random_walk(rng: np.random.Generator, states: Floats, step: float | Floats) -> Floats:
-    """A step of 1 is a little more than suits the standard normal (Gelman's 2.38 / sqrt(d))."""
-    return states + 3 * step / math.sqrt(states.shape[1]) * rng.standard_normal(states.shape)
+    """Add normal noise to ``(n, d)`` states. The step size is a number, or ``(n, 1)``."""
+    scale = _JOINT_SCALE * step / math.sqrt(states.shape[1])
+    return states + scale * rng.standard_normal(states.shape)
 
 
 class Componentwise(Kernel):
-    """A Metropolis move of each input by itself, then one model call (Au and Beck's kernel)."""
+    """A Metropolis move of each input by itself, then one model call (Au and Beck 2001)."""
 
     name = "componentwise"
 
     def propose(self, rng: np.random.Generator, states: Floats, move: Move) -> Proposal:
-        proposals = states + 2.4 * move.step * rng.standard_normal(states.shape)
+        proposals = states + _SINGLE_SCALE * move.step * rng.standard_normal(states.shape)
         moved = metropolis_choice(rng, (states**2 - proposals**2) / 2)
         rows = np.flatnonzero(moved.any(axis=1))
         return Proposal(np.where(moved, proposals, states)[rows], rows)
@@ -189,17 +219,17 @@ class UsersKernel(_UsersCode):
     """``function(x, step, rng)`` makes a move that is reversible for the law of the inputs."""
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
-        """Also tries the kernel on a sample, which costs no model call."""
-        moved = super().draw(rng, 1000)
-        for step in np.tile([0.5, 0.1, 0.9], 7):
+        """Try the kernel on a sample, which costs no model call, and then draw the states."""
+        moved = super().draw(rng, _TRIAL_STATES)
+        for step in _TRIAL_STEPS:
             moved = self.propose(rng, moved, Move(step, 0, np.empty(0))).states
-        fresh = super().draw(rng, 1000)
-        # Means of ranks and of their distance from the middle catch a drift and a spread.
-        deciles = np.sort(fresh, axis=0)[50::100, None]
+        fresh = super().draw(rng, _TRIAL_STATES)
+        # The mean rank shows a drift, and the mean distance from the middle rank shows a spread.
+        deciles = np.sort(fresh, axis=0)[_TRIAL_STATES // 20 :: _TRIAL_STATES // 10, None]
         ranks = np.array([(deciles < sample).mean(axis=0) for sample in (moved, fresh)])
-        for after, before in (ranks, np.abs(ranks - 0.5)):
-            error = np.sqrt((after.var(axis=0) + before.var(axis=0)) / 1000)
-            if np.any(np.abs(after.mean(axis=0) - before.mean(axis=0)) > 7 * error + 1e-3):
+        for pair in (ranks, np.abs(ranks - 0.5)):
+            error, (after, before) = np.sqrt(pair.var(1).sum(0) / _TRIAL_STATES), pair.mean(1)
+            if np.any(np.abs(after - before) > _TRIAL_ERRORS * error + _TRIAL_SLACK):
                 raise RunError(
                     "method.kernel does not keep the law of the inputs: a sample of them drifts "
                     "under it. A proposal needs its Metropolis acceptance step."

@@ -1,6 +1,10 @@
-"""The states of a batch that can still serve as the start of a chain."""
+"""The states of a batch that can still serve as the start of a chain.
 
-from typing import Any
+A chain that must stay above a bar should start from the law of the inputs above that bar. A state
+that was drawn above a rank b follows that law for every bar between b and its own rank (Walter
+2016, section A.2.1). So each state keeps b as its *birth*, and it is dropped once every walk has
+passed it.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +14,7 @@ from hpc_rare.core import Floats, Ints, State
 Ranks = NDArray[np.complex128]
 
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
-_COLUMNS = ("rank", "birth", "entry", "walk")
+"""Its multiples, modulo 1, spread evenly over the unit interval."""
 
 
 def ranks(level: Floats, tie: Floats | float) -> Ranks:
@@ -39,18 +43,21 @@ class Population:
         The walk that now stands on it, or -1.
     """
 
+    _slot: Ints
+    """The row of `_store` that holds the coordinates of each state."""
+
     def __init__(self, coordinates: Floats, rank: Ranks, birth: Ranks, entry: Ints, walk: Ints):
         # Coordinates stay where they were first put: sorting them would cost more than the model.
         self._store: Floats = coordinates
         self._free: Ints = np.empty(0, np.intp)
-        self._slot: Ints
         self._arrange(rank, birth, entry, walk, np.arange(len(rank)))
 
     def coordinates(self, rows: Ints) -> Floats:
-        """In the kernel's space, ``(len(rows), d)``."""
+        """The states in these rows, in the kernel's space, ``(len(rows), d)``."""
         return self._store.take(self._slot[rows], axis=0)
 
     def add(self, coordinates: Floats, rank: Ranks, birth: Ranks, entry: Ints, walk: Ints) -> None:
+        """Insert new states, and drop those that every walk has passed."""
         count = len(rank)
         if len(self._free) < count:
             size, width = self._store.shape
@@ -58,8 +65,8 @@ class Population:
             self._free = np.concatenate([self._free, np.arange(size, size + count)])
         slot, self._free = self._free[:count], self._free[count:]
         put_rows(self._store, slot, coordinates)
-        old: tuple[Any, ...] = self.rank, self.birth, self.entry, self.walk, self._slot
-        new: tuple[Any, ...] = rank, birth, entry, walk, slot
+        old: tuple[np.ndarray, ...] = self.rank, self.birth, self.entry, self.walk, self._slot
+        new: tuple[np.ndarray, ...] = rank, birth, entry, walk, slot
         self._arrange(*map(np.concatenate, zip(old, new, strict=True)))
 
     def seeds(self, rng: np.random.Generator, bars: Ranks, first: Ints) -> Ints:
@@ -68,28 +75,20 @@ class Population:
         Being above is not enough. A state drawn above a higher rank is too high on average, so
         it must also have been born at or below this one (Walter 2016, section A.2.1).
         """
-        seeds, unserved, choices = (
-            np.empty_like(first),
-            np.arange(len(bars)),
-            len(self.rank) - first,
-        )
-        while len(unserved):
+        seeds, waiting = np.empty_like(first), np.arange(len(bars))
+        while len(waiting):
             # Each draw is uniform, but together they cover the ranks evenly, which lowers the
             # estimate's variance by about a tenth.
             draws = rng.random() + _GOLDEN_RATIO * np.arange(len(first))
             draws -= np.floor(draws)
-            seeds[unserved] = tries = first + (draws * choices).astype(np.intp)
+            seeds[waiting] = tries = first + (draws * (len(self.rank) - first)).astype(np.intp)
             (again,) = (self.birth[tries] > bars).nonzero()
-            unserved, first, bars, choices = (
-                unserved[again],
-                first[again],
-                bars[again],
-                choices[again],
-            )
+            waiting, first, bars = waiting[again], first[again], bars[again]
         return seeds
 
     def state(self) -> State:
-        columns = {name: getattr(self, name).copy() for name in _COLUMNS}
+        """A snapshot, whose keys are the arguments of the constructor, in their order."""
+        columns = {name: getattr(self, name).copy() for name in ("rank", "birth", "entry", "walk")}
         return {"coordinates": self._store.take(self._slot, axis=0), **columns}
 
     def __reduce__(self) -> tuple[type, tuple[np.ndarray, ...]]:
@@ -101,6 +100,7 @@ class Population:
         self._slot, self._free = np.arange(len(self._slot)), self._free[:0]
 
     def _arrange(self, rank: Ranks, birth: Ranks, entry: Ints, walk: Ints, slot: Ints) -> None:
+        """Sort the states by rank, and free the slots of those that no chain can start from."""
         order = rank.argsort(kind="stable")
         walk, slot = walk[order], slot[order]
         lowest = (walk >= 0).argmax()

@@ -1,10 +1,12 @@
 """A law that imitates the inputs above a level, and from which independent draws are cheap.
 
-Where the output rises along one direction u, the inputs above a level are the standard normal cut
-by a plane. A ramp is that law with a blurred cut: its density is the normal's times
-``Phi((rho * u.x - tau) / sqrt(1 - rho^2))``. So it has the true law's long tail away from the
-cut, which a fitted normal lacks, and which is where the walks' future lies. Across u it is a
-centred normal of fitted widths. Each failure mode gets a ramp of its own.
+Where the output rises along one direction u, the inputs above a level follow the standard normal
+law cut by a plane. The extended skew-normal law blurs that cut: its density is the normal's times
+``Phi((rho * u.x - tau) / sqrt(1 - rho^2))``. Unlike a fitted normal law, it keeps the long tail
+away from the cut, which is where the walks go next. Across u it is a centred normal law of fitted
+widths. Each failure mode gets one such law, whose rho and tau match the mean and variance along u.
+
+There is no fit where the states do not lie beyond a few planes, as when they surround the origin.
 
 scipy.special is imported where it is used, so that workers start quickly.
 """
@@ -15,24 +17,38 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_rare.core import Floats
+from hpc_rare.core import Floats, Ints
+from hpc_rare.densities.fitting import nearest_direction, shrunk_covariance, unit_vectors
 
-_MOST_MODES = 4
-_FEWEST_STATES = 25
-_MOST_BLUR = 1.6
-"""Of a ramp's cut, in units of the tail's own length. Beyond it most draws would be wasted."""
+_MOST_MODES, _FEWEST_STATES, _STRAY_DISTANCE = 4, 25, 2
+"""Every mode slows every move, and needs this many states for its variance to mean something. A
+state that falls this far short of the mean of a mode is not counted in it."""
+_LEAST_SUITED, _LEAST_GAIN, _WELL_SUITED = 0.6, 0.02, 0.9
+"""Shares of the states that lie in modes with a sharp cut. A fit must beat the first, or the best
+so far, by the second. Past the third, another mode would gain little."""
+_MOST_BLUR, _LEAST_TAU = 1.6, 2
+"""The blur of a cut is measured in lengths of the tail, which are about 1 / tau for a tau that is
+not small. With more blur than this, most draws would fall below the level."""
+_EXTRA_BLUR, _LEAST_BLUR, _BLUR_CAP = 1.3, 0.02, 0.99
+"""A cut that is too sharp strands the states below it, so 1 - rho^2 is raised by this factor. It is
+at least the second number times the variance beyond a sharp cut, and the cap keeps rho positive."""
+_IMAGINARY_PER_INPUT, _WIDENING, _SORTS_LAST = 2, 1.1, 1e4
+"""Imaginary states keep the widths of a small mode from being mostly noise, and narrow widths are
+raised because too narrow is the costlier error. The last is a variance larger than any real one."""
+_TAU_GRID = -3, 45, 2000
+"""The start, end and length of a table that runs from almost no cut to past the deepest walk."""
 
 
 @dataclass(frozen=True)
 class SkewNormals:
-    """`k` ramps, each with `r` axes, of which the last is its direction.
+    """k extended skew-normal laws. Each has r axes, of which the last is its direction.
 
     Attributes
     ----------
     axes : (k, r, d)
     widths : (k, r)
     rho, log_tail : (k,)
-        The cut's sharpness, and ``log Phi(-tau)``.
+        The sharpness of each cut, and ``log Phi(-tau)``.
     """
 
     axes: Floats
@@ -42,54 +58,46 @@ class SkewNormals:
 
     @classmethod
     def fit(cls, states: Floats, direction: Floats, across: bool) -> "SkewNormals | None":
-        """None unless ramps suit most of the states. `direction` is the guess for a single mode.
+        """Fit a law to each mode, or return None if such laws do not suit most of the states.
 
-        Without `across` there are too few states to learn widths or further modes.
+        Parameters
+        ----------
+        states : (n, d)
+        direction : (d,)
+            A guess at the direction, if there is a single mode.
+        across : bool
+            Whether there are enough states to learn widths and further modes.
         """
-        directions, found, suited = _unit(direction[None]), None, 0.6
+        directions, found, suited = unit_vectors(direction[None]), None, _LEAST_SUITED
         while True:
             along, labels = _assign(states, directions)
             if across:  # Spherical k-means.
                 for _ in range(2 if len(directions) > 1 else 1):
                     members = labels == np.arange(len(directions))[:, None]
-                    directions = _unit(members.astype(float) @ states + directions)
+                    directions = unit_vectors(members.astype(float) @ states + directions)
                     along, labels = _assign(states, directions)
             counts, rho, log_tail, sharp = _cuts(along, labels, len(directions))
-            if (share := counts[sharp].sum() / len(states)) > suited + 0.02:
+            if (share := counts[sharp].sum() / len(states)) > suited + _LEAST_GAIN:
                 found, suited = (directions, labels, rho, log_tail, sharp), share
-            if suited > 0.9 or not across or len(directions) == _MOST_MODES:
+            if suited > _WELL_SUITED or not across or len(directions) == _MOST_MODES:
                 break
-            directions = np.vstack([directions, _unit(states[along.argmin(), None])])
+            directions = np.vstack([directions, unit_vectors(states[along.argmin(), None])])
         if found is None:
             return None
         directions, labels, rho, log_tail, sharp = found
-        shapes = [
-            _shape(states.compress(labels == k, 0), directions[k])
-            if across
-            else (directions[k, None], [1.0])
-            for k in sharp.nonzero()[0]
-        ]
+        if not across:
+            return cls(directions[:, None], np.ones((1, 1)), rho, log_tail)
+        shapes = [_shape(states.compress(labels == k, 0), directions[k]) for k in sharp]
         axes, widths = map(np.array, zip(*shapes, strict=True))
         return cls(axes, widths, rho[sharp], log_tail[sharp])
 
 
-def _assign(states: Floats, directions: Floats) -> tuple[Floats, np.ndarray]:
-    """How far each state is along its nearest direction, and which that is.
-
-    A state that is far short of the others there is in no known mode, and gets the next label.
-    """
-    scores = directions @ states.T
-    along = scores.max(axis=0)
-    labels = np.zeros(len(states), dtype=np.intp)
-    for label in range(1, len(directions)):  # Much faster than argmax along so short an axis.
-        np.putmask(labels, scores[label] == along, label)
+def _assign(states: Floats, directions: Floats) -> tuple[Floats, Ints]:
+    """As `nearest_direction`, but a state that is in no known mode gets the next unused label."""
+    along, labels = nearest_direction(states, directions)
     means = np.bincount(labels, along) / np.maximum(np.bincount(labels), 1)
-    np.putmask(labels, along < means[labels] - 2, len(directions))
+    np.putmask(labels, along < means[labels] - _STRAY_DISTANCE, len(directions))
     return along, labels
-
-
-def _unit(vectors: Floats) -> Floats:
-    return vectors / (np.sqrt(np.einsum("ij,ij->i", vectors, vectors))[:, None] + 1e-300)
 
 
 @functools.cache
@@ -97,34 +105,36 @@ def _truncated_normal() -> tuple[Floats, Floats, Floats, Floats]:
     """A table of cuts tau, and beyond each the normal's log probability, mean and variance."""
     from scipy.special import log_ndtr
 
-    tau = np.linspace(-3, 45, 2000)
+    tau = np.linspace(*_TAU_GRID)
     log_tail = log_ndtr(-tau)
     mean = np.exp(-(tau**2) / 2 - log_tail) / math.sqrt(2 * math.pi)
     return tau, log_tail, mean, 1 - mean * (mean - tau)
 
 
 def _cuts(along: Floats, labels: np.ndarray, modes: int) -> tuple[np.ndarray, ...]:
-    """For each mode: its states, and the cut that has their mean and variance along it."""
+    """Match a blurred cut to the mean and variance of each mode along its direction.
+
+    Returns the count of states, rho and ``log Phi(-tau)`` for each mode, and the indices of the
+    modes whose cut is sharp enough to use.
+    """
     tau, log_tail, means, variances = _truncated_normal()
     counts, sums, squares = (np.bincount(labels, w, modes)[:modes] for w in (None, along, along**2))
     mean = sums / np.maximum(counts, 1)
     least = np.interp(mean, means, variances)
-    # A cut that is too sharp strands the states below it, so its blur is rounded up.
-    excess = 1.3 * (squares / np.maximum(counts, 1) - mean**2 - least) / (1 - least)
-    rho = np.sqrt(1 - np.clip(excess, 0.02 * least, 0.99))
-    blur = np.sqrt(1 - rho**2) / rho * np.maximum(np.interp(mean / rho, means, tau), 2)
-    sharp = (blur < _MOST_BLUR) & (counts >= _FEWEST_STATES)
+    excess = _EXTRA_BLUR * (squares / np.maximum(counts, 1) - mean**2 - least) / (1 - least)
+    rho = np.sqrt(1 - np.clip(excess, _LEAST_BLUR * least, _BLUR_CAP))
+    blur = np.sqrt(1 - rho**2) / rho * np.maximum(np.interp(mean / rho, means, tau), _LEAST_TAU)
+    sharp = np.flatnonzero((blur < _MOST_BLUR) & (counts >= _FEWEST_STATES))
     return counts, rho, np.interp(mean / rho, means, log_tail), sharp
 
 
 def _shape(states: Floats, direction: Floats) -> tuple[Floats, Floats]:
-    """The principal axes across a direction, then the direction; and the widths along them."""
-    size = len(direction)
+    """The principal axes across a direction, followed by the direction, and the widths on them."""
     across = states - np.outer(states @ direction, direction)
-    # Imaginary states of unit variance keep a small mode's widths from being mostly noise.
-    moments = (across.T @ across + 2 * size * np.eye(size)) / (len(states) + 2 * size)
-    variances, axes = np.linalg.eigh(moments + 1e4 * np.outer(direction, direction))
+    imaginary = _IMAGINARY_PER_INPUT * len(direction)
+    moments = shrunk_covariance(across.T @ across, len(states), imaginary)
+    variances, axes = np.linalg.eigh(moments + _SORTS_LAST * np.outer(direction, direction))
     widths = np.sqrt(variances)
-    widths = np.maximum(widths, np.minimum(1.1 * widths, 1))
+    widths = np.maximum(widths, np.minimum(_WIDENING * widths, 1))
     widths[-1], axes[:, -1] = 1, direction
     return axes.T, widths
