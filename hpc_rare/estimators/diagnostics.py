@@ -1,19 +1,37 @@
-"""Signs that the walks did not behave as the theory assumes, as figures and as warnings."""
+"""Signs that the walks did not behave as the theory assumes, as figures and as warnings.
+
+With a perfect sampler, each walk's count of events is Poisson, so that its variance equals its
+mean (Walter 2016, chapter 3), and independent batches agree within their errors. The checks here
+look for departures from that. None of them can see a failure mode that no walk entered.
+"""
 
 from collections.abc import Sequence
-from typing import Any
 
-import numpy as np
 from scipy import special
 
+from hpc_rare.core import Ints, State
 from hpc_rare.estimators.pooling import DISAGREEING, Pooled
 from hpc_rare.walks.batch import Batch
 
+_FEWEST_WALKS, _MOST_VARIANCE, _ROUGH_COV = 100, 1, 0.5
+"""The interval rests on approximations. They need a batch of this many walks, a variance of its
+logarithm below the second number, and a coefficient of variation below the third."""
+_LEAST_MOVES, _FEWEST_ANCESTORS, _INFLATED = 0.25, 10, 2
+"""With fewer accepted moves for each event than this, most states are copies. Few ancestors are
+normal in a deep run, so they warn only if the variance is also this many times the ideal."""
+_MOST_DISPERSION, _DISPERSION_CHANCE = 1.25, 1e-4
+"""Counts are overdispersed if the excess is large enough to matter, and too large for luck."""
+_HEAVY_INDEX = 1.15
+"""A tail index is estimated roughly, so one below this may well be 1."""
+
 
 def diagnose(
-    batches: Sequence[Batch], level: float, pooled: Pooled, ancestors: int, counts: np.ndarray
-) -> tuple[dict[str, Any], list[str]]:
-    """Diagnostics for the estimate at a level. `counts` is ``(batches that passed, walks)``."""
+    batches: Sequence[Batch], level: float, pooled: Pooled, ancestors: int, counts: Ints
+) -> tuple[State, list[str]]:
+    """The details and the warnings that go with the estimate at a level.
+
+    `pooled`, `ancestors` and `counts` are what `probability.pool_at` returns for that level.
+    """
     rules = batches[0].rules
     size, events = rules.size, sum(batch.tally.events for batch in batches)
     proposed = sum(batch.tally.proposed for batch in batches)
@@ -30,29 +48,28 @@ def diagnose(
     }
 
     warnings = []
-    if size < 100 and proposed and not rules.kernel.exact:
+    if size < _FEWEST_WALKS and proposed and not rules.kernel.exact:
         warnings.append(
             f"A batch of {size} walks is too small for its estimate or its interval to be "
-            "trusted. Use at least 100 walks a batch, and 1,000 if you can."
+            f"trusted. Use at least {_FEWEST_WALKS} walks a batch, and 1,000 if you can."
         )
-    elif pooled.within > 1 or pooled.bias > pooled.error:
+    elif pooled.within > _MOST_VARIANCE or pooled.bias > pooled.error:
         warnings.append(
             f"Batches of {size} walks are small for this problem, so the estimate may be biased; "
             "the interval has been widened. Start a new run with a larger method.batch_size, "
             "or more method.steps."
         )
-    if acceptance is not None and acceptance * proposed < 0.25 * events:
+    if acceptance is not None and acceptance * proposed < _LEAST_MOVES * events:
         warnings.append(
             f"Only {acceptance:.1%} of the moves were accepted, so new states mostly repeat old "
             "ones. Raise method.steps, and check that the model is free of noise."
         )
-    if ancestors < 10 <= size and pooled.within > 2 * pooled.ideal:
+    if ancestors < _FEWEST_ANCESTORS <= size and pooled.within > _INFLATED * pooled.ideal:
         warnings.append(
             f"All the final states descend from {ancestors} of the first ones, so the walks may "
             "have lost part of the failure domain. Raise method.walks or method.steps."
         )
-    poisson = rules.ties == "poisson" and dispersion is not None
-    if poisson and dispersion and _overdispersed(dispersion, counts.size - len(counts)):
+    if rules.ties == "poisson" and dispersion and _overdispersed(dispersion, counts):
         warnings.append(
             f"The walks' counts vary {dispersion:.1f} times as much as a Poisson law allows, so "
             "the chains mix poorly. Raise method.steps."
@@ -69,13 +86,30 @@ def diagnose(
             "is probably flat on the way there: make the model return a margin that grows toward "
             "the event, or raise method.steps and method.batch_size."
         )
-    if pooled.cov > 0.5:
+    if pooled.cov > _ROUGH_COV:
         warnings.append(
-            "With a coefficient of variation above 50%, the interval is itself rough. "
-            "Raise method.walks."
+            f"With a coefficient of variation above {_ROUGH_COV:.0%}, the interval is itself "
+            "rough. Raise method.walks."
         )
     return details, warnings
 
 
-def _overdispersed(dispersion: float, freedom: int) -> bool:
-    return dispersion > 1.25 and special.chdtrc(freedom, dispersion * freedom) < 1e-4
+def _overdispersed(dispersion: float, counts: Ints) -> bool:
+    """Test the counts' variance over their mean against the chi-squared law."""
+    chance = special.chdtrc(freedom := counts.size - len(counts), dispersion * freedom)
+    return dispersion > _MOST_DISPERSION and chance < _DISPERSION_CHANCE
+
+
+def tail_warnings(index: float | None) -> list[str]:
+    """A warning, if a tail ``P[Y > y] ~ y^-index`` has no finite variance or no finite mean."""
+    if index is None or index >= 2:
+        return []
+    if index < _HEAVY_INDEX:
+        return [
+            f"The tail index is about {index:.2f}. At 1 or less the mean is infinite, and near 1 "
+            "neither the estimate nor its interval can be trusted."
+        ]
+    return [
+        f"The tail index is about {index:.2f}, so the output's variance is likely infinite. Plain "
+        "sampling would be unreliable; the walks' variance is finite for any index above 1."
+    ]

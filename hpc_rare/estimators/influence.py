@@ -1,4 +1,10 @@
-"""Which inputs drive a failure: how far their law given failure lies from their usual one."""
+"""The influential inputs: those whose law given failure lies far from their usual law.
+
+An input's `shift` is the mean distance between the quantiles of the two laws (the Wasserstein
+distance), in standard deviations of normal space. Unlike a shift of the median, it also sees an
+input that fails at both ends. It looks at one input at a time, so it misses an input that matters
+only through its relation to another.
+"""
 
 import numpy as np
 from scipy import special
@@ -7,15 +13,30 @@ from hpc_rare.core import Floats
 from hpc_rare.inputs.marginals import EXTREME_SCORE
 from hpc_rare.inputs.space import Space, labels
 
+_QUANTILES, _REPORTED = 200, {"failure_5%": 10, "failure_median": 100, "failure_95%": 189}
+"""The number of evenly spaced quantiles that are compared, and the indices of those reported."""
+_GRID_POINTS, _DISCRETE_SHARE, _LEAST_SCALE = 1501, 0.1, 0.2
+"""A law is inverted on a grid of normal scores, and is discrete if it takes under this share as
+many values. Its shift is then in ranks over their standard deviation. That has a floor, or an input
+that is nearly constant would swamp the others."""
+
 
 def influential_inputs(space: Space, failures: Floats) -> dict[str, np.ndarray]:
-    """A row for each input, the strongest first, from ``(n, d)`` failure states in physical units.
+    """Rank the inputs by how much failure changes their law.
 
-    `shift` is the mean distance between the two laws' quantiles, in standard deviations of normal
-    space. It also sees an input that fails at both ends, whose median does not move.
+    Parameters
+    ----------
+    space : Space
+    failures : (n, d)
+        Points that follow the law of the inputs given failure, in physical units.
+
+    Returns
+    -------
+    dict of (d,) arrays
+        The columns of a table with a row for each input, the most influential first.
     """
-    shares = (np.arange(200) + 0.5) / 200
-    grid = np.linspace(-EXTREME_SCORE, EXTREME_SCORE, 1501)
+    shares = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
+    grid = np.linspace(-EXTREME_SCORE, EXTREME_SCORE, _GRID_POINTS)
     given, medians, shifts = np.quantile(failures, shares, axis=0, method="inverted_cdf"), [], []
     for column, marginal in zip(space.columns, space.marginals, strict=True):
         with np.errstate(over="ignore"):
@@ -24,19 +45,14 @@ def influential_inputs(space: Space, failures: Floats) -> dict[str, np.ndarray]:
         order = np.argsort(np.abs(grid), kind="stable")
         values, first = np.unique(values[order], return_index=True)
         scores = grid[order][first]
-        if len(values) < len(grid) / 10:
-            scores = np.arange(len(values)) / max(np.searchsorted(values, usual).std(), 0.2)
+        if len(values) < len(grid) * _DISCRETE_SHARE:
+            scale = max(np.searchsorted(values, usual).std(), _LEAST_SCALE)
+            scores = np.arange(len(values)) / scale
         for quantiles in given[:, column.span].T:
             moved = np.interp(quantiles, values, scores) - np.interp(usual, values, scores)
             medians.append(float(marginal(np.zeros(1))[0]))
             shifts.append(np.abs(moved).mean())
-    table = {
-        "input": np.array(labels(space.columns)),
-        "shift": np.array(shifts),
-        "usual_median": np.array(medians),
-        **dict(
-            zip(("failure_5%", "failure_median", "failure_95%"), given[[10, 100, 189]], strict=True)
-        ),
-    }
-    order = np.argsort(-table["shift"], kind="stable")
-    return {name: column[order] for name, column in table.items()}
+    table = {"input": labels(space.columns), "shift": shifts, "usual_median": medians}
+    table |= {name: given[index] for name, index in _REPORTED.items()}
+    order = np.argsort(-np.array(shifts), kind="stable")
+    return {name: np.array(column)[order] for name, column in table.items()}

@@ -1,9 +1,10 @@
 """A mean as the integral of the estimated tail: nested sampling with corrected weights.
 
-Each trial takes a known share of the probability, and puts it on its level (Walter 2016,
-eq. 4.4 and 4.5). The states beyond the last trial share what is left, which keeps the sum
-unbiased wherever the walks stopped. Stopping early costs variance alone, though it can be so
-much variance that the usual run misses most of the mean.
+Each trial takes a known share of the probability and puts it on its level, so that the mean is
+``sum(level_i * (P_(i-1) - P_i))``, where P_i is the tail after trial i (Walter 2016, eq. 4.4 and
+4.5). The states beyond the last trial share what is left, which keeps the sum unbiased wherever the
+walks stopped. Stopping early costs only variance, though it can be so much variance that a typical
+run misses most of the mean.
 """
 
 import math
@@ -14,21 +15,37 @@ import numpy as np
 from scipy import special
 
 from hpc_rare.core import Answer, Floats, Goal
-from hpc_rare.estimators.diagnostics import diagnose
+from hpc_rare.estimators.diagnostics import diagnose, tail_warnings
 from hpc_rare.estimators.pooling import Pooled, pool
 from hpc_rare.estimators.probability import pool_at
 from hpc_rare.estimators.tail import Spread, Tail
 from hpc_rare.walks.batch import Batch
 
+_FEWEST_TRIALS, _LEAST_DEPTH = 30, 3
+"""Walks with fewer trials or less depth have seen too little of the tail to give its index."""
+_INDEX_FROM, _LARGEST_INDEX = 2 / 3, 100
+"""The index describes the far tail, so it is measured from this share of the depth on. A tail with
+a larger index than the second number is as good as bounded."""
+
 
 class Excess:
     """One batch's estimate of E[max(Y - base, 0)], or of E[exp(Y)] if `base` is None.
 
-    With `given`, the expectation is conditional on Y > given.
+    Parameters
+    ----------
+    tail : Tail
+    base : float or None
+    given : float, optional
+        With it, the expectation is conditional on Y > given.
 
     Attributes
     ----------
-    log_mean : float
+    log_mean, log_condition : float
+        The logs of the expectation and of P[Y > given].
+    depths : (trials,)
+        The depth after each trial, counted from the condition.
+    log_values : (trials + walks,)
+        The log of the integrand at each trial, then at each state beyond the last trial.
     shares : (trials + walks,)
         The share of the mean from each trial, then from each state beyond the last trial.
     """
@@ -39,21 +56,16 @@ class Excess:
         self.log_condition = -float(tail.depths[self._skipped])
         levels = np.concatenate([tail.levels[self._skipped :], tail.beyond()])
         depths = tail.depths[self._skipped :] + self.log_condition
-        self._falls = np.diff(depths)
-        log_masses = np.concatenate(
-            [
-                np.log(-np.expm1(-self._falls)) - depths[:-1],
-                np.full(tail.size, -depths[-1] - math.log(tail.size)),
-            ]
-        )
+        self.depths, self._falls = depths[1:], np.diff(depths)
+        left_over = np.full(tail.size, -depths[-1] - math.log(tail.size))
+        log_masses = np.concatenate([np.log(-np.expm1(-self._falls)) - depths[:-1], left_over])
         with np.errstate(divide="ignore", invalid="ignore"):
             self.log_values = levels if base is None else np.log(np.maximum(levels - base, 0))
             self.log_mean = float(special.logsumexp(log_masses + self.log_values))
             self.shares = np.nan_to_num(np.exp(log_masses + self.log_values - self.log_mean))
-        self.depths = depths[1:]
 
     def whole(self) -> "Excess":
-        """The same, but measured from the lowest level."""
+        """The excess of the same tail over its lowest level."""
         return self if self.base is None else Excess(self._tail, self._tail.level_at(0))
 
     def share_beyond(self, depth: float) -> float:
@@ -71,13 +83,14 @@ class Excess:
         return float(self.depths[min(more[-1] + 1, len(self.depths) - 1) if len(more) else 0])
 
     def level_at(self, depth: float) -> float:
+        """The first level that lies at least this much deeper than the condition."""
         return self._tail.level_at(depth - self.log_condition)
 
     @cached_property
     def _unclimbed(self) -> Floats:
         """For each trial, the tail's integral above its level, as a share of the mean.
 
-        That is also how the log of the mean answers to the log of the trial's factor.
+        That is also the derivative of the log of the mean by the log of the trial's factor.
         """
         trials = len(self._falls)
         after = np.cumsum(self.shares[::-1])[::-1][1 : trials + 1]
@@ -89,18 +102,18 @@ class Excess:
         return self._tail.spread_of(weights, self.shares[len(self._falls) :])
 
     def tail_index(self) -> float | None:
-        """a in P[Y > y] ~ y^-a, over the last third of the depth reached. Infinite if over 100."""
+        """The index a in ``P[Y > y] ~ y^-a`` at the far end, or None if it cannot be told."""
         trials = len(self._falls)
-        if trials < 30 or self.depths[-1] < 3:
+        if trials < _FEWEST_TRIALS or self.depths[-1] < _LEAST_DEPTH:
             return None
-        first = int(np.searchsorted(self.depths, 2 / 3 * self.depths[-1]))
+        first = int(np.searchsorted(self.depths, _INDEX_FROM * self.depths[-1]))
         if self.log_values[first] == -math.inf:
             return None
         if self.log_values[trials - 1] == math.inf:
             return 0.0
         growth = self.log_values[trials - 1] - self.log_values[first]
         deepening = self.depths[-1] - self.depths[first]
-        return float(deepening / growth) if growth > deepening / 100 else math.inf
+        return float(deepening / growth) if growth > deepening / _LARGEST_INDEX else math.inf
 
 
 def mean(
@@ -110,24 +123,33 @@ def mean(
     downward: Sequence[Batch] = (),
     tail_index: float | None = None,
 ) -> Answer:
-    """The goal's mean. Below `pivot`, if there is one, it is taken from the `downward` batches."""
+    """Estimate the mean that the goal asks for.
+
+    Parameters
+    ----------
+    batches : sequence of Batch
+        Walks in the direction of the goal.
+    goal : Goal
+    pivot : float, optional
+        With it, the mean is this level, plus the excess above it, less the excess below it.
+    downward : sequence of Batch
+        Walks in the other direction, which give the excess below the pivot.
+    tail_index : float, optional
+        The index that a deeper pilot run found. By default the first batch gives it.
+    """
     given = goal.level if goal.thresholds else None
     if given is not None and not any(batch.front > given for batch in batches):
-        return Answer(
-            warnings=["No walk met the mean's condition. Check the threshold and its side."]
-        )
+        return Answer(warnings=[_UNMET])
     batches = [batch for batch in batches if given is None or batch.front > given]
     base = next(level for level in (given, pivot, lowest_level(batches)) if level is not None)
     if not goal.log_output and not math.isfinite(base):
         return Answer(warnings=[INFINITE])
 
-    up = _pooled_excess(batches, None if goal.log_output else base, given)
-    down = _pooled_excess(downward, -base, None)
+    up = _pooled(batches, None if goal.log_output else base, given)
+    down = _pooled(downward, -base, None)
     if up is None and down is None:
         if goal.log_output:
-            return Answer(
-                warnings=["Every output was -inf, so the mean is not known to be above 0."]
-            )
+            return Answer(warnings=[_ALL_ZERO])
         return Answer(goal.sign * base, (goal.sign * base,) * 2, 0.0, [CONSTANT])
     if any(side is not None and side.log_mean == math.inf for side in (up, down)):
         return Answer(warnings=[INFINITE])
@@ -153,6 +175,8 @@ def mean(
     return Answer(goal.sign * estimate, interval, cov, warnings, details)
 
 
+_UNMET = "No walk met the mean's condition. Check the threshold and its side."
+_ALL_ZERO = "Every output was -inf, so the mean is not known to be above 0."
 INFINITE = (
     "Some outputs are infinite or overflow, so there is no mean to give. If the model can return "
     "a logarithm, set goal.log_output."
@@ -164,32 +188,18 @@ CONSTANT = (
 
 
 def lowest_level(batches: Sequence[Batch]) -> float:
+    """The lowest level of any first state, and so of any state."""
     return min(float(batch.history["level"][: batch.rules.size].min()) for batch in batches)
 
 
 def own_tail_index(batch: Batch, goal: Goal) -> float | None:
+    """The tail index that one batch shows, for the excess over its median."""
     tail = Tail.of(batch)
     return Excess(tail, None if goal.log_output else tail.level_at(math.log(2))).tail_index()
 
 
-def tail_warnings(index: float | None) -> list[str]:
-    if index is None or index >= 2:
-        return []
-    if index < 1.15:
-        return [
-            f"The tail index is about {index:.2f}. At 1 or less the mean is infinite, and near 1 "
-            "neither the estimate nor its interval can be trusted."
-        ]
-    return [
-        f"The tail index is about {index:.2f}, so the output's variance is likely infinite. Plain "
-        "sampling would be unreliable; the walks' variance is finite for any index above 1."
-    ]
-
-
-def _pooled_excess(
-    batches: Sequence[Batch], base: float | None, given: float | None
-) -> Pooled | None:
-    """None if no state exceeds the base. A batch counts in proportion to its P[Y > given]."""
+def _pooled(batches: Sequence[Batch], base: float | None, given: float | None) -> Pooled | None:
+    """Pool the batches' excesses, weighted by P[Y > given]. None if no state exceeds the base."""
     logs, conditions, spreads = [], [], []
     for batch in batches:
         excess = Excess(Tail.of(batch), base, given)

@@ -1,7 +1,12 @@
 """Independent batches combined into one estimate and interval.
 
-Batches are averaged, not merged into one large batch: with short chains, merging is biased low
-by an amount that more batches do not reduce.
+The estimate is the mean of the batches' estimates. Batches are not merged into one large batch,
+because with short chains merging is biased low, by an amount that more batches do not reduce.
+
+The variance of one batch's logarithm is estimated twice: within batches from their families, and
+from the spread between them. The two are blended by their degrees of freedom, unless an F test
+finds the second too large, and then it is used alone. The interval is Student's on the log scale,
+widened for the likely bias. It is too narrow if every batch misses the same failure mode.
 """
 
 import math
@@ -11,10 +16,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from hpc_rare.estimators.intervals import critical_value
 from hpc_rare.estimators.tail import Spread
 
-DISAGREEING = 0.002
-"""Batches whose spread has a smaller chance than this bring a warning."""
+DISAGREEING, _SUSPECT, _SUSPECT_FREEDOM = 0.002, 0.01, 3
+"""If the spread between batches has a smaller chance than the first, it brings a warning. Below the
+second, it replaces their own errors. Between the two it may still be chance, so it gets at least
+these degrees of freedom: two batches would otherwise give a vast interval."""
+_MOST_LOG = 700
+"""The exponential of a number up to this does not overflow."""
 _MOST_FREEDOM_WITHIN = 20
 """The families' estimate rests on approximations, so it counts for no more batches than this."""
 
@@ -25,6 +35,8 @@ class Pooled:
 
     Attributes
     ----------
+    log_mean, error, freedom : float
+        The log of the estimate, its standard error, and the degrees of freedom of that error.
     within, between, ideal : float
         The variance of one batch's logarithm: from its families, from the spread between
         batches, and for a perfect sampler.
@@ -45,25 +57,32 @@ class Pooled:
 
     @property
     def cov(self) -> float:
-        return math.sqrt(math.expm1(min(self.error**2, 700)))
-
-    def half_width(self, confidence: float) -> float:
-        student = float(special.stdtrit(self.freedom, (1 + confidence) / 2))
-        return math.hypot(student * self.error, 2 * self.bias)
+        """The coefficient of variation of a lognormal estimate with this error."""
+        return math.sqrt(math.expm1(min(self.error**2, _MOST_LOG)))
 
     def log_interval(self, confidence: float) -> tuple[float, float]:
+        """The logs of the ends of the interval, which always holds the estimate."""
+        half = math.hypot(critical_value(confidence, self.freedom) * self.error, 2 * self.bias)
         # An unbiased estimate with a lognormal error is more often low than high.
-        centre, half = self.log_mean + self.error**2 / 2, self.half_width(confidence)
+        centre = self.log_mean + self.error**2 / 2
         return min(centre - half, self.log_mean - half / 2), centre + half
 
 
 def pool(
-    log_estimates: Sequence[float],
-    spreads: Sequence[Spread],
-    log_weights: Sequence[float] | None = None,
+    logs: Sequence[float], spreads: Sequence[Spread], log_weights: Sequence[float] | None = None
 ) -> Pooled:
-    """Combine batches of one size. One that found nothing has the logarithm -inf and no spread."""
-    logs, count = np.asarray(log_estimates), len(log_estimates)
+    """Combine independent batches of one size.
+
+    Parameters
+    ----------
+    logs : (batches,)
+        The log of each estimate. It is -inf for a batch that found nothing.
+    spreads : sequence of Spread
+        The variances of at least one of the batches that found something.
+    log_weights : (batches,), optional
+        How much each batch counts, up to a constant. By default all count equally.
+    """
+    count = len(logs)
     weights = special.softmax(np.zeros(count) if log_weights is None else log_weights)
     log_mean = float(special.logsumexp(logs, b=weights))
     ideal = float(np.mean([spread.ideal for spread in spreads]))
@@ -72,21 +91,21 @@ def pool(
 
     variance, between, disagreement = within, None, 1.0
     if count > 1:
-        between = math.log1p(np.var(np.exp(logs - log_mean), ddof=1))
+        between = math.log1p(np.var(np.exp(np.subtract(logs, log_mean)), ddof=1))
         if np.isfinite(logs).all():
             between = max(between, float(np.var(logs, ddof=1)))
         if between > within > 0:
             disagreement = float(special.fdtrc(count - 1, freedom, between / within))
-        if disagreement < 0.01:
-            # Short of what warns, it may be chance, and two batches would give a vast interval.
-            variance, freedom = between, max(count - 1, 3 * (disagreement >= DISAGREEING))
+        if disagreement < _SUSPECT:
+            variance = between
+            freedom = max(count - 1, _SUSPECT_FREEDOM * (disagreement >= DISAGREEING))
         else:
             blend = (freedom * within + (count - 1) * between) / (freedom + count - 1)
             variance, freedom = max(within, blend), freedom + count - 1
 
     # The variance of the log of a mean of lognormals (Fenton-Wilkinson), safe from overflow.
-    worth = 1 / np.sum(weights**2)
-    shrinking = math.log1p((worth - 1) * math.expm1(-variance) / worth)
+    ess = 1 / np.sum(weights**2)
+    shrinking = math.log1p((ess - 1) * math.expm1(-variance) / ess)
     error = math.sqrt(max(0.0, variance + shrinking))
     # Half the excess variance is the gap between averaging and merging, whose biases have
     # opposite signs.

@@ -1,4 +1,11 @@
-"""The probability of exceeding a level, or an upper bound where the walks fell short of it."""
+"""The probability of exceeding a level, or an upper bound where the walks fell short of it.
+
+Each batch estimates the probability from its count of events below the level (see `tail`), and the
+batches are averaged (see `pooling`). A perfect sampler would make the total count Poisson (Walter
+2016, chapter 3). The exact interval for that count is reported as the ideal one, and the real
+interval always contains it. An upper bound assumes that the event lies beyond the walks, and not in
+a region that they never entered.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,27 +14,30 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from hpc_rare.core import Answer, Floats, Goal
+from hpc_rare.core import Answer, Floats, Goal, Ints
 from hpc_rare.estimators.diagnostics import diagnose
 from hpc_rare.estimators.pooling import Pooled, pool
 from hpc_rare.estimators.tail import Spread, Tail
 from hpc_rare.walks.batch import Batch
 
+Interval = tuple[float, float]
+
 SMALLEST = 1e-305
 """The least probability that is reported as a number."""
-_WALKS_FOR_VARIANCE = 200_000
-"""Enough to know a batch's variance, which is the slow part of an estimate."""
+_WALKS_FOR_VARIANCE, _BATCHES_FOR_BAND, _CURVE_POINTS = 200_000, 16, 60
+"""The variance is the slow part of an estimate, so it is taken from a limited number of walks. The
+band about a curve needs less precision still, and only enough points to look smooth."""
+_TOO_SMALL = f"The probability is below {SMALLEST:g}, so only an upper bound is given."
 
 
 def probabilities(batches: Sequence[Batch], goal: Goal) -> Answer:
     """The answer at the goal's furthest threshold, with any others among its details."""
-    levels = [goal.sign * threshold for threshold in goal.thresholds]
-    answers = [probability(batches, level, goal.confidence) for level in levels]
+    answers = [probability(batches, goal.sign * y, goal.confidence) for y in goal.thresholds]
     return with_thresholds(goal, answers)
 
 
 def with_thresholds(goal: Goal, answers: Sequence[Answer]) -> Answer:
-    """One answer out of those for each of a goal's thresholds."""
+    """Merge the answers for a goal's thresholds, in their order, into that of the furthest."""
     furthest = answers[goal.thresholds.index(goal.sign * goal.level)]
     if len(answers) == 1:
         return furthest
@@ -38,32 +48,38 @@ def with_thresholds(goal: Goal, answers: Sequence[Answer]) -> Answer:
     return replace(furthest, details={"thresholds": rows, **furthest.details})
 
 
-def tail_curve(batches: Sequence[Batch], confidence: float, points: int = 60) -> dict[str, Floats]:
-    """The tail at levels evenly spaced in log probability, with a pointwise band."""
+def tail_curve(batches: Sequence[Batch], confidence: float) -> dict[str, Floats]:
+    """The tail at levels evenly spaced in log probability, with a pointwise band.
+
+    Returns the columns `threshold`, `probability`, `low` and `high`.
+    """
     levels: Floats = np.empty(0)
     if batches and len(known := Tail.of(min(batches, key=lambda batch: batch.front)).levels):
-        levels = np.unique(known[np.linspace(0, len(known) - 1, points).astype(int)])
+        levels = np.unique(known[np.linspace(0, len(known) - 1, _CURVE_POINTS).astype(int)])
     logs, spreads = [], []
     for index, tail in enumerate(map(Tail.of, batches)):
         logs.append([tail.log_probability(level) for level in levels])
-        if index < 16:  # A band needs less precision than the result does.
+        if index < _BATCHES_FOR_BAND:
             spreads.append([tail.spread(level) for level in levels])
     walks = sum(batch.rules.size for batch in batches)
     pools = map(pool, zip(*logs, strict=True), zip(*spreads, strict=True))
-    rows = [
-        (math.exp(pooled.log_mean), *intervals(pooled, len(batches), walks, confidence)[0])
-        for pooled in pools
-    ]
-    columns = np.reshape(rows, (-1, 3)).T
+    rows = [(math.exp(p.log_mean), *intervals(p, len(logs), walks, confidence)[0]) for p in pools]
+    estimates, low, high = np.reshape(rows, (-1, 3)).T
     thresholds = levels * (batches[0].rules.sign if batches else 1)
-    return {
-        "threshold": thresholds,
-        **dict(zip(("probability", "low", "high"), columns, strict=True)),
-    }
+    return {"threshold": thresholds, "probability": estimates, "low": low, "high": high}
 
 
 def probability(batches: Sequence[Batch], level: float, confidence: float) -> Answer:
-    """P[Y > level], from batches that have each passed that level or given up."""
+    """Estimate P[Y > level].
+
+    Parameters
+    ----------
+    batches : sequence of Batch
+        Each has passed the level or given up. One that gave up counts as 0.
+    level : float
+        The threshold, times the sign of the walks.
+    confidence : float
+    """
     if all(batch.front <= level for batch in batches):
         return _out_of_reach(batches, confidence)
     pooled, ancestors, counts = pool_at(batches, level)
@@ -74,13 +90,8 @@ def probability(batches: Sequence[Batch], level: float, confidence: float) -> An
     walks = sum(batch.rules.size for batch in batches)
     interval, ideal = intervals(pooled, len(batches), walks, confidence)
     details, warnings = diagnose(batches, level, pooled, ancestors, counts)
-    return Answer(
-        estimate=min(1.0, math.exp(pooled.log_mean)),
-        interval=interval,
-        cov=pooled.cov,
-        warnings=warnings,
-        details={"ideal_interval": ideal, **details},
-    )
+    details = {"ideal_interval": ideal, **details}
+    return Answer(min(1.0, math.exp(pooled.log_mean)), interval, pooled.cov, warnings, details)
 
 
 def upper_bound(batches: Sequence[Batch], confidence: float, limit: float) -> tuple[float, float]:
@@ -94,11 +105,17 @@ def upper_bound(batches: Sequence[Batch], confidence: float, limit: float) -> tu
     return level, max(SMALLEST, math.exp(min(0.0, pooled.log_interval(confidence)[1])))
 
 
-_TOO_SMALL = f"The probability is below {SMALLEST:g}, so only an upper bound is given."
+def pool_at(batches: Sequence[Batch], level: float) -> tuple[Pooled, int, Ints]:
+    """Pool the batches' estimates of P[Y > level].
 
-
-def pool_at(batches: Sequence[Batch], level: float) -> tuple[Pooled, int, np.ndarray]:
-    """The pooled estimate, the number of surviving ancestors, and each walk's count."""
+    Returns
+    -------
+    pooled : Pooled
+    ancestors : int
+        The number of first states that have a descendant above the level.
+    counts : (batches that passed the level, walks)
+        Each walk's number of events.
+    """
     spreads: list[Spread] = []
     logs, ancestors, counts = [], 0, []
     for batch in batches:
@@ -114,20 +131,19 @@ def pool_at(batches: Sequence[Batch], level: float) -> tuple[Pooled, int, np.nda
     return pool(logs, spreads), ancestors, np.array(counts)
 
 
-def intervals(
-    pooled: Pooled, batches: int, walks: int, confidence: float
-) -> tuple[tuple[float, float], tuple[float, float]]:
-    """The interval, and a perfect sampler's, which it always contains."""
+def intervals(pooled: Pooled, batches: int, walks: int, confidence: float) -> tuple[Interval, ...]:
+    """The interval of a pooled probability, and that of a perfect sampler, which it contains.
+
+    `batches` is the number of batches that were pooled, and `walks` is their total size.
+    """
     ideal = _poisson_interval(pooled.log_mean, pooled.ideal / batches, walks, confidence)
     low, high = np.exp(np.minimum(pooled.log_interval(confidence), 0.0)).tolist()
     return (min(low, ideal[0]), max(high, ideal[1])), ideal
 
 
-def _poisson_interval(
-    log_estimate: float, variance: float, walks: int, confidence: float
-) -> tuple[float, float]:
+def _poisson_interval(log_mean: float, variance: float, walks: int, confidence: float) -> Interval:
     """The exact interval for a Poisson count that has this estimate and variance."""
-    depth, outside = max(0.0, -log_estimate) if variance else 0.0, (1 - confidence) / 2
+    depth, outside = max(0.0, -log_mean) if variance else 0.0, (1 - confidence) / 2
     unit = variance / depth if variance and depth else 1 / walks
     most = special.gammainccinv(depth / unit + 1, outside)
     least = special.gammaincinv(depth / unit, outside) if depth else 0.0

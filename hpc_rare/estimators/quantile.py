@@ -1,21 +1,25 @@
 """A quantile: where the estimated tail falls through a probability (Walter 2016, section 3.4).
 
-Its interval is where the tail falls through that probability's own interval, which is eq. 3.22
-widened for imperfect mixing. No density has to be estimated.
+The ends of its interval are where the tail falls through the ends of that probability's own
+interval. This is eq. 3.22, widened for imperfect mixing, and it needs no estimate of a density. The
+walks must have gone past the far end, or there is no answer yet.
 """
 
-import bisect
 import math
+from bisect import bisect_left
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import special
 
 from hpc_rare.core import Answer
 from hpc_rare.estimators.diagnostics import diagnose
+from hpc_rare.estimators.intervals import critical_value
 from hpc_rare.estimators.probability import pool_at
 from hpc_rare.estimators.tail import Tail
 from hpc_rare.walks.batch import Batch
+
+_STEP_STATES = 30
+"""More states than this on one level mark a step of the output. A few may be chains that stuck."""
 
 
 class MeanTail:
@@ -38,15 +42,26 @@ class MeanTail:
         ]
         return float(np.logaddexp.reduce(logs)) - math.log(len(logs))
 
-    def crossing(self, log_probability: float) -> int:
-        """The index of the first level above which at most this probability is left."""
-        return bisect.bisect_left(
-            self.levels, True, key=lambda level: self.log_probability(level) <= log_probability
-        )
+    def crossing(self, log_target: float) -> int:
+        """The index of the first level above which at most exp(`log_target`) is left."""
+        return bisect_left(self.levels, True, key=lambda y: self.log_probability(y) <= log_target)
 
 
 def quantile(batches: Sequence[Batch], probability: float, confidence: float) -> Answer | None:
-    """The output passed with this probability, or None if the walks stop within its interval."""
+    """Estimate the output that is passed with this probability.
+
+    Parameters
+    ----------
+    batches : sequence of Batch
+    probability : float
+        It is that of the tail into which the walks went.
+    confidence : float
+
+    Returns
+    -------
+    Answer or None
+        None if the walks stop short of the far end of the interval.
+    """
     tail, target, sign = MeanTail(batches), math.log(probability), batches[0].rules.sign
     if (index := tail.crossing(target)) == len(tail.levels):
         return None
@@ -59,18 +74,19 @@ def quantile(batches: Sequence[Batch], probability: float, confidence: float) ->
     pooled, ancestors, counts = pool_at(batches, edges[-1])
 
     def interval(below: float, above: float) -> tuple[float, float] | None:
+        """The quantile's interval, if that of the log probability reaches so far to each side."""
         first, last = tail.crossing(target + below) - 1, tail.crossing(target - above)
         if last == len(tail.levels):
             return None
-        on_step = np.count_nonzero(batches[0].history["level"] == tail.levels[first + 1]) > 30
-        low = tail.levels[first + on_step] if first + on_step >= 0 else -math.inf
-        ends = sorted([sign * float(low), sign * float(tail.levels[last])])
-        return ends[0], ends[1]
+        repeats = np.count_nonzero(batches[0].history["level"] == tail.levels[first + 1])
+        first += int(repeats > _STEP_STATES)
+        low, high = float(tail.levels[first]) if first >= 0 else -math.inf, float(tail.levels[last])
+        return (low, high) if sign > 0 else (-high, -low)
 
     low, high = pooled.log_interval(confidence)
     if (ends := interval(pooled.log_mean - low, high - pooled.log_mean)) is None:
         return None
-    normal = float(special.ndtri((1 + confidence) / 2))
+    normal = critical_value(confidence)
     ideal = normal * math.sqrt(pooled.ideal / len(batches))
 
     # Eq. 3.19 takes the midpoint of two events; a step of the output is its own quantile.

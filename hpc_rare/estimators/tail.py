@@ -10,7 +10,7 @@ late together, and the variance is larger than a perfect sampler's. States that 
 different first states are all but independent, though. Each state is therefore given a residual:
 its event, less the events expected while it stood. The residuals are summed by family, and the
 squared sums estimate the variance however badly the chains mix. In survival analysis this is
-the cluster-robust variance of the Nelson-Aalen estimator.
+the cluster-robust variance of the Nelson-Aalen estimator. It is rough when few families are left.
 """
 
 from dataclasses import dataclass
@@ -19,7 +19,14 @@ from functools import cached_property
 import numpy as np
 
 from hpc_rare.core import Bools, Floats, Ints
+from hpc_rare.densities.fitting import TINY
 from hpc_rare.walks.batch import Batch
+
+_LEAST_UNEXPLAINED = 0.1
+"""A floor on 1 - leverage, so that a family which has taken over cannot blow up the variance."""
+_SHORTEST_ERA, _WALKS_PER_DEPTH = 10, 25
+"""An era spans a depth of 1 for every so many walks, because larger batches keep their families
+longer. It has a least length, because the dependence between eras goes uncounted."""
 
 
 @dataclass(frozen=True)
@@ -30,9 +37,45 @@ class Spread:
     freedom: float
     ideal: float
 
+    @classmethod
+    def of_families(
+        cls, residual: Floats, exposure: Floats, ideal: float, era: Ints | None = None
+    ) -> "Spread":
+        """Estimate a variance as the sum of the squared residuals of independent families.
+
+        Parameters
+        ----------
+        residual : (families,)
+            Each family's part in the error of the estimate.
+        exposure : (families,)
+            How much of a perfect sampler's variance rests on each family, up to a constant.
+        ideal : float
+            The variance for a perfect sampler.
+        era : (families,), optional
+            The residuals sum to zero within each era. By default there is only one.
+        """
+        if not exposure.any():
+            return cls(ideal, len(exposure), ideal)
+        weight = exposure / exposure.max()
+        total = weight.sum() if era is None else np.bincount(era, weight)[era]
+        # A family helps set the rate that it is compared with, which shrinks its residual.
+        leverage = weight / np.maximum(total, TINY)
+        variance = float(np.sum(residual**2 / np.maximum(1 - leverage, _LEAST_UNEXPLAINED)))
+        return cls(variance, max(1.0, weight.sum() ** 2 / np.sum(weight**2) - 1), ideal)
+
 
 class Tail:
     """The trials of a batch, in rising order, below its front.
+
+    Parameters
+    ----------
+    history : (states,) of `walks.batch.HISTORY`
+    size : int
+        The number of walks.
+    front : float
+        The level of the lowest walk.
+    ties : str
+        The rule for ties that the walks followed.
 
     Attributes
     ----------
@@ -48,9 +91,8 @@ class Tail:
         stood: np.ndarray = np.ones(len(self.levels))
         if ties != "poisson":
             self.levels, stood = np.unique(self.levels, return_counts=True)
-        passed = size - stood if ties == "strict" else np.full(len(stood), size - 1.0)
-        self._odds: Floats = stood / passed
-        self._passed: Floats = passed
+        self._passed = size - stood if ties == "strict" else np.full(len(stood), size - 1.0)
+        self._odds: Floats = stood / self._passed
         self.depths: Floats = np.concatenate([[0.0], np.cumsum(np.log1p(self._odds))])
 
     @classmethod
@@ -94,17 +136,21 @@ class Tail:
 
     def beyond(self) -> Floats:
         """The level of each walk's first state past the last trial."""
-        return self._history["level"][self._alive_after(len(self.levels))]
+        return self._history["level"][self._beyond]
 
     def spread(self, level: float) -> Spread:
         """The variance of `log_probability`."""
         return self.spread_of(np.ones(self.trials(level)))
 
     def spread_of(self, weights: Floats, terms: Floats | None = None) -> Spread:
-        """The variance of a functional of the tail.
+        """The variance of a quantity that is computed from the tail.
 
-        It changes by `weights` for a unit change in the log of each of the first trials'
-        factors. It may also sum `terms`, one for each state of `beyond`.
+        Parameters
+        ----------
+        weights : (k,)
+            The derivative of the quantity by the log of the factor of each of the first k trials.
+        terms : (size,), optional
+            What each state of `beyond` adds to the quantity, if it is also a sum over those.
         """
         trials = len(weights)
         odds, unit = self._odds[:trials], weights / self._passed[:trials]
@@ -122,23 +168,20 @@ class Tail:
         exposure = while_standing(unit**2 * hazard)
         ideal = float(np.sum(weights * unit * hazard))
         if terms is not None:
-            alive = self._alive_after(len(self.levels))
-            residual[alive] += terms - terms.mean()
-            exposure[alive] += terms.var()
+            residual[self._beyond] += terms - terms.mean()
+            exposure[self._beyond] += terms.var()
             ideal += float(terms.var(ddof=1) * len(terms))
 
-        family, era = self._families
-        sums, weight = np.bincount(family, residual), np.bincount(family, exposure)
-        if not weight.any():
+        if not exposure.any():
             return Spread(ideal, self.size - 1, ideal)
-        weight, era = weight / weight.max(), era[: len(sums)]
-        # A family helps set the rate that it is compared with, which shrinks its residual.
-        leverage = weight / np.maximum(np.bincount(era, weight)[era], 1e-300)
-        variance = float(np.sum(sums**2 / np.maximum(1 - leverage, 0.1)))
-        return Spread(variance, max(1.0, weight.sum() ** 2 / np.sum(weight**2) - 1), ideal)
+        family, era = self._families
+        sums, exposures = (np.bincount(family, part).astype(float) for part in (residual, exposure))
+        return Spread.of_families(sums, exposures, ideal, era[: len(sums)])
 
-    def _alive_after(self, trials: int) -> Bools:
-        return (self._born <= trials) & (self._died > trials)
+    @cached_property
+    def _beyond(self) -> Bools:
+        """Which states are their walk's first past the last trial."""
+        return (self._born <= len(self.levels)) & (self._died > len(self.levels))
 
     @cached_property
     def _families(self) -> tuple[Ints, Ints]:
@@ -147,7 +190,7 @@ class Tail:
         In a long run one family takes over, and its residuals sum to zero by construction. So
         families are founded anew in eras, short enough to leave several standing.
         """
-        eras = (self.depths / max(10, self.size / 25)).astype(np.intp)
+        eras = (self.depths / max(_SHORTEST_ERA, self.size / _WALKS_PER_DEPTH)).astype(np.intp)
         era, parent = eras.take(self._born, mode="clip"), self._history["parent"]
         return _roots(np.where(era[parent] == era, parent, -1) if eras[-1] else parent), era
 
@@ -181,9 +224,7 @@ def _rising_order(levels: Floats, ties: Floats) -> Ints:
     keys = np.empty(len(order), dtype=np.int64)
     keys[order] = group << 32 | ties[order].view(np.int32)
     order = order[np.argsort(keys[order], kind="stable")]
-    if np.any(np.diff(keys[order]) == 0):
-        return np.argsort(keys, kind="stable")
-    return order
+    return np.argsort(keys, kind="stable") if np.any(np.diff(keys[order]) == 0) else order
 
 
 def _roots(parent: Ints) -> Ints:

@@ -1,4 +1,11 @@
-"""The estimate from importance weights, and what their tail says about it."""
+"""The importance sampling estimate, and what the largest weights say about it.
+
+The estimate is the sum of the weights of the failing draws, over the number n of all draws. With w
+a weight over the estimate, and 0 for a safe draw, its squared coefficient of variation is
+``(mean(w^2) - 1) / n``. That is too low when the proposal seldom visits a region of large weights.
+But the second moment of the weights is also the probability times the mean weight given failure,
+so failure states that were found another way give a second opinion, and the larger one is used.
+"""
 
 import math
 
@@ -7,12 +14,21 @@ from scipy import special
 
 from hpc_rare.core import Floats
 
+_DOMINANT_SHARE = 0.15
+"""One weight with this share of the sum is too much for a normal approximation of the error."""
+
 
 class Weighted:
-    """`log_weights` are those of the failures among `count` draws.
+    """An estimate from importance weights, with the attributes `log_estimate` and `cov`.
 
-    `witness` holds the log weights at failure states that were found another way. Their mean is
-    the weights' second moment, seen from the regions that the draws seldom visit.
+    Parameters
+    ----------
+    log_weights : (failures,)
+        The log weights of the draws that failed.
+    count : int
+        The number of all draws.
+    witness : (m,)
+        The log weights at failure states that were found another way, such as by a pilot run.
     """
 
     def __init__(self, log_weights: Floats, count: int, witness: Floats):
@@ -25,5 +41,5 @@ class Weighted:
 
     def dominated(self) -> bool:
         """Whether one weight is a large part of the sum, and half of the sum of squares."""
-        largest = self._relative.max()
-        return bool(largest > 0.15 * self.count and largest**2 > np.sum(self._relative**2) / 2)
+        largest, squares = self._relative.max(), np.sum(self._relative**2)
+        return bool(largest > _DOMINANT_SHARE * self.count and largest**2 > squares / 2)
