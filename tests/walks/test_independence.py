@@ -10,10 +10,11 @@ import hpc_rare
 from hpc_rare.inputs.space import standard_space
 from hpc_rare.walks.batch import Aim, Batch, Rules
 from hpc_rare.walks.chains import Chains
+from hpc_rare.walks.independence.adaptation import Adaptation
 from hpc_rare.walks.independence.moves import IndependenceMoves
 from hpc_rare.walks.independence.proposal import SkewNormals
 from hpc_rare.walks.kernels import Guided
-from hpc_rare.walks.population import ranks
+from hpc_rare.walks.population import Population, ranks
 
 
 def output(x):
@@ -104,3 +105,19 @@ def test_a_guided_batch_ends_the_same_when_saved_at_every_step():
         saved.tell(output(points))
     assert moved_independently
     assert np.array_equal(saved.history, plain.history)
+
+
+def test_each_side_uses_the_fit_to_the_other():
+    rng, rows = np.random.default_rng(1), np.arange(1000)
+    adaptation, states = Adaptation.new(1000, 2), rng.standard_normal((1000, 2))
+    levels = stats.truncnorm(3, np.inf).rvs(1000, random_state=rng)
+    states[:, 0] = np.where(adaptation.sides == 0, levels, -levels)
+    population = Population(states, ranks(levels, 1.0), ranks(0 * levels, 1.0), rows, rows)
+    moving, adaptation.next_fit = rows[:100], 0
+    starts = population.entry[moving], population.coordinates(moving), population.rank.real[moving]
+    adaptation.begin(population, Chains(moving, population.rank[moving], *starts, 2), 1000, True)
+    assert adaptation.laws.axes[:, 0, -1, 0] == pytest.approx([-1, 1], abs=0.01)
+
+    stored = adaptation.state()
+    assert {"ramps", "jumps", "crowd"} < set(stored), "a name in released checkpoints has changed"
+    assert "jumping" in stored["jumps"]
