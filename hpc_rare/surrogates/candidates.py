@@ -1,35 +1,69 @@
-"""What a surrogate says about the tail.
+"""The candidate population: a weighted sample of the region where a surrogate may fail.
 
-Walks run on the augmented variable ``mean(X) + deviation(X) * U``, with U one more standard
-normal (Walter 2016, section 5.1.1). They find the failure domain, and whatever else the
-surrogate cannot yet rule out. Unit normals centred on their states then serve as an importance
-density. Its weighted sample answers for any level at once, and needs some fifty times fewer
-predictions than walks would for the same error.
+A surrogate with mean m and standard deviation s gives a point x the chance
+``Phi((m(x) - q) / s(x))`` of being above a level q. The mean of that chance over the inputs is the
+probability that the augmented variable ``m(X) + s(X) * U`` exceeds q, where U is one more standard
+normal (Walter 2016, section 5.1.1).
+
+Walks on that variable find the failure domain, and whatever else the surrogate cannot yet rule
+out. Unit normals centred on their states then serve as an importance density. Its weighted sample
+answers for every level at once, with far fewer predictions than walks would need for the same
+error. The next simulations are chosen among its points.
+
+The sample misses any region that the walks missed. Their own estimate is kept beside it, which
+exposes a region that the walks found and the importance density lost.
 """
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from numpy.random import Generator
+from scipy import optimize, special
 
-from hpc_rare.core import Floats, Goal, Ints
+from hpc_rare.core import Bools, Floats, Goal, Ints
+from hpc_rare.densities.unit_mixture import draw_around
 from hpc_rare.estimators.tail import Tail
 from hpc_rare.inputs.space import standard_space
-from hpc_rare.surrogates.kriging.process import factorise
-from hpc_rare.surrogates.surrogate import Surrogate
+from hpc_rare.surrogates.surrogate import TINY, Surrogate
 from hpc_rare.walks.batch import Aim, Batch, Rules
 from hpc_rare.walks.kernels import Gaussian
 
 DEEPEST = 100
-"""Walks on a surrogate stop at a probability of exp(-DEEPEST)."""
-_CENTRES = 300
+"""Walks on a surrogate stop at a probability of exp(-DEEPEST), as it may never reach the goal."""
+_LEAST_DEVIATION = 1e-150
+"""This stands for a standard deviation of 0. It can be divided by, and squared."""
+_REMOTE = 100
+"""A chance of exceedance is remote if it is this many times smaller than the sample's largest."""
+_LOWEST_SCORE, _HIGHEST_SCORE, _LEAST_PROBABILITY = 9, 38, 1e-310
+"""So many standard deviations below and above the mean, the chance of exceedance rounds to 1 and
+all but underflows. That brackets any level. The floor keeps the logarithm finite at the top."""
+_LEVEL_TOLERANCE, _MOST_ROOT_STEPS = 1e-9, 200
+"""A level is found to this share of its bracket, which is far within the sampling error."""
+_ORIGINS_ON_THE_WAY, _KEPT_PER_MOVE, _KEPT_PER_AIM = 5, 3, 300
+"""The states from which the centres are drawn: a few each time the walks rise, so that every level
+has some, and many at each threshold. The origin stands for the levels before the first."""
+_ON_THE_WAY, _AT_ANY_AIM, _AT_THE_LAST_AIM, _AT_THE_ORIGIN = 120, 60, 180, 6
+"""The centres of the importance density. Half serve the furthest threshold, and the rest the lower
+ones and the tail curve. Those at the origin bound every weight."""
+_FEWEST_TO_CLUSTER, _POINTS_PER_CLUSTER, _FEWEST_CLUSTERS = 500, 5, 6
+"""Clustering needs several points for each cluster. It makes several clusters even when one point
+is wanted, since the centre of a single cluster could lie between two failure modes."""
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Weighted points of standard normal space, with the surrogate's warped prediction at each."""
+    """Weighted points, with the surrogate's prediction at each. Checkpoints store these fields.
+
+    Attributes
+    ----------
+    normal : (n, d) array
+        Points of standard normal space.
+    weight : (n,) array
+        Importance weights, scaled so that a weighted sum estimates a mean over the inputs.
+    mean, deviation : (n,) arrays
+        The surrogate's mean and standard deviation of the warped level.
+    """
 
     normal: Floats
     weight: Floats
@@ -38,50 +72,67 @@ class Sample:
 
     @classmethod
     def of(cls, surrogate: Surrogate, normal: Floats, weight: Floats) -> "Sample":
+        """Add the surrogate's predictions to ``(n, d)`` points with ``(n,)`` weights."""
         mean, deviation = surrogate.predict(normal)
-        return cls(normal, weight, mean, np.maximum(deviation, 1e-150))
+        return cls(normal, weight, mean, np.maximum(deviation, _LEAST_DEVIATION))
 
     @classmethod
     def joined(cls, samples: list["Sample"]) -> "Sample":
-        normal, weight, mean, deviation = map(
-            np.concatenate, zip(*(vars(s).values() for s in samples), strict=True)
-        )
+        """Pool independent samples into one, whose estimates are the average of theirs."""
+        fields = zip(*(vars(sample).values() for sample in samples), strict=True)
+        normal, weight, mean, deviation = map(np.concatenate, fields)
         return cls(normal, weight / len(samples), mean, deviation)
 
-    def exceedance(self, level: float | Floats, rows: Ints | slice = slice(None)) -> Floats:
-        """The surrogate's probability that each point is above a warped level."""
+    def exceedance(self, level: float) -> Floats:
+        """Return the surrogate's probability that each point is above a warped level, ``(n,)``."""
         with np.errstate(over="ignore"):
-            return special.ndtr((self.mean[rows] - level) / self.deviation[rows])
+            return special.ndtr((self.mean - level) / self.deviation)
 
     def probability(self, level: float) -> float:
+        """Estimate the probability that the augmented variable is above a warped level."""
         return float(self.weight @ self.exceedance(level))
 
     def sampling_cov(self, level: float) -> float:
-        """Of the probability, leaving out the remote chances that `posterior` does."""
+        """Return the coefficient of variation, from sampling, of the probability above a level.
+
+        Remote chances are left out, since they hardly move the posterior median that is reported.
+        """
         exceedance = self.exceedance(level)
-        terms = self.weight * exceedance * (exceedance > min(0.01, exceedance.max() / 100))
-        terms /= max(terms.sum(), 1e-300)
+        terms = self.weight * exceedance * (exceedance > exceedance.max() / _REMOTE)
+        terms /= max(terms.sum(), TINY)
         return float(terms.std() * math.sqrt(len(terms)))
 
     def level_of(self, probability: float) -> float:
-        """The warped level that is exceeded with this probability."""
-        from scipy.optimize import brentq
-
-        low, high = (self.mean - 9 * self.deviation).min(), (self.mean + 38 * self.deviation).max()
+        """Return the warped level that is exceeded with this probability, or the nearest one."""
+        low = (self.mean - _LOWEST_SCORE * self.deviation).min()
+        high = (self.mean + _HIGHEST_SCORE * self.deviation).max()
         if self.probability(low) <= probability:
             return float(low)
         if self.probability(high) >= probability:
             return float(high)
 
         def gap(level: float) -> float:
-            return math.log(max(self.probability(level), 1e-310) / probability)
+            return math.log(max(self.probability(level), _LEAST_PROBABILITY) / probability)
 
-        return brentq(gap, low, high, xtol=1e-9 * (high - low), maxiter=200, disp=False)
+        tolerance = _LEVEL_TOLERANCE * (high - low)
+        return optimize.brentq(gap, low, high, xtol=tolerance, maxiter=_MOST_ROOT_STEPS, disp=False)
 
 
 @dataclass(frozen=True)
 class Candidates:
-    """`level` is the goal's, warped, or as far as the walks got. Their estimate is there."""
+    """A candidate population, and what the walks behind it found. Checkpoints store these fields.
+
+    Attributes
+    ----------
+    sample : Sample
+        The weighted points.
+    level : float
+        The goal's warped level, or the highest that the walks passed if they fell short of it.
+    reached : bool
+        Whether the walks got to the goal.
+    log_probability, log_variance : float
+        The logarithm of the walks' own estimate at that level, and the variance of that logarithm.
+    """
 
     sample: Sample
     level: float
@@ -90,91 +141,79 @@ class Candidates:
     log_variance: float
 
 
-def survey(
-    surrogate: Surrogate, goal: Goal, walks: int, draws: int, rng: np.random.Generator
+def draw_candidates(
+    surrogate: Surrogate, goal: Goal, walks: int, draws: int, rng: Generator
 ) -> Candidates:
+    """Run walks on the surrogate as far as the goal, and draw about `draws` points around them."""
     dimension = surrogate.features.space.dimension
     rules = Rules(Gaussian(standard_space(dimension + 1)), 1, walks)
+    # The batch's name selects its random stream, so another name would change every estimate.
     batch = Batch("survey", rules, int(rng.integers(2**63)), Aim())
     levels = sorted(float(surrogate.warp(goal.sign * q)) for q in goal.thresholds)
     aims = [Aim(level, DEEPEST * walks) for level in levels]
     aims = aims or [Aim(events=-math.log(goal.probability or 1) * walks + 1)]
 
-    on_the_way, at_the_aims = [np.zeros((5, dimension))], []
+    on_the_way, at_the_aims = [np.zeros((_ORIGINS_ON_THE_WAY, dimension))], []
     for batch.aim in aims:
         while not batch.done:
-            states = batch.ask()
+            states, front = batch.ask(), batch.front
             mean, deviation = surrogate.predict(states[:, :-1])
-            front = batch.front
             batch.tell(np.fmax(mean + deviation * states[:, -1], -np.inf))  # NaN has no rank.
             if batch.front != front:
-                on_the_way.append(_some(batch, 3, rng))
-        at_the_aims.append(_some(batch, _CENTRES, rng))
-    parts = [
-        rng.choice(np.concatenate(part), n) for part, n in ((on_the_way, 120), (at_the_aims, 60))
-    ]
-    centres = np.concatenate([*parts, at_the_aims[-1][:180], np.zeros((6, dimension))])
-    sample = weighted_sample(surrogate, centres, draws, rng)
+                on_the_way.append(rng.choice(batch.standing()[0], _KEPT_PER_MOVE)[:, :-1])
+        at_the_aims.append(rng.choice(batch.standing()[0], _KEPT_PER_AIM)[:, :-1])
+    drawn = [rng.choice(np.vstack(on_the_way), _ON_THE_WAY)]
+    drawn += [rng.choice(np.vstack(at_the_aims), _AT_ANY_AIM), at_the_aims[-1][:_AT_THE_LAST_AIM]]
+    centres = np.vstack([*drawn, np.zeros((_AT_THE_ORIGIN, dimension))])
+    sample = Sample.of(surrogate, *draw_around(centres, draws, rng))
 
-    tail, passed = Tail.of(batch), math.nextafter(batch.front, -math.inf)
-    level = min(passed, levels[-1]) if levels else passed
-    reached = not levels or level == levels[-1]
-    return Candidates(
-        sample, level, reached, tail.log_probability(level), tail.spread(level).variance
-    )
+    tail, level = Tail.of(batch), min([math.nextafter(batch.front, -math.inf), *levels[-1:]])
+    reached, variance = not levels or level == levels[-1], tail.spread(level).variance
+    return Candidates(sample, level, reached, tail.log_probability(level), variance)
 
 
-def _some(batch: Batch, count: int, rng: np.random.Generator) -> Floats:
-    return rng.choice(batch.standing()[0], count)[:, :-1]
+def systematic_sample(importance: Floats, count: int, rng: Generator) -> tuple[Ints, Floats]:
+    """Draw `count` rows in proportion to their ``(n,)`` importance, by systematic resampling.
 
-
-def weighted_sample(
-    surrogate: Surrogate, centres: Floats, draws: int, rng: np.random.Generator
-) -> Sample:
-    """Draws from unit normals about the centres."""
-    normal = np.resize(centres, (len(centres) * math.ceil(draws / len(centres)), centres.shape[1]))
-    normal = normal + rng.standard_normal(normal.shape)
-    halves = np.einsum("ij,ij->i", centres, centres) / 2
-    ratios = [
-        np.exp(np.minimum(block @ centres.T - halves, 700)).mean(axis=1)
-        for block in np.array_split(normal, 1 + len(normal) // 200)
-    ]
-    return Sample.of(surrogate, normal, 1 / (len(normal) * np.concatenate(ratios)))
-
-
-def pick(importance: Floats, count: int, rng: np.random.Generator) -> tuple[Ints, Floats]:
-    """Rows drawn evenly in proportion to `importance`, and factors that keep sums unbiased."""
+    The result is the distinct rows, and a factor for each such that ``factors @ f[rows]`` is an
+    unbiased estimate of ``f.sum()``.
+    """
     total = np.cumsum(importance)
     marks = (np.arange(count) + rng.random()) / count * total[-1]
     rows, repeats = np.unique(np.searchsorted(total, marks), return_counts=True)
     return rows, repeats * total[-1] / count / importance[rows]
 
 
-class Posterior(NamedTuple):
-    """The law of the probability, given the simulations: its median, and the spread of its log."""
+def spread_over(
+    surrogate: Surrogate, sample: Sample, margin: Floats, count: int, rng: Generator
+) -> Floats:
+    """Return up to `count` points of the sample that are spread over the surrogate's margin.
 
-    median: float
-    spread: float
-
-
-def posterior(
-    surrogate: Surrogate, sample: Sample, level: float, rng: np.random.Generator
-) -> Posterior:
-    """From paths of the process, drawn at the points whose side is most in doubt.
-
-    The mean and variance of Walter 2016, eq. 5.6 and 5.16, are no use here. They are ruled by a
-    remote chance that some likely region fails after all.
+    The ``(n,)`` margin says how much each point belongs to it. K-means clusters the inputs' law
+    weighted by that, and each of the heaviest clusters gives the point nearest to its centre.
+    Points that have been simulated, or whose nearest simulation crashed, are left out.
     """
-    exceedance = sample.exceedance(level)
-    mean, doubt = float(sample.weight @ exceedance), sample.weight * exceedance * (1 - exceedance)
-    if not doubt[sample.deviation > 1e-150].sum() > 0:
-        return Posterior(mean, 0.0)
-    rows, factors = pick(doubt, min(600, len(doubt) // 25), rng)
-    covariance = surrogate.covariance(sample.normal[rows])
-    deviation = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
-    _, factor = factorise(covariance / np.outer(deviation, deviation), 1e-8)
-    paths = rng.standard_normal((3 * len(rows) + 200, len(rows))) @ factor.T
-    above = paths > (level - sample.mean[rows]) / sample.deviation[rows]
-    draws = mean + (above - exceedance[rows]) @ (factors * sample.weight[rows])
-    low, median, high = np.maximum(np.quantile(draws, [0.05, 0.5, 0.95]), 1e-6 * mean + 1e-300)
-    return Posterior(float(median), math.log(max(high / median, median / low)) / 1.645)
+    from sklearn.cluster import KMeans
+
+    importance = sample.weight * margin * (surrogate.crash_nearby(sample.normal) == 0)
+    if not (count and importance.any()):
+        return sample.normal[:0]
+    draws = max(_FEWEST_TO_CLUSTER, _POINTS_PER_CLUSTER * count)
+    rows, factors = systematic_sample(importance, draws, rng)
+    features = surrogate.features.of_normal(sample.normal[rows])
+    _, distinct = np.unique(features, axis=0, return_index=True)
+    kept = distinct[untried(surrogate, features[distinct])]
+    rows, masses = rows[kept], (factors * importance[rows])[kept]
+    if len(rows) <= count:
+        return sample.normal[rows]
+    clusters = min(len(rows), max(count, _FEWEST_CLUSTERS))
+    k_means = KMeans(clusters, n_init=1, random_state=rng.integers(2**31))
+    gaps = k_means.fit_transform(features[kept], sample_weight=masses)
+    heaviest = np.argsort(-np.bincount(k_means.labels_, masses), kind="stable")[:count]
+    return sample.normal[rows[np.unique(gaps.argmin(axis=0)[heaviest])]]
+
+
+def untried(surrogate: Surrogate, features: Floats) -> Bools:
+    """Tell which of ``(m, d)`` features are new. Discrete inputs can repeat a simulation."""
+    taken = {point.tobytes() for point in surrogate.known.points}
+    return np.array([point.tobytes() not in taken for point in features])

@@ -1,7 +1,10 @@
-"""First designs (Walter 2016, section 2.2.1), all within a ball of standard normal space.
+"""Space-filling designs: the first simulations, chosen before anything is known of the model.
 
-The corners of a cube would be far rarer than the event, and often past what a model can run.
-So designs made in a cube are squeezed along their rays into the ball.
+The designs are those of Walter 2016, section 2.2.1, but all lie within a ball of standard normal
+space. The corners of a cube would be far rarer than the event, and often past what a model can
+run. So a point x of the cube is squeezed along its ray, to ``x * max|x_i| / |x|``.
+
+With many inputs, any affordable design leaves most of the ball empty, and can miss a failure mode.
 """
 
 import math
@@ -11,31 +14,49 @@ import numpy as np
 from scipy import special
 from scipy.spatial.distance import cdist, pdist
 
-from hpc_rare.core import Floats
+from hpc_rare.core import Floats, Ints
+from hpc_rare.surrogates.surrogate import TINY
 
-DESIGNS = ("ball", "lhs", "sobol", "strauss")
+_OVERSHOOT = 0.5
+"""The ball reaches this far past the expected limit state, so that some simulations may fail."""
+_BALL_TRIALS, _LHS_SWAPS, _STRAUSS_SWEEPS = 100, 2000, 50
+"""The effort spent on spreading each design out. It is fixed, and cheap beside a simulation."""
+_STRAUSS_PENALTY, _STRAUSS_NEIGHBOURS = 3, 2
+"""Each close pair divides the density by exp(3), which makes such pairs rare but possible. The
+radius is that within which a point of a uniform design has about two neighbours."""
+_NEAR_ONE_IN, _MOST_NEAR, _MOST_OVERALL = 4, 10_000, 20_000
+"""Thinning counts one point in four as near the threshold. The caps on the number of points that
+it searches, there and overall, bound its time on a large run."""
 
 
 def radius(rarity: float, dimension: int) -> float:
-    """A little past the nearest point of a flat failure domain of this probability."""
-    return max(0.5 - float(special.ndtri(rarity)), math.sqrt(dimension) + 1)
+    """Return the radius of a ball that reaches into a flat failure domain of this probability.
+
+    The ball always holds the bulk of the inputs' law, which lies near ``sqrt(dimension)``.
+    """
+    return max(_OVERSHOOT - float(special.ndtri(rarity)), math.sqrt(dimension) + 1)
 
 
 def first_design(name: str, count: int, dimension: int, rng: np.random.Generator) -> Floats:
-    """Points of the unit ball, ``(count, dimension)``."""
+    """Return ``(count, dimension)`` points that fill the unit ball.
+
+    The name is "lhs", "sobol", "strauss" or "ball". The last is the uniform sample, of many, whose
+    closest pair is furthest apart.
+    """
     if name == "ball":
-        return _spread_out([uniform_in_ball(count, dimension, rng) for _ in range(100)])
+        trials = [uniform_in_ball(count, dimension, rng) for _ in range(_BALL_TRIALS)]
+        return max(trials, key=lambda points: pdist(points).min(initial=np.inf))
     unit = {"lhs": maximin_lhs, "sobol": sobol, "strauss": strauss}[name](count, dimension, rng)
     cube = 2 * unit - 1
-    squeeze = np.abs(cube).max(axis=1) / np.maximum(np.linalg.norm(cube, axis=1), 1e-300)
+    squeeze = np.abs(cube).max(axis=1) / np.maximum(np.linalg.norm(cube, axis=1), TINY)
     return cube * squeeze[:, None]
 
 
 def maximin_lhs(count: int, dimension: int, rng: np.random.Generator) -> Floats:
-    """A Latin hypercube of the unit cube, improved by swaps that part its closest pair."""
+    """Return a Latin hypercube of the unit cube, improved by swaps that part its closest pair."""
     points = (rng.permuted(np.tile(np.arange(count), (dimension, 1)), axis=1).T + 0.5) / count
     gaps = cdist(points, points) + np.diag(np.full(count, np.inf))
-    for _ in range(2000 if count > 2 else 0):
+    for _ in range(_LHS_SWAPS if count > 2 else 0):
         pair = [np.unravel_index(gaps.argmin(), gaps.shape)[rng.integers(2)], rng.integers(count)]
         trial, axis = points.copy(), rng.integers(dimension)
         trial[pair, axis] = trial[pair[::-1], axis]
@@ -47,57 +68,75 @@ def maximin_lhs(count: int, dimension: int, rng: np.random.Generator) -> Floats:
 
 
 def sobol(count: int, dimension: int, rng: np.random.Generator) -> Floats:
+    """Return the start of a scrambled Sobol sequence.
+
+    Parameters
+    ----------
+    count, dimension : int
+        The number of points, and of coordinates.
+    rng : Generator
+        The source of the scrambling.
+
+    Returns
+    -------
+    (count, dimension) array
+        Points of the unit cube.
+    """
     from scipy.stats import qmc
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # It prefers a power of two.
+    # SciPy warns of any count that is not a power of two.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
         return qmc.Sobol(dimension, rng=rng).random(count)
 
 
 def strauss(count: int, dimension: int, rng: np.random.Generator) -> Floats:
-    """A Strauss process in the unit cube: each pair closer than a radius costs a factor e^3.
+    """Sample a Strauss process in the unit cube by Metropolis moves. Its points repel each other.
 
     A few close pairs remain, which helps to estimate kriging's lengths.
     """
     points = rng.random((count, dimension))
     if count < 2:
         return points
-    reach = np.quantile(pdist(points), min(1.0, 2 / count))
-    for index in np.tile(np.arange(count), 50):
+    reach = np.quantile(pdist(points), min(1.0, _STRAUSS_NEIGHBOURS / count))
+    for index in np.tile(np.arange(count), _STRAUSS_SWEEPS):
         proposal, others = rng.random(dimension), np.delete(points, index, axis=0)
         close = np.count_nonzero(cdist([points[index], proposal], others) < reach, axis=1)
-        if rng.standard_exponential() > 3 * (close[1] - close[0]):
+        if rng.standard_exponential() > _STRAUSS_PENALTY * (close[1] - close[0]):
             points[index] = proposal
     return points
 
 
 def uniform_in_ball(count: int, dimension: int, rng: np.random.Generator) -> Floats:
+    """Return ``(count, dimension)`` independent uniform points of the unit ball."""
     directions = rng.standard_normal((count, dimension))
     lengths = rng.random((count, 1)) ** (1 / dimension)
     return directions * lengths / np.linalg.norm(directions, axis=1, keepdims=True)
 
 
-def _spread_out(designs: list[Floats]) -> Floats:
-    return max(designs, key=lambda points: pdist(points).min(initial=np.inf))
+def farthest_first(points: Floats, taken: Floats, count: int) -> list[int]:
+    """Choose up to `count` rows of ``(n, d)`` points, to fill the gaps among ``(m, d)`` others.
+
+    Each is the farthest from the points `taken` and from those chosen before it.
+    """
+    rows: list[int] = []
+    apart = cdist(points, taken).min(axis=1)
+    while len(rows) < count and apart.max(initial=0) > 0:
+        rows.append(int(apart.argmax()))
+        apart = np.minimum(apart, cdist(points, points[rows[-1:]])[:, 0])
+    return rows
 
 
-def thin(points: Floats, gaps: Floats, count: int) -> np.ndarray:
-    """The rows of at most `count` points that are far apart.
+def thin(points: Floats, gaps: Floats, count: int) -> Ints:
+    """Return the rows of at most `count` of the ``(n, d)`` points, which are far apart.
 
-    Half of them are taken from those with the least `gaps`, their distance to the threshold.
+    The ``(n,)`` gaps are the distances of their outputs from the threshold. Half of the rows are
+    taken among the points with small gaps, and the rest among all.
     """
     if len(points) <= count:
         return np.arange(len(points))
     closest = np.argsort(gaps, kind="stable")
-    pools = (
-        closest[: max(count, min(len(points) // 4, 10_000))],
-        closest[:: 1 + len(points) // 20_000],
-    )
-    rows: list[int] = []
-    for pool, total in zip(pools, (count // 2, count), strict=True):
-        rows = rows or [int(pool[0])]
-        apart = cdist(points[pool], points[rows]).min(axis=1)
-        while len(rows) < total and apart.max() > 0:
-            rows.append(int(pool[apart.argmax()]))
-            apart = np.minimum(apart, cdist(points[pool], points[rows[-1:]])[:, 0])
+    near = closest[: max(count, min(len(points) // _NEAR_ONE_IN, _MOST_NEAR))]
+    rows = [closest[0]]
+    for pool, total in ((near, count // 2), (closest[:: 1 + len(points) // _MOST_OVERALL], count)):
+        rows.extend(pool[farthest_first(points[pool], points[rows], total - len(rows))])
     return np.sort(rows)

@@ -1,24 +1,69 @@
-"""What every stand-in for the simulator offers, seen from standard normal space."""
+"""What every stand-in for the simulator offers, seen from standard normal space.
 
+A surrogate is fitted between two changes of scale. The inputs become `Features`, in which the
+model is more likely to be smooth. The level, which is the output signed so that failure is always
+"above", goes through a rising function, the `Warp`. Since it rises, the events
+``level > threshold`` and ``warp(level) > warp(threshold)`` are the same.
+
+A surrogate knows the model only where it has been simulated. `Surrogate.appraise` warns of the
+weaknesses that the simulations reveal, but nothing can reveal a failure mode that they all miss.
+"""
+
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
+from scipy import linalg, spatial
 
 from hpc_rare.core import Floats, State
 from hpc_rare.inputs.marginals import discrete_law, is_bounded, score_at
 from hpc_rare.inputs.space import Space
-from hpc_rare.surrogates.kriging.process import Warp
 
-_FURTHEST_SCORE = 12.0
+TINY, _LARGEST_EXPONENT = 1e-300, 700
+"""The safe range of floats: a floor for divisors and logarithms, and a cap for exponents."""
+FURTHEST_SCORE = 12.0
+"""Normal scores are cut off here, since a value at the end of its support has an infinite one."""
+_SCALING_SCORES = -8.0, -2.0, 2.0, 8.0
+"""An input that counts by its value is scaled to agree with its normal score at the inner two.
+The outer two serve for a discrete input that has the same value at both."""
+_SIMULATIONS_PER_INPUT, _FEWEST_ON_A_SIDE = 10, 3
+"""Rules of thumb for a design that is too small, in all and on either side of the threshold."""
+_NEAR_ONE_IN, _FEWEST_NEAR = 3, 4
+"""One simulation in three counts as near a level, so that a check is local but not anecdotal.
+The search for steps looks at four distinct outputs at least."""
+_NUGGET_GROWTH, _FIRST_RAISED_NUGGET = 10, 1e-12
+"""A nugget that is too small grows in large steps from just above rounding error, so that few
+factorisations are wasted."""
+
+
+@dataclass(frozen=True)
+class Warp:
+    """The map ``asinh((y - centre) / scale)``: linear near the centre, logarithmic far from it."""
+
+    centre: float
+    scale: float
+
+    def __call__(self, outputs: Floats | float) -> Floats:
+        return np.arcsinh((np.asarray(outputs) - self.centre) / self.scale)
+
+    def inverse(self, values: Floats | float) -> Floats:
+        """Map warped values, of any shape, back to levels."""
+        clipped = np.clip(values, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
+        return self.centre + self.scale * np.sinh(clipped)
 
 
 class Features:
     """The coordinates in which the model is taken to be smooth.
 
     An unbounded input counts by its normal score. A bounded or discrete one counts by its value,
-    since its score runs on while the value, and so the output, stands still. With
-    `by_value`, all do.
+    since its score runs on while the value, and so the output, stands still.
+
+    Parameters
+    ----------
+    space : Space
+        The law of the inputs.
+    by_value : bool
+        Whether every input counts by its value.
     """
 
     def __init__(self, space: Space, by_value: bool = False):
@@ -26,13 +71,15 @@ class Features:
         self._scales: dict[int, tuple[float, float]] = {}
         for index, marginal in enumerate(space.marginals):
             if by_value or discrete_law(marginal) or is_bounded(marginal):
-                least, low, high, most = marginal(np.array([-8.0, -2, 2, 8]))
+                least, low, high, most = marginal(np.array(_SCALING_SCORES))
                 self._scales[index] = (low + high) / 2, (high - low or most - least or 4) / 4
 
     def of_normal(self, normal: Floats) -> Floats:
+        """Return the features of ``(n, d)`` points of standard normal space."""
         return self.of_scores(self.space.scores(normal))
 
     def of_scores(self, scores: Floats) -> Floats:
+        """Return the features of ``(n, d)`` points given by each input's own normal score."""
         features = scores.copy() if self._scales else scores
         for index, (centre, scale) in self._scales.items():
             span = self.space.columns[index].span
@@ -40,61 +87,106 @@ class Features:
         return features
 
     def of_physical(self, points: Floats) -> Floats:
+        """Return the features of ``(n, d)`` points in physical units."""
         features = np.empty_like(points)
         for index, column in enumerate(self.space.columns):
-            values = points[:, column.span]
             if index in self._scales:
                 centre, scale = self._scales[index]
-                features[:, column.span] = (values - centre) / scale
+                features[:, column.span] = (points[:, column.span] - centre) / scale
             else:
-                scores = score_at(self.space.marginals[index], values)
-                features[:, column.span] = np.clip(scores, -_FURTHEST_SCORE, _FURTHEST_SCORE)
+                scores = score_at(self.space.marginals[index], points[:, column.span])
+                features[:, column.span] = np.clip(scores, -FURTHEST_SCORE, FURTHEST_SCORE)
         return features
 
 
 @dataclass(frozen=True)
 class Simulations:
-    """Features, ``(n, d)``, and levels, ``(n,)``. A failed one's level is not finite."""
+    """The simulations that a surrogate knows of.
+
+    Attributes
+    ----------
+    points : (n, d) array
+        Their features.
+    levels : (n,) array
+        Their signed outputs. A crash has +inf if it counts as a failure, and -inf if as safe.
+    """
 
     points: Floats
     levels: Floats
 
     @property
     def sound(self) -> tuple[Floats, Floats]:
+        """The points and levels of the simulations that did not crash."""
         finite = np.isfinite(self.levels)
         return self.points[finite], self.levels[finite]
 
 
-class Surrogate:
-    """It predicts a rising function of the level, its `warp`. Failed simulations are not fitted."""
+class Surrogate(ABC):
+    """A stand-in for the simulator, which predicts the warped level.
+
+    Parameters
+    ----------
+    features : Features
+        The coordinates in which it was fitted.
+    known : Simulations
+        The simulations so far. Those that crashed are not fitted.
+    warp : Warp
+        The map from levels to the scale of its predictions.
+    """
 
     needs_smoothness = True
+    """Whether a step in the model's output misleads it, and so deserves a warning."""
 
     def __init__(self, features: Features, known: Simulations, warp: Warp):
         self.features, self.known, self.warp = features, known, warp
 
+    @abstractmethod
     def predict(self, normal: Floats) -> tuple[Floats, Floats]:
-        """The mean and standard deviation of the warped level. The second may be 0."""
-        raise TypeError("each surrogate predicts in its own way")
+        """Predict the warped level.
 
-    def covariance(self, normal: Floats) -> Floats:
-        raise TypeError("this surrogate has no measure of its own error")
+        Parameters
+        ----------
+        normal : (m, d) array
+            Points of standard normal space.
+
+        Returns
+        -------
+        mean, deviation : (m,) arrays
+            The standard deviation is 0 unless this is a `GaussianSurrogate`.
+        """
 
     def slack(self, level: float) -> tuple[float, float] | None:
-        """Without a `covariance`: the predictions that may roughly stand for a warped level."""
+        """Return the lowest and highest predictions at which the model may be at a warped level.
+
+        This is the rough measure of error of a surrogate that has no covariance. One that has a
+        covariance returns None.
+        """
         return None
 
     def appraise(self, level: float) -> tuple[State, list[str]]:
-        """Figures and warnings on how far it can be trusted near a warped level."""
+        """Judge how far the surrogate can be trusted near a level.
+
+        Parameters
+        ----------
+        level : float
+            A warped level.
+
+        Returns
+        -------
+        details : dict
+            Diagnostics for the result.
+        warnings : list of str
+            Reasons for distrust, each with its remedy.
+        """
         points, levels = self.known.sound
         (count, dimension), above = points.shape, np.count_nonzero(self.warp(levels) > level)
         warnings = []
-        if count < 10 * dimension + 10:
+        if count < (enough := _SIMULATIONS_PER_INPUT * (dimension + 1)):
             warnings.append(
                 f"{count} simulations are too few to be sure of a model of {dimension} inputs: "
-                f"it may have failure modes that none has seen. Use at least {10 * dimension + 10}."
+                f"it may have failure modes that none has seen. Use at least {enough}."
             )
-        if min(above, count - above) < 3:
+        if min(above, count - above) < _FEWEST_ON_A_SIDE:
             warnings.append(
                 "Hardly any simulation lies on one side of the threshold, so the result is an "
                 "extrapolation. Add simulations near it."
@@ -109,23 +201,62 @@ class Surrogate:
         return {"simulations": count}, warnings
 
     def _has_step_at(self, level: float) -> bool:
+        """Tell whether an output near the level, or the highest output, occurs more than once.
+
+        With discrete inputs alone repeats are normal, and only an output on the level matters.
+        """
         values, counts = np.unique(self.warp(self.known.sound[1]), return_counts=True)
         if all(map(discrete_law, self.features.space.marginals)):
             return bool(np.any(values == level))
-        nearest = np.argsort(np.abs(values - level))[: max(4, len(values) // 3)]
-        return bool(max(counts[nearest].max(), counts[-1]) > 1)
+        near = np.argsort(np.abs(values - level))[: max(_FEWEST_NEAR, len(values) // _NEAR_ONE_IN)]
+        return bool(max(counts[near].max(), counts[-1]) > 1)
 
     def crash_nearby(self, normal: Floats, neighbours: int = 1) -> Floats:
-        """For each point, the side that a failure among its nearest simulations is on, or 0."""
-        marks = np.where(np.isfinite(self.known.levels), 0.0, np.sign(self.known.levels))
-        if not marks.any():
+        """Tell which points lie near a crash, and on which side of the threshold it counts.
+
+        Parameters
+        ----------
+        normal : (m, d) array
+            Points of standard normal space.
+        neighbours : int
+            How many of each point's nearest simulations to look at.
+
+        Returns
+        -------
+        (m,) array
+            1 where the crashes among them count as failures, -1 where as safe, and otherwise 0.
+        """
+        sides = np.where(np.isfinite(self.known.levels), 0.0, np.sign(self.known.levels))
+        if not sides.any():
             return np.zeros(len(normal))
-        tree, wanted = KDTree(self.known.points), range(1, min(neighbours, len(marks)) + 1)
-        return np.sign(marks[tree.query(self.features.of_normal(normal), wanted)[1]].sum(axis=1))
+        tree, ranks = spatial.KDTree(self.known.points), range(1, min(neighbours, len(sides)) + 1)
+        return np.sign(sides[tree.query(self.features.of_normal(normal), ranks)[1]].sum(axis=1))
 
 
-def rough_allowance(name: str) -> str:
-    return (
-        f"The interval has only a rough allowance for the error of the {name}, and leaves out what "
-        "its simulations have not seen. `bmp` and `meta-is` measure their surrogate's error."
-    )
+class GaussianSurrogate(Surrogate):
+    """A surrogate whose errors at any set of points have a joint normal law, as kriging's do."""
+
+    @abstractmethod
+    def covariance(self, normal: Floats) -> Floats:
+        """Return the ``(m, m)`` covariance of the warped level at ``(m, d)`` normal points."""
+
+
+def factorise(correlation: Floats, nugget: float) -> tuple[float, Floats]:
+    """Factorise an ``(n, n)`` correlation matrix, whose diagonal is overwritten by 1 + nugget.
+
+    Nearly equal points make the matrix singular, so the nugget is raised until it is not. The
+    result is the nugget that was used, and the lower Cholesky factor.
+    """
+    while True:
+        np.fill_diagonal(correlation, 1 + nugget)
+        factor, singular = linalg.lapack.dpotrf(correlation, lower=1, clean=1)
+        if not singular or nugget > 1:
+            return nugget, factor
+        nugget = max(_NUGGET_GROWTH * nugget, _FIRST_RAISED_NUGGET)
+
+
+ROUGH_ERROR = (
+    "The interval has only a rough allowance for the error of the {}, and leaves out what "
+    "its simulations have not seen. `bmp` and `meta-is` measure their surrogate's error."
+)
+"""The warning of a surrogate that has no covariance. Its name goes in the gap."""

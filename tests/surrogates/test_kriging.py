@@ -5,11 +5,12 @@ from scipy.spatial.distance import pdist
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 from hpc_rare.surrogates import designs
-from hpc_rare.surrogates.kriging.covariance import KERNELS, TRENDS
+from hpc_rare.surrogates.kriging.covariance import TRENDS
 from hpc_rare.surrogates.kriging.criteria import Misclassification, expected_alpha, expected_gamma
 from hpc_rare.surrogates.kriging.fitting import Family
 from hpc_rare.surrogates.kriging.process import Kriging, Prior, observe
 
+KERNELS = ["matern52", "matern32", "gauss", "exponential", "power-exponential"]
 RNG = np.random.default_rng(1)
 POINTS, NEW, LENGTHS = RNG.normal(size=(30, 2)), RNG.normal(size=(6, 2)), np.array([0.7, 1.5])
 
@@ -76,20 +77,20 @@ def test_any_scale_with_duplicates_and_a_flat_region(scale, offset, criterion):
 def test_the_criteria_are_the_expectations_that_they_claim_to_be():
     covariance, count = process(points=POINTS[:5]).covariance(NEW), len(NEW)
     deviation, rng = np.sqrt(np.diag(covariance)), np.random.default_rng(3)
-    doubt = Misclassification(
+    pairs = Misclassification(
         rng.normal(size=count) * deviation, rng.random(count), np.zeros(count), deviation**2
     )
     outcomes = stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)[:, None]
     for index in range(count):
-        gap = doubt.gap + outcomes * covariance[index] / deviation[index]
+        gap = pairs.gap + outcomes * covariance[index] / deviation[index]
         chance = stats.norm.cdf(gap / np.sqrt(np.abs(np.diag(observe(covariance, index))) + 1e-30))
-        gamma, alpha = (chance * (1 - chance)) @ doubt.weight, chance @ doubt.weight
-        assert expected_gamma(doubt, covariance)[index] == pytest.approx(gamma.mean(), rel=1e-3)
+        gamma, alpha = (chance * (1 - chance)) @ pairs.weight, chance @ pairs.weight
+        assert expected_gamma(pairs, covariance)[index] == pytest.approx(gamma.mean(), rel=1e-3)
         # Eleven nodes place the step of the candidate's own indicator only roughly.
-        assert expected_alpha(doubt, covariance)[index] == pytest.approx(-alpha.var(), rel=0.35)
+        assert expected_alpha(pairs, covariance)[index] == pytest.approx(-alpha.var(), rel=0.35)
 
 
-@pytest.mark.parametrize("name", designs.DESIGNS)
+@pytest.mark.parametrize("name", ["ball", "lhs", "sobol", "strauss"])
 def test_designs_fill_the_ball(name):
     points = designs.first_design(name, 40, 3, np.random.default_rng(1))
     assert 0.9 < np.linalg.norm(points, axis=1).max() <= 1

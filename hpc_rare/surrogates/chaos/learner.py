@@ -1,4 +1,10 @@
-"""A polynomial chaos expansion as the surrogate. Its simulations fill space, and are not aimed."""
+"""A polynomial chaos expansion as the surrogate.
+
+Its simulations fill the space, and are not aimed at the threshold. The expansion (see
+`polynomials`) is therefore good for the mean and the Sobol indices, while its far tail is an
+extrapolation. Its only measure of error is the leave-one-out error over all the simulations, which
+says little about a region where there are none.
+"""
 
 import math
 from dataclasses import asdict, dataclass
@@ -6,19 +12,38 @@ from dataclasses import asdict, dataclass
 import numpy as np
 from scipy import special
 
-from hpc_rare.core import Floats, State
+from hpc_rare.core import Floats, Ints, State
 from hpc_rare.inputs.marginals import Normal
 from hpc_rare.inputs.space import labels
 from hpc_rare.surrogates import designs
 from hpc_rare.surrogates.chaos.polynomials import Chaos, mean_and_deviation
-from hpc_rare.surrogates.kriging.process import Warp
 from hpc_rare.surrogates.learner import Iteration, Learner
-from hpc_rare.surrogates.surrogate import Features, Simulations, Surrogate, rough_allowance
+from hpc_rare.surrogates.surrogate import ROUGH_ERROR, Features, Simulations, Surrogate, Warp
 
 _MOST_FITTED = 5000
+"""More simulations than this are thinned, which bounds the cost of the regressions."""
+_POOR_ERROR = 0.01
+"""A rule of thumb: an expansion is poor if it leaves this share of the variance unexplained."""
+_REFERENCE_DRAWS, _SIGNIFICANCE, _DECIMALS = 20_000, 0.01, 9
+"""The simulations are compared with a far larger sample of the inputs, with false alarms in at most
+about 1% of runs. Both are rounded, so that the same discrete value compares as equal."""
+_CUBE_MARGIN = 1e-12
+"""A point on a face of the unit cube would have an infinite normal score."""
 
 
 class Expansion(Surrogate):
+    """A fitted expansion, seen as a surrogate.
+
+    Parameters
+    ----------
+    features : Features
+        The variables of its polynomials.
+    known : Simulations
+        The simulations so far. Their mean and standard deviation are the warp's centre and scale.
+    chaos : Chaos
+        The expansion of the level, which is not warped.
+    """
+
     def __init__(self, features: Features, known: Simulations, chaos: Chaos):
         super().__init__(features, known, Warp(*mean_and_deviation(known.sound[1])))
         self.chaos = chaos
@@ -27,24 +52,32 @@ class Expansion(Surrogate):
         return self.warp(self.chaos(self.features.of_normal(normal))), np.zeros(len(normal))
 
     def slack(self, level: float) -> tuple[float, float]:
+        """Return the warped levels two leave-one-out errors below and above this one."""
         output, error = self.warp.inverse(level), 2 * self.warp.scale * math.sqrt(self.chaos.error)
         return float(self.warp(output - error)), float(self.warp(output + error))
 
     def follows_the_law(self, rng: np.random.Generator) -> bool:
-        """Whether the simulations could be a sample of the inputs, by Kolmogorov and Smirnov."""
+        """Tell whether the simulations could be a sample of the inputs' law, with no crash.
+
+        Kolmogorov-Smirnov tests compare each feature, and the distance from the origin, with those
+        of a reference sample that is drawn from `rng`.
+        """
         from scipy.stats import ks_2samp
 
         points = self.known.sound[0]
-        usual = self.features.of_normal(rng.standard_normal((20_000, points.shape[1])))
-        ours, theirs = (np.column_stack([p, (p**2).sum(axis=1)]).round(9) for p in (points, usual))
-        chances = ks_2samp(ours, theirs, method="asymp").pvalue
-        return len(points) == len(self.known.points) and chances.min() > 0.01 / len(chances)
+        usual = self.features.of_normal(rng.standard_normal((_REFERENCE_DRAWS, points.shape[1])))
+        ours, theirs = (np.c_[p, (p**2).sum(axis=1)].round(_DECIMALS) for p in (points, usual))
+        p_values = ks_2samp(ours, theirs, method="asymp").pvalue
+        no_crash = len(points) == len(self.known.points)
+        return no_crash and p_values.min() > _SIGNIFICANCE / len(p_values)
 
     def appraise(self, level: float) -> tuple[State, list[str]]:
         details, warnings = self.describe()
-        return details, [rough_allowance("expansion"), *warnings, *super().appraise(level)[1]]
+        warnings += super().appraise(level)[1]
+        return details, [ROUGH_ERROR.format("expansion"), *warnings]
 
     def describe(self) -> tuple[State, list[str]]:
+        """Return the details and warnings that hold for any goal, such as the Sobol indices."""
         chaos, space, warnings = self.chaos, self.features.space, []
         details: State = {
             "simulations": len(self.known.sound[1]),
@@ -58,7 +91,7 @@ class Expansion(Surrogate):
                 details[f"sobol_{key}"] = dict(named)
         else:
             warnings.append("There are no Sobol indices, since the inputs are dependent.")
-        if chaos.error > 0.01:
+        if chaos.error > _POOR_ERROR:
             warnings.append(
                 f"The expansion is poor: its leave-one-out error is {chaos.error:.0%} of the "
                 "variance. Raise method.calls, or use `walks` if the model is not smooth."
@@ -68,27 +101,35 @@ class Expansion(Surrogate):
 
 @dataclass(frozen=True, kw_only=True)
 class ChaosLearner(Learner):
+    """The learner of `pce`. It takes the arguments of `Learner`."""
+
     def first_design(self, count: int, rng: np.random.Generator) -> Floats:
-        """From the inputs' own law; for a question about the tail, half are spread out to it."""
+        """Return points of the inputs' own law. For a goal in the tail, half fill the ball."""
         outer = 0 if self.goal.quantity == "mean" else count // 2
-        unit = designs.sobol(count - outer, self.space.dimension, rng).clip(1e-12, 1 - 1e-12)
-        usual = self.space.to_physical(special.ndtri(unit))
+        unit = designs.sobol(count - outer, self.space.dimension, rng)
+        usual = self.space.to_physical(special.ndtri(unit.clip(_CUBE_MARGIN, 1 - _CUBE_MARGIN)))
         return np.concatenate([usual, super().first_design(outer, rng)]) if outer else usual
 
-    def thinned(self, places: Floats, levels: Floats) -> np.ndarray:
-        """Blind to the outputs and the places, either of which would bias the mean."""
+    def thinned(self, places: Floats, levels: Floats) -> Ints:
+        """Keep evenly spaced rows, since a choice by place or by level would bias the mean."""
         return np.arange(0, len(levels), math.ceil(len(levels) / _MOST_FITTED))
 
-    def take(self, turn: Iteration) -> State:
-        """The polynomials are in the normal scores or in the values, whichever fits better."""
+    def take(self, iteration: Iteration) -> State:
+        """Run an iteration; see `Learner.take`. It gives no estimate, and ignores the criterion.
+
+        The expansion is stored as "chaos". Its variables are the inputs' normal scores or, if
+        "by_value" is true, their values, whichever fits better. "cov" is the leave-one-out error
+        over the standard deviation of the outputs.
+        """
         fits = []
         all_normal = all(isinstance(law, Normal) for law in self.space.marginals)
         for by_value in (False,) if all_normal else (False, True):
             features = Features(self.space, by_value)
-            known = self.simulations(turn.points, turn.outputs, features)
-            fits.append((Chaos.fit(features, *known.sound), by_value))
+            known = self.simulations(iteration.points, iteration.outputs, features)
+            fits.append((Chaos.fit(features, known), by_value))
         chaos, by_value = min(fits, key=lambda fit: fit[0].error)
-        points = self.first_design(turn.count, turn.rng) if turn.count else turn.points[:0]
+        count, rng = iteration.count, iteration.rng
+        points = self.first_design(count, rng) if count else iteration.points[:0]
         figures = {"estimate": math.nan, "cov": math.sqrt(chaos.error), "noise": 0.0}
         return {"chaos": asdict(chaos), "by_value": by_value, "points": points, **figures}
 

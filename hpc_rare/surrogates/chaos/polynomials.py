@@ -1,11 +1,18 @@
 """Sparse polynomial chaos by regression (Walter 2016, section 2.1.3; Blatman and Sudret 2011).
 
-For each degree, least angle regression ranks the terms. The first so many are refitted by least
-squares, and leave-one-out chooses both how many and the degree.
+The model is approximated by ``sum_a c_a prod_i P_i,a_i(x_i)``, where the polynomials P_i,k of each
+input are orthonormal for its law. With independent inputs, the mean is then the constant's
+coefficient and the variance is the sum of the other squared coefficients. Grouping those squares
+by input gives the Sobol indices.
+
+For each degree, least angle regression ranks the terms. The leading ones are refitted by least
+squares, and leave-one-out chooses both their number and the degree.
+
+Polynomials converge slowly on a model with a kink or a step, and swing wildly outside the region
+that was simulated. The leave-one-out error reveals the first fault, but not the second.
 """
 
 import functools
-import math
 import warnings
 from dataclasses import dataclass, replace
 
@@ -15,12 +22,29 @@ from scipy import linalg, special
 from hpc_rare.core import Floats, Ints
 from hpc_rare.inputs.marginals import discrete_law, score_at
 from hpc_rare.inputs.space import Space
-from hpc_rare.surrogates.surrogate import Features
+from hpc_rare.surrogates.surrogate import FURTHEST_SCORE, TINY, Features, Simulations
 
-MOST_DEGREE = 15
-_MOST_CANDIDATES = 3000
-_EXACT = 1e-20
-_NODES = 4000
+_IMPROVEMENT, _PATIENCE, _ALWAYS_TRIED = 0.98, 3, 5
+"""A higher degree must cut the error by 2% to be kept. The search goes on for 3 degrees past the
+best, and to 5 at least, since an odd or even function gains nothing from every other degree."""
+_MOST_CANDIDATES, _NORM_POWERS, _NORM_ROUNDING = 3000, (1.0, 0.8, 0.65, 0.5, 0.35, 0.2, 0.05), 1e-9
+"""The cap on the terms to be ranked bounds the cost. To meet it, a term's degree is measured by
+q-norms of falling q, which drop the interactions first. Rounding must not drop a term as well."""
+_MOST_TERMS_PER_POINT = 0.7
+"""Leave-one-out says little about a fit that has nearly as many terms as points."""
+_EXACT, _LEAST_DEVIATION = 1e-20, 1e-16
+"""A relative squared error and a relative deviation that are no more than rounding error."""
+_NODES, _GRID_END = 4000, 13
+"""The quadrature's grid of normal scores. It runs past FURTHEST_SCORE to detect heavy tails."""
+_LEAST_VARIANCE, _FAR_SHARE = 1e-10, 1e-6
+"""A polynomial cannot be normalised if its variance vanishes, or if more than this share of it
+comes from the ends of the grid, for then the integral has not converged."""
+_LARS_GAIN, _RANK_TOLERANCE, _LEVERAGE_GUARD = 1e8, 1e-8, 1e-9
+"""Guards for nearly exact fits. scikit-learn stops at a fixed small correlation, which the gain
+puts out of reach. A column that adds next to nothing ends the ranking, and a point with a leverage
+of 1 must not cause a division by 0."""
+_BLOCK = 2000
+"""Points are evaluated about this many at a time, which bounds the memory for their terms."""
 
 
 @dataclass(frozen=True)
@@ -29,10 +53,12 @@ class Chaos:
 
     Attributes
     ----------
-    recurrence : (2, degree + 1, d)
+    recurrence : (2, degree + 1, d) array
         Each input's centres and norms in its three-term recurrence.
-    terms : (m, d)
-        Each term's degree in each input. The first is the constant.
+    terms : (m, d) array
+        Each term's degree in each input. The first term is the constant.
+    coefficients : (m,) array
+        The coefficient of each term.
     error : float
         The leave-one-out mean squared error, over the variance of the outputs.
     """
@@ -44,13 +70,20 @@ class Chaos:
 
     @classmethod
     def fit(
-        cls,
-        features: Features,
-        points: Floats,
-        values: Floats,
-        most_degree: int = MOST_DEGREE,
-        most_terms: int = 300,
+        cls, features: Features, known: Simulations, most_degree: int = 15, most_terms: int = 300
     ) -> "Chaos":
+        """Fit the expansion with the least leave-one-out error.
+
+        Parameters
+        ----------
+        features : Features
+            The variables of the polynomials, and their laws.
+        known : Simulations
+            The data. Crashes are left out.
+        most_degree, most_terms : int
+            Caps that bound the cost of the search.
+        """
+        points, values = known.sound
         recurrence, dimension = _recurrence(features, most_degree), points.shape[1]
         best = cls(recurrence, np.zeros((1, dimension), int), values.mean(keepdims=True), 1.0)
         highest, best_degree = (recurrence[1, 1:] > 0).sum(axis=0), 0
@@ -58,18 +91,15 @@ class Chaos:
             terms = _candidates(dimension, degree)
             trial = replace(best, terms=terms[(terms <= highest).all(axis=1)])
             chosen, coefficients, error = _regress(trial.basis(points), values, most_terms)
-            if error < 0.98 * best.error:
-                best, best_degree = (
-                    cls(recurrence, trial.terms[chosen], coefficients, error),
-                    degree,
-                )
-            # An odd or even function gains nothing from every other degree.
-            if best.error < _EXACT or degree >= max(best_degree + 3, 5):
+            if error < _IMPROVEMENT * best.error:
+                best = cls(recurrence, trial.terms[chosen], coefficients, error)
+                best_degree = degree
+            if best.error < _EXACT or degree >= max(best_degree + _PATIENCE, _ALWAYS_TRIED):
                 break
         return best
 
     def basis(self, points: Floats) -> Floats:
-        """The terms at ``(n, d)`` features, ``(n, m)``."""
+        """Return the ``(n, m)`` values of the terms at ``(n, d)`` features."""
         (centres, norms), table = self.recurrence, [np.zeros_like(points.T), np.ones_like(points.T)]
         for k in range(self.terms.max()):
             rise = (points.T - centres[k, :, None]) * table[-1] - norms[k, :, None] * table[-2]
@@ -80,11 +110,12 @@ class Chaos:
         return products.T
 
     def __call__(self, points: Floats) -> Floats:
-        blocks = np.array_split(points, 1 + len(points) // 2000)
+        """Return the ``(n,)`` values of the expansion at ``(n, d)`` features."""
+        blocks = np.array_split(points, 1 + len(points) // _BLOCK)
         return np.concatenate([self.basis(block) @ self.coefficients for block in blocks])
 
     def sobol_indices(self) -> tuple[Floats, Floats]:
-        """For independent inputs: each one's share of the variance alone, and in all its terms."""
+        """Return the ``(d,)`` first-order and total Sobol indices, for independent inputs."""
         largest = np.abs(self.coefficients[1:]).max(initial=0) or 1
         squares, used = (self.coefficients[1:] / largest) ** 2, self.terms[1:] > 0
         shares = squares / (squares.sum() or 1)
@@ -92,18 +123,30 @@ class Chaos:
 
 
 def mean_and_deviation(values: Floats) -> tuple[float, float]:
-    """Safe for values whose squares would overflow. The deviation is never 0."""
+    """Return the mean and the standard deviation, even of values whose squares would overflow.
+
+    Parameters
+    ----------
+    values : (n,) array
+        Finite numbers of any size.
+
+    Returns
+    -------
+    mean, deviation : float
+        The deviation is never 0, so it can serve as a scale.
+    """
     size = float(np.abs(values).max()) or 1.0
-    return size * float((values / size).mean()), size * (float((values / size).std()) or 1e-16)
+    scaled = values / size
+    return size * float(scaled.mean()), size * (float(scaled.std()) or _LEAST_DEVIATION)
 
 
 def _recurrence(features: Features, degree: int) -> Floats:
-    """By Stieltjes's procedure.
+    """Return the recurrence of each input's orthonormal polynomials, by Stieltjes's procedure.
 
     A norm of 0 ends an input's polynomials: it has too few values, or too heavy a tail, for more.
     """
     scores, weights = _quadrature(features.space)
-    values, far = features.of_scores(scores), weights * (np.abs(scores) > 12)
+    values, far = features.of_scores(scores), weights * (np.abs(scores) > FURTHEST_SCORE)
     recurrence = np.zeros((2, degree + 1, values.shape[1]))
     previous, current = np.zeros_like(values), np.ones_like(values)
     for k in range(degree):
@@ -111,20 +154,24 @@ def _recurrence(features: Features, degree: int) -> Floats:
             centre = np.nan_to_num(np.sum(weights * values * current**2, 0), posinf=0, neginf=0)
             new = (values - centre) * current - recurrence[1, k] * previous
             variance = np.sum(weights * new**2, 0)
-            sound = (variance > 1e-10) & (np.sum(far * new**2, 0) < 1e-6 * variance)
-        recurrence[0, k], recurrence[1, k + 1] = centre, np.sqrt(np.where(sound, variance, 0))
-        previous, current = current, np.where(sound, new, 0) / np.sqrt(np.where(sound, variance, 1))
+            valid = (variance > _LEAST_VARIANCE) & (np.sum(far * new**2, 0) < _FAR_SHARE * variance)
+        recurrence[0, k], recurrence[1, k + 1] = centre, np.sqrt(np.where(valid, variance, 0))
+        previous, current = current, np.where(valid, new, 0) / np.sqrt(np.where(valid, variance, 1))
     return recurrence
 
 
 def _quadrature(space: Space) -> tuple[Floats, Floats]:
-    """Normal scores and their weights, ``(m, d)``: an even grid, or one for each discrete value."""
-    scores = np.tile(np.linspace(-13, 13, _NODES)[:, None], space.dimension)
+    """Return ``(m, d)`` normal scores and weights that integrate over each input's law.
+
+    The scores are an even grid, or one for each value of a discrete input.
+    """
+    scores = np.tile(np.linspace(-_GRID_END, _GRID_END, _NODES)[:, None], space.dimension)
     weights = np.exp(-(scores**2) / 2)
     for column, marginal in zip(space.columns, space.marginals, strict=True):
         if (law := discrete_law(marginal)) and len(law.values) <= _NODES:
             steps = score_at(marginal, law.values[:-1], inclusive=True)
-            edges = np.clip([-12, *steps, *[12] * (_NODES - len(steps))], -12, 12)[:, None]
+            padded = [-np.inf, *steps, *[np.inf] * (_NODES - len(steps))]
+            edges = np.clip(padded, -FURTHEST_SCORE, FURTHEST_SCORE)[:, None]
             scores[:, column.span] = (edges[:-1] + edges[1:]) / 2
             weights[:, column.span] = np.diff(special.ndtr(edges), axis=0)
     return scores, weights / weights.sum(axis=0)
@@ -132,12 +179,12 @@ def _quadrature(space: Space) -> tuple[Floats, Floats]:
 
 @functools.cache
 def _candidates(dimension: int, degree: int) -> Ints:
-    """All terms up to a degree, or if those are too many, the ones with the least interaction."""
-    for power in (1.0, 0.8, 0.65, 0.5, 0.35, 0.2, 0.05):
+    """Return all terms up to a degree or, if they are too many, those with least interaction."""
+    for power in _NORM_POWERS:
         terms, costs = np.zeros((1, 0), int), np.zeros(1)
         for _ in range(dimension):
             totals = costs[:, None] + np.arange(degree + 1) ** power
-            rows, degrees = (totals <= degree**power + 1e-9).nonzero()
+            rows, degrees = (totals <= degree**power + _NORM_ROUNDING).nonzero()
             terms, costs = np.column_stack([terms[rows], degrees]), totals[rows, degrees]
             if len(terms) > _MOST_CANDIDATES:
                 break
@@ -147,33 +194,34 @@ def _candidates(dimension: int, degree: int) -> Ints:
 
 
 def _regress(basis: Floats, values: Floats, most_terms: int) -> tuple[Ints, Floats, float]:
-    """The columns chosen, their coefficients, and the relative leave-one-out error."""
+    """Fit ``(n,)`` values with a few columns of an ``(n, m)`` basis, whose first is the constant.
+
+    The result is the columns chosen, their coefficients, and the relative leave-one-out error.
+    """
     from sklearn.linear_model import lars_path
 
     count, (mean, scale) = len(values), mean_and_deviation(values)
-    most, target = min(most_terms, int(0.7 * count)), (values - mean) / scale
+    most, target = min(most_terms, int(_MOST_TERMS_PER_POINT * count)), (values - mean) / scale
     centred = basis[:, 1:] - basis[:, 1:].mean(axis=0)
     order = np.zeros(1, int)
     if centred.size and most > 1:
-        centred /= np.linalg.norm(centred, axis=0) + 1e-300
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # It warns when it has fitted the values exactly.
-            # It stops at a fixed small correlation, which the factor puts out of the way.
-            ranked = lars_path(centred, 1e8 * target, max_iter=most - 1, return_path=False)[1]
-        order = np.append(order, 1 + np.array(ranked, int))
+        centred /= np.linalg.norm(centred, axis=0) + TINY
+        # scikit-learn warns when it has fitted the values exactly.
+        with warnings.catch_warnings(action="ignore"):
+            path = lars_path(centred, _LARS_GAIN * target, max_iter=most - 1, return_path=False)
+        order = np.append(order, 1 + np.array(path[1], int))
 
     # One QR factorisation holds the least squares fit of every leading set of columns.
     q, r = np.linalg.qr(basis[:, order])
-    sizes = np.abs(np.diag(r)) / np.linalg.norm(basis[:, order], axis=0).clip(1e-300)
-    kept = int(np.cumprod(sizes > 1e-8).sum())
+    sizes = np.abs(np.diag(r)) / np.linalg.norm(basis[:, order], axis=0).clip(TINY)
+    kept = int(np.cumprod(sizes > _RANK_TOLERANCE).sum())
     q, r, along = q[:, :kept], r[:kept, :kept], target @ q[:, :kept]
     residuals = target[:, None] - np.cumsum(q * along, axis=1)
-    errors = np.mean((residuals / (1 - np.cumsum(q**2, axis=1)).clip(1e-9)) ** 2, axis=0)
+    errors = np.mean((residuals / (1 - np.cumsum(q**2, axis=1)).clip(_LEVERAGE_GUARD)) ** 2, axis=0)
     # Choosing terms flatters leave-one-out. This is Chapelle's correction, as Blatman uses it.
     inverse = linalg.solve_triangular(r, np.eye(kept))
     errors *= count / (count - np.arange(1, kept + 1)) * (1 + np.cumsum((inverse**2).sum(axis=0)))
     best = int(np.maximum(errors, _EXACT / 2).argmin()) + 1
     coefficients = scale * inverse[:best, :best] @ along[:best]
     coefficients[0] += mean
-    error = float(errors[best - 1])
-    return order[:best], coefficients, error if math.isfinite(error) else math.inf
+    return order[:best], coefficients, float(errors[best - 1])

@@ -1,150 +1,198 @@
 """Choosing kriging's lengths, nugget and warp from the simulations.
 
-The parameters are one vector: the log of each length, the ridge's direction, the log nugget, the
-kernel's power, and the warp's centre and log scale in units of the outputs' spread. Both criteria
-have the gradient ``trace(W dK)`` for a matrix W of their own, which costs one matrix product for
-all the lengths.
+The fit minimises one of two losses with L-BFGS-B. For n points, f trend functions and a
+correlation matrix K, they are:
+
+- "likelihood": ``((n - f) log(variance) + log det K) / 2``, with terms for the trend and for the
+  warp's Jacobian. This is minus the restricted log likelihood.
+- "leave-one-out": ``n / 2`` times the logarithm of the sum of squared leave-one-out errors. It
+  cannot compare warps, so it keeps one that is nearly linear.
+
+Both have the differential ``trace(W dK)`` for a matrix W of their own, so one matrix product gives
+the gradient for all the lengths. The loss can have several minima, and a handful of points hardly
+determines it. Several starts and weak priors guard against that.
+
+The parameters are one vector, which checkpoints store. It holds the logarithms of the d lengths,
+the d components of the ridge, and four scalars: the log nugget, the kernel's power, and the warp's
+centre and log scale in units of the outputs' spread.
 """
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
+from numpy.random import Generator
+from scipy.optimize import minimize
 
 from hpc_rare.core import Floats
 from hpc_rare.surrogates.kriging.covariance import Trend, basis, correlation, decay
-from hpc_rare.surrogates.kriging.process import Kriging, Prior, Warp
+from hpc_rare.surrogates.kriging.process import LEAST_VARIANCE, Kriging, Prior
+from hpc_rare.surrogates.surrogate import TINY, Warp
 
 _NUGGET, _POWER, _CENTRE, _SCALE = -4, -3, -2, -1
+"""The places of the four scalars in the vector of parameters."""
 _LEAST_NUGGET, _LINEAR_SCALE = math.log(1e-11), math.log(30.0)
-_POINTS_FOR_STARTS = 250
-_RIDGE_UNIT = 0.1
+"""The log nugget at which the process as good as interpolates, and the log scale at which the warp
+is as good as linear. There is nothing to gain beyond them."""
+_SCALAR_BOUNDS = [(_LEAST_NUGGET, 0.0), (0.5, 2.0), (-10.0, 10.0), (-12.0, _LINEAR_SCALE)]
+"""These are wide, and only keep the search finite. A power above 2 would not give a covariance."""
+_SHRINK, _STRETCH, _RIDGE_BOUND = 50, 300, 100.0
+"""A length stays within these factors of the points' extent, beyond which the points look unrelated
+or the input idle. The bound on the ridge plays the part of the first."""
+_RIDGE_UNIT, _RIDGE_POINTS_PER_INPUT = 0.1, 12
+"""The ridge's unit is small, so that its prior favours a slight one. With fewer points for each
+input, a ridge fits chance patterns and makes the process overconfident."""
+_START_LENGTHS, _RESTART_LOG_LENGTHS = (0.5, 2, 6), (-1, 2)
+"""A first fit starts from short, medium and long lengths, in units of the points' extent. A later
+one draws a single length from about the same range."""
+_START_NUGGET, _START_POWER, _START_SCALE = math.log(1e-7), 1.9, 1.0
+"""A search starts from a smooth process that nearly interpolates, and from a mild warp."""
+_LENGTH_JITTER, _RIDGE_JITTER = 0.2, 0.3
+"""The noise in a start. The ridge must not start at 0, where its gradient vanishes."""
+_ALWAYS_RESTART_BELOW, _RESTART_CHANCE, _POINTS_FOR_STARTS = 100, 0.2, 250
+"""Fresh starts escape a poor minimum. With many points they are costly, so they are made only now
+and then, and on a subset."""
+_EVALUATIONS, _EVALUATIONS_IF_MANY, _MANY_POINTS, _TOLERANCE = 60, 30, 300, 1e-5
+"""A search may stop early, since the next iteration goes on from its result."""
+_USUAL_LENGTH, _USUAL_SCALE, _PRIOR_WIDTH, _SCALAR_WIDTHS = 2, 2, 1.5, (8, 1, 2, 1.5)
+"""Weak normal priors keep a handful of points from choosing absurd values. They favour lengths of
+twice the points' extent, no ridge, a small nugget, and a warp with a log scale of 2 or more. The
+widths are those of each log length and ridge component, and of the four scalars."""
+_SPARE_POINTS = 2
+"""A trend must leave more points than this to estimate the variance, or a constant replaces it."""
+_SPREAD_QUANTILE = 0.9
+"""The outputs' spread is this quantile of their distance from the median, to resist outliers."""
 
 
 @dataclass(frozen=True)
 class Family:
-    """`criterion` is "likelihood", which also fits a warp, or "leave-one-out"."""
+    """A family of kriging models, and the way to choose one of them.
+
+    Attributes
+    ----------
+    kernel : str
+        The name of the correlation kernel; see `covariance.correlation`.
+    trend : str or callable
+        The trend; see `covariance.basis`. A `KrigingLearner` also accepts "pce".
+    criterion : str
+        "likelihood", which also fits the warp, or "leave-one-out".
+    """
 
     kernel: str = "matern52"
     trend: Trend = "constant"
     criterion: str = "likelihood"
 
     def build(self, parameters: Floats, points: Floats, outputs: Floats) -> tuple[Kriging, Warp]:
+        """Return the process and its warp, given ``(n, d)`` points and their ``(n,)`` outputs."""
         centre, spread = _centre_and_spread(outputs)
         warp = Warp(centre + spread * parameters[_CENTRE], spread * math.exp(parameters[_SCALE]))
-        # A trend needs a few more points than it has functions.
-        functions = basis(self.trend, points[:1]).size
-        trend = self.trend if functions <= 1 or len(points) > functions + 2 else "constant"
+        size = basis(self.trend, points[:1]).size
+        trend = self.trend if size <= 1 or len(points) > size + _SPARE_POINTS else "constant"
         log_lengths, ridge = np.split(parameters[:_NUGGET], 2)
         nugget, power = math.exp(parameters[_NUGGET]), parameters[_POWER]
         oblique = _RIDGE_UNIT * ridge if _has_ridge(points) else None
         prior = Prior(self.kernel, trend, np.exp(log_lengths), nugget, power, oblique)
         return Kriging(prior, points, warp(outputs)), warp
 
-    def fit(
-        self, points: Floats, outputs: Floats, start: Floats | None, rng: np.random.Generator
-    ) -> Floats:
-        """The best parameters near `start`, and near fresh starts while those are cheap."""
-        starts = [] if start is None else [start]
-        if start is None or len(points) < 100 or rng.random() < 0.2:
+    def fit(self, points: Floats, outputs: Floats, last: Floats | None, rng: Generator) -> Floats:
+        """Return the best parameters found from fresh starts, and from those of the last fit."""
+        starts = [] if last is None else [last]
+        if last is None or len(points) < _ALWAYS_RESTART_BELOW or rng.random() < _RESTART_CHANCE:
             some = rng.permutation(len(points))[:_POINTS_FOR_STARTS]
-            fresh = [
-                self._descend(self._start(points, length, rng), points[some], outputs[some])
-                for length in ((0.5, 2, 6) if start is None else (math.exp(rng.uniform(-1, 2)),))
-            ]
-            starts.append(min(fresh, key=lambda found: found.fun).x)
+            lengths = [math.exp(rng.uniform(*_RESTART_LOG_LENGTHS))] if starts else _START_LENGTHS
+            fresh = [self._start(points, length, rng) for length in lengths]
+            starts.append(self._best_from(fresh, points[some], outputs[some]))
         if len(points) > _POINTS_FOR_STARTS:
             starts = [min(starts, key=lambda x: self.loss(x, points, outputs)[0])]
-        return min((self._descend(x, points, outputs) for x in starts), key=lambda f: f.fun).x
+        return self._best_from(starts, points, outputs)
 
-    def _start(self, points: Floats, length: float, rng: np.random.Generator) -> Floats:
-        lengths = np.log(length * _extent(points)) + 0.2 * rng.standard_normal(points.shape[1])
-        scale = _LINEAR_SCALE if self.criterion == "leave-one-out" else 1.0
-        ridge = 0.3 * rng.standard_normal(points.shape[1])  # At 0 its gradient vanishes.
-        return np.concatenate([lengths, ridge, [math.log(1e-7), 1.9, 0.0, scale]])
+    def _start(self, points: Floats, length: float, rng: Generator) -> Floats:
+        """Return random parameters whose lengths are near this multiple of the points' extent."""
+        noise = rng.standard_normal((2, points.shape[1]))
+        lengths = np.log(length * _extent(points)) + _LENGTH_JITTER * noise[0]
+        scale = _LINEAR_SCALE if self.criterion == "leave-one-out" else _START_SCALE
+        return np.r_[lengths, _RIDGE_JITTER * noise[1], _START_NUGGET, _START_POWER, 0.0, scale]
 
-    def _descend(self, start: Floats, points: Floats, outputs: Floats) -> optimize.OptimizeResult:
-        bounds = [(math.log(e / 50), math.log(e * 300)) for e in _extent(points)]
-        bounds += [(-100.0, 100.0)] * points.shape[1]
-        bounds += [(_LEAST_NUGGET, 0.0), (0.5, 2.0), (-10.0, 10.0), (-12.0, _LINEAR_SCALE)]
-        options = {"maxfun": 60 if len(points) < 300 else 30, "ftol": 1e-5}
-        start = np.clip(start, *np.transpose(bounds))
-        return optimize.minimize(
-            self.loss, start, (points, outputs), "L-BFGS-B", True, bounds=bounds, options=options
-        )
+    def _best_from(self, starts: list[Floats], points: Floats, outputs: Floats) -> Floats:
+        """Descend from each start, and return the parameters with the least loss."""
+        bounds = [(math.log(e / _SHRINK), math.log(e * _STRETCH)) for e in _extent(points)]
+        bounds += [(-_RIDGE_BOUND, _RIDGE_BOUND)] * points.shape[1] + _SCALAR_BOUNDS
+        evaluations = _EVALUATIONS if len(points) < _MANY_POINTS else _EVALUATIONS_IF_MANY
+        settings = {"bounds": bounds, "options": {"maxfun": evaluations, "ftol": _TOLERANCE}}
+        inside, data = np.clip(starts, *np.transpose(bounds)), (points, outputs)
+        found = [minimize(self.loss, x, data, "L-BFGS-B", jac=True, **settings) for x in inside]
+        return min(found, key=lambda result: result.fun).x
 
     def loss(self, parameters: Floats, points: Floats, outputs: Floats) -> tuple[float, Floats]:
-        """The criterion, on the scale of minus a log likelihood, and its gradient."""
-        process, warp = self.build(parameters, points, outputs)
-        gradient = np.zeros_like(parameters)
+        """Return the loss with its priors, and its gradient with respect to the parameters."""
+        (process, warp), dimension = self.build(parameters, points, outputs), points.shape[1]
+        # `usual` is the mode of the priors. A parameter that has none is left at its own value.
+        gradient, usual = np.zeros_like(parameters), parameters.copy()
+        usual[:dimension], usual[_NUGGET] = np.log(_USUAL_LENGTH * _extent(points)), _LEAST_NUGGET
         if self.criterion == "likelihood":
             loss, matrix = _likelihood(process)
             loss += _warp_terms(process, warp, outputs, gradient)
+            usual[_CENTRE], usual[_SCALE] = 0, max(_USUAL_SCALE, parameters[_SCALE])
         else:
             loss, matrix = _leave_one_out(process)
 
         r, power, scaled = process.distances, parameters[_POWER], process.scaled
         slopes = matrix * decay(self.kernel, r, power)
         np.fill_diagonal(slopes, 0)
-        pulled, dimension = slopes.sum(1)[:, None] * scaled - slopes @ scaled, points.shape[1]
+        pulled = slopes.sum(1)[:, None] * scaled - slopes @ scaled
         gradient[:dimension] = 2 * np.sum(scaled * pulled, axis=0)[:dimension]
         if _has_ridge(points):
             gradient[dimension:_NUGGET] = -2 * _RIDGE_UNIT * pulled[:, -1] @ points
+            usual[dimension:_NUGGET] = 0
         gradient[_NUGGET] = process.nugget * np.trace(matrix)
         if self.kernel == "power-exponential":
-            change = -correlation(self.kernel, r, power) * r**power * np.log(np.maximum(r, 1e-300))
+            change = -correlation(self.kernel, r, power) * r**power * np.log(np.maximum(r, TINY))
             gradient[_POWER] = np.sum(matrix * change)
 
-        # Weak priors, which keep a handful of points from choosing absurd values: lengths near
-        # the points' extent, no ridge, a small nugget, and a warp that is close to linear.
-        usual = np.concatenate([np.log(2 * _extent(points)), np.zeros(dimension), parameters[-4:]])
-        width = np.concatenate([np.full(dimension, 1.5), np.full(dimension, 1.5), [8, 1, 2, 1.5]])
-        usual[_NUGGET] = _LEAST_NUGGET
-        if not _has_ridge(points):
-            usual[dimension:_NUGGET] = parameters[dimension:_NUGGET]
-        if self.criterion == "likelihood":
-            usual[_CENTRE], usual[_SCALE] = 0, max(2, parameters[_SCALE])
+        width = np.append(np.full(2 * dimension, _PRIOR_WIDTH), _SCALAR_WIDTHS)
         pull = (parameters - usual) / width
         return float(loss + pull @ pull / 2), gradient + pull / width
 
 
 def _has_ridge(points: Floats) -> bool:
-    """With fewer points a ridge fits chance patterns, and makes the process overconfident."""
-    return points.shape[1] > 1 and len(points) >= min(_POINTS_FOR_STARTS, 12 * points.shape[1])
+    """Tell whether there are enough points to fit a ridge. The subset for starts always has."""
+    count, dimension = points.shape
+    return dimension > 1 and count >= min(_POINTS_FOR_STARTS, _RIDGE_POINTS_PER_INPUT * dimension)
 
 
 def _extent(points: Floats) -> Floats:
+    """Return the points' standard deviation along each input, or the input's own if it is more."""
     return np.maximum(points.std(axis=0), 1.0)
 
 
 def _centre_and_spread(outputs: Floats) -> tuple[float, float]:
+    """Return the median of the outputs, and a measure of their spread that is never 0."""
     centre = float(np.median(outputs))
-    deviations = np.abs(outputs - centre)
-    return centre, float(np.quantile(deviations, 0.9) or deviations.max() or abs(centre) or 1.0)
+    gaps = np.abs(outputs - centre)
+    return centre, float(np.quantile(gaps, _SPREAD_QUANTILE) or gaps.max() or abs(centre) or 1.0)
 
 
 def _likelihood(process: Kriging) -> tuple[float, Floats]:
+    """Return minus the restricted log likelihood of the warped outputs, and its matrix W."""
     loss = (process.freedom * math.log(process.variance) + process.log_determinant) / 2
-    return loss, (
-        process.precision - np.outer(process.weights, process.weights) / process.variance
-    ) / 2
+    fitted = np.outer(process.weights, process.weights) / process.variance
+    return loss, (process.precision - fitted) / 2
 
 
 def _leave_one_out(process: Kriging) -> tuple[float, Floats]:
+    """Return the leave-one-out loss, and its matrix W."""
     errors, precision = process.leave_one_out()[0], process.precision
-    squares, ratios = max(float(errors @ errors), 1e-200), errors / np.diag(precision)
+    squares, ratios = max(float(errors @ errors), LEAST_VARIANCE), errors / np.diag(precision)
     cross = np.outer(precision @ ratios, process.weights)
     matrix = (precision * (ratios * errors)) @ precision - (cross + cross.T) / 2
     return len(errors) / 2 * math.log(squares), len(errors) / squares * matrix
 
 
 def _warp_terms(process: Kriging, warp: Warp, outputs: Floats, gradient: Floats) -> float:
-    """Minus the log of the warp's Jacobian. Also fills in the gradient for the warp."""
-    u = (outputs - warp.centre) / warp.scale
+    """Return minus the log of the warp's Jacobian, and fill in the warp's part of the gradient."""
+    u, spread = (outputs - warp.centre) / warp.scale, _centre_and_spread(outputs)[1]
     root, share = np.hypot(1, u), process.freedom / len(u)
     by_u = process.weights / process.variance / root + share * u / root / root
-    gradient[_CENTRE] = -by_u.sum() * _centre_and_spread(outputs)[1] / warp.scale
+    gradient[_CENTRE] = -by_u.sum() * spread / warp.scale
     gradient[_SCALE] = process.freedom - by_u @ u
-    scale = warp.scale / _centre_and_spread(outputs)[1]
-    return share * float(np.log(root).sum()) + process.freedom * math.log(scale)
+    return share * float(np.log(root).sum()) + process.freedom * math.log(warp.scale / spread)

@@ -1,4 +1,12 @@
-"""Kriging as the surrogate, and one turn of learning with it."""
+"""Kriging as the surrogate, and one iteration of learning with it.
+
+An iteration fits the process (`fitting`), draws a candidate population from it, and chooses the
+next simulations among the candidates (`criteria`). It also reports the present estimate and its
+errors, from which the loop decides when to stop.
+
+Kriging suits a smooth model of few inputs. On a rough one its variance understates its errors,
+which `Kriged.appraise` looks for by leaving out one simulation at a time.
+"""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -7,19 +15,33 @@ import numpy as np
 
 from hpc_rare.core import Floats, State
 from hpc_rare.core.streams import stream
-from hpc_rare.surrogates.candidates import Candidates, Sample, posterior, survey
+from hpc_rare.surrogates.candidates import Candidates, Sample, draw_candidates
 from hpc_rare.surrogates.chaos.polynomials import Chaos
+from hpc_rare.surrogates.estimate import posterior
 from hpc_rare.surrogates.kriging.criteria import choose
 from hpc_rare.surrogates.kriging.fitting import Family
 from hpc_rare.surrogates.learner import Iteration, Learner
-from hpc_rare.surrogates.surrogate import Features, Simulations, Surrogate
+from hpc_rare.surrogates.surrogate import TINY, Features, GaussianSurrogate, Simulations
 
-_POPULATION = 100_000
-_FAILURES = 200
-"""A Monte Carlo population serves if it holds this many."""
+_POPULATION, _PILOT, _FEWEST_FAILURES = 100_000, 10_000, 200
+"""A Monte Carlo population serves if it holds 200 failures, for a sampling error of 7%. A pilot
+sample is enough to see that the event is too rare for that."""
+_FEWEST_DRAWS, _DRAWS_PER_POINT = 6000, 20
+"""The size of an iteration's candidate population. It is small, since it only guides the choice."""
+_LEAST_EXPLAINED, _MOST_ERROR_RATIO, _NEAR_ONE_IN, _FEWEST_NEAR = 0.9, 3, 3, 10
+"""Rules of thumb for a poor fit. The ratio of errors is taken over the third of the simulations
+nearest to the level, but over ten at least, since on fewer it would be mere noise."""
+_TREND_DEGREE, _MOST_TREND_TERMS, _POINTS_PER_TREND_TERM = 4, 60, 4
+"""A polynomial trend is kept small, so that most of the data are left to fit the process."""
+_WITHIN_TWO_DEVIATIONS = 0.47725
+"""Phi(2) - 1/2. A chance of failure this close to a half means U < 2, the rule of AK-MCS."""
+_SLOPE_STEP = 1.25
+"""The factor on the probability in a finite difference, wide enough to smooth over the sample."""
 
 
-class Kriged(Surrogate):
+class Kriged(GaussianSurrogate):
+    """The member of a kriging family that has these parameters, given the simulations."""
+
     def __init__(self, features: Features, known: Simulations, family: Family, parameters: Floats):
         self.process, warp = family.build(parameters, *known.sound)
         super().__init__(features, known, warp)
@@ -31,27 +53,34 @@ class Kriged(Surrogate):
         return self.process.covariance(self.features.of_normal(normal))
 
     def appraise(self, level: float) -> tuple[State, list[str]]:
-        """By leave-one-out: the share of variance explained, and errors over claimed errors.
+        """Add two leave-one-out diagnostics, and a warning if either is poor.
 
-        The second is taken over the third of the simulations nearest to the level.
+        "explained" is the share of the variance that is explained. "error_ratio" is the root mean
+        square of the errors over the claimed errors, among the simulations near the level.
         """
         (details, warnings), values = super().appraise(level), self.process.values
         errors, deviations = self.process.leave_one_out()
-        near = np.argsort(np.abs(values - level), kind="stable")[: max(10, len(values) // 3)]
+        closest = np.argsort(np.abs(values - level), kind="stable")
+        near = closest[: max(_FEWEST_NEAR, len(values) // _NEAR_ONE_IN)]
         explained = 1 - float(np.mean(errors**2) / values.var()) if values.var() else 0.0
         ratio = float(np.sqrt(np.mean((errors / deviations)[near] ** 2)))
-        poor = (
-            f"The surrogate is poor: left out one at a time, the simulations are "
-            f"{explained:.0%} explained, with errors {ratio:.1f} times what it claims. "
-            "Raise method.calls, or use `walks` if the model is not smooth."
-        )
-        details |= {"explained": explained, "error_ratio": ratio}
-        return details, [poor] * (explained < 0.9 or ratio > 3) + warnings
+        if explained < _LEAST_EXPLAINED or ratio > _MOST_ERROR_RATIO:
+            warnings.insert(0, _POOR.format(explained, ratio))
+        return details | {"explained": explained, "error_ratio": ratio}, warnings
 
 
 @dataclass(frozen=True, kw_only=True)
 class KrigingLearner(Learner):
-    """With a `population` seed, turns work on one Monte Carlo sample where the event allows."""
+    """The learner of `bmp`, `ak-mcs`, `bss` and `meta-is`.
+
+    Attributes
+    ----------
+    family : Family
+        The kernel, the trend and the way to fit them.
+    population : int or None
+        The seed of a plain Monte Carlo population. If it is given, every iteration takes its
+        candidates from that one population, unless the event is too rare for it.
+    """
 
     family: Family = field(default_factory=Family)
     population: int | None = None
@@ -59,67 +88,77 @@ class KrigingLearner(Learner):
     def surrogate(self, points: Floats, outputs: Floats, fitted: State) -> Kriged:
         return Kriged(*self._prepare(points, outputs), fitted["parameters"])
 
-    def fit(self, turn: Iteration) -> tuple[Kriged, Floats]:
-        features, known, family = self._prepare(turn.points, turn.outputs)
-        parameters = family.fit(*known.sound, turn.last.get("parameters"), turn.rng)
-        return Kriged(features, known, family, parameters), parameters
-
     def _prepare(self, points: Floats, outputs: Floats) -> tuple[Features, Simulations, Family]:
+        """Return the data of a fit, and the family with any "pce" trend fitted to them."""
         features, family = Features(self.space), self.family
         known = self.simulations(points, outputs, features)
         if family.trend == "pce":
-            most_terms = min(60, len(known.sound[1]) // 4)
-            family = replace(family, trend=Chaos.fit(features, *known.sound, 4, most_terms).basis)
+            terms = min(_MOST_TREND_TERMS, len(known.sound[1]) // _POINTS_PER_TREND_TERM)
+            family = replace(family, trend=Chaos.fit(features, known, _TREND_DEGREE, terms).basis)
         return features, known, family
 
-    def take(self, turn: Iteration) -> State:
-        (surrogate, parameters), rng = self.fit(turn), turn.rng
-        found = self._population(surrogate)
-        found = found or survey(surrogate, self.goal, self.walks, max(6000, 20 * turn.count), rng)
-        sample, levels = found.sample, self._levels(surrogate, found)
-        chosen = choose(surrogate, sample, levels, turn.criterion, turn.count, rng)
+    def take(self, iteration: Iteration) -> State:
+        """Run an iteration; see `Learner.take`.
 
-        estimate, cov = posterior(surrogate, sample, levels[-1], rng)
-        ratio = surrogate.appraise(levels[-1])[0]["error_ratio"]
+        The fit is stored as "parameters". Two further figures are shares of the probability:
+        "misclassified" is the mass expected on the wrong side, and "in_margin" that with U < 2.
+        """
+        features, known, family = self._prepare(iteration.points, iteration.outputs)
+        count, rng, goal = iteration.count, iteration.rng, self.goal
+        parameters = family.fit(*known.sound, iteration.last.get("parameters"), rng)
+        kriged = Kriged(features, known, family, parameters)
+        draws = max(_FEWEST_DRAWS, _DRAWS_PER_POINT * count)
+        found = self._monte_carlo(kriged) or draw_candidates(kriged, goal, self.walks, draws, rng)
+        sample, levels = found.sample, self._levels(kriged, found)
+        chosen = choose(kriged, sample, levels, iteration.criterion, count, rng)
+
+        estimate, cov = posterior(kriged, sample, levels[-1], rng)
+        ratio = kriged.appraise(levels[-1])[0]["error_ratio"]
         cov = cov * max(1.0, ratio) if found.reached else math.inf
-        if self.goal.probability is not None:
-            estimate = self.goal.sign * float(surrogate.warp.inverse(levels[-1]))
-            cov *= _quantile_sensitivity(surrogate, sample, self.goal.probability)
-        exceedance, mass = sample.exceedance(levels[-1]), sample.probability(levels[-1]) + 1e-300
+        if goal.probability is not None:
+            estimate = goal.sign * float(kriged.warp.inverse(levels[-1]))
+            cov *= _quantile_sensitivity(kriged, sample, goal.probability)
+        exceedance, mass = sample.exceedance(levels[-1]), sample.probability(levels[-1]) + TINY
+        in_margin = np.abs(exceedance - 0.5) < _WITHIN_TWO_DEVIATIONS
         return {
             "parameters": parameters,
             "estimate": estimate,
             "cov": cov,
             "noise": sample.sampling_cov(levels[-1]),
-            # As shares of the probability: what is expected to be misclassified, and has U < 2.
             "misclassified": float(sample.weight @ np.minimum(exceedance, 1 - exceedance)) / mass,
-            "in_margin": float(sample.weight @ (np.abs(exceedance - 0.5) < 0.47725)) / mass,
+            "in_margin": float(sample.weight @ in_margin) / mass,
             "points": self.space.to_physical(chosen),
         }
 
-    def _population(self, surrogate: Kriged) -> Candidates | None:
+    def _monte_carlo(self, surrogate: Kriged) -> Candidates | None:
+        """Return the Monte Carlo population, if there is one and it holds enough failures."""
         if self.population is None or not self.goal.thresholds:
             return None
-        level = float(surrogate.warp(self.goal.level))
-        for size in (_POPULATION // 10, _POPULATION):  # A tenth is enough to see that it is rare.
-            shape = size, self.space.dimension
-            normal = stream(self.population, "population").standard_normal(shape)
+        level, dimension = float(surrogate.warp(self.goal.level)), self.space.dimension
+        for size in (_PILOT, _POPULATION):
+            normal = stream(self.population, "population").standard_normal((size, dimension))
             sample = Sample.of(surrogate, normal, np.full(size, 1 / size))
-            if (mass := sample.probability(level)) * _POPULATION < _FAILURES:
+            if (mass := sample.probability(level)) * _POPULATION < _FEWEST_FAILURES:
                 return None
         return Candidates(sample, level, True, math.log(mass), 1 / (mass * _POPULATION))
 
     def _levels(self, surrogate: Kriged, found: Candidates) -> list[float]:
-        """The goal's warped levels, rising, as far as the surrogate lets walks reach them."""
+        """Return the goal's warped levels in rising order, capped where the walks ended."""
         if self.goal.probability is not None:
             return [found.sample.level_of(self.goal.probability)]
         levels = surrogate.warp(self.goal.sign * np.array(self.goal.thresholds))
         return np.unique(np.minimum(levels, found.level)).tolist()
 
 
-def _quantile_sensitivity(surrogate: Surrogate, sample: Sample, probability: float) -> float:
-    """The quantile's relative change for a unit change in the log of the probability."""
-    high, low = (
-        float(surrogate.warp.inverse(sample.level_of(probability * f))) for f in (0.8, 1.25)
-    )
-    return float((high - low) / math.log(1.25**2) / max(abs(high + low) / 2, 1e-300))
+def _quantile_sensitivity(surrogate: Kriged, sample: Sample, probability: float) -> float:
+    """Return the quantile's relative change for a unit change in the log of the probability."""
+    levels = (sample.level_of(probability * factor) for factor in (1 / _SLOPE_STEP, _SLOPE_STEP))
+    high, low = (float(surrogate.warp.inverse(level)) for level in levels)
+    return (high - low) / math.log(_SLOPE_STEP**2) / max(abs(high + low) / 2, TINY)
+
+
+_POOR = (
+    "The surrogate is poor: left out one at a time, the simulations are {:.0%} explained, with "
+    "errors {:.1f} times what it claims. Raise method.calls, or use `walks` if the model is not "
+    "smooth."
+)

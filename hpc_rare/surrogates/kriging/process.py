@@ -1,10 +1,18 @@
 """Kriging: a Gaussian process, given the simulations (Walter 2016, section 2.1.4).
 
-scikit-learn's has no trend, and predicts too slowly to run walks on. The tests compare the two.
+The values y at n points are taken to be a trend ``F b`` plus a stationary Gaussian process with
+correlation matrix K. At a new point with trend functions f and correlations k to those points::
 
-The process models a rising function of the output, the `Warp`, so that outputs which span
-orders of magnitude do not break its assumption of one variance everywhere. Events are
-unchanged by it, and everything here is on that warped scale.
+    mean = f' b + k' inv(K) (y - F b)
+    variance = s^2 (1 - k' inv(K) k + u' inv(F' inv(K) F) u),  where u = f - F' inv(K) k
+
+The coefficients b come from generalised least squares, and the last term is their uncertainty.
+The variance s^2 is one number for the whole space, so the errors are misjudged if the model is far
+rougher in one region than in another. For that reason the values here are outputs that have been
+through a `Warp`, which tames those that span orders of magnitude.
+
+scikit-learn's process has no trend, and predicts too slowly to run walks on. The tests compare the
+two.
 """
 
 from dataclasses import dataclass
@@ -16,43 +24,47 @@ from scipy.spatial.distance import cdist
 
 from hpc_rare.core import Floats
 from hpc_rare.surrogates.kriging.covariance import Trend, basis, correlation, distances
+from hpc_rare.surrogates.surrogate import TINY, factorise
 
-_BLOCK = 40_000
-"""Correlations computed at a time, so that they stay in the processor's cache."""
-
-
-@dataclass(frozen=True)
-class Warp:
-    """``asinh((y - centre) / scale)``: linear near the centre, logarithmic far from it."""
-
-    centre: float
-    scale: float
-
-    def __call__(self, outputs: Floats | float) -> Floats:
-        return np.arcsinh((np.asarray(outputs) - self.centre) / self.scale)
-
-    def inverse(self, values: Floats | float) -> Floats:
-        return self.centre + self.scale * np.sinh(np.clip(values, -700, 700))
+LEAST_VARIANCE = 1e-200
+"""Values that the trend fits exactly have no variance. This floor keeps its logarithm finite."""
+_BLOCK, _FEWEST_ROWS = 40_000, 128
+"""Predictions compute this many correlations at a time, so that they stay in the processor's cache,
+but for enough points that the matrix products stay efficient."""
+_RANK_TOLERANCE = 1e-9
+"""A trend direction whose singular value is below this share of the largest is rounding error."""
 
 
 @dataclass(frozen=True)
 class Prior:
     """The process before any data, except for its variance and its trend's coefficients.
 
-    Besides one length an input, it can vary faster along one oblique direction, `ridge`: models
-    often turn on a ratio or a difference of inputs. `nugget` is the share of the variance that
-    is roughness too fine for the kernel.
+    Attributes
+    ----------
+    kernel : str
+        The name of the correlation kernel.
+    trend : str or callable
+        The functions whose combination is the mean.
+    lengths : (d,) array
+        The correlation length along each input.
+    nugget : float
+        The share of the variance that is roughness too fine for the kernel.
+    power : float
+        The exponent of the "power-exponential" kernel.
+    ridge : (d,) array or None
+        One oblique direction along which the process varies faster, since models often depend on
+        a ratio or a difference of inputs.
     """
 
     kernel: str
     trend: Trend
     lengths: Floats
-    nugget: float = 1e-10
+    nugget: float
     power: float = 2.0
     ridge: Floats | None = None
 
     def scale(self, points: Floats) -> Floats:
-        """Coordinates in which the kernel depends on plain distance."""
+        """Map ``(n, d)`` points to coordinates in which the kernel depends on plain distance."""
         scaled = points / self.lengths
         return scaled if self.ridge is None else np.column_stack([scaled, points @ self.ridge])
 
@@ -62,8 +74,12 @@ class Kriging:
 
     Attributes
     ----------
+    weights : (n,) array
+        The vector ``inv(K) (y - F b)``, which weighs the correlations in the mean.
+    freedom : int
+        The number of points less the number of trend functions.
     variance : float
-        The process's own, by restricted maximum likelihood.
+        The variance of the process, by restricted maximum likelihood.
     log_determinant : float
         The part of that likelihood, times -2, that does not depend on the values.
     """
@@ -72,16 +88,15 @@ class Kriging:
         self.prior, self.points, self.values = prior, points, values
         self.scaled = prior.scale(points)
         self.distances = cdist(self.scaled, self.scaled)
-        self.nugget, factor = factorise(
-            correlation(prior.kernel, self.distances, prior.power), prior.nugget
-        )
+        matrix = correlation(prior.kernel, self.distances, prior.power)
+        self.nugget, factor = factorise(matrix, prior.nugget)
         self._whiten = linalg.lapack.dtrtri(factor, lower=1)[0]
 
         # In whitened coordinates the trend is ordinary least squares. The SVD drops any of its
         # functions that the points cannot tell apart.
         self._offset = float(values.mean()) if prior.trend == "none" else 0.0
         left, sizes, right = np.linalg.svd(self._whiten @ basis(prior.trend, points), False)
-        kept = sizes > 1e-9 * sizes.max(initial=0)
+        kept = sizes > _RANK_TOLERANCE * sizes.max(initial=0)
         self._trend_space, self._to_trend = left[:, kept], right[kept].T / sizes[kept]
         white = self._whiten @ (values - self._offset)
         along = self._trend_space.T @ white
@@ -89,7 +104,7 @@ class Kriging:
         self._coefficients, self.weights = self._to_trend @ along, self._whiten.T @ residual
 
         self.freedom = max(1, len(points) - len(along))
-        self.variance = max(float(residual @ residual) / self.freedom, 1e-200)
+        self.variance = max(float(residual @ residual) / self.freedom, LEAST_VARIANCE)
         self.log_determinant = 2 * (np.log(np.diag(factor)).sum() + np.log(sizes[kept]).sum())
 
     @cached_property
@@ -100,14 +115,14 @@ class Kriging:
         return lower + np.tril(lower, -1).T - trend @ trend.T
 
     def leave_one_out(self) -> tuple[Floats, Floats]:
-        """Each value less its prediction from the others, and that prediction's deviation."""
-        diagonal = np.maximum(np.diag(self.precision), 1e-300)
+        """Return each value less its prediction from the others, and the claimed deviation."""
+        diagonal = np.maximum(np.diag(self.precision), TINY)
         return self.weights / diagonal, np.sqrt(self.variance / diagonal)
 
     def predict(self, points: Floats) -> tuple[Floats, Floats]:
-        """The mean and standard deviation at ``(m, d)`` points."""
+        """Return the ``(m,)`` mean and standard deviation at ``(m, d)`` points."""
         mean, variance = np.empty(len(points)), np.empty(len(points))
-        block = max(128, _BLOCK // len(self.points))
+        block = max(_FEWEST_ROWS, _BLOCK // len(self.points))
         for start in range(0, len(points), block):
             rows = slice(start, start + block)
             mean[rows], known, unknown = self._parts(points[rows])
@@ -116,7 +131,7 @@ class Kriging:
         return mean, np.sqrt(self.variance * (np.maximum(1 + variance, 0) + self.nugget))
 
     def covariance(self, points: Floats) -> Floats:
-        """Between the values at ``(m, d)`` points, ``(m, m)``."""
+        """Return the ``(m, m)`` covariance between the values at ``(m, d)`` points."""
         _, known, unknown = self._parts(points)
         scaled, prior = self.prior.scale(points), self.prior
         matrix = correlation(prior.kernel, cdist(scaled, scaled), prior.power)
@@ -125,7 +140,7 @@ class Kriging:
         return self.variance * matrix
 
     def _parts(self, points: Floats) -> tuple[Floats, Floats, Floats]:
-        """The mean; and factors of what the data explain, and of the trend's own uncertainty."""
+        """Return the mean, and factors of the variance that the data remove and the trend adds."""
         prior, functions = self.prior, basis(self.prior.trend, points)
         near = correlation(prior.kernel, distances(prior.scale(points), self.scaled), prior.power)
         mean = self._offset + functions @ self._coefficients + near @ self.weights
@@ -134,16 +149,9 @@ class Kriging:
 
 
 def observe(covariance: Floats, index: int) -> Floats:
-    """The covariance once the value at `index` is known, whatever it is: the kriging update."""
-    column = covariance[:, index] / np.sqrt(max(covariance[index, index], 1e-300))
+    """Return what is left of an ``(m, m)`` covariance once the value at `index` is known.
+
+    This is the kriging update. It does not depend on the value, so it can precede the simulation.
+    """
+    column = covariance[:, index] / np.sqrt(max(covariance[index, index], TINY))
     return covariance - np.outer(column, column)
-
-
-def factorise(matrix: Floats, nugget: float) -> tuple[float, Floats]:
-    """The Cholesky factor, with the nugget raised until nearly equal points allow one."""
-    while True:
-        np.fill_diagonal(matrix, 1 + nugget)
-        factor, failed = linalg.lapack.dpotrf(matrix, lower=1, clean=1)
-        if not failed or nugget > 1:
-            return nugget, factor
-        nugget = max(10 * nugget, 1e-12)

@@ -1,8 +1,16 @@
 """A support vector machine as the surrogate, trained on one level after another.
 
-This is the scheme of Bourinet and Deheeger (Walter 2016, sections 2.1.2, 2.2.2 and 2.3.3). A few
-simulations drawn above the present level set the next one. The classifier for that level is then
-sharpened by simulations spread over its margin, the points where its decision is within 1 of 0.
+This is the scheme of Bourinet and Deheeger (Walter 2016, sections 2.1.2, 2.2.2 and 2.3.3). The
+machine learns only on which side of a level each simulation lies. Its decision function is::
+
+    f(x) = b + sum_i a_i exp(-gamma |x - x_i|^2)
+
+A point is classed as above where f is positive, and lies in the margin where ``|f| < 1``. A few
+pilot points, drawn above the present level, set the next one. The classifier for that level is
+then sharpened by simulations spread over its margin, and so on up to the goal.
+
+The model need not be smooth, but the sides alone tell little, so this takes several times the
+calls of kriging. The margin is only a rough measure of the error.
 """
 
 import math
@@ -11,40 +19,58 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.spatial.distance import cdist
+from numpy.random import Generator
 
 from hpc_rare.core import Floats, State
 from hpc_rare.core.streams import resample
-from hpc_rare.surrogates.candidates import Candidates, Sample, weighted_sample
-from hpc_rare.surrogates.designs import uniform_in_ball
-from hpc_rare.surrogates.kriging.criteria import spread_over
-from hpc_rare.surrogates.kriging.process import Warp
+from hpc_rare.densities.unit_mixture import draw_around
+from hpc_rare.surrogates.candidates import Candidates, Sample, spread_over
+from hpc_rare.surrogates.designs import farthest_first, uniform_in_ball
 from hpc_rare.surrogates.learner import Iteration, Learner
-from hpc_rare.surrogates.surrogate import Features, Simulations, Surrogate, rough_allowance
+from hpc_rare.surrogates.surrogate import ROUGH_ERROR, TINY, Features, Simulations, Surrogate, Warp
 
-_PASSING = 0.2
-"""The share of one level's domain that lies above the next."""
-_EXPLORING = 0.2
-"""The share of turns at the goal that look for failure modes away from the margin."""
-_CENTRES = 200
+_PASSING, _FEWEST_PER_STAGE, _STAGE_PER_INPUT = 0.2, 12, 3
+"""A fifth of one level's domain lies above the next, so that a dozen pilot points can place it. As
+many simulations refine each margin. Both numbers grow with the number of inputs."""
+_EXPLORING, _FEWEST_TO_EXPLORE, _EXPLORED_PER_POINT = 0.2, 1000, 2
+"""The share of iterations at the goal that look for failure modes away from the margin, which the
+margin would never lead to, and the number of random points among which they choose."""
+_CENTRES, _SCATTERED_CENTRES = 200, 25
+"""The importance density has centres in the classifier's domain, and a few anywhere in the ball so
+that it can find a new part of that domain."""
+_ADAPTING_DRAWS, _DRAWS = (3000, 3000), 8000
+"""Two small samples move the centres to the present domain, before the one that is used."""
+_OFF_MARGIN = 1e-9
+"""The weight of a point outside the margin, which counts only when the margin is empty."""
+_PENALTY, _MOST_SOLVER_STEPS = 1e6, 300_000
+"""The labels are exact, so the margin is made hard. That can slow the solver, hence the cap."""
+_GAMMAS, _FOLDS, _RETUNING = (0.02, 0.06, 0.2, 0.6), 4, 0.2
+"""A coarse grid of kernel coefficients, to be divided by the root of the dimension. Choosing by
+cross-validation is costly, so it is done at each new level and then in a share of iterations."""
+_STEP_SCALE = 1e-100
+"""A warp with this scale is a step: it maps the level to 0, and any other output far from 0."""
 
 
 def _machine(gamma: float) -> Any:
+    """Return an unfitted machine. scikit-learn is slow to import, so that waits until here."""
     from sklearn.svm import SVC
 
-    return SVC(C=1e6, gamma=gamma, max_iter=300_000)  # The labels are exact: a hard margin.
+    return SVC(C=_PENALTY, gamma=gamma, max_iter=_MOST_SOLVER_STEPS)
 
 
 class Classifier(Surrogate):
-    """Its warped level is the machine's decision, which is 0 at `level` and means nothing else."""
+    """A machine with the kernel coefficient `gamma`, trained to tell which points exceed `level`.
+
+    It predicts its decision function, which is 0 at that level and says nothing about any other.
+    """
 
     needs_smoothness = False
 
     def __init__(self, features: Features, known: Simulations, level: float, gamma: float):
-        super().__init__(features, known, Warp(level, 1e-100))
+        super().__init__(features, known, Warp(level, _STEP_SCALE))
         points, levels = known.sound
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # That it stopped early, which a margin survives.
+        # The solver warns when it stops early, but its margin is still of use.
+        with warnings.catch_warnings(action="ignore"):
             self._machine = _machine(gamma).fit(points, levels > level)
 
     def predict(self, normal: Floats) -> tuple[Floats, Floats]:
@@ -52,113 +78,114 @@ class Classifier(Surrogate):
         return decision, np.zeros(len(normal))
 
     def slack(self, level: float) -> tuple[float, float]:
+        """Return the edges of the margin."""
         return -1.0, 1.0
 
     def appraise(self, level: float) -> tuple[State, list[str]]:
         details, warnings = super().appraise(level)
         details["support_vectors"] = len(self._machine.support_)
-        return details, [rough_allowance("classifier"), *warnings]
+        return details, [ROUGH_ERROR.format("classifier"), *warnings]
 
 
 @dataclass(frozen=True, kw_only=True)
 class ClassifierLearner(Learner):
-    """A turn carries on its `level`, the `centres` of its sample, and what it has simulated there:
-    `refined` points in the margin, then `scouted` ones above the level."""
+    """The learner of `smart`. It takes the arguments of `Learner`."""
 
     def surrogate(self, points: Floats, outputs: Floats, fitted: State) -> Classifier:
         known = self.simulations(points, outputs, features := Features(self.space))
         return Classifier(features, known, fitted["level"], fitted["gamma"])
 
-    def take(self, turn: Iteration) -> State:
-        dimension, rng = self.space.dimension, turn.rng
-        state = {"level": -math.inf, "gamma": 0.0, "refined": 0, "scouted": 0, **turn.last}
+    def take(self, iteration: Iteration) -> State:
+        """Run an iteration; see `Learner.take`.
+
+        It passes on the present "level", the kernel's "gamma", and the "centres" of its importance
+        density. It also counts the simulations at that level: "refined" those in the margin, and
+        "scouted" the pilot points that follow them.
+        """
+        count, rng, outputs = iteration.count, iteration.rng, iteration.outputs
+        state = {"level": -math.inf, "gamma": 0.0, "refined": 0, "scouted": 0, **iteration.last}
         state |= {"estimate": 1.0, "cov": math.inf, "noise": 0.0}
-        stint = max(12, 3 * dimension)
-        known = self.simulations(turn.points, turn.outputs, features := Features(self.space))
-        if state["scouted"] >= stint or not turn.count:
-            scouts = self.goal.sign * turn.outputs[len(turn.outputs) - state["scouted"] :]
-            if (level := self._next_level(known, scouts, turn.count)) > state["level"]:
+        per_stage = max(_FEWEST_PER_STAGE, _STAGE_PER_INPUT * self.space.dimension)
+        known = self.simulations(iteration.points, outputs, features := Features(self.space))
+        if state["scouted"] >= per_stage or not count:
+            pilots = self.goal.sign * outputs[len(outputs) - state["scouted"] :]
+            if (level := self._next_level(known, pilots, count)) > state["level"]:
                 state |= {"level": level, "refined": 0, "scouted": 0}
         if state["level"] == -math.inf:
-            chosen = rng.standard_normal((turn.count, dimension))
-            state["scouted"] += turn.count
+            chosen = rng.standard_normal((count, self.space.dimension))
+            state["scouted"] += count
             return state | {"points": self.space.to_physical(chosen)}
 
-        if not state["refined"] or rng.random() < 0.2:
+        if not state["refined"] or rng.random() < _RETUNING:
             state["gamma"] = _best_gamma(known, state["level"])
         classifier = Classifier(features, known, state["level"], state["gamma"])
-        sample, state["centres"] = self._sample(classifier, state, 8000, rng)
+        sample, state["centres"] = self._sample(classifier, state, _DRAWS, rng)
         margin, final = np.abs(sample.mean) < 1, state["level"] == self.goal.level
-        chosen = sample.normal[:0]
-        if final and rng.random() < _EXPLORING:
-            chosen = _unexplored(classifier, state["centres"], turn.count, rng)
-        if not len(chosen) and (final or state["refined"] < stint):
-            chosen = spread_over(classifier, sample, np.where(margin, 1, 1e-9), turn.count, rng)
-            state["refined"] += turn.count
+        exploring = final and rng.random() < _EXPLORING
+        chosen = _unexplored(classifier, state["centres"], count, rng) if exploring else np.empty(0)
+        if not len(chosen) and (final or state["refined"] < per_stage):
+            chosen = spread_over(classifier, sample, np.maximum(margin, _OFF_MARGIN), count, rng)
+            state["refined"] += count
         if not len(chosen) and not final:
-            rows = resample(sample.weight * (sample.mean > 0), turn.count, rng)
+            rows = resample(sample.weight * (sample.mean > 0), count, rng)
             chosen = sample.normal[np.unique(rows)]
             state["scouted"] += len(chosen)
         state["estimate"], state["noise"] = sample.probability(0), sample.sampling_cov(0)
         if final and state["estimate"] > 0:
+            # The margin is taken to reach two standard errors to each side.
             state["cov"] = float(sample.weight @ margin) / state["estimate"] / 4
         return state | {"points": self.space.to_physical(chosen)}
 
-    def _next_level(self, known: Simulations, scouts: Floats, count: int) -> float:
-        """With no calls left it is the goal's. It must have simulations on both sides."""
+    def _next_level(self, known: Simulations, pilots: Floats, count: int) -> float:
+        """Return the level that the pilot points' levels suggest, or the goal's if calls ran out.
+
+        A classifier needs simulations on both sides. Without them the result is -inf.
+        """
         levels, level = known.sound[1], self.goal.level
-        if count and len(scouts := scouts[np.isfinite(scouts)]):
-            level = min(level, float(np.quantile(scouts, 1 - _PASSING)))
-        if level >= levels.max() and level < self.goal.level:
-            level = levels[levels < levels.max()].max()  # The scouts are on the highest step seen.
+        if count and len(pilots := pilots[np.isfinite(pilots)]):
+            level = min(level, float(np.quantile(pilots, 1 - _PASSING)))
+        if levels.max() <= level < self.goal.level:
+            level = levels[levels < levels.max()].max()  # The pilots are on the highest step seen.
         return float(level) if levels.min() <= level < levels.max() else -math.inf
 
     def _sample(
-        self, classifier: Surrogate, state: State, draws: int, rng: np.random.Generator
+        self, classifier: Surrogate, state: State, draws: int, rng: Generator
     ) -> tuple[Sample, Floats]:
-        """An importance sample whose centres follow the classifier's domain from turn to turn."""
-        dimension = self.space.dimension
-        centres = state.get("centres", np.zeros((_CENTRES, dimension)))
-        for size in (3000, 3000, draws):
-            anywhere = self.reach * uniform_in_ball(_CENTRES // 8, dimension, rng)
-            sample = weighted_sample(classifier, np.concatenate([centres, anywhere]), size, rng)
+        """Return an importance sample of the classifier's domain and margin, and new centres."""
+        centres = state.get("centres", np.zeros((_CENTRES, self.space.dimension)))
+        for size in (*_ADAPTING_DRAWS, draws):
+            anywhere = self.reach * uniform_in_ball(_SCATTERED_CENTRES, self.space.dimension, rng)
+            sample = Sample.of(classifier, *draw_around(np.vstack([centres, anywhere]), size, rng))
             if (chances := sample.weight * (sample.mean > -1)).any():
                 centres = sample.normal[resample(chances, _CENTRES, rng)]
         return sample, centres
 
     def candidates(
-        self, surrogate: Surrogate, fitted: State, draws: int, rng: np.random.Generator
+        self, surrogate: Surrogate, fitted: State, draws: int, rng: Generator
     ) -> Candidates:
+        """Draw around the last iteration's centres, since a classifier has no levels to walk up."""
         sample = self._sample(surrogate, fitted, draws, rng)[0]
-        return Candidates(sample, 0.0, True, math.log(sample.probability(0) + 1e-300), 1.0)
+        return Candidates(sample, 0.0, True, math.log(sample.probability(0) + TINY), 1.0)
 
 
-def _unexplored(
-    classifier: Classifier, centres: Floats, count: int, rng: np.random.Generator
-) -> Floats:
-    """Points far from every simulation, and a little further out than the known failures."""
+def _unexplored(classifier: Classifier, centres: Floats, count: int, rng: Generator) -> Floats:
+    """Return points far from every simulation, up to a standard deviation past known failures."""
     reach = 1 + np.median(np.linalg.norm(centres, axis=1))
-    normal = reach * uniform_in_ball(max(1000, 2 * count), centres.shape[1], rng)
-    features = classifier.features.of_normal(normal)
-    rows: list[np.intp] = []
-    apart = cdist(features, classifier.known.points).min(axis=1)
-    apart *= classifier.crash_nearby(normal) == 0
-    while len(rows) < count and apart.max() > 0:
-        rows.append(apart.argmax())
-        apart = np.minimum(apart, cdist(features, features[rows[-1:]])[:, 0])
-    return normal[np.array(rows, dtype=int)]
+    draws = max(_FEWEST_TO_EXPLORE, _EXPLORED_PER_POINT * count)
+    normal = reach * uniform_in_ball(draws, centres.shape[1], rng)
+    features, clear = classifier.features.of_normal(normal), classifier.crash_nearby(normal) == 0
+    return normal[clear][farthest_first(features[clear], classifier.known.points, count)]
 
 
 def _best_gamma(known: Simulations, level: float) -> float:
-    """The kernel's width that cross-validates best; among equals, the widest."""
+    """Return the kernel coefficient that cross-validates best. The widest kernel wins a tie."""
     from sklearn.model_selection import StratifiedKFold, cross_val_score
 
     points, levels = known.sound
-    choices, above = np.array([0.02, 0.06, 0.2, 0.6]) / points.shape[1] ** 0.5, levels > level
-    if (folds := min(4, above.sum(), (~above).sum())) < 2:
+    choices, above = np.array(_GAMMAS) / points.shape[1] ** 0.5, levels > level
+    if (folds := min(_FOLDS, above.sum(), (~above).sum())) < 2:
         return float(choices[1])
     splits = StratifiedKFold(int(folds), shuffle=True, random_state=0)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"):
         scores = [cross_val_score(_machine(g), points, above, cv=splits).mean() for g in choices]
     return float(choices[np.argmax(scores)])
