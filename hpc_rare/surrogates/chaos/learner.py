@@ -73,8 +73,7 @@ class Expansion(Surrogate):
 
     def appraise(self, level: float) -> tuple[State, list[str]]:
         details, warnings = self.describe()
-        warnings += super().appraise(level)[1]
-        return details, [ROUGH_ERROR.format("expansion"), *warnings]
+        return details, [ROUGH_ERROR.format("expansion"), *warnings, *super().appraise(level)[1]]
 
     def describe(self) -> tuple[State, list[str]]:
         """Return the details and warnings that hold for any goal, such as the Sobol indices."""

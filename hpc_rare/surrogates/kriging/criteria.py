@@ -30,7 +30,7 @@ from hpc_rare.core import Floats, Ints
 from hpc_rare.surrogates.candidates import Sample, spread_over, systematic_sample, untried
 from hpc_rare.surrogates.designs import uniform_in_ball
 from hpc_rare.surrogates.kriging.process import observe
-from hpc_rare.surrogates.surrogate import TINY, GaussianSurrogate
+from hpc_rare.surrogates.surrogate import TINY, GaussianSurrogate, Surrogate
 
 _LEVELS = 10
 """The I criteria sum over this many levels, evenly spaced in the logarithm of the probability."""
@@ -203,9 +203,7 @@ def choose(
     return sample.normal[rows[chosen]]
 
 
-def _over_a_ball(
-    surrogate: GaussianSurrogate, sample: Sample, level: float, rng: Generator
-) -> Sample:
+def _over_a_ball(surrogate: Surrogate, sample: Sample, level: float, rng: Generator) -> Sample:
     """Return a sample with equal weights, in a ball that reaches past the likely failures."""
     chances = sample.weight * sample.exceedance(level) + TINY
     reach = _BOUNDARY_OVERSHOOT + np.average(np.linalg.norm(sample.normal, axis=1), weights=chances)

@@ -38,6 +38,12 @@ _WITHIN_TWO_DEVIATIONS = 0.47725
 _SLOPE_STEP = 1.25
 """The factor on the probability in a finite difference, wide enough to smooth over the sample."""
 
+_POOR = (
+    "The surrogate is poor: left out one at a time, the simulations are {:.0%} explained, with "
+    "errors {:.1f} times what it claims. Raise method.calls, or use `walks` if the model is not "
+    "smooth."
+)
+
 
 class Kriged(GaussianSurrogate):
     """The member of a kriging family that has these parameters, given the simulations."""
@@ -155,10 +161,3 @@ def _quantile_sensitivity(surrogate: Kriged, sample: Sample, probability: float)
     levels = (sample.level_of(probability * factor) for factor in (1 / _SLOPE_STEP, _SLOPE_STEP))
     high, low = (float(surrogate.warp.inverse(level)) for level in levels)
     return (high - low) / math.log(_SLOPE_STEP**2) / max(abs(high + low) / 2, TINY)
-
-
-_POOR = (
-    "The surrogate is poor: left out one at a time, the simulations are {:.0%} explained, with "
-    "errors {:.1f} times what it claims. Raise method.calls, or use `walks` if the model is not "
-    "smooth."
-)
