@@ -52,7 +52,7 @@ class Outcome:
     """Outputs, NaN where the simulator failed, and the reason for each failure by row."""
 
     outputs: Floats
-    failures: dict[int, str] = field(default_factory=dict)
+    crashes: dict[int, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -117,4 +117,4 @@ class Model:
             elif self.stand_in is None:
                 raise ModelError(f"the model failed at {self.describe(points[row])}\n{reason}")
             else:
-                outcome.outputs[row], outcome.failures[row] = np.nan, reason
+                outcome.outputs[row], outcome.crashes[row] = np.nan, reason

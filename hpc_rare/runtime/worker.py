@@ -19,7 +19,7 @@ class Reply:
 
     task: Task | None = None
     outputs: Floats | None = None
-    failures: list[tuple[Floats, str]] = field(default_factory=list)
+    crashes: list[tuple[Floats, str]] = field(default_factory=list)
     calls: int = 0
     model_seconds: float = 0.0
     busy_seconds: float = 0.0
@@ -73,5 +73,5 @@ class Worker:
         finally:
             reply.model_seconds += time.perf_counter() - began
         reply.calls += len(points)
-        reply.failures += [(points[row], reason) for row, reason in outcome.failures.items()]
+        reply.crashes += [(points[row], reason) for row, reason in outcome.crashes.items()]
         return outcome.outputs

@@ -115,7 +115,7 @@ class Journal:
                 raise
         self._unsynced_since = self._unsynced_since or time.monotonic()
 
-    def note_failure(self, text: str) -> None:
+    def note_crash(self, text: str) -> None:
         if self.failed <= 3:
             log.warning("going on after a failure at %s", text)
         if self._folder is not None and self.failed <= _MOST_FAILURES_LOGGED:
