@@ -56,7 +56,7 @@ def check(job: Path, settings: tuple[str, ...], probability: float, as_json: boo
         ("question", f"{read.goal}, by {read.method.name}"),
         ("inputs", f"{read.space.dimension:,}"),
         ("test point", f"{model.describe(point[0]):.300}"),
-        ("output", f"{outcome.failures.get(0) or format(output, '.6g')}, in {duration(seconds)}"),
+        ("output", f"{outcome.crashes.get(0) or format(output, '.6g')}, in {duration(seconds)}"),
         (
             "calls",
             f"about {plan['calls']:,}" + f", if the probability is {probability:g}" * (not fixed),

@@ -244,12 +244,12 @@ class Master:
             self._stop.request(reply.stopped_by)
         if self._stop.reason is None:
             self._error = self._error or reply.error
-        elif reply.failures and points is not None:
+        elif reply.crashes and points is not None:
             return  # The signal that stops the run may be what made the simulator fail.
 
-        for point, reason in reply.failures:
+        for point, reason in reply.crashes:
             self._journal.add(point[None], np.array([np.nan]))
-            self._journal.note_failure(f"{self._model.describe(point)}\n{reason}")
+            self._journal.note_crash(f"{self._model.describe(point)}\n{reason}")
         if reply.outputs is not None:
             self._journal.add(points, reply.outputs)
             self._finish(self._steps.fill(points, reply.outputs))
