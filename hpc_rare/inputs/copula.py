@@ -1,4 +1,21 @@
-"""Correlations between inputs, turned into those of a Gaussian copula."""
+"""Correlations between inputs, turned into those of a Gaussian copula (the Nataf model).
+
+The user gives the correlation r of two inputs, but the copula needs the correlation rho of their
+normal scores. For Spearman's rank correlation between continuous laws,
+
+    rho = 2 sin(pi r / 6).
+
+For Pearson's linear correlation, expand the two standardised marginal maps in orthonormal Hermite
+polynomials, with coefficients a_k and b_k. Mehler's formula then gives
+
+    r = sum over k >= 1 of a_k b_k rho^k,
+
+which is solved for rho. The rank correlation of a discrete law is the linear one of its mid-ranks.
+
+This fails if a variance is infinite, if r is beyond what the two laws can reach, or if the values
+of rho do not form a positive definite matrix. Correlations also say little about joint extremes: a
+Gaussian copula has no tail dependence, whether or not the real inputs do.
+"""
 
 import math
 
@@ -8,19 +25,27 @@ from hpc_rare.core import Floats
 from hpc_rare.inputs.marginals import Discrete, Marginal, discrete_law, nearer_tail, score_at
 from hpc_rare.inputs.space import Copula
 
+_TERMS = 200
+"""The terms kept of Mehler's series. They are many because a discrete law's decay slowly."""
+_GRID_END, _GRID_POINTS = 14, 40_000
+"""The even grid of scores over which a map is integrated. It is fine enough to place a discrete
+law's steps, for which Gauss-Hermite nodes are too few, and wide enough for skewed laws."""
+_MOST_EDGE_VARIANCE = 1e-4
+"""If the grid's last unit at each end holds this share of the variance, the integral has not
+converged, and the variance is taken to be infinite."""
+
 
 def from_spearman(correlation: float, first: Marginal, second: Marginal) -> float:
-    """The correlation of normal scores that gives two inputs this rank correlation."""
+    """Return the correlation of scores that gives two marginals this rank `correlation`."""
     if not discrete_law(first) and not discrete_law(second):
         return 2 * math.sin(math.pi * correlation / 6)
     return from_pearson(correlation, _mid_ranks(first), _mid_ranks(second))
 
 
 def from_pearson(correlation: float, first: Marginal, second: Marginal) -> float:
-    """The correlation of normal scores that gives two inputs this linear correlation (Nataf).
+    """Return the correlation of scores that gives two marginals this linear `correlation`.
 
-    By Mehler's formula the inputs' correlation is a power series in that of the scores, whose
-    terms are products of the two maps' Hermite coefficients.
+    Raise ValueError if there is none.
     """
     from scipy.optimize import brentq
 
@@ -32,7 +57,10 @@ def from_pearson(correlation: float, first: Marginal, second: Marginal) -> float
 
 
 def copula(correlations: dict[tuple[int, int], float]) -> Copula:
-    """The copula with these correlations between the scores of pairs of coordinates."""
+    """Return the copula whose scores have these `correlations`, by pair of coordinates.
+
+    Pairs that are not listed are uncorrelated. Raise ValueError if no such copula exists.
+    """
     coordinates = np.unique(list(correlations))
     matrix = np.eye(len(coordinates))
     for pair, rho in correlations.items():
@@ -52,6 +80,7 @@ def _cdf(score: Floats) -> Floats:
 
 
 def _mid_ranks(marginal: Marginal) -> Marginal:
+    """Return the map from a score to its value's rank in (0, 1). Ties share their middle rank."""
     if (law := discrete_law(marginal)) is None:
         return _cdf
     steps = score_at(marginal, law.values[:-1], inclusive=True)
@@ -59,19 +88,18 @@ def _mid_ranks(marginal: Marginal) -> Marginal:
     return Discrete((edges[:-1] + edges[1:]) / 2, steps)
 
 
-def _hermite_coefficients(marginal: Marginal, terms: int = 200) -> Floats:
-    """The standardised map on the orthonormal Hermite basis."""
-    # A fine even grid, because Gauss-Hermite nodes are too few to place a discrete law's steps.
-    scores = np.linspace(-14, 14, 40_000)
+def _hermite_coefficients(marginal: Marginal) -> Floats:
+    """Return the standardised map's coefficients on the orthonormal Hermite basis."""
+    scores = np.linspace(-_GRID_END, _GRID_END, _GRID_POINTS)
     weights = np.exp(-(scores**2) / 2)
     weights /= weights.sum()
     values = marginal(scores) - weights @ marginal(scores)
-    spread = weights * values**2
-    if not 0 <= spread[np.abs(scores) > 13].sum() < 1e-4 * spread.sum() < np.inf:
+    squares, edge = weights * values**2, np.abs(scores) > _GRID_END - 1
+    if not 0 <= squares[edge].sum() < _MOST_EDGE_VARIANCE * squares.sum() < np.inf:
         raise ValueError("a linear correlation needs laws of finite variance; use spearman")
-    coefficients = np.zeros(terms)
+    coefficients = np.zeros(_TERMS)
     previous, current = weights, weights * scores
-    for k in range(1, terms):
+    for k in range(1, _TERMS):
         coefficients[k] = current @ values
         previous, current = current, (scores * current - math.sqrt(k) * previous) / math.sqrt(k + 1)
-    return coefficients / math.sqrt(spread.sum())
+    return coefficients / math.sqrt(squares.sum())

@@ -1,15 +1,30 @@
 """The engineer's usual laws, by the parameters found in handbooks.
 
-Each spelling is a function whose parameters are the job file's keys, and which returns SciPy's
-parameters. ``cov`` has been turned into ``std`` before any of them is called.
+Handbooks give a law by its mean and its standard deviation, or its coefficient of variation cov =
+std / mean. SciPy wants shapes, a location and a scale. Matching the moments gives, for example:
+
+    lognormal   s^2 = log(1 + cov^2)          scale = mean exp(-s^2 / 2)
+    Gumbel      scale = std sqrt(6) / pi      loc = mean - 0.5772 scale
+    gamma       a = 1 / cov^2                 scale = std^2 / mean
+    Weibull     Gamma(1 + 2/c) / Gamma(1 + 1/c)^2 = 1 + cov^2, solved for c
+
+Not every mean and deviation is possible for every law, and impossible ones raise ValueError. Two
+moments do not fix a tail, so the choice of law can change a small probability greatly.
+
+Each parametrisation is a function whose parameters are the job file's keys, and which returns
+SciPy's parameters. ``cov`` has been turned into ``std`` before any of them is called.
 """
 
 import math
 from collections.abc import Callable
+from math import lgamma
 
 import numpy as np
 
 Parameters = dict[str, float]
+
+_WEIBULL_SHAPES = 0.02, 1e6
+"""The bracket in which a Weibull's shape is sought. It covers every cov that is accepted."""
 
 
 def _require(condition: bool, message: str) -> None:
@@ -41,10 +56,8 @@ def _weibull(mean: float, std: float) -> Parameters:
 
     _require(mean > 0, "a Weibull's mean must be above 0")
     _require(1e-5 < std / mean < 1e5, "a Weibull's cov must be between 1e-5 and 1e5")
-    target = math.log1p((std / mean) ** 2)
-    shape = brentq(
-        lambda c: math.lgamma(1 + 2 / c) - 2 * math.lgamma(1 + 1 / c) - target, 0.02, 1e6
-    )
+    goal = math.log1p((std / mean) ** 2)
+    shape = brentq(lambda c: lgamma(1 + 2 / c) - 2 * lgamma(1 + 1 / c) - goal, *_WEIBULL_SHAPES)
     return {"c": shape, "scale": mean / math.gamma(1 + 1 / shape)}
 
 
@@ -118,4 +131,4 @@ LAWS: dict[str, tuple[str, list[Callable[..., Parameters]]]] = {
     "exponential": ("expon", [_exponential, _shifted_exponential, _exponential_by_rate]),
     "triangular": ("triang", [_triangular, _symmetric_triangular]),
 }
-"""SciPy's name for each law, and its spellings."""
+"""For each law's name in a job, its name in SciPy and its parametrisations."""

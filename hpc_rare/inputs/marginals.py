@@ -1,11 +1,16 @@
-"""Quantile functions that take a normal score z in place of a probability.
+"""Marginal laws, as quantile functions that take a normal score in place of a probability.
 
-The textbook ``ppf(cdf(z))`` breaks at z = 8.3, where the probability rounds to 1. Each map
-here works from the nearer tail, and holds out to 37 standard deviations, where the tail
-probability itself underflows.
+If Z is standard normal and F is a distribution function, then
 
-scipy.special is imported where it is used: it would double the start-up time of workers
-whose inputs are all normal or lognormal.
+    X = F^-1(Phi(Z))
+
+has the law F. Computed as it is written, this breaks at z = 8.3, where Phi(z) rounds to 1, and rare
+events are found out there. So each map here works from the nearer tail, or from its logarithm. The
+maps hold out to 37 standard deviations, where the tail probability itself underflows. Near an end
+of the support other than 0, the spacing of floats is the limit.
+
+scipy.special is imported only where it is used, because it would double the start-up time of
+workers whose inputs are all normal or lognormal.
 """
 
 from collections.abc import Callable
@@ -19,24 +24,35 @@ Marginal = Callable[[Floats], Floats]
 """A non-decreasing map from normal scores to an input's values, element by element."""
 
 EXTREME_SCORE = 37.5
+"""The furthest score that is resolved. Its tail probability is about the smallest normal float."""
+_BISECTIONS = 64
+"""Enough halvings to narrow the whole range of scores to 4e-18."""
+_LEAST_WIDTH, _BISECTION_ERROR = 1e-12, 1e-17
+"""In scores: the narrowest truncation that is more than rounding, and a bound on the error of
+`score_at` near 0, where it exceeds the spacing of floats."""
+_LOG_LIKELY = -3
+"""A value counts as likely if the tail from it on has a log probability above this, about 5%."""
+_FAR_SCORES, _MOST_GROWTH = (-37.0, -25, 25, 37), 1e-2
+"""A law counts as bounded if, between the two scores of each side, it moves by less than this
+share of its range between the inner two. A normal law moves by 24%."""
 
 
 def log_tail(score: Floats) -> Floats:
-    """log P[Z > score] for a standard normal Z."""
+    """Return log P[Z > score] for a standard normal Z."""
     from scipy.special import log_ndtr
 
     return log_ndtr(-score)
 
 
 def nearer_tail(score: Floats) -> Floats:
-    """P[Z > |score|]."""
+    """Return P[Z > |score|] for a standard normal Z."""
     from scipy.special import ndtr
 
     return ndtr(-np.abs(score))
 
 
 def score_of_tails(log_below: Floats, log_above: Floats) -> Floats:
-    """The normal score with these two tail probabilities, read from the smaller."""
+    """Return the score with these log tail probabilities. The smaller, more precise one is used."""
     from scipy.special import ndtri_exp
 
     score = ndtri_exp(np.minimum(np.minimum(log_below, log_above), 0.0))
@@ -44,8 +60,8 @@ def score_of_tails(log_below: Floats, log_above: Floats) -> Floats:
 
 
 def bisect(is_low: Callable[[Floats], np.ndarray], low: Floats, high: Floats) -> Floats:
-    """Where `is_low` turns false between `low` and `high`, element by element."""
-    for _ in range(64):
+    """Return where `is_low` turns false between `low` and `high`, element by element."""
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         below = is_low(middle)
         low, high = np.where(below, middle, low), np.where(below, high, middle)
@@ -53,17 +69,38 @@ def bisect(is_low: Callable[[Floats], np.ndarray], low: Floats, high: Floats) ->
 
 
 def score_at(marginal: Marginal, values: Floats, *, inclusive: bool = False) -> Floats:
-    """The score of P[X < value], or of P[X <= value] if `inclusive`: the inverse map."""
+    """Invert a marginal map by bisection.
+
+    Parameters
+    ----------
+    marginal : Marginal
+        The map of an input X.
+    values : array
+        Values of X, in any shape.
+    inclusive : bool
+        Whether to use P[X <= value] in place of P[X < value]. They differ for a discrete law.
+
+    Returns
+    -------
+    array
+        The normal score of each probability, within ``EXTREME_SCORE``, in the shape of `values`.
+    """
     compare = np.less_equal if inclusive else np.less
     reach = np.full(np.shape(values), EXTREME_SCORE)
     with np.errstate(over="ignore"):
         return bisect(lambda score: compare(marginal(score), values), -reach, reach)
 
 
-@dataclass(frozen=True)
-class Normal:
+@dataclass(frozen=True, kw_only=True)
+class _LocationScale:
+    """The law of ``loc + scale * X``. Subclasses name their shape parameters as SciPy does."""
+
     loc: float = 0.0
     scale: float = 1.0
+
+
+class Normal(_LocationScale):
+    """The normal law with mean `loc` and standard deviation `scale`."""
 
     def __call__(self, score: Floats) -> Floats:
         if self.loc == 0 and self.scale == 1:
@@ -72,19 +109,17 @@ class Normal:
 
 
 @dataclass(frozen=True)
-class Lognormal:
+class Lognormal(_LocationScale):
+    """The lognormal law, X = exp(s Z)."""
+
     s: float
-    loc: float = 0.0
-    scale: float = 1.0
 
     def __call__(self, score: Floats) -> Floats:
         return self.loc + self.scale * np.exp(self.s * score)
 
 
-@dataclass(frozen=True)
-class Uniform:
-    loc: float = 0.0
-    scale: float = 1.0
+class Uniform(_LocationScale):
+    """The uniform law from `loc` to ``loc + scale``."""
 
     def __call__(self, score: Floats) -> Floats:
         gap = self.scale * nearer_tail(score)
@@ -92,10 +127,10 @@ class Uniform:
 
 
 @dataclass(frozen=True)
-class Triangular:
+class Triangular(_LocationScale):
+    """The triangular law, where X runs from 0 to 1 and has its mode at `c`."""
+
     c: float
-    loc: float = 0.0
-    scale: float = 1.0
 
     def __call__(self, score: Floats) -> Floats:
         below, above = np.exp(log_tail(-score)), np.exp(log_tail(score))
@@ -105,35 +140,36 @@ class Triangular:
 
 
 def _rise(near: Floats, far: Floats, mode: float) -> Floats:
-    """The distance from one end of a unit triangle that leaves probability `near` behind."""
+    """Return the distance from one end of a unit triangle that has probability `near` within it.
+
+    `far` is ``1 - near``, computed without cancellation.
+    """
     past_mode = (near + mode * far) / (1 + np.sqrt((1 - mode) * far))
     return np.where(near <= mode, np.sqrt(mode * near), past_mode)
 
 
-@dataclass(frozen=True)
-class Gumbel:
-    loc: float = 0.0
-    scale: float = 1.0
+class Gumbel(_LocationScale):
+    """The Gumbel law of maxima, P[X <= x] = exp(-exp(-x))."""
 
     def __call__(self, score: Floats) -> Floats:
         return self.loc - self.scale * np.log(-log_tail(-np.minimum(score, EXTREME_SCORE)))
 
 
 @dataclass(frozen=True)
-class Weibull:
+class Weibull(_LocationScale):
+    """The Weibull law, P[X > x] = exp(-x^c). With c = 1 it is the exponential law."""
+
     c: float = 1.0
-    loc: float = 0.0
-    scale: float = 1.0
 
     def __call__(self, score: Floats) -> Floats:
         return self.loc + self.scale * (-log_tail(score)) ** (1 / self.c)
 
 
 @dataclass(frozen=True)
-class Pareto:
+class Pareto(_LocationScale):
+    """The Pareto law, P[X > x] = x^-b."""
+
     b: float
-    loc: float = 0.0
-    scale: float = 1.0
 
     def __call__(self, score: Floats) -> Floats:
         with np.errstate(over="ignore"):
@@ -150,18 +186,27 @@ CLOSED_FORMS: dict[str, Callable[..., Marginal]] = {
     "expon": Weibull,
     "pareto": Pareto,
 }
-"""By SciPy's name for the law, and taking SciPy's parameters."""
+"""The laws that have a map of their own, by their names in SciPy. They take its parameters."""
 
 
 @dataclass(frozen=True)
 class Discrete:
-    """Sorted `values`, and the scores at which each gives way to the next."""
+    """A law with finitely many values.
+
+    Parameters
+    ----------
+    values : (k,) array
+        The values in increasing order.
+    steps : (k - 1,) array
+        The scores at which each value gives way to the next.
+    """
 
     values: Floats
     steps: Floats
 
     @classmethod
     def from_log_masses(cls, values: Floats, log_masses: Floats) -> "Discrete":
+        """Build the law from sorted `values` and their log probabilities, both ``(k,)``."""
         possible = log_masses > -np.inf
         values, log_masses = values[possible], log_masses[possible]
         below = np.logaddexp.accumulate(log_masses)[:-1]
@@ -169,11 +214,14 @@ class Discrete:
         return cls(values, score_of_tails(below, above))
 
     def leap(self) -> float:
-        """The least chance of going one value further into a tail, from a likely value."""
+        """Return the least conditional probability of going one value further into a tail.
+
+        Only steps from likely values count. If it is small, a sampler may never take that step.
+        """
         least = 0.0
         for steps in (self.steps, -self.steps[::-1]):
             logs = np.append(0.0, log_tail(steps))
-            least = np.diff(logs)[logs[:-1] > -3].min(initial=least)
+            least = np.diff(logs)[logs[:-1] > _LOG_LIKELY].min(initial=least)
         return float(np.exp(least))
 
     def __call__(self, score: Floats) -> Floats:
@@ -183,9 +231,9 @@ class Discrete:
 
 
 class Truncated:
-    """A law kept within ``[lower, upper]``.
+    """The law `parent`, conditioned to lie within ``[lower, upper]``.
 
-    Truncating the input is truncating its normal score, which needs nothing of the law but
+    To truncate an input is to truncate its normal score, so nothing is needed of the parent law but
     its map.
     """
 
@@ -193,9 +241,9 @@ class Truncated:
         self.parent, self.lower, self.upper = parent, lower, upper
         first = score_at(parent, np.array(lower))
         last = score_at(parent, np.array(upper), inclusive=True)
-        if not first < last - 1e-12:
+        if not first < last - _LEAST_WIDTH:
             raise ValueError("the law has no probability between lower and upper")
-        self._scores = first, np.nextafter(last, -np.inf) - 1e-17
+        self._scores = first, np.nextafter(last, -np.inf) - _BISECTION_ERROR
         self._log_below, self._log_above = log_tail(-first), log_tail(last)
         # The kept probability is a difference of two tails: take the two small ones.
         near, far = (first, last) if first + last > 0 else (-last, -first)
@@ -209,16 +257,16 @@ class Truncated:
 
 
 def discrete_law(marginal: Marginal) -> Discrete | None:
-    """The law itself, or the one that it truncates, if that is discrete."""
+    """Return the law itself, or the one that it truncates, if that is discrete. Otherwise None."""
     law = marginal.parent if isinstance(marginal, Truncated) else marginal
     return law if isinstance(law, Discrete) else None
 
 
 def is_bounded(marginal: Marginal) -> bool:
-    """Whether both tails level off, or are cut off."""
+    """Return whether both tails of a marginal level off or are cut off, judging by its map."""
     with np.errstate(over="ignore", invalid="ignore"):
-        far_low, low, high, far_high = marginal(np.array([-37.0, -25, 25, 37]))
+        far_low, low, high, far_high = marginal(np.array(_FAR_SCORES))
         growth = np.array([low - far_low, far_high - high])
         if isinstance(marginal, Truncated):
             growth[np.isfinite([marginal.lower, marginal.upper])] = 0
-        return bool(growth.max() < 1e-2 * (high - low) < np.inf)
+        return bool(growth.max() < _MOST_GROWTH * (high - low) < np.inf)

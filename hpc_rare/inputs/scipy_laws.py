@@ -1,8 +1,16 @@
 """Any SciPy distribution as a map from normal scores.
 
-Many of SciPy's laws compute ``isf(q)`` as ``ppf(1 - q)``, which is infinite from q = 1e-17 on.
-So each tail that floating point can resolve, toward infinity or toward zero, is checked against
-the integral of the density, and replaced by a table where the two disagree.
+The map is x = isf(Phi(-z)) for z >= 0, and x = ppf(Phi(z)) below. But many of SciPy's laws compute
+``isf(q)`` as ``ppf(1 - q)``, which is infinite from q = 1e-17 on. So each tail that floating point
+can resolve, toward infinity or toward zero, is checked against the density f:
+
+    integral of f beyond x(z) = Phi(-|z|).
+
+Where the two sides disagree, this equation is solved for x at a grid of scores, and a spline
+through the solutions replaces SciPy's quantiles. Positions in a tail are measured by their depth,
+which is log |x - median| toward infinity and -log |x| toward zero.
+
+The repair is only as good as the law's ``logpdf``. Where that underflows, the map levels off.
 """
 
 import warnings
@@ -14,39 +22,43 @@ import numpy as np
 from scipy import integrate, interpolate, stats
 
 from hpc_rare.core import Floats
-from hpc_rare.inputs.marginals import (
-    CLOSED_FORMS,
-    EXTREME_SCORE,
-    Discrete,
-    Marginal,
-    bisect,
-    log_tail,
-    nearer_tail,
-)
+from hpc_rare.inputs import marginals
+from hpc_rare.inputs.marginals import EXTREME_SCORE, Discrete, Marginal, log_tail, nearer_tail
 
-_TAIL_STARTS = 4.0
-_DEEPEST = 650.0
-_MOST_TABULATED_VALUES = 2**21
+_CHECKED_SCORES, _TAIL_TOLERANCE = (6.0, 8.0, 12.0, 16.0, 20.0, 25.0, 30.0, 37.0), 1e-4
+"""Where SciPy's quantiles are checked, and the relative error of the tail probability that passes.
+The scores start before ``1 - q`` rounds to 1, and the error is far below any estimate's."""
+_TAIL_STARTS, _KNOTS, _LEAST_RISE = 4.0, 60, 1e-9
+"""A tail's table: its first score, up to which ``1 - q`` is still precise; its number of knots; and
+the rise in depth between two knots below which it counts as flat."""
+_DEEPEST, _LOG_ZERO = 650.0, -1e300
+"""The greatest depth, a little short of where exp overflows, and a finite stand-in for log 0."""
+_QUADRATURE_LEVEL = 5
+"""The refinement of tanh-sinh quadrature. It is fixed, so all integrals use the same nodes."""
+_FIRST_REACH, _MOST_TABULATED_VALUES, _LOG_NEGLIGIBLE = 64, 2**21, -740
+"""A lattice law's table starts this many values either side of the median, and may grow to this
+size, which bounds its memory. It is complete once the masses outside it all but underflow."""
 
 
 def is_distribution(law: Any) -> bool:
-    """Whether this is a SciPy distribution, classic or new style."""
+    """Return whether `law` is a SciPy distribution, of the classic or the new style."""
     return hasattr(law, "support") and (hasattr(law, "isf") or hasattr(law, "iccdf"))
 
 
 def catalogue() -> dict[str, Any]:
-    """SciPy's univariate families, by name."""
+    """Return SciPy's univariate families, by name."""
     kinds = (stats.rv_continuous, stats.rv_discrete)
     return {name: family for name, family in vars(stats).items() if isinstance(family, kinds)}
 
 
 def parameter_names(family: Any) -> list[str]:
+    """Return the names of a family's parameters, in the order in which SciPy takes them."""
     shapes = (family.shapes or "").replace(",", " ").split()
     return [*shapes, "loc", *(["scale"] if isinstance(family, stats.rv_continuous) else [])]
 
 
 def name_and_parameters(law: Any) -> tuple[str, dict[str, Any]] | None:
-    """How a job file would spell this distribution, if it is from SciPy's catalogue."""
+    """Return a distribution's family name and parameters, or None if it is not in `catalogue`."""
     family = getattr(law, "dist", law)
     name = getattr(family, "name", "")
     if type(family) is not type(catalogue().get(name)):
@@ -56,14 +68,17 @@ def name_and_parameters(law: Any) -> tuple[str, dict[str, Any]] | None:
 
 
 def from_name(name: str, parameters: dict[str, float]) -> Marginal:
+    """Return the map of ``scipy.stats.<name>(**parameters)``, or raise ValueError."""
     law = getattr(stats, name)(**parameters)
     if np.isnan(law.support()).any():
         given = ", ".join(f"{key} = {value:g}" for key, value in parameters.items())
         raise ValueError(f"{given} is outside the range that scipy.stats.{name} allows")
-    return CLOSED_FORMS[name](**parameters) if name in CLOSED_FORMS else from_distribution(law)
+    closed_form = marginals.CLOSED_FORMS.get(name)
+    return closed_form(**parameters) if closed_form else from_distribution(law)
 
 
 def from_distribution(law: Any) -> Marginal:
+    """Return the map of `law`, a SciPy distribution with scalar parameters."""
     if np.ndim(law.support()[0]) > 0:
         raise ValueError("its parameters are arrays; give each input its own distribution")
     family = getattr(law, "dist", law)
@@ -78,25 +93,28 @@ def from_distribution(law: Any) -> Marginal:
 
 @contextmanager
 def _quietly() -> Iterator[None]:
-    """Probing a law's far tails overflows, and SciPy warns of it."""
+    """Silence the warnings about overflow that probing a law's far tails brings."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         yield
 
 
 def _tabulate(law: Any) -> Discrete | None:
-    """A lattice law's every value of any weight, unless they are too many."""
-    (first, last), centre, reach = law.support(), law.median(), 64
+    """Tabulate every value of a lattice law that has any probability, unless they are too many."""
+    (first, last), centre, reach = law.support(), law.median(), _FIRST_REACH
     while 2 * reach <= _MOST_TABULATED_VALUES:
         values = np.arange(max(first, centre - reach), min(last, centre + reach) + 1, dtype=float)
-        if law.logpmf([values[0] - 1, values[-1] + 1]).max() < -740:
+        if law.logpmf([values[0] - 1, values[-1] + 1]).max() < _LOG_NEGLIGIBLE:
             return Discrete.from_log_masses(values, law.logpmf(values))
         reach *= 4
     return None
 
 
 class ByQuantiles:
-    """A law known through its quantile functions."""
+    """The map of a SciPy distribution, from its quantile functions and any repaired tails.
+
+    In the methods, `side` is -1 for the lower tail and 1 for the upper.
+    """
 
     def __init__(self, law: Any):
         self._law = law
@@ -129,7 +147,7 @@ class ByQuantiles:
         return getattr(self._law, classic if hasattr(self._law, classic) else new)(tail)
 
     def _value(self, side: int, depth: Floats) -> Floats:
-        """The value at a depth into a tail: a logarithmic scale that ends at infinity."""
+        """Return the value at a depth into a tail. It is the inverse of `_depth`."""
         if self._ends[side] == 0:
             return -side * np.exp(-depth)
         return self._median + side * np.exp(depth)
@@ -140,37 +158,39 @@ class ByQuantiles:
         return np.log(side * (value - self._median))
 
     def _log_mass_beyond(self, side: int, depth: Floats) -> Floats:
-        """The log of a tail's probability, from the density."""
+        """Return the log probability of the tail beyond a depth, by integrating the density."""
         slope = -1 if self._ends[side] == 0 else 1
 
         def integrand(offset: Floats, start: Floats) -> Floats:
             log = self._law.logpdf(self._value(side, start + offset)) + slope * (start + offset)
-            return np.nan_to_num(log, nan=-1e300, posinf=-1e300, neginf=-1e300)
+            return np.nan_to_num(log, nan=_LOG_ZERO, posinf=_LOG_ZERO, neginf=_LOG_ZERO)
 
-        found = integrate.tanhsinh(
-            integrand, 0, np.inf, args=(depth,), log=True, minlevel=5, maxlevel=5
-        )
+        levels = {"minlevel": _QUADRATURE_LEVEL, "maxlevel": _QUADRATURE_LEVEL}
+        found = integrate.tanhsinh(integrand, 0, np.inf, args=(depth,), log=True, **levels)
         return np.real(found.integral)
 
     def _tail_is_right(self, side: int) -> bool:
-        scores = np.array([6.0, 8.0, 12.0, 16.0, 20.0, 25.0, 30.0, 37.0])
+        """Return whether SciPy's quantiles in a tail agree with its density."""
+        scores = np.array(_CHECKED_SCORES)
         try:
             depth = self._depth(side, self._quantile(side, nearer_tail(scores)))
         except (ArithmeticError, RuntimeError, ValueError):
             return False
         error = self._log_mass_beyond(side, depth) - log_tail(scores)
         past_floats = self._log_mass_beyond(side, np.array(_DEEPEST)) > log_tail(scores)
-        return bool(np.all((np.abs(error) < 1e-4) | past_floats))
+        return bool(np.all((np.abs(error) < _TAIL_TOLERANCE) | past_floats))
 
     def _tail_table(self, side: int) -> Any:
-        """A spline from scores to depths."""
-        scores = np.geomspace(_TAIL_STARTS, EXTREME_SCORE, 60)
-        shallowest = self._depth(side, self._quantile(side, nearer_tail(np.array(3.0))))
-        depth = bisect(
+        """Return a spline from scores to depths, computed from the density."""
+        scores = np.geomspace(_TAIL_STARTS, EXTREME_SCORE, _KNOTS)
+        shallowest = self._depth(
+            side, self._quantile(side, nearer_tail(np.array(_TAIL_STARTS - 1)))
+        )
+        depth = marginals.bisect(
             lambda trial: self._log_mass_beyond(side, trial) > log_tail(scores),
             np.full_like(scores, shallowest),
             np.full_like(scores, _DEEPEST),
         )
         # Past the end of floating point, or of a density that underflows, the table is flat.
-        smooth = np.all(np.diff(depth) > 1e-9)
+        smooth = np.all(np.diff(depth) > _LEAST_RISE)
         return (interpolate.CubicSpline if smooth else interpolate.PchipInterpolator)(scores, depth)

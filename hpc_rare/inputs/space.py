@@ -1,6 +1,17 @@
-"""The joint law of the inputs."""
+"""The joint law of the inputs, as a function of independent standard normals.
 
-import bisect
+A point u of standard normal space becomes a point x in physical units in two steps:
+
+    z = L u,    x_i = F_i^-1(Phi(z_i)).
+
+Here L is the Cholesky factor of the copula's correlation matrix, and F_i is the marginal law of
+coordinate i. This is the Nataf transformation. It lets every method sample one simple law, whatever
+the inputs are.
+
+It can express no other dependence than a Gaussian copula's. For a discrete input it is a step
+function, so the model is flat almost everywhere along that input's score.
+"""
+
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,10 +20,26 @@ import numpy as np
 from hpc_rare.core import Floats, Ints
 from hpc_rare.inputs.marginals import Lognormal, Marginal, Normal
 
+_FEW_INPUTS = 3
+"""Up to this many inputs are mapped one by one. A single pass has a fixed cost of several NumPy
+calls, so it pays only for more."""
+
 
 @dataclass(frozen=True)
 class Column:
-    """Where an input sits in a point. `size` is None for a scalar."""
+    """Where an input sits in a point.
+
+    Parameters
+    ----------
+    name : str
+        The input's name in the job.
+    start : int
+        Its first coordinate.
+    size : int or None
+        The number of its copies, or None for a scalar.
+    integer : bool
+        Whether the model is given its values as integers.
+    """
 
     name: str
     start: int
@@ -21,27 +48,38 @@ class Column:
 
     @property
     def span(self) -> slice:
+        """The input's coordinates, as a slice even for a scalar."""
         return slice(self.start, self.start + (self.size or 1))
 
     @property
     def index(self) -> int | slice:
+        """The index that takes the input out of a point, as a number if it is a scalar."""
         return self.start if self.size is None else self.span
 
     @property
     def labels(self) -> list[str]:
+        """A name for each of the input's coordinates, such as ``x[0]``."""
         if self.size is None:
             return [self.name]
         return [f"{self.name}[{i}]" for i in range(self.size)]
 
 
 def labels(columns: tuple[Column, ...]) -> list[str]:
-    """One name for each coordinate of a point."""
+    """Return a name for each coordinate of a point whose inputs are `columns`."""
     return [label for column in columns for label in column.labels]
 
 
 @dataclass(frozen=True)
 class Copula:
-    """A Gaussian copula: the coordinates it ties, and its correlation's Cholesky factor."""
+    """A Gaussian copula.
+
+    Parameters
+    ----------
+    coordinates : (k,) int array
+        The coordinates that it ties together.
+    factor : (k, k) array
+        The lower Cholesky factor of the correlation matrix of their scores.
+    """
 
     coordinates: Ints
     factor: Floats
@@ -49,7 +87,17 @@ class Copula:
 
 @dataclass(frozen=True)
 class Space:
-    """The inputs as a function of independent standard normals."""
+    """The inputs as a function of independent standard normals.
+
+    Parameters
+    ----------
+    columns : tuple of Column
+        The inputs, in the order of their coordinates.
+    marginals : tuple of Marginal
+        The map of each input. `laws` has that of each coordinate.
+    copula : Copula or None
+        The dependence between coordinates. None means that they are independent.
+    """
 
     columns: tuple[Column, ...]
     marginals: tuple[Marginal, ...]
@@ -57,17 +105,25 @@ class Space:
 
     @cached_property
     def dimension(self) -> int:
+        """The number of coordinates, d."""
         return self.columns[-1].span.stop
 
+    @cached_property
+    def laws(self) -> list[Marginal]:
+        """The marginal of each of the d coordinates. An input's copies all share its own."""
+        inputs = zip(self.columns, self.marginals, strict=True)
+        return [law for column, law in inputs for _ in range(column.size or 1)]
+
     def independent_law(self, coordinate: int) -> Marginal | None:
-        """The map of a coordinate, unless the copula ties it to others."""
-        if self.copula is not None and coordinate in self.copula.coordinates:
-            return None
-        column = bisect.bisect_right(self.columns, coordinate, key=lambda column: column.start)
-        return self.marginals[column - 1]
+        """Return the marginal of a coordinate, or None if the copula ties it to others."""
+        tied = self.copula is not None and coordinate in self.copula.coordinates
+        return None if tied else self.laws[coordinate]
 
     def scores(self, normal: Floats) -> Floats:
-        """Each input's own normal score, which the copula correlates. May be the same array."""
+        """Map standard normal points, ``(n, d)``, to the inputs' correlated scores, ``(n, d)``.
+
+        The result may be the very array that was given.
+        """
         if self.copula is None:
             return normal
         tied, scores = self.copula.coordinates, normal.copy()
@@ -75,11 +131,14 @@ class Space:
         return scores
 
     def to_physical(self, normal: Floats) -> Floats:
-        """Map standard normal points, ``(n, d)``, to physical units. May be the same array."""
+        """Map standard normal points, ``(n, d)``, to physical units, ``(n, d)``.
+
+        The result may be the very array that was given.
+        """
         normal = self.scores(normal)
         if len(self.marginals) == 1:
             return self.marginals[0](normal)
-        if len(self.marginals) > 3 and self._closed_form is not None:
+        if len(self.marginals) > _FEW_INPUTS and self._closed_form is not None:
             s, loc, scale, logarithmic = self._closed_form
             scores = np.multiply(s, normal.T, order="C")  # NumPy is fast along a long last axis.
             scores[logarithmic] = np.exp(scores[logarithmic])
@@ -103,10 +162,11 @@ class Space:
 
 
 def standard_space(dimension: int) -> Space:
+    """Return the space of one input, ``x``, of `dimension` independent standard normals."""
     return Space((Column("x", 0, dimension),), (Normal(),))
 
 
 def distinct_rows(points: Floats) -> Ints:
-    """The row at which each of ``(n, d)`` points first occurs, in order."""
+    """Return the rows at which the distinct ones of ``(n, d)`` points first occur, in order."""
     whole = np.ascontiguousarray(points + 0.0).view(f"V{8 * points.shape[1]}")
     return np.sort(np.unique(whole.ravel(), return_index=True)[1])

@@ -132,6 +132,12 @@ def test_normal_and_lognormal_inputs_map_together_as_they_do_alone():
     assert np.array_equal(space.to_physical(scores), np.hstack(alone))
 
 
+def test_each_coordinate_has_its_inputs_law():
+    space = space_of(a={"distribution": "normal", "mean": 5, "std": 2, "size": 2}, b=stats.expon())
+    a, b = space.marginals
+    assert space.laws == [a, a, b]
+
+
 def test_parameters_that_differ_only_by_case():
     assert marginal(stats.hypergeom(20, 7, 12))(np.array([0.0, 30])).tolist() == [4, 7]
 
