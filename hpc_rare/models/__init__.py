@@ -1,1 +1,1 @@
-"""The user's simulator: a Python function or an external command."""
+"""The user's simulator: a Python function, an external command or a random path."""

@@ -1,4 +1,9 @@
-"""An external program as the simulator, run in a fresh folder for each point."""
+"""An external program as the simulator.
+
+Each point gets a new folder, so that simulations that run side by side cannot disturb each other.
+The input files are written there, the program is run, and a number is read from what it wrote.
+After a crash the folder is kept for the user to inspect.
+"""
 
 import shutil
 import tempfile
@@ -10,16 +15,17 @@ import numpy as np
 
 from hpc_rare.core import Floats, RunError
 from hpc_rare.models import process
-from hpc_rare.models.model import Crash, Misbehaviour
+from hpc_rare.models.model import Crash, SetupError
 from hpc_rare.models.output import read_number
 from hpc_rare.models.template import Template, decode, encode
 
 _LOG_LINES_SHOWN = 8
+"""The last lines of each log that a crash's message quotes. The cause is usually among them."""
 
 
 @dataclass(frozen=True)
 class Deck:
-    """An input file to write for each point."""
+    """An input file to write for each point, with its template's encoding and permissions."""
 
     name: Path
     template: Template
@@ -29,7 +35,27 @@ class Deck:
 
 @dataclass(frozen=True)
 class Command:
-    """`copies` and `links` map a name in the point's folder to its source."""
+    """A `Simulator` that runs a program once for each point.
+
+    Parameters
+    ----------
+    arguments : list of Template
+        The words of the command line.
+    decks : list of Deck
+        The input files to write.
+    copies, links : dict of Path to Path
+        What to copy or link into a point's folder: each name there, and its source.
+    output_file, output_regex : str or None
+        Where the output is written, and how it is found. None means stdout, and the last number.
+    timeout : float or None
+        The seconds after which a simulation is killed.
+    keep : bool
+        Whether the folders of successful points are kept too.
+    job_folder : Path
+        The job file's folder, which the program sees as ``HPC_RARE_JOB_DIR``.
+    scratch : Path or None
+        Where the points' folders go. None means the system's temporary folder.
+    """
 
     arguments: list[Template]
     decks: list[Deck]
@@ -42,8 +68,7 @@ class Command:
     job_folder: Path
     scratch: Path | None
 
-    vectorized = False
-    in_process = False
+    vectorized = in_process = False
 
     def prepare(self) -> None:
         """Everything was read when the job was built."""
@@ -55,9 +80,9 @@ class Command:
         try:
             self._lay_out(folder, points[0])
             output = self._simulate(folder, points[0])
-        except Crash as failure:
+        except Crash as crash:
             kept = folder.rename(scratch / f"failed-{tag}")
-            raise Crash(f"{failure}. Its files are in {kept}{_log_ends(kept)}") from None
+            raise Crash(f"{crash}. Its files are in {kept}{_log_ends(kept)}") from None
         except BaseException:
             shutil.rmtree(folder, ignore_errors=True)
             raise
@@ -92,7 +117,7 @@ class Command:
         try:
             process.run(arguments, folder, self.timeout, {"HPC_RARE_JOB_DIR": str(self.job_folder)})
         except OSError as error:
-            raise Misbehaviour(f"cannot start {arguments[0]}: {error.strerror}") from None
+            raise SetupError(f"cannot start {arguments[0]}: {error.strerror}") from None
         try:
             text, _ = decode((folder / (self.output_file or process.STDOUT)).read_bytes())
         except OSError:
@@ -104,10 +129,10 @@ class Command:
 
 
 def _log_ends(folder: Path) -> str:
+    """Return the last lines of a simulation's logs, to be appended to a message."""
     text = ""
     for log in (folder / process.STDOUT, folder / process.STDERR):
         if log.is_file() and (lines := decode(log.read_bytes())[0].strip().splitlines()):
-            text += f"\n{log.name} ends:" + "".join(
-                f"\n  | {line:.200}" for line in lines[-_LOG_LINES_SHOWN:]
-            )
+            last = "".join(f"\n  | {line:.200}" for line in lines[-_LOG_LINES_SHOWN:])
+            text += f"\n{log.name} ends:{last}"
     return text

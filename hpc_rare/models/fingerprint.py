@@ -1,4 +1,8 @@
-"""Telling whether a function handed to the Python API is still the same one."""
+"""Telling whether a function handed to the Python API is still the same one.
+
+A run must not resume with a changed model. A function in a notebook has no file to compare, so its
+bytecode and the values that it reads are described instead.
+"""
 
 import contextlib
 import dis
@@ -10,18 +14,23 @@ from typing import Any
 
 import numpy as np
 
+_MAX_DEPTH = 6
+"""How many references deep an object is followed, so that whole libraries are not described.
+Stored digests depend on it."""
+
 
 def describe(target: Any, seen: tuple[int, ...] = ()) -> str:
-    """An object's code, and the values that it reads: defaults, closure, globals and fields.
+    """Return text that changes with an object's code, defaults, closure, globals and fields.
 
-    Lists and dicts are left out, and so are names that the code assigns to. Those are usually
-    logs and counters, which change as the model runs.
+    Lists and dicts are left out, and so are names that the code assigns to. Those are usually logs
+    and counters, which change as the model runs. `seen` holds the ids of the objects through which
+    this one was reached.
     """
     if isinstance(target, bool | int | float | complex | str | bytes | np.generic):
         return repr(target)
     if isinstance(target, np.ndarray):
         return "" if target.dtype.hasobject else hashlib.sha256(target.tobytes()).hexdigest()
-    if id(target) in seen or len(seen) > 6:
+    if id(target) in seen or len(seen) > _MAX_DEPTH:
         return ""
     parts: Iterable[Any] = ()
     if isinstance(target, tuple):
@@ -34,9 +43,8 @@ def describe(target: Any, seen: tuple[int, ...] = ()) -> str:
         parts = _function_parts(target)
     elif callable(target) and not inspect.isclass(target):
         owner = getattr(target, "__self__", target)
-        method = getattr(target, "__func__", None) or inspect.getattr_static(
-            target, "__call__", None
-        )
+        call = inspect.getattr_static(target, "__call__", None)
+        method = getattr(target, "__func__", None) or call
         if not inspect.isfunction(method):
             return getattr(target, "__name__", type(target).__name__)
         assigned, fields = _assigned(method.__code__), getattr(owner, "__dict__", {})

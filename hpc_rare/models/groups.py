@@ -1,4 +1,4 @@
-"""Ending process groups, whether or not this process lives to do it."""
+"""Ending process groups, even if this process is killed before it can do so itself."""
 
 import contextlib
 import os
@@ -13,7 +13,10 @@ def kill(leader: int) -> None:
 
 
 def guardian(script: str, *arguments: str) -> subprocess.Popen[bytes]:
-    """Start a shell that outlives this process. Its input closes when we end, even by SIGKILL."""
+    """Start a shell that runs `script` with these `arguments`, and outlives this process.
+
+    The shell's input closes when this process ends, even by SIGKILL. That is the script's cue.
+    """
     return subprocess.Popen(
         ["/bin/sh", "-c", script, "sh", *arguments],
         stdin=subprocess.PIPE,

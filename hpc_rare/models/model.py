@@ -1,4 +1,9 @@
-"""What is done about a simulator's failures, whatever the simulator."""
+"""The model: a simulator of any kind, together with what is done when it crashes.
+
+A simulator crashes when it gives no output at a point. It is then tried again, as often as the job
+allows. If it still crashes, the run either stops or counts the point on a side of the threshold
+that the user has chosen.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -9,34 +14,38 @@ import numpy as np
 from hpc_rare.core import Floats, ModelError
 from hpc_rare.inputs.space import Column, labels
 
-_MOST_VALUES_SHOWN = 40
+_MOST_VALUES_NAMED = 40
+"""A message lists a longer point without the inputs' names, which would swamp the values."""
 
 
 class Crash(Exception):
     """The simulator gave no output. The message says why."""
 
 
-class Misbehaviour(Exception):
-    """The simulator is set up wrongly, so no retry can help and no policy may hide it."""
+class SetupError(Exception):
+    """The simulator is set up wrongly, so no retry can help and `on_failure` may not hide it."""
 
 
 class Simulator(Protocol):
-    @property
-    def vectorized(self) -> bool: ...
+    """What each kind of simulator provides."""
 
-    @property
-    def in_process(self) -> bool:
-        """Whether a call can be too cheap to be worth a message."""
+    vectorized: bool
+    """Whether it takes many points in one call."""
+    in_process: bool
+    """Whether it runs inside the worker, so that a call can be too cheap to be worth a message."""
 
     def prepare(self) -> None:
         """Load what a call needs, or raise JobError."""
 
     def __call__(self, points: Floats) -> Floats | float:
-        """The outputs at ``(n, d)`` points, where n is 1 unless vectorized."""
+        """Return the ``(n,)`` outputs at ``(n, d)`` points, or raise `Crash` or `SetupError`.
+
+        Unless the simulator is vectorized, n is 1 and the output may be a float.
+        """
 
 
 class Absent:
-    """Stands where a job has no model."""
+    """The simulator of a job that has no [model] table. Calling it is an error."""
 
     vectorized = in_process = False
 
@@ -44,12 +53,12 @@ class Absent:
         """There is nothing to load."""
 
     def __call__(self, points: Floats) -> Floats:
-        raise Misbehaviour("this job has no [model]")
+        raise SetupError("this job has no [model]")
 
 
 @dataclass
 class Outcome:
-    """Outputs, NaN where the simulator failed, and the reason for each failure by row."""
+    """The ``(n,)`` outputs, NaN where the simulator crashed, and each crash's reason by its row."""
 
     outputs: Floats
     crashes: dict[int, str] = field(default_factory=dict)
@@ -57,10 +66,19 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Model:
-    """A simulator with its policy on failures.
+    """A simulator with its policy on crashes.
 
-    `stand_in` replaces the output of a failed point: an infinity on the chosen side of the
-    event, or None to stop the run.
+    Parameters
+    ----------
+    simulator : Simulator
+        What computes the outputs.
+    columns : tuple of Column
+        The inputs, whose names appear in messages.
+    retries : int
+        How many more times a point is tried after a crash.
+    stand_in : float or None
+        The output that replaces a crash: an infinity on the chosen side of the threshold.
+        With None, a crash stops the run.
     """
 
     simulator: Simulator
@@ -69,6 +87,7 @@ class Model:
     stand_in: float | None = None
 
     def evaluate(self, points: Floats) -> Outcome:
+        """Run the simulator at ``(n, d)`` points. Raise ModelError if the run has to stop."""
         outcome = Outcome(np.empty(len(points)))
         if self.simulator.vectorized:
             self._fill(outcome, points, 0, len(points), self.retries)
@@ -78,40 +97,38 @@ class Model:
         return outcome
 
     def completed(self, outputs: Floats) -> Floats:
-        """The outputs as a method is told them, with failures on their chosen side."""
+        """Return ``(n,)`` outputs as a method is told them, with `stand_in` in place of NaN."""
         if self.stand_in is None:
             return outputs
         return np.where(np.isnan(outputs), self.stand_in, outputs)
 
     def describe(self, point: Floats) -> str:
+        """Return a point, ``(d,)``, as text for a message, at full precision."""
         pairs = [f"{k} = {v!r}" for k, v in zip(labels(self.columns), point.tolist(), strict=True)]
-        if len(pairs) > _MOST_VALUES_SHOWN:
-            return f"{point.tolist()}"
-        return ", ".join(pairs)
+        return ", ".join(pairs) if len(pairs) <= _MOST_VALUES_NAMED else str(point.tolist())
 
     def _fill(self, outcome: Outcome, points: Floats, start: int, stop: int, retries: int) -> None:
+        """Evaluate the rows from `start` up to `stop` in one call, and deal with any crashes."""
         try:
             outputs = outcome.outputs[start:stop] = self.simulator(points[start:stop])
-        except Misbehaviour as error:
+        except SetupError as error:
             raise ModelError(f"{error}\n  at {self.describe(points[start])}") from None
-        except Crash as failure:
-            failed, reason = list(range(start, stop)), str(failure)
+        except Crash as crash:
+            crashed, reason = list(range(start, stop)), str(crash)
             middle = (start + stop) // 2
         else:
-            if not (
-                math.isnan(outputs)
-                if isinstance(outputs, float)
-                else np.count_nonzero(np.isnan(outputs))
-            ):
+            single = isinstance(outputs, float)  # NumPy is slow on a single number.
+            if not (math.isnan(outputs) if single else np.count_nonzero(np.isnan(outputs))):
                 return
-            failed = (start + np.flatnonzero(np.isnan(outputs))).tolist()
+            crashed = (start + np.flatnonzero(np.isnan(outputs))).tolist()
             reason, middle = "it returned NaN", start
         if middle > start:
-            # A vectorized model does not say which point it choked on: halve to find it.
+            # A vectorized model does not say at which point it crashed, so bisect to find it.
+            # Inside the `except`, this would add our own frames to the user's traceback.
             self._fill(outcome, points, start, middle, retries)
             self._fill(outcome, points, middle, stop, retries)
             return
-        for row in failed:
+        for row in crashed:
             if retries > 0:
                 self._fill(outcome, points, row, row + 1, retries - 1)
             elif self.stand_in is None:

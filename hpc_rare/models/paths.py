@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from hpc_rare.core import Floats, JobError, RunError
-from hpc_rare.models.model import Misbehaviour
+from hpc_rare.core import Floats, RunError
+from hpc_rare.models.model import SetupError
 from hpc_rare.models.reference import Reference
 
 Words = NDArray[np.uint64]
@@ -18,7 +18,21 @@ Words = NDArray[np.uint64]
 
 @dataclass(frozen=True)
 class Paths:
-    """A path ends when its coordinate is at most `lower` (set A) or above `upper` (set B)."""
+    """A `Simulator` that follows each path until it ends in set A or set B.
+
+    Parameters
+    ----------
+    step : Reference
+        Maps positions, ``(n, k)``, and normal noise, ``(n, noise_size)``, to the next positions.
+    coordinate : Reference
+        Maps positions to their reaction coordinates, ``(n,)``.
+    noise_size : int
+        The number of standard normals that one step of a path uses.
+    lower, upper : float
+        Set A is where the coordinate is at most `lower`, and set B where it is above `upper`.
+    max_steps : int
+        A path that has not ended after this many steps is an error.
+    """
 
     step: Reference
     coordinate: Reference
@@ -27,32 +41,30 @@ class Paths:
     upper: float
     max_steps: int
 
-    vectorized = True
-    in_process = True
+    vectorized = in_process = True
 
     def prepare(self) -> None:
-        for reference in (self.step, self.coordinate):
-            if not callable(reference.loaded):
-                raise JobError(f"{reference.key}: this is not a function")
+        self.step.function()
+        self.coordinate.function()
 
     def __call__(self, points: Floats) -> Floats:
         try:
             return self._follow(points, np.full(len(points), np.inf))[0]
         except RunError as error:
-            raise Misbehaviour(str(error)) from None
+            raise SetupError(str(error)) from None
 
     def first_passage(self, points: Floats, levels: Floats) -> Floats:
-        """Where each path first reaches its level, or else its highest position."""
+        """Return where each path first reaches its level, or else its highest position.
+
+        `points` is ``(n, k + 1)``, `levels` is ``(n,)``, and the positions returned are ``(n, k)``.
+        """
         return self._follow(points, levels)[1]
 
     def _follow(self, points: Floats, levels: Floats) -> tuple[Floats, Floats]:
-        """Each path's highest coordinate before it ends or reaches its level, and where."""
+        """Return each path's highest coordinate until it ends or reaches its level, and where."""
         position, keys = points[:, :-1].copy(), _mix(points[:, -1].astype(np.uint64))
-        rows, highest, summit = (
-            np.arange(len(points)),
-            np.full(len(points), -np.inf),
-            position.copy(),
-        )
+        rows = np.arange(len(points))
+        highest, argmax = np.full(len(points), -np.inf), position.copy()
         ends = np.minimum(levels, np.nextafter(self.upper, np.inf))
         for time in range(self.max_steps + 1):
             height = self._call(self.coordinate, (len(rows),), position)
@@ -62,12 +74,12 @@ class Paths:
                     f"set A: model.absorbed_below is {self.lower:g}"
                 )
             (higher,) = (height > highest[rows]).nonzero()
-            highest[rows[higher]], summit[rows[higher]] = height[higher], position[higher]
+            highest[rows[higher]], argmax[rows[higher]] = height[higher], position[higher]
             (going,) = ((height > self.lower) & (height < ends)).nonzero()
             if len(going) < len(rows):
                 rows, position, keys, ends = rows[going], position[going], keys[going], ends[going]
             if not len(rows):
-                return highest, summit
+                return highest, argmax
             noise = _normals(keys, time, self.noise_size)
             position = self._call(self.step, position.shape, position, noise)
         raise RunError(
@@ -77,6 +89,7 @@ class Paths:
 
     @staticmethod
     def _call(function: Reference, shape: tuple[int, ...], *arguments: Floats) -> Floats:
+        """Call a user's function, and check that it returns numbers of this shape."""
         returned = function(*arguments)
         try:
             values = np.asarray(returned, dtype=float)
@@ -90,7 +103,10 @@ class Paths:
 
 
 def _normals(keys: Words, time: int, size: int) -> Floats:
-    """Standard normals, ``(len(keys), size)``. NumPy has no generator with a key for each row."""
+    """Return the standard normals of one time step, ``(len(keys), size)``.
+
+    They are made by hashing a counter, because NumPy has no generator with a key for each row.
+    """
     from scipy.special import ndtri
 
     counters = np.arange(time * size + 1, (time + 1) * size + 1, dtype=np.uint64)

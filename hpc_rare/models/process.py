@@ -1,4 +1,8 @@
-"""Running a simulator so that none of its processes outlives the call."""
+"""Running a simulator so that none of its processes outlives the call.
+
+The simulator gets a process group of its own, which is killed when the call ends for any reason. In
+case this process is itself killed first, a guardian shell is told which group to kill.
+"""
 
 import contextlib
 import functools
@@ -23,11 +27,26 @@ _LAUNCHER_PREFIXES = (
     *("SLURM_", "I_MPI_HYDRA_"),
 )
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1, signal.SIGKILL, signal.SIGHUP)
+_SIGNAL_WAIT = 2
+"""Seconds to wait after a stop signal has killed a simulator. SLURM signals every process of a
+job, and if this process gets its signal in that time, the death is a stop and not a crash."""
 _GUARDIAN = 'while read -r line; do group=$line; done; [ -n "$group" ] && kill -s KILL -- "-$group"'
 
 
 def run(arguments: list[str], folder: Path, timeout: float | None, extra: dict[str, str]) -> None:
-    """Run a command in a folder, with its output in log files there. Raise Crash if it fails."""
+    """Run a command to its end, and raise `Crash` unless it exits with status 0.
+
+    Parameters
+    ----------
+    arguments : list of str
+        The program and its arguments.
+    folder : Path
+        The working directory, which also receives the logs of stdout and stderr.
+    timeout : float or None
+        The seconds after which the command is killed.
+    extra : dict of str to str
+        Variables to add to its environment.
+    """
     environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_PREFIXES)}
     guardian, timed_out = _guardian(os.getpid()), threading.Event()
 
@@ -43,11 +62,8 @@ def run(arguments: list[str], folder: Path, timeout: float | None, extra: dict[s
 
     timer = threading.Timer(timeout or 0, expire)
     with contextlib.ExitStack() as at_exit:
-        with (
-            (folder / STDOUT).open("wb") as out,
-            (folder / STDERR).open("wb") as err,
-            _signals_held(),
-        ):
+        out, err = (at_exit.enter_context((folder / log).open("wb")) for log in (STDOUT, STDERR))
+        with _signals_held():
             process = subprocess.Popen(
                 arguments,
                 cwd=folder,
@@ -66,8 +82,7 @@ def run(arguments: list[str], folder: Path, timeout: float | None, extra: dict[s
     if status != 0 and timed_out.is_set():
         raise Crash(f"it was still running after the timeout of {timeout:g} s")
     if -status in _STOP_SIGNALS or status - 128 in _STOP_SIGNALS:
-        # SLURM signals every process of a job. Let ours arrive before calling this a failure.
-        time.sleep(2)
+        time.sleep(_SIGNAL_WAIT)
     if status < 0:
         raise Crash(f"it was killed by signal {-status} ({signal.strsignal(-status)})")
     if status > 0:
@@ -105,9 +120,9 @@ def _kill_tree(process: subprocess.Popen[bytes]) -> None:
 
 @functools.cache
 def _guardian(owner: int) -> subprocess.Popen[bytes]:
-    """A shell that kills the last process group it was told of when this process ends.
+    """Return a shell that, when this process ends, kills the last group that it was told of.
 
-    A forked copy starts its own.
+    `owner` is this process's id. As the key of the cache, it makes a forked copy start its own.
     """
     return groups.guardian(_GUARDIAN)
 

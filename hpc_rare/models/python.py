@@ -1,7 +1,11 @@
-"""A Python function as the simulator."""
+"""A Python function as the simulator.
+
+The function's signature decides whether it is given the inputs by name or as one array. It always
+gets a copy, which it may overwrite. An exception is a crash, but a return value of the wrong type
+or shape is a mistake in the setup, and stops the run.
+"""
 
 import inspect
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,12 +13,22 @@ import numpy as np
 from hpc_rare.core import Floats, JobError, RunError
 from hpc_rare.core.spelling import suggestion
 from hpc_rare.inputs.space import Column
-from hpc_rare.models.model import Crash, Misbehaviour
+from hpc_rare.models.model import Crash, SetupError
 from hpc_rare.models.reference import Reference, user_traceback
 
 
 class PythonFunction:
-    """Calls a function with the inputs by name if it asks for them so, else with one array."""
+    """A `Simulator` that calls a user's function.
+
+    Parameters
+    ----------
+    reference : Reference
+        The function.
+    columns : tuple of Column
+        The inputs, to be matched with its parameters.
+    vectorized : bool
+        Whether it takes ``(n, d)`` points at once, and not one point of shape ``(d,)``.
+    """
 
     in_process = True
 
@@ -23,9 +37,7 @@ class PythonFunction:
         self._named: list[Column] = []
 
     def prepare(self) -> None:
-        if not callable(function := self._reference.loaded):
-            raise JobError(f"{self._reference.key}: this is not a function")
-        self._named = _inputs_wanted(self._reference.key, function, self._columns)
+        self._named = _inputs_wanted(self._reference, self._columns)
 
     def __call__(self, points: Floats) -> Floats | float:
         values = points.copy() if self.vectorized else points[0].copy()
@@ -46,16 +58,11 @@ class PythonFunction:
         except (TypeError, ValueError, RuntimeError):
             outputs = np.array(None)
         if outputs.dtype.kind not in "fiub":
-            raise Misbehaviour(
-                f"the model must return real numbers, but returned {returned!r:.200}"
-            )
+            raise SetupError(f"the model must return real numbers, but returned {returned!r:.200}")
         if outputs.size != count or (count > 1 and count not in outputs.shape):
-            wanted = (
-                f"with vectorized = true, {count} points need shape ({count},)"
-                if self.vectorized
-                else "one number is needed"
-            )
-            raise Misbehaviour(f"the model returned shape {outputs.shape}, but {wanted}")
+            many = f"with vectorized = true, {count} points need shape ({count},)"
+            wanted = many if self.vectorized else "one number is needed"
+            raise SetupError(f"the model returned shape {outputs.shape}, but {wanted}")
         if type(outputs) is not np.ndarray:
             outputs = np.asarray(np.ma.filled(outputs.astype(float), np.nan))
         return outputs.astype(float, copy=False).reshape(count)
@@ -66,10 +73,9 @@ def _part(values: Floats, column: Column) -> Any:
     return part.astype(int) if column.integer else part
 
 
-def _inputs_wanted(
-    key: str, function: Callable[..., Any], columns: tuple[Column, ...]
-) -> list[Column]:
-    """The inputs to pass by name; none if the function takes one array."""
+def _inputs_wanted(reference: Reference, columns: tuple[Column, ...]) -> list[Column]:
+    """Return the inputs to pass by name. There are none if the function takes one array."""
+    key, function = reference.key, reference.function()
     try:
         parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
@@ -94,13 +100,15 @@ def _inputs_wanted(
         return []
     if not unknown:
         raise JobError(f"{key}: the function must take the inputs, by name or as one array")
-    raise JobError(
-        f"{key}: its parameter `{unknown[0]}` is not an input{suggestion(unknown[0], names)}"
-    )
+    hint = suggestion(unknown[0], names)
+    raise JobError(f"{key}: its parameter `{unknown[0]}` is not an input{hint}")
 
 
 class LogDensity:
-    """The user's log density, which takes the inputs as a vectorized model does."""
+    """The user's log density, as a map from ``(n, d)`` points to ``(n,)`` logarithms.
+
+    The function at `reference` is given the inputs, `columns`, as a vectorized model is.
+    """
 
     def __init__(self, reference: Reference, columns: tuple[Column, ...]):
         self._function, self._prepared = PythonFunction(reference, columns, True), False
@@ -111,7 +119,7 @@ class LogDensity:
             self._prepared = True
         try:
             logs = np.atleast_1d(self._function(points))
-        except (Crash, Misbehaviour) as error:
+        except (Crash, SetupError) as error:
             raise RunError(f"dependence.log_density failed\n{error}") from None
         if len(bad := np.flatnonzero(~(logs < np.inf))):
             raise RunError(

@@ -1,4 +1,8 @@
-"""Users' Python objects, named so that any process can find them."""
+"""References to users' Python objects, which any process can follow.
+
+A function cannot always be pickled, and importing its file runs the user's code. So a job holds
+only a reference, and each process that needs the object loads it for itself.
+"""
 
 import functools
 import hashlib
@@ -23,19 +27,25 @@ make the same call, so they need never be pickled."""
 
 
 def user_traceback(error: BaseException) -> str:
-    """The traceback of an error in users' code, without this package's frames."""
+    """Return the traceback of an error in users' code, without this package's frames."""
     report = traceback.TracebackException.from_exception(error)
-    report.stack[:] = [
-        frame for frame in report.stack if not frame.filename.startswith((_PACKAGE, "<frozen "))
-    ]
+    hidden = _PACKAGE, "<frozen "
+    report.stack[:] = [frame for frame in report.stack if not frame.filename.startswith(hidden)]
     return "".join(report.format()).rstrip()
 
 
 @dataclass(frozen=True)
 class Reference:
-    """The object at a job's `key`: "file.py:name", "package.module:name", or a live one.
+    """The name of a user's object. Nothing is imported until `loaded` is read.
 
-    Nothing is imported until `load`.
+    Parameters
+    ----------
+    key : str
+        The job key that gave the object, such as ``model.python``.
+    text : str or None
+        Either "file.py:name" or "package.module:name". It is None for a live object.
+    folder : Path
+        Where a relative file name starts, and where modules are sought first.
     """
 
     key: str
@@ -44,6 +54,7 @@ class Reference:
 
     @classmethod
     def to(cls, key: str, target: Any) -> "Reference":
+        """Return a reference to `target`, a live object given to the Python API for `key`."""
         reference = cls(key, None, Path.cwd())
         _live_objects[key] = vars(reference)["loaded"] = target
         return reference
@@ -53,6 +64,7 @@ class Reference:
 
     @functools.cached_property
     def loaded(self) -> Any:
+        """The object itself, which is imported on first use."""
         if self.text is None:
             return _live_objects[self.key]
         source, _, name = self.text.rpartition(":")
@@ -62,11 +74,16 @@ class Reference:
             raise JobError(f"{self.key}: cannot load {source}\n{user_traceback(error)}") from None
         for part in name.split("."):
             if not hasattr(found, part):
-                raise JobError(
-                    f"{self.key}: {source} has no `{part}`{suggestion(part, dir(found))}"
-                )
+                hint = suggestion(part, dir(found))
+                raise JobError(f"{self.key}: {source} has no `{part}`{hint}")
             found = getattr(found, part)
         return found
+
+    def function(self) -> Any:
+        """Load the object and return it. Raise JobError if it cannot be called."""
+        if not callable(self.loaded):
+            raise JobError(f"{self.key}: this is not a function")
+        return self.loaded
 
     def __call__(self, *arguments: Any) -> Any:
         """Call the object. Whatever it raises ends the run."""
@@ -77,16 +94,16 @@ class Reference:
             raise RunError(f"{self.key} failed\n{user_traceback(error)}") from None
 
     def digest(self) -> dict[str, str]:
-        """The code's name, and a digest of it as far as it can be seen without running it."""
+        """Map the code's name to a digest of it, as far as it can be seen without running it."""
         if self.text is None:
-            code = describe(self.loaded).encode()
+            name, code = f"the function of {self.key}", describe(self.loaded).encode()
         else:
-            path = self._path(self.text.rpartition(":")[0])
+            path = self._path(name := self.text.rpartition(":")[0])
             code = path.read_bytes().replace(b"\r\n", b"\n") if path else b""
-        name = self.text.rpartition(":")[0] if self.text else f"the function of {self.key}"
         return {name: hashlib.sha256(code).hexdigest()}
 
     def _path(self, source: str) -> Path | None:
+        """Find the file of a script or a module without importing it."""
         if source.lower().endswith(".py"):
             if not (path := self.folder / source).is_file():
                 raise JobError(f"{self.key}: there is no file {path}")

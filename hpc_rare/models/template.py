@@ -1,4 +1,8 @@
-"""Text with ``{{name}}`` where an input's value goes."""
+"""Text with ``{{name}}`` where an input's value goes.
+
+Simulators can be strict about their input files, so every byte outside the tokens is kept as it is,
+whatever the file's encoding and line ends.
+"""
 
 import codecs
 import re
@@ -7,7 +11,7 @@ from dataclasses import dataclass
 from hpc_rare.core import Floats, JobError
 from hpc_rare.core.spelling import suggestion
 from hpc_rare.inputs.space import Column
-from hpc_rare.models.model import Misbehaviour
+from hpc_rare.models.model import SetupError
 
 _TOKEN = re.compile(r"\{\{[ \t]*([^\W\d]\w*(?:\[\d+\])?)[ \t]*(?::([^{}\r\n]*))?\}\}")
 _WIDTH = re.compile(r"(?:.?[<>=^])?[-+ ]?z?#?0?(\d*)")
@@ -20,8 +24,9 @@ _WIDE_ENCODINGS = {
 
 
 def decode(data: bytes) -> tuple[str, str]:
-    """The text, and an encoding for which `encode` gives back the very same bytes."""
+    """Return the text in `data`, and an encoding in which `encode` gives back the same bytes."""
     guesses = [name for mark, name in _WIDE_ENCODINGS.items() if data.startswith(mark)]
+    # In UTF-16 every other byte of plain text is 0, and in 8-bit text none is. This lies between.
     if not guesses and data.count(0) > len(data) / 4:
         guesses = ["utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"]
     for encoding in [*guesses, "utf-8"]:
@@ -38,6 +43,8 @@ def encode(text: str, encoding: str) -> bytes:
 
 @dataclass(frozen=True)
 class _Field:
+    """A token of a template: the coordinates that it stands for, and how they are formatted."""
+
     token: str
     span: slice
     integer: bool
@@ -50,12 +57,27 @@ class _Field:
         text = format(int(value) if self.integer else value, self.format)
         width = _WIDTH.match(self.format)
         if width and width[1] and len(text) > int(width[1]):
-            raise Misbehaviour(f"{text} is too wide for {self.token}, and would shift the columns")
+            raise SetupError(f"{text} is too wide for {self.token}, and would shift the columns")
         return text
 
 
 class Template:
-    """``{{name}}``, ``{{name[2]}}`` and ``{{name:12.5e}}`` are filled in; all else is kept."""
+    """Text in which ``{{name}}``, ``{{name[2]}}`` and ``{{name:12.5e}}`` are filled in.
+
+    Parameters
+    ----------
+    text : str
+        The text with its tokens. A token that cannot be filled in raises JobError.
+    columns : tuple of Column
+        The inputs that tokens may name.
+    place : str
+        Where the text comes from, for messages.
+
+    Attributes
+    ----------
+    inputs : set of str
+        The names of the inputs that the text uses.
+    """
 
     def __init__(self, text: str, columns: tuple[Column, ...], place: str):
         known = {column.name: (column, column.span) for column in columns}
@@ -75,13 +97,13 @@ class Template:
                 format(0 if column.integer else 0.0, field.format)
             except ValueError as error:
                 line = text.count("\n", 0, match.start()) + 1
-                raise JobError(
-                    f"{place}, line {line}: cannot fill in {match[0]}: {error}"
-                ) from None
+                message = f"{place}, line {line}: cannot fill in {match[0]}: {error}"
+                raise JobError(message) from None
             self.inputs.add(column.name)
             self._parts += [text[end : match.start()], field]
             end = match.end()
         self._parts.append(text[end:])
 
     def render(self, point: Floats) -> str:
+        """Return the text with the values of a point, ``(d,)``, filled in."""
         return "".join(p if isinstance(p, str) else p.render(point) for p in self._parts)

@@ -115,7 +115,7 @@ def test_a_value_too_wide_for_its_field(project):
         simulate(project, 'command = "echo {{b:6.3e}}"\non_failure = "safe"')
 
 
-def test_each_failed_attempt_keeps_its_own_folder(project):
+def test_each_crashed_attempt_keeps_its_own_folder(project):
     project.write("sim.sh", "#!/bin/sh\necho 5; echo singular matrix >&2; exit 3")
     with pytest.raises(ModelError, match=r"(?s)status 3.*singular matrix"):
         simulate(project, 'command = "./sim.sh {{a}}"\nretries = 2')

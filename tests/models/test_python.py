@@ -61,7 +61,7 @@ def test_the_offending_input_and_its_traceback(vectorized):
         (lambda x: x[:, 0] + 0j, "real numbers"),
     ],
 )
-def test_a_wrong_return_is_never_counted_as_a_failure(g, message):
+def test_a_wrong_return_is_never_counted_as_a_crash(g, message):
     with pytest.raises(ModelError, match=message):
         estimate(g, vectorized=True, on_failure="safe")
 
@@ -76,18 +76,18 @@ def test_nan(g):
 
 @pytest.mark.parametrize("grain", ["batch", "evaluation"])
 @pytest.mark.parametrize(("sign", "goal"), [(1, {"above": 1}), (-1, {"above": None, "below": -1})])
-def test_failures_count_on_the_chosen_side(grain, sign, goal):
-    failed = []
+def test_crashes_count_on_the_chosen_side(grain, sign, goal):
+    crashed = []
 
     def g(a, b):
-        failed.extend(a[a > 1.5])
+        crashed.extend(a[a > 1.5])
         return np.where(a > 1.5, np.nan, sign * a)
 
     for side, truth in (("event", special.ndtr(-1)), ("safe", special.ndtr(1.5) - special.ndtr(1))):
-        failed.clear()
+        crashed.clear()
         result = estimate(g, vectorized=True, on_failure=side, walks=2000, grain=grain, **goal)
         assert result.estimate == pytest.approx(truth, rel=3.5 * result.cov)
-        assert result.failed_calls == len(failed) > 0
+        assert result.failed_calls == len(crashed) > 0
         assert side in result.warnings[0]
 
 
