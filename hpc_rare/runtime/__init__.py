@@ -1,1 +1,1 @@
-"""The one master loop, and the workers, signals and clusters that it runs with."""
+"""The master loop that drives every method, and the workers, signals and clusters it uses."""

@@ -1,4 +1,8 @@
-"""The processes of a run: one leads, and the others, if there are any, work for it."""
+"""Choosing the workers of a run: MPI ranks, forked processes, or the master itself.
+
+The rest of the package sees only a function that starts a worker pool, so it runs in the same way
+on a laptop and on a cluster.
+"""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -12,14 +16,21 @@ from hpc_rare.runtime.worker import Worker
 
 T = TypeVar("T")
 StartPool = Callable[[Model], AbstractContextManager[WorkerPool]]
-"""Starts workers for a model, for the length of a `with` block."""
+"""A function that starts a worker pool for a model, for the length of a `with` block."""
 
 
 def run_together(lead: Callable[[StartPool], T], count: int | None, stop: Stop) -> T:
-    """Call `lead` on one process, and return or raise its outcome on all.
+    """Call `lead` on one process, and return its result or raise its error on all of them.
 
-    Under a launcher the other ranks are the workers. Otherwise `count` processes are started,
-    or none if that is None.
+    Parameters
+    ----------
+    lead : callable
+        The master's part of the run. It is given the function that starts the worker pool.
+    count : int or None
+        How many worker processes to fork. With None the master evaluates the model itself.
+        Under an MPI launcher this is ignored, and the other ranks are the workers.
+    stop : Stop
+        This process's requests to stop.
     """
     if launcher.size() != 1:
         from hpc_rare.runtime import mpi

@@ -1,12 +1,12 @@
-"""What mpiexec or srun has told this process, read without touching MPI.
+"""What mpiexec or srun has told this process, read from the environment alone.
 
-Importing MPI outside a launcher fails where there is no library, and can abort where there is
-a stray one.
+MPI itself cannot be asked. Outside a launcher, importing it fails where there is no MPI library,
+and can abort the process where there is a stray one.
 """
 
 import os
 
-# An MPI launcher's own word comes first: inside SLURM it may itself have been started by srun.
+# An MPI launcher's variables come first, because srun may have started that launcher.
 _SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
 
@@ -16,11 +16,12 @@ def _first(names: tuple[str, ...]) -> int | None:
 
 
 def size() -> int | None:
-    """How many processes the launcher started: 1 without one, None if it does not say."""
+    """Return how many processes the launcher started: 1 without one, None if it does not say."""
     if (told := _first(_SIZES)) is not None:
         return told
     return None if "PMIX_RANK" in os.environ else 1
 
 
 def rank() -> int:
+    """Return this process's rank, which is 0 if there is no launcher."""
     return 0 if size() == 1 else _first(_RANKS) or 0

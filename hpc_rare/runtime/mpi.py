@@ -1,4 +1,10 @@
-"""MPI ranks as workers. Rank 0 is the master."""
+"""MPI ranks as a worker pool. Rank 0 is the master.
+
+The master broadcasts the model, and the other ranks serve its messages until it dismisses them. It
+then broadcasts the result or the error, so that a script ends in the same way on every rank.
+
+Importing this module initialises MPI, so it is imported only under a launcher.
+"""
 
 import contextlib
 import functools
@@ -18,30 +24,37 @@ from hpc_rare.runtime.pool import Work, WorkerPool, answer
 from hpc_rare.runtime.stop import Stop
 from hpc_rare.runtime.worker import Reply, Worker
 
+try:
+    from mpi4py import MPI
+except (ImportError, RuntimeError) as error:
+    raise JobError(
+        f"started by an MPI launcher, but mpi4py finds no MPI library "
+        f"({str(error).splitlines()[0]}). Load your site's MPI module, or `pip install mpich`."
+    ) from None
+
 T = TypeVar("T")
 
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 1e-4, 3e-3
-"""Seconds between polls. Blocking receives spin, and many ranks that poll quickly are little
-better: where they share cores with the master, they starve it."""
-_WORKERS_GROWTH, _MASTERS_GROWTH = 2.0, 1.05
+"""The range of the seconds between polls. Blocking receives spin, and many ranks that poll quickly
+are little better: where they share cores with the master, they starve it.
+"""
+_WORKER_BACKOFF, _MASTER_BACKOFF = 2.0, 1.05
+"""The factor by which a pause grows after an empty poll. The master's grows slowly, because a
+worker is idle for as long as its reply goes unnoticed."""
 _WATCH_PAUSE = 0.2
+"""Seconds between a worker's checks for an interruption. It is within the master's wait for one."""
 _WORK, _INTERRUPT = 1, 75
+"""The tags of the two kinds of message."""
+_THREADS_MAY_CALL_MPI = MPI.Query_thread() == MPI.THREAD_MULTIPLE
 _serving = threading.Lock()
 
 log = logging.getLogger(__name__)
 
 
 def world() -> Any:
-    """The ranks to run on, or None if this process is on its own."""
+    """Return the communicator of all ranks, or None if this process is on its own."""
     if _serving.locked():
         return None  # The model itself has called hpc_rare.
-    try:
-        from mpi4py import MPI
-    except (ImportError, RuntimeError) as error:
-        raise JobError(
-            f"started by an MPI launcher, but mpi4py finds no MPI library "
-            f"({str(error).splitlines()[0]}). Load your site's MPI module, or `pip install mpich`."
-        ) from None
     if MPI.COMM_WORLD.size > 1:
         return MPI.COMM_WORLD
     if (started := launcher.size()) is not None:
@@ -54,6 +67,7 @@ def world() -> Any:
 
 
 def run_together(ranks: Any, lead: Callable[[Any], T], stop: Stop) -> T:
+    """Call `lead` on rank 0 of `ranks` while the others work for it. All return its result."""
     # MPICH has just put its own USR1 handler in front of ours, and it restarts system calls.
     stop.listen()
     control = ranks.Dup()
@@ -71,15 +85,16 @@ def _lead(control: Any, lead: Callable[[Any], T]) -> T:
         outcome = error
         raise
     finally:
-        _share(control, outcome)
+        _broadcast(control, outcome)
     return result
 
 
 def _follow(control: Any, stop: Stop) -> Any:
-    while isinstance(message := _share(control), Model):
+    """Work on each model that the master broadcasts, until it broadcasts the outcome instead."""
+    while isinstance(message := _broadcast(control), Model):
         dismissed = threading.Event()
         watcher = threading.Thread(target=_watch, args=(control, stop, dismissed), daemon=True)
-        if _threads_may_call_mpi():
+        if _THREADS_MAY_CALL_MPI:
             watcher.start()
         with _serving:
             _serve(control, Worker(message, stop))
@@ -92,18 +107,18 @@ def _follow(control: Any, stop: Stop) -> Any:
 
 
 def _serve(control: Any, worker: Worker) -> None:
-    """Answer the master's messages, up to an empty one."""
-    while (received := _receive(control)) and received[1]:
+    """Answer the master's messages until an empty one dismisses this worker."""
+    while (received := _receive(control, _WORKER_BACKOFF, math.inf)) and received[1]:
         _poll(control.Isend(answer(worker, received[1]), 0, _WORK).Test)
 
 
-class _Ranks(WorkerPool):
-    """Worker n is rank n + 1."""
+class _RankPool(WorkerPool):
+    """The master's view of the other ranks. Worker n is rank n + 1."""
 
     def __init__(self, control: Any):
         super().__init__(control.size - 1)
         self._control = control
-        self._watching = list(range(1, control.size)) if _threads_may_call_mpi() else []
+        self._watching = list(range(1, control.size)) if _THREADS_MAY_CALL_MPI else []
 
     def interrupt(self) -> None:
         while self._watching:
@@ -113,42 +128,32 @@ class _Ranks(WorkerPool):
         self._control.Send(pickle.dumps(work), number + 1, _WORK)
 
     def _receive(self, timeout: float) -> tuple[int, Reply] | None:
-        received = _receive(self._control, _MASTERS_GROWTH, timeout)
+        received = _receive(self._control, _MASTER_BACKOFF, timeout)
         return received and (received[0] - 1, pickle.loads(received[1]))
 
 
 @contextlib.contextmanager
 def _start_pool(control: Any, model: Model) -> Iterator[WorkerPool]:
-    _share(control, model)
-    workers = _Ranks(control)
+    _broadcast(control, model)
+    workers = _RankPool(control)
     try:
         yield workers
     finally:
-        if not workers.call_off(patience=0.5):
+        if not workers.cancel():
             # A rank cannot be killed alone, and shutting down would wait for it.
             error = sys.exception()
             log.warning("%s", error or "a model call cannot be interrupted: ending all ranks")
             sys.stdout.flush()
-            _abort(1 if error else 75)
+            # On any other communicator than the world, MPICH's mpiexec may lose the status.
+            MPI.COMM_WORLD.Abort(1 if error else 75)
         for rank in range(1, control.size):
             control.Send(b"", rank, _WORK)
 
 
-def _abort(status: int) -> None:
-    """On any other communicator than the world, MPICH's mpiexec may lose the status."""
-    from mpi4py import MPI
-
-    MPI.COMM_WORLD.Abort(status)
-
-
-def _receive(
-    control: Any, growth: float = _WORKERS_GROWTH, timeout: float = math.inf
-) -> tuple[int, bytearray] | None:
-    """The rank that sent the next message about work, and that message."""
-    from mpi4py import MPI
-
+def _receive(control: Any, backoff: float, timeout: float) -> tuple[int, bytearray] | None:
+    """Return the sender and the bytes of the next message about work, if one comes in time."""
     status = MPI.Status()
-    if not _poll(lambda: control.Iprobe(MPI.ANY_SOURCE, _WORK, status), growth, timeout):
+    if not _poll(lambda: control.Iprobe(MPI.ANY_SOURCE, _WORK, status), backoff, timeout):
         return None
     message = bytearray(status.count)
     control.Recv(message, status.source, _WORK)
@@ -156,35 +161,29 @@ def _receive(
 
 
 def _poll(
-    ready: Callable[[], bool], growth: float = _WORKERS_GROWTH, timeout: float = math.inf
+    ready: Callable[[], bool], backoff: float = _WORKER_BACKOFF, timeout: float = math.inf
 ) -> bool:
-    """Wait for something with growing pauses, and return whether it came in time."""
+    """Wait with growing pauses until `ready()` is true, and return whether that was in time."""
     pause, deadline = _SHORTEST_PAUSE, time.monotonic() + timeout
     # Twice, because MPICH's first probe fetches a waiting message and only the second reports it.
     while not (ready() or ready()):
         if time.monotonic() > deadline:
             return False
         time.sleep(pause)
-        pause = min(pause * growth, _LONGEST_PAUSE)
+        pause = min(pause * backoff, _LONGEST_PAUSE)
     return True
 
 
-def _share(control: Any, message: Any = None) -> Any:
+def _broadcast(control: Any, message: Any = None) -> Any:
     """Broadcast from the master, sleeping rather than spinning until it is ready."""
     _poll(control.Ibarrier().Test)
     return control.bcast(message, root=0)
 
 
 def _watch(control: Any, stop: Stop, dismissed: threading.Event) -> None:
-    """Pass on the master's interruption, which comes before a worker's dismissal at the latest."""
+    """Turn the master's interruption into a stop. One always comes before a worker's dismissal."""
     probe = functools.partial(control.Iprobe, 0, _INTERRUPT)
     while not (dismissed.wait(_WATCH_PAUSE) or probe() or probe()):
         pass
     control.recv(source=0, tag=_INTERRUPT)
     stop.request("master")
-
-
-def _threads_may_call_mpi() -> bool:
-    from mpi4py import MPI
-
-    return MPI.Query_thread() == MPI.THREAD_MULTIPLE

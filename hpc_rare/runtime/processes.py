@@ -1,6 +1,10 @@
-"""Workers on this machine. They are forked, so a model need not be picklable.
+"""Forked processes on this machine as a worker pool.
 
-Each leads a process group, so that whatever its model starts can be ended with it.
+Because the workers are forked, a model need not be picklable. Each worker leads a process group, so
+that whatever its model starts can be ended with it.
+
+Besides its own pipe for work, every worker watches one shared pipe, the lifeline, on which nothing
+is ever sent. When the master closes that pipe or dies, all the workers stop.
 """
 
 import contextlib
@@ -28,13 +32,16 @@ _DIED = (
     "Repeat the command to resume."
 )
 _GUARDIAN = 'read -r _; sleep 1; kill -s KILL -- "$@"'
-"""Kills the workers' groups if the master dies, which a worker stuck in C could not do itself."""
+"""A script that kills the workers' groups if the master dies. A worker that is stuck in compiled
+code could not do that itself.
+"""
 _LIBC = ctypes.CDLL(None)
 
 
 @contextlib.contextmanager
 def start_pool(model: Model, count: int) -> Iterator[WorkerPool]:
-    with contextlib.closing(_Processes(count)) as workers:
+    """Fork `count` workers for `model`, and end them when the `with` block ends."""
+    with contextlib.closing(_ProcessPool(count)) as workers:
         try:
             workers.start(model)
         except OSError as error:
@@ -42,17 +49,17 @@ def start_pool(model: Model, count: int) -> Iterator[WorkerPool]:
         yield workers
 
 
-class _Processes(WorkerPool):
+class _ProcessPool(WorkerPool):
     def __init__(self, count: int):
         super().__init__(count)
         self._processes: list[BaseProcess] = []
         self._pipes: list[Connection] = []
-        self._heard: list[int] = []
+        self._readable: list[int] = []
         self._listener, self._lifeline = multiprocessing.Pipe(duplex=False)
         self._guardian: subprocess.Popen[bytes] | None = None
 
     def start(self, model: Model) -> None:
-        _LIBC.fflush(None)  # Or every worker would print what is waiting.
+        _LIBC.fflush(None)  # Otherwise every worker would print what C has buffered.
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, SIGNALS)  # Until each worker listens.
         try:
             for _ in range(self.count):
@@ -75,7 +82,8 @@ class _Processes(WorkerPool):
         self._lifeline.close()
 
     def close(self) -> None:
-        self.call_off(patience=0.5)
+        """End every worker and its group. Idle workers first get time to exit by themselves."""
+        self.cancel()
         for pipe in (self._listener, *self._pipes):
             pipe.close()
         deadline = self.now() + GRACE
@@ -96,11 +104,11 @@ class _Processes(WorkerPool):
             raise RunError(_DIED) from None
 
     def _receive(self, timeout: float) -> tuple[int, Reply] | None:
-        if not self._heard:
+        if not self._readable:
             busy: dict[Any, int] = {self._pipes[number]: number for number in self._tickets}
-            self._heard = [busy[pipe] for pipe in wait(busy, timeout)]
-        if self._heard:
-            number = self._heard.pop()
+            self._readable = [busy[pipe] for pipe in wait(busy, timeout)]
+        if self._readable:
+            number = self._readable.pop()
             try:
                 return number, pickle.loads(self._pipes[number].recv_bytes())
             except (EOFError, OSError):
@@ -113,7 +121,7 @@ class _Processes(WorkerPool):
 
 
 def _serve(model: Model, pipe: Connection, listener: Connection, masters: list[Connection]) -> None:
-    """A worker's life, which ends when its pipe does."""
+    """Run a worker until its pipe closes. `masters` are the master's ends of the pipes."""
     os.setpgid(0, 0)
     for number in (signal.SIGTTIN, signal.SIGTTOU):
         signal.signal(number, signal.SIG_IGN)  # A terminal suspends other groups that use it.
@@ -128,7 +136,7 @@ def _serve(model: Model, pipe: Connection, listener: Connection, masters: list[C
     with contextlib.suppress(EOFError, OSError):
         while True:
             reply = answer(worker, pipe.recv_bytes())
-            _LIBC.fflush(None)  # What the model printed from C, which a fork's exit drops.
+            _LIBC.fflush(None)  # A forked process's exit would drop what C has buffered.
             pipe.send_bytes(reply)
 
 

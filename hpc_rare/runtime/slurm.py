@@ -1,4 +1,8 @@
-"""SLURM: when the allocation ends, and the script that resumes a run until it is done."""
+"""Running under SLURM, where a run may need more time than one allocation gives.
+
+A run finds out when its allocation ends, so that it can save and stop in time. The batch script
+written here then requeues the job, until the run is complete.
+"""
 
 import os
 import re
@@ -12,32 +16,37 @@ from pathlib import Path
 
 from hpc_rare.core import JobError, RunError
 
-_MOST_WARNING = 120
-"""Seconds before the time limit at which a run is told to stop. SLURM may be a minute early."""
+_MOST_WARNING, _WARNING_A_MINUTE = 120, 5
+"""A run is told to stop this many seconds before its time limit: at most, and for each minute of
+the limit, so that a short job is not all warning. SLURM may send the signal a minute early."""
+_MOST_MARGIN, _MARGIN_SHARE = 60.0, 0.25
+"""The time kept free for saving: at most this many seconds, and this share of what is left."""
+_SQUEUE_TIMEOUT = 10
+"""Seconds to wait for squeue. An overloaded controller must not hold up the run."""
 
 
 def seconds_left() -> float | None:
-    """How long this allocation may still be used, keeping a margin to save in."""
+    """Return how long this allocation may still be used, less a margin for saving.
+
+    The answer is None outside SLURM, and where the end of the allocation cannot be found out.
+    """
     end = os.environ.get("SLURM_JOB_END_TIME")
     if end is None and (job := os.environ.get("SLURM_JOB_ID")):
+        command = ["squeue", "--noheader", "--jobs", job, "--format", "%e"]
+        env = {**os.environ, "SLURM_TIME_FORMAT": "%s"}
         try:
-            end = subprocess.run(
-                ["squeue", "--noheader", "--jobs", job, "--format", "%e"],
-                env={**os.environ, "SLURM_TIME_FORMAT": "%s"},
-                capture_output=True,
-                text=True,
-                timeout=10,
-            ).stdout.partition("\n")[0]
+            done = subprocess.run(command, env=env, capture_output=True, timeout=_SQUEUE_TIMEOUT)
         except (OSError, subprocess.TimeoutExpired):
             return None
+        end = done.stdout.decode().partition("\n")[0]
     if end is None or not end.strip().isdigit() or int(end) == 0:
         return None
     left = max(0.0, int(end) - time.time())
-    return left - min(60.0, left / 4)
+    return left - min(_MOST_MARGIN, _MARGIN_SHARE * left)
 
 
 def minutes(limit: str) -> int | None:
-    """A time limit in one of sbatch's own spellings, rounded up to whole minutes."""
+    """Read a time limit as sbatch does, rounded up to minutes. Other text gives None."""
     if not (match := re.fullmatch(r"(?:(\d+)-)?(\d+)(?::(\d+))?(?::(\d+))?", limit.strip())):
         return None
     days, *clock = match.groups()
@@ -48,9 +57,10 @@ def minutes(limit: str) -> int | None:
 
 
 def default_launcher() -> list[str]:
-    """The mpiexec of an MPI wheel, if one is installed beside this Python; else srun.
+    """Return the mpiexec of an MPI wheel if one is installed beside this Python, or else srun.
 
-    Under srun, killed MPICH ranks leave shared memory behind that hangs the requeued job.
+    The wheel's is preferred because, under srun, killed MPICH ranks leave shared memory behind that
+    hangs the requeued job.
     """
     mpiexec = Path(sys.executable).with_name("mpiexec")
     wheel = mpiexec.exists() and sys.prefix != sys.base_prefix
@@ -68,7 +78,27 @@ def script(
     options: Sequence[str],
     requeues: int,
 ) -> str:
-    """A batch script that runs `hpc-rare run` with these arguments. `limit` is in minutes."""
+    """Return a batch script that runs a job, and requeues it until it is complete.
+
+    Parameters
+    ----------
+    name : str
+        The job's name in the queue.
+    arguments : sequence of str
+        The arguments of ``hpc-rare run``.
+    out : Path
+        The run directory, which also receives SLURM's log.
+    tasks : int
+        The number of ranks, the master included.
+    limit : int
+        The time limit of each allocation, in minutes.
+    launcher : sequence of str
+        The command that starts the ranks.
+    options : sequence of str
+        Further options of sbatch, each as ``--name=value``.
+    requeues : int
+        How often the job may requeue itself.
+    """
     if "\\" in str(out):
         raise JobError(f"SLURM cannot write its log under {out}: the path has a backslash")
     directives = [
@@ -76,7 +106,7 @@ def script(
         f"--ntasks={tasks}",
         f"--time={limit // 60}:{limit % 60:02d}:00",
         f"--output={str(out).replace('%', '%%')}/slurm-%j.out",
-        f"--signal=B:USR1@{min(_MOST_WARNING, 5 * limit)}",
+        f"--signal=B:USR1@{min(_MOST_WARNING, _WARNING_A_MINUTE * limit)}",
         *options,
     ]
     command = [*launcher, "-n", str(tasks), sys.executable, "-m", "hpc_rare", "run", *arguments]
@@ -103,7 +133,7 @@ def _directive(text: str) -> str:
 
 
 def submit(path: Path) -> str:
-    """Hand a script to sbatch and return what it says."""
+    """Hand the script at `path` to sbatch, and return what sbatch prints."""
     try:
         done = subprocess.run(["sbatch", str(path)], capture_output=True, text=True)
     except FileNotFoundError:

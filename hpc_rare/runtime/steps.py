@@ -1,4 +1,8 @@
-"""Tasks that the master steps itself, while workers evaluate their points."""
+"""Tasks that the master steps itself, while workers evaluate their points.
+
+With an expensive model, the points that many tasks ask for go into one queue. Their outputs come
+back in any order, and are matched here to the tasks that wait for them.
+"""
 
 from collections import deque
 from collections.abc import Mapping
@@ -10,12 +14,14 @@ from hpc_rare.core import Floats, Task
 from hpc_rare.storage.journal import keys_of
 
 _POINTS_LOOKED_UP = 16
-"""Points go out in order, so if any of a step's is known, one of its first is."""
+"""How many of a step's points are sought in the journal to tell whether the step was begun. Points
+go out in order, so if any is known, one of the first is.
+"""
 
 
 @dataclass
 class Step:
-    """A task's current request, and the outputs that have come in."""
+    """A task's current request: its outputs, ``(n,)``, and how many of them are still missing."""
 
     task: Task
     outputs: Floats
@@ -23,20 +29,32 @@ class Step:
 
 
 class OpenSteps:
-    """Matches outputs to the steps that wait for them. No point is sent out twice."""
+    """Matches outputs to the steps that wait for them, so that no point is sent out twice.
+
+    Parameters
+    ----------
+    known : mapping of bytes to float
+        The outputs already paid for, by `keys_of` their points. The caller keeps it up to date.
+
+    Attributes
+    ----------
+    answered : int
+        The number of outputs that have come in for steps that are still open.
+    """
 
     def __init__(self, known: Mapping[bytes, float]):
         self._known = known
         self._unsent: deque[Floats] = deque()
         self._waiting: dict[bytes, list[tuple[Step, int]]] = {}
         self.answered = 0
-        """Outputs that are in, for steps that are still open."""
 
     @property
     def unsent(self) -> int:
+        """The number of points in the queue."""
         return len(self._unsent)
 
     def knows_any(self, task: Task) -> bool:
+        """Return whether some of the points that a task asks for have been evaluated before."""
         return any(key in self._known for key in keys_of(task.ask()[:_POINTS_LOOKED_UP]))
 
     def open(self, task: Task) -> list[Step]:
@@ -57,10 +75,11 @@ class OpenSteps:
         return []
 
     def take(self, count: int) -> Floats:
+        """Remove the next points from the queue and return them, ``(count, d)``."""
         return np.array([self._unsent.popleft() for _ in range(count)])
 
     def fill(self, points: Floats, outputs: Floats) -> list[Step]:
-        """Take outputs in, and return the steps that they complete."""
+        """Take ``(n,)`` outputs at ``(n, d)`` points, and return the steps that they complete."""
         complete = []
         for key, output in zip(keys_of(points), outputs.tolist(), strict=True):
             for step, row in self._waiting.pop(key):

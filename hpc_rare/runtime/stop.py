@@ -1,4 +1,9 @@
-"""Requests to stop, which reach even into a running model call."""
+"""Requests to stop a run, which reach even into a running model call.
+
+A request comes from a signal, a timer or the master. Normally it is only noted, so that it cannot
+break off the writing of a checkpoint. A model call may last for hours, however, so during one the
+signal handler raises `Interrupted`.
+"""
 
 import contextlib
 import os
@@ -13,24 +18,30 @@ SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 
 
 class Interrupted(BaseException):
-    """Raised inside a model call. Not an Exception, so that the model does not catch it."""
+    """Raised inside a model call. It is not an Exception, so that the model does not catch it."""
 
 
 class Stop:
-    """Remembers the first reason to stop. Only calls made through `guard` are cut short."""
+    """Remembers the first reason to stop. Only calls made through `guard` are cut short.
+
+    Attributes
+    ----------
+    reason : str or None
+        A signal's name, or the reason given to `request`. It is None until a stop is requested.
+    """
 
     def __init__(self) -> None:
         self.reason: str | None = None
         self._listening = self._armed = self._fired = False
 
     def request(self, reason: str) -> None:
-        """Ask to stop. Any thread may."""
+        """Ask the run to stop for this `reason`. Any thread may call this."""
         self.reason = self.reason or reason
         if self._listening and self._armed and (main := threading.main_thread().ident):
             signal.pthread_kill(main, signal.SIGUSR1)
 
     def guard(self, function: Callable[..., T], *arguments: Any) -> T:
-        """Call a function, unless or until a stop is requested."""
+        """Return ``function(*arguments)``, or raise `Interrupted` once a stop is requested."""
         try:
             self._armed = True
             if self.reason is not None:
@@ -53,6 +64,7 @@ class Stop:
 
     @contextlib.contextmanager
     def listening(self) -> Iterator["Stop"]:
+        """Take over the signals for the length of a `with` block."""
         previous = self.listen()
         try:
             yield self
@@ -63,7 +75,7 @@ class Stop:
 
     @contextlib.contextmanager
     def after(self, seconds: float | None, reason: str) -> Iterator[None]:
-        """Request a stop if the block is still running after this long."""
+        """Request a stop if the `with` block still runs after `seconds`. None sets no limit."""
         timer = threading.Timer(min(seconds or 0, threading.TIMEOUT_MAX), self.request, [reason])
         timer.daemon = True
         if seconds is not None:

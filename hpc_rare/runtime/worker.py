@@ -1,4 +1,7 @@
-"""What a worker does: evaluate some points, or step a whole task for a while."""
+"""What a worker does: load the model, evaluate some points, or step a task for a while.
+
+The same code runs in an MPI rank, in a forked process, and in the master when it works alone.
+"""
 
 import time
 from collections.abc import Callable
@@ -15,7 +18,25 @@ from hpc_rare.runtime.stop import Interrupted, Stop
 
 @dataclass
 class Reply:
-    """What came of one piece of work. Errors come back as values, beside the work done so far."""
+    """The result of one piece of work. An error comes back beside the work done before it.
+
+    Attributes
+    ----------
+    task : Task or None
+        The task as it stands after `Worker.advance`.
+    outputs : (n,) array or None
+        The outputs of `Worker.evaluate`, with NaN where the simulator crashed.
+    crashes : list of ((d,) array, str)
+        Each point at which the simulator crashed, with the reason.
+    calls : int
+        The number of points evaluated.
+    model_seconds, busy_seconds : float
+        The time spent in the model, and on the whole piece of work.
+    error : JobError, RunError or None
+        The error that ended the work, if any.
+    stopped_by : str or None
+        The reason for the stop that interrupted the work, if any.
+    """
 
     task: Task | None = None
     outputs: Floats | None = None
@@ -28,11 +49,21 @@ class Reply:
 
 
 class Worker:
+    """Runs a model on the master's behalf.
+
+    Parameters
+    ----------
+    model : Model
+        It is loaded when it is first needed.
+    stop : Stop
+        This process's requests to stop, which interrupt the model.
+    """
+
     def __init__(self, model: Model, stop: Stop):
         self._model, self._stop, self._prepared = model, stop, False
 
     def do(self, work: Callable[..., None], *arguments: Any) -> Reply:
-        """Do one of the three kinds of work below."""
+        """Call `prepare`, `evaluate` or `advance` with a new reply to fill in, and return that."""
         reply, began = Reply(), time.perf_counter()
         try:
             work(self, reply, *arguments)
@@ -44,22 +75,25 @@ class Worker:
         return reply
 
     def prepare(self, reply: Reply) -> None:
+        """Load the model, unless it is loaded already."""
         if not self._prepared:
             self._stop.guard(self._model.simulator.prepare)
             threadpool_limits(1)  # After loading, so that the model's own libraries obey too.
             self._prepared = True
 
     def evaluate(self, reply: Reply, points: Floats) -> None:
+        """Evaluate the model at ``(n, d)`` points."""
         reply.outputs = self._call(reply, points)
 
-    def advance(self, reply: Reply, task: Task, seconds: float, most_calls: float) -> None:
+    def advance(self, reply: Reply, task: Task, seconds: float, max_calls: float) -> None:
+        """Step a task until it is done, `seconds` have passed, or it would exceed `max_calls`."""
         reply.task, deadline = task, time.perf_counter() + seconds
         if not task.uses_model:
             self.prepare(reply)
             self._stop.guard(task.tell, np.empty(0))
         while not task.done and (reply.calls == 0 or time.perf_counter() < deadline):
             points = task.ask()
-            if reply.calls + len(points) > most_calls:
+            if reply.calls + len(points) > max_calls:
                 return
             task.tell(self._model.completed(self._call(reply, points)))
 

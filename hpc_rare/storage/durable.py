@@ -1,4 +1,7 @@
-"""Writing a file so that a kill at any moment leaves either the old one or the new."""
+"""Writing a file so that a kill at any moment leaves either the old one or the new.
+
+The new content is written beside the file, flushed to the disk, and then renamed over it.
+"""
 
 import contextlib
 import errno
@@ -11,7 +14,7 @@ from hpc_rare.core import RunError
 
 @contextlib.contextmanager
 def writing(path: Path) -> Iterator[None]:
-    """Turn a failure to write into a RunError that says what to do."""
+    """Turn an OSError in the `with` block into a RunError that names `path` and the remedy."""
     try:
         yield
     except OSError as error:
@@ -24,6 +27,7 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def replace(path: Path, data: bytes | memoryview) -> None:
+    """Make `data` the content of the file at `path`, in one step that cannot be half done."""
     aside = path.with_name(f"{path.name}.partial")
     with writing(path):
         try:

@@ -1,6 +1,10 @@
-"""Every expensive evaluation, appended to a file as it arrives.
+"""The journal: every expensive evaluation, appended to a file as it arrives.
 
-Records have a fixed size and a checksum each, so a torn or damaged one costs only itself.
+A checkpoint is written only now and then. The journal holds what has been paid for since, so that a
+resumed run can look those outputs up and need not simulate them again.
+
+The file is one line of header followed by records, each a point, its output and a checksum. The
+records have a fixed size, so a torn or damaged one costs only itself.
 """
 
 import hashlib
@@ -18,26 +22,30 @@ from hpc_rare.core import Floats, RunError
 from hpc_rare.storage import durable
 
 JOURNAL = "journal.bin"
-FAILURES = "failures.log"
+CRASH_LOG = "failures.log"
 
 _MAGIC = b"hpc-rare journal 1 "
-_MOST_FAILURES_LOGGED = 1000
+_MOST_CRASHES_SHOWN, _MOST_CRASHES_LOGGED = 3, 1000
+"""How many crashes are reported on the terminal, and in the log file. A model that crashes often
+must not flood the one or fill the disk with the other."""
+_MOST_VALUES_UNHASHED = 8
+"""Longer points are hashed to make their keys, so that the keys take little memory."""
 
 log = logging.getLogger(__name__)
 
 
 def keys_of(points: Floats) -> list[bytes]:
-    """What stands for each of ``(n, d)`` points in a dictionary."""
+    """Return a dictionary key for each of ``(n, d)`` points."""
     if not points.size:
         return []
     rows = np.ascontiguousarray(points).view(f"V{8 * points.shape[1]}").ravel().tolist()
-    if points.shape[1] <= 8:
+    if points.shape[1] <= _MOST_VALUES_UNHASHED:
         return rows
     return [hashlib.blake2b(row, digest_size=16).digest() for row in rows]
 
 
 def read_header(folder: Path) -> dict[str, Any] | None:
-    """What the journal says of the run that began it, if there is a journal."""
+    """Return the header of the run that began the journal in `folder`, if there is one."""
     if not (path := folder / JOURNAL).exists():
         return None
     try:
@@ -54,7 +62,22 @@ def read_header(folder: Path) -> dict[str, Any] | None:
 
 
 class Journal:
-    """Outputs by point. A failed point's output is NaN. Without a folder, nothing is written."""
+    """The outputs of a run by point, in memory and on disk.
+
+    Parameters
+    ----------
+    folder : Path or None
+        The run directory. Without one, nothing is written.
+    dimension : int
+        The number of values in a point.
+
+    Attributes
+    ----------
+    outputs : dict of bytes to float
+        Each output by `keys_of` its point. It is NaN where the simulator crashed.
+    failed : int
+        The number of points at which the simulator crashed.
+    """
 
     def __init__(self, folder: Path | None, dimension: int):
         self._folder, self._dimension = folder, dimension
@@ -65,7 +88,7 @@ class Journal:
         self._unsynced_since: float | None = None
 
     def read(self) -> tuple[Floats, Floats]:
-        """The points and outputs on disk, oldest first."""
+        """Return the points, ``(n, d)``, and outputs, ``(n,)``, that are on disk, oldest first."""
         data = b""
         if self._folder is not None and read_header(self._folder) is not None:
             data = (self._folder / JOURNAL).read_bytes().partition(b"\n")[2]
@@ -78,12 +101,14 @@ class Journal:
         return records["point"][sound].reshape(-1, self._dimension), records["output"][sound]
 
     def has_records(self) -> bool:
+        """Return whether the file holds anything after its header."""
         if self._folder is None or read_header(self._folder) is None:
             return False
         with (self._folder / JOURNAL).open("rb") as file:
             return bool(file.readline() and file.read(1))
 
     def discard_if_empty(self) -> None:
+        """Remove a file without records, so that its header does not bind the next run."""
         if self._folder is not None and not self.has_records():
             (self._folder / JOURNAL).unlink(missing_ok=True)
 
@@ -101,6 +126,7 @@ class Journal:
             os.truncate(self._file, size - (size - start) % self._record.itemsize)
 
     def add(self, points: Floats, outputs: Floats) -> None:
+        """Record ``(n,)`` outputs at ``(n, d)`` points. Points already known are skipped."""
         rows = self._remember(points, outputs)
         if self._file is None or self._folder is None or not rows:
             return
@@ -116,15 +142,19 @@ class Journal:
         self._unsynced_since = self._unsynced_since or time.monotonic()
 
     def note_crash(self, text: str) -> None:
-        if self.failed <= 3:
+        """Tell the user of a crash that has just been added. `text` gives its point and reason."""
+        if self.failed <= _MOST_CRASHES_SHOWN:
             log.warning("going on after a failure at %s", text)
-        if self._folder is not None and self.failed <= _MOST_FAILURES_LOGGED:
-            path = self._folder / FAILURES
+        if self._folder is not None and self.failed <= _MOST_CRASHES_LOGGED:
+            path = self._folder / CRASH_LOG
             with durable.writing(path), path.open("a", errors="backslashreplace") as file:
                 file.write(f"{text}\n\n")
 
     def sync(self, after: float = 0.0) -> None:
-        """Push to the disk what has waited this many seconds. A kill loses nothing even before."""
+        """Flush the file to the disk, if a record has waited for at least `after` seconds.
+
+        This guards against a crash of the machine. Killing the process loses nothing even before.
+        """
         if self._file is None or self._folder is None or self._unsynced_since is None:
             return
         if time.monotonic() - self._unsynced_since >= after:
@@ -138,7 +168,7 @@ class Journal:
             self._file = None
 
     def _remember(self, points: Floats, outputs: Floats) -> list[int]:
-        """The rows that were new."""
+        """Add outputs to those in memory, and return the rows that were new."""
         rows = []
         for row, (key, output) in enumerate(zip(keys_of(points), outputs.tolist(), strict=True)):
             if key not in self.outputs:

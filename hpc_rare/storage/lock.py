@@ -1,8 +1,11 @@
-"""One run at a time in a directory, without the file system's locks.
+"""Keeping a directory to one run at a time.
 
-Each run leaves a claim, a small file that it touches every few seconds, and then looks for the
-claims of others. Of two runs that start together, at least one sees the other. A claim from
-this machine is dead if its process is; one from elsewhere, if it is no longer being touched.
+The file system's own locks are not used, because a cluster's shared file system may lack them. Each
+run leaves a claim, a small file that it touches every few seconds, and then looks for the claims of
+others. Of two runs that start together, at least one therefore sees the other.
+
+A claim from this machine is dead if its process is. A claim from another machine is dead if it is
+no longer being touched.
 """
 
 import contextlib
@@ -24,15 +27,26 @@ from hpc_rare.core import JobError, RunError
 from hpc_rare.storage import durable
 
 HEARTBEAT = 2.0
+"""Seconds between touches of a claim. Several fit into `SILENCE`, so a late one does no harm."""
 SILENCE = 20.0
 """Seconds for which another machine's claim is watched before it is taken for dead."""
 _LONG_AGO = 600.0
+"""A claim untouched for this many seconds is dead without being watched. The age compares two
+machines' clocks, so it leaves room for them to differ."""
+_RETRIES, _BACKOFF = 2, (0.02, 0.3)
+"""How often to try again after seeing a rival, and the range of the seconds to wait first. The
+rival may be starting too, and a random wait lets one of the two go ahead."""
+_START_TOLERANCE = 2
+"""Seconds by which two readings of a process's start may differ, as the boot time is rounded."""
 
 log = logging.getLogger(__name__)
 
 
 class Lock:
-    """Holds a directory for the length of a `with` block."""
+    """Holds the directory `folder`, which it creates, for the length of a `with` block.
+
+    Entering the block raises JobError if another run is using the directory.
+    """
 
     def __init__(self, folder: Path):
         self._folder = folder
@@ -40,7 +54,7 @@ class Lock:
         self._released = threading.Event()
 
     def __enter__(self) -> "Lock":
-        for attempts_left in (2, 1, 0):
+        for attempts_left in range(_RETRIES, -1, -1):
             with durable.writing(self._folder):
                 self._folder.mkdir(parents=True, exist_ok=True)
             durable.replace(self._claim, json.dumps(_identity()).encode())
@@ -52,7 +66,7 @@ class Lock:
                     f"{self._folder} is in use by process {rival.get('pid')} on "
                     f"{rival.get('host')}. Wait for that run, stop it, or choose another --out."
                 )
-            time.sleep(random.uniform(0.02, 0.3))  # It may be starting too, and backing off.
+            time.sleep(random.uniform(*_BACKOFF))
         threading.Thread(target=self._beat, daemon=True).start()
         return self
 
@@ -71,14 +85,12 @@ class Lock:
                 os.utime(self._claim)
 
     def _living_rivals(self) -> Iterator[dict[str, Any]]:
+        """Yield the owners of other living claims, and remove the dead claims on the way."""
         for claim in set(self._folder.glob("claim-*.json")) - {self._claim}:
-            try:
-                owner = json.loads(claim.read_text())
-                if _is_alive(claim, owner):
+            with contextlib.suppress(FileNotFoundError, ValueError, KeyError):
+                if _is_alive(claim, owner := json.loads(claim.read_text())):
                     yield owner
                     continue
-            except (FileNotFoundError, ValueError, KeyError):
-                pass
             claim.unlink(missing_ok=True)
 
 
@@ -97,16 +109,17 @@ def _identity() -> dict[str, Any]:
 
 
 def _started(process: psutil.Process) -> float:
-    """Seconds from boot to a process's start, which tells it from a later one of the same id."""
+    """Return the seconds from boot to a process's start. A later one with the same id differs."""
     return process.create_time() - psutil.boot_time()
 
 
 def _is_alive(claim: Path, owner: dict[str, Any]) -> bool:
+    """Return whether the `owner` of a claim still runs. This can take `SILENCE` seconds."""
     me = _identity()
     if all(owner[key] == me[key] for key in ("host", "pid_namespace")):
         try:
             process = psutil.Process(owner["pid"])
-            same = abs(_started(process) - owner["started"]) < 2
+            same = abs(_started(process) - owner["started"]) < _START_TOLERANCE
             return same and process.status() != psutil.STATUS_ZOMBIE
         except psutil.NoSuchProcess:
             return False

@@ -190,7 +190,7 @@ def test_a_killed_worker_takes_its_simulator_along(project):
 
 
 @layouts
-def test_a_failing_model_ends_every_rank_and_keeps_the_work(project, layout):
+def test_a_crashing_model_ends_every_rank_and_keeps_the_work(project, layout):
     project.python_job(
         """
         if np.any(a + b > 5) and os.path.exists("broken"):

@@ -81,7 +81,7 @@ def test_a_stop_during_an_import_that_outlasts_it(project):
     assert strict_json(project.finish(process, 75).stdout)["stopped_by"] == "SIGTERM"
 
 
-def test_a_failure_in_the_first_wave_spares_the_other_simulations(project):
+def test_a_crash_in_the_first_wave_spares_the_other_simulations(project):
     project.python_job(
         """
         turn = next(n for n in range(3) if not os.system(f"mkdir turn{n} 2>/dev/null"))
