@@ -1,4 +1,9 @@
-"""The [model] table of an external command."""
+"""The [model] table of an external command.
+
+Whatever can be checked without running the program is checked when the simulator is built: that the
+files exist, that the tokens name inputs, and that the program can be found. A mistake then shows at
+once, and not after a wait in a cluster's queue.
+"""
 
 import hashlib
 import os
@@ -12,7 +17,7 @@ from pydantic import BeforeValidator, Field
 
 from hpc_rare.core import JobError
 from hpc_rare.inputs.space import Column
-from hpc_rare.job.fields import Duration, Flag, Paths, Table, Text
+from hpc_rare.job.fields import Duration, Flag, Paths, Table, Text, reported_as
 from hpc_rare.job.file import lower_keys
 from hpc_rare.job.model import ModelTable
 from hpc_rare.job.problem import Problem
@@ -21,24 +26,29 @@ from hpc_rare.models.model import Simulator
 from hpc_rare.models.template import Template, decode
 
 MOST_TEMPLATE_BYTES = 200 * 2**20
+"""The largest template. Every worker holds it in memory, and writes it out for each point."""
 
 _SCRIPT_SUFFIXES = (".py", ".sh", ".bash", ".pl", ".rb", ".jl", ".r", ".js", ".tcl", ".lua")
 _TOKEN = re.compile(r"\{\{[^{}]*\}\}")
 _BYTES_HASHED = 16 * 2**20
+"""How much of a file goes into its digest, so that a large mesh does not slow every start."""
 
 
 class OutputTable(Table):
+    """The keys of ``model.output``, which say where the program's output is found."""
+
     file: Text | None = None
     regex: Text | None = None
 
 
 def _read_output(values: Any) -> OutputTable:
-    return OutputTable.read(
-        "model.output", lower_keys(values, "model.output.") if isinstance(values, dict) else values
-    )
+    table = lower_keys(values, "model.output.") if isinstance(values, dict) else values
+    return OutputTable.read("model.output", table)
 
 
 class CommandTable(ModelTable):
+    """The keys of a model that is an external program."""
+
     command: Text | Paths
     shell: Flag = False
     templates: Paths = Field(default_factory=list)
@@ -51,9 +61,8 @@ class CommandTable(ModelTable):
 
     def simulator(self, problem: Problem, out: Path | None) -> tuple[Simulator, dict[str, str]]:
         columns, folder = problem.space.columns, problem.folder
-        templates, copies, links = (
-            _sources(key, getattr(self, key), folder) for key in ("templates", "files", "links")
-        )
+        templates = _sources("templates", self.templates, folder)
+        copies, links = _sources("files", self.files, folder), _sources("links", self.links, folder)
         decks = [_deck(name, source, columns) for name, source in templates.items()]
         laid_out = [*templates, *copies, *links]
         words, scripts = self._words(folder, laid_out)
@@ -69,26 +78,18 @@ class CommandTable(ModelTable):
             raise JobError("model.files: a folder that is copied cannot hold the run directory")
 
         scratch = folder / self.scratch if self.scratch else out and out / "simulations"
+        file, regex = self.output.file, self.output.regex
         command = Command(
-            arguments,
-            decks,
-            copies,
-            links,
-            self.output.file,
-            self.output.regex,
-            self.timeout,
-            self.keep,
-            folder,
-            scratch,
+            arguments, decks, copies, links, file, regex, self.timeout, self.keep, folder, scratch
         )
         sources = {**templates, **copies, **links, **scripts}
         return command, {str(name): _digest(source) for name, source in sources.items()}
 
     def _words(self, folder: Path, laid_out: list[Path]) -> tuple[list[str], dict[Path, Path]]:
-        """The command's words, and those of them that are files beside the job.
+        """Return the command's words, and those of them that are files beside the job.
 
-        The command runs in another folder, so its program, or an interpreter's script, is
-        given by its full path.
+        The command runs in another folder, so its program, or an interpreter's script, is given by
+        its full path. That is not needed for the files `laid_out` in the point's own folder.
         """
         if self.shell:
             if not isinstance(self.command, str):
@@ -119,13 +120,11 @@ class CommandTable(ModelTable):
     def _check_output(self) -> None:
         if self.output.file is not None and not _stays_inside(Path(self.output.file)):
             raise JobError("model.output.file: must be a path inside the point's own folder")
-        try:
+        with reported_as("model.output.regex", re.error):
             re.compile(self.output.regex or "")
-        except re.error as error:
-            raise JobError(f"model.output.regex: {error}") from None
 
     def _check_links(self, links: dict[Path, Path], laid_out: list[Path]) -> None:
-        """Nothing may be written through a link: every point would share it."""
+        """Refuse a link through which something is written, because every point would share it."""
         written = [*laid_out, *([Path(self.output.file)] if self.output.file else [])]
         for link in links:
             if sum(name.is_relative_to(link) for name in written) > 1:
@@ -149,7 +148,10 @@ def _stays_inside(path: Path) -> bool:
 
 
 def _sources(key: str, paths: list[str], folder: Path) -> dict[Path, Path]:
-    """Each source by its name in a point's folder: its relative path, or else its last part."""
+    """Return each source by its name in a point's folder.
+
+    The name is its relative path, or only its last part if it lies outside the job's folder.
+    """
     sources: dict[Path, Path] = {}
     for text in paths:
         if not (source := (folder / text).resolve()).exists():
@@ -161,28 +163,23 @@ def _sources(key: str, paths: list[str], folder: Path) -> dict[Path, Path]:
 
 
 def _deck(name: Path, source: Path, columns: tuple[Column, ...]) -> Deck:
-    try:
+    with reported_as(f"model.templates: cannot read {source}", OSError):
         if source.stat().st_size > MOST_TEMPLATE_BYTES:
             raise JobError(
                 f"model.templates: {name} is over the limit of {MOST_TEMPLATE_BYTES >> 20} MB. "
                 "Move what does not change into a file of model.links."
             )
         text, encoding = decode(source.read_bytes())
-    except OSError as error:
-        raise JobError(f"model.templates: cannot read {source}: {error.strerror}") from None
     mode = source.stat().st_mode & 0o777 | 0o600
     return Deck(name, Template(text, columns, str(name)), encoding, mode)
 
 
 def _digest(source: Path) -> str:
-    """Of a file, or of a folder's files. Large ones count by their size and first bytes."""
+    """Return the digest of a file or a folder. Large files count by their size and first bytes."""
     digest = hashlib.sha256()
     for path in sorted(source.rglob("*")) if source.is_dir() else [source]:
         if path.is_file() and "__pycache__" not in path.parts:
             digest.update(os.fsencode(f"{path.relative_to(source)} {path.stat().st_size}"))
-            try:
-                with path.open("rb") as file:
-                    digest.update(file.read(_BYTES_HASHED))
-            except OSError as error:
-                raise JobError(f"model: cannot read {path}: {error.strerror}") from None
+            with reported_as(f"model: cannot read {path}", OSError), path.open("rb") as file:
+                digest.update(file.read(_BYTES_HASHED))
     return digest.hexdigest()

@@ -1,9 +1,16 @@
-"""The kinds of value that a job holds, and errors that name the key."""
+"""The kinds of value that a job holds, and the base class of its tables.
+
+A value may come from TOML, from ``--set`` or from Python, so each kind accepts every clear way of
+writing it. The readers raise ValueError with the end of a sentence, and `Table.read` puts the key
+in front, so that every message names the place of the mistake.
+"""
 
 import math
 import numbers
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -17,7 +24,22 @@ from hpc_rare.models.reference import Reference
 _SECONDS = {"ms": 1e-3, "s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
 
+@contextmanager
+def reported_as(place: str, *kinds: type[Exception]) -> Iterator[None]:
+    """Turn errors of these `kinds` in a `with` block into a JobError that begins with `place`.
+
+    A JobError already names its place, and passes unchanged.
+    """
+    try:
+        yield
+    except JobError:
+        raise
+    except kinds as error:
+        raise JobError(f"{place}: {getattr(error, 'strerror', error)}") from None
+
+
 def number(value: Any) -> float:
+    """Return `value` as a float. It may be infinite, but neither NaN nor a boolean."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise ValueError(f"must be a number, not {value!r}")
     if value != value:
@@ -29,12 +51,14 @@ def number(value: Any) -> float:
 
 
 def finite(value: Any) -> float:
+    """Return `value` as a finite float."""
     if math.isinf(value := number(value)):
         raise ValueError("must be finite")
     return value
 
 
 def whole(value: Any) -> int:
+    """Return `value` as an int. A float such as 1e6 is accepted if it is whole."""
     if isinstance(value, numbers.Integral) and not isinstance(value, bool):
         return int(value)
     if not finite(value).is_integer():
@@ -43,7 +67,7 @@ def whole(value: Any) -> int:
 
 
 def seconds(value: Any) -> float:
-    """A number of seconds, or text such as "90s", "23h30m" or "1:30:00"."""
+    """Return a duration in seconds, from a number or text such as "90s", "23h30m" or "1:30:00"."""
     if not isinstance(value, str):
         return finite(value)
     text = value.lower().replace(" ", "")
@@ -51,16 +75,15 @@ def seconds(value: Any) -> float:
     if re.fullmatch(f"(?:{part})+", text):
         return sum(float(amount) * _SECONDS[unit] for amount, unit in re.findall(part, text))
     if clock := re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", text):
-        return sum(
-            int(n or 0) * s for n, s in zip(clock.groups(), (86400, 3600, 60, 1), strict=True)
-        )
+        fields = zip(clock.groups(), ("d", "h", "m", "s"), strict=True)
+        return sum(int(amount or 0) * _SECONDS[unit] for amount, unit in fields)
     if re.fullmatch(r"\d+\.?\d*", text):
         return float(text)
     raise ValueError(f'must be a duration such as "90s", "10m" or "23h30m", not {value!r}')
 
 
 def word(value: Any) -> Any:
-    """One of a few choices, whatever its letter case."""
+    """Return the name of a choice in lower case and with hyphens. Other values pass unchanged."""
     return re.sub(r"[_ ]", "-", value.strip().lower()) if isinstance(value, str) else value
 
 
@@ -77,15 +100,13 @@ def _text(value: Any) -> Any:
 
 
 def listed(value: Any) -> list[Any]:
-    """A list, of which a single value is the short form."""
-    return (
-        list(value)
-        if isinstance(value, list | tuple | np.ndarray) and np.iterable(value)
-        else [value]
-    )
+    """Return `value` as a list. A single value is short for a list of one."""
+    several = isinstance(value, list | tuple | np.ndarray) and np.iterable(value)
+    return list(value) if several else [value]
 
 
 def reference(key: str, value: Any, folder: Path) -> Reference:
+    """Return a reference to the object that `value` names at the job's `key`, from `folder`."""
     if isinstance(value, Reference):
         return value
     if not isinstance(value, str) or not re.fullmatch(r".+:[\w.]+", value.strip()):
@@ -103,12 +124,21 @@ Word = BeforeValidator(word)
 
 
 class Table(BaseModel):
-    """One table of a job."""
+    """One table of a job. A subclass declares the table's keys as pydantic fields."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
     @classmethod
     def read(cls, name: str, values: Any) -> Self:
+        """Validate a table, and raise JobError for the first mistake in it.
+
+        Parameters
+        ----------
+        name : str
+            The table's name, for messages.
+        values : dict
+            Its keys and values. A value of None counts as not given.
+        """
         if not isinstance(values, dict):
             raise JobError(f"{name}: must be a table, not {values!r}")
         for key in values:
@@ -121,6 +151,7 @@ class Table(BaseModel):
 
 
 def _explain(table: str, error: Any) -> str:
+    """Reword one of pydantic's errors as a message that begins with the key."""
     key = ".".join([table, *map(str, error["loc"][:1])])
     given = error["input"]
     match error["type"]:

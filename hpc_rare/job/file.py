@@ -1,15 +1,22 @@
-"""A job file, as editors really save it, and `--set` on top of it."""
+"""Reading a job file into plain tables, and applying ``--set`` to them.
+
+Editors save files with many encodings and line ends, and all of them are accepted. Keys may be in
+any letter case, apart from the inputs' names. A TOML error comes with a hint at its likely cause.
+"""
 
 import re
 import tomllib
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from hpc_rare.core import JobError
+from hpc_rare.job.fields import reported_as
 from hpc_rare.models.template import decode
 
 MOST_BYTES = 5 * 2**20
+"""The largest job file. A larger file is most likely something else, given by mistake."""
 
 _HINTS = {
     r"[\u2018\u2019\u201c\u201d\u201e]": "Use straight quotes, not typographic ones.",
@@ -20,15 +27,21 @@ _HINTS = {
     r'"[^"]*\\': "Put text with backslashes in 'single quotes'.",
     r"=\s*[A-Za-z]|=\s*\d+[a-z]\b": 'Put text in "quotes".',
 }
+"""Patterns of common mistakes in a line that TOML has refused, each with its remedy."""
 
 
 def read_tables(path: Path, settings: Iterable[str] = ()) -> dict[str, Any]:
-    """The file's tables, with each ``table.key=value`` of `settings` applied."""
-    try:
-        with path.open("rb") as file:
-            data = file.read(MOST_BYTES + 1)
-    except OSError as error:
-        raise JobError(f"cannot read the job file {path}: {error.strerror}") from None
+    """Return the tables of a job file, not yet validated.
+
+    Parameters
+    ----------
+    path : Path
+        The TOML file.
+    settings : iterable of str
+        Overrides, each as ``table.key=value``. An empty value removes the key.
+    """
+    with reported_as(f"cannot read the job file {path}", OSError), path.open("rb") as file:
+        data = file.read(MOST_BYTES + 1)
     if len(data) > MOST_BYTES:
         raise JobError(f"{path} is too large for a job file: the limit is {MOST_BYTES >> 20} MB")
 
@@ -46,6 +59,7 @@ def read_tables(path: Path, settings: Iterable[str] = ()) -> dict[str, Any]:
 
 
 def lower_keys(table: dict[str, Any], prefix: str) -> dict[str, Any]:
+    """Return `table` with its keys in lower case. `prefix` goes before a key in a message."""
     lowered: dict[str, Any] = {}
     for key, value in table.items():
         if (name := str(key).strip().lower()) in lowered:
@@ -97,19 +111,20 @@ def _apply(tables: dict[str, Any], setting: str) -> None:
 
 
 def _value(text: str) -> Any:
-    """A TOML value, or else a number as Python reads it, or else the text itself."""
-    try:
-        return tomllib.loads(f"v = {text.lower() if text.lower() in ('true', 'false') else text}")[
-            "v"
-        ]
-    except ValueError:
-        try:
-            return float(text)
-        except ValueError:
-            return text
+    """Read a setting as TOML, or else as a number in Python's spelling, or else as plain text."""
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    with suppress(ValueError):
+        return tomllib.loads(f"v = {text}")["v"]
+    with suppress(ValueError):
+        return float(text)
+    return text
 
 
 def default_out(job: Path) -> Path:
-    """A job.toml in another folder goes by that folder's name, as `init` names them all alike."""
+    """Return the run directory for the job file `job`: ``runs/`` and the file's name.
+
+    `init` calls every job file job.toml, so one in another folder goes by that folder's name.
+    """
     folder = job.resolve().parent
     return Path("runs") / (folder.name if job.stem == "job" and folder != Path.cwd() else job.stem)

@@ -1,4 +1,9 @@
-"""One input's distribution, from its table or from a SciPy object."""
+"""Reading one input's distribution, from its table or from a SciPy object.
+
+A law may have several parametrisations, such as a mean and a deviation or a shape and a scale. The
+keys that are given decide which is meant. A SciPy object is turned into the table that names it, so
+that the stored job can rebuild it without pickle.
+"""
 
 import inspect
 import keyword
@@ -12,27 +17,46 @@ from hpc_rare.core import Floats, JobError
 from hpc_rare.core.spelling import suggestion
 from hpc_rare.inputs.engineering import LAWS
 from hpc_rare.inputs.marginals import CLOSED_FORMS, Discrete, Marginal, Truncated, discrete_law
-from hpc_rare.job.fields import finite, listed, number, whole
+from hpc_rare.job.fields import finite, listed, number, reported_as, whole
 from hpc_rare.job.file import lower_keys
 
 _PYTHON_OBJECT = "python-object"
-"""Stands in a stored job for a distribution that has no name in SciPy."""
+"""The name, in a stored job, of a distribution that is not in SciPy's catalogue."""
 _POSITIVE = ("std", "cov", "log_std", "scale", "shape")
 _LIST_KEYS = ("values", "probabilities", "quantiles")
+_STORED_SCORES = np.linspace(-4, 4, 33)
+"""Where a Python object's quantiles are stored, so that a change of it is noticed on resuming."""
+_SUM_TOLERANCE = 1e-6
+"""How far probabilities may sum from 1, since they are typed with a limited number of digits."""
+
+Form = Callable[..., Any]
+"""One parametrisation of a law: a function whose parameters are the job's keys."""
 
 
 def read_law(name: str, given: Any) -> tuple[dict[str, Any], Marginal]:
-    """An input as a plain table, and its map from normal scores. May raise ValueError."""
-    table = (
-        lower_keys(given, f"inputs.{name}.") if isinstance(given, dict) else {"distribution": given}
-    )
+    """Read an input's law. A mistake raises JobError, or a ValueError that does not name it.
+
+    Parameters
+    ----------
+    name : str
+        The input's name, for messages.
+    given : dict or SciPy distribution
+        What the job gives for it.
+
+    Returns
+    -------
+    table : dict
+        The input as plain data.
+    marginal : Marginal
+        Its map from normal scores.
+    """
+    table = given if isinstance(given, dict) else {"distribution": given}
+    table = lower_keys(table, f"inputs.{name}.")
     if "distribution" not in table:
-        misspelt = [key for key in table if "did you mean" in suggestion(key, ["distribution"])]
-        raise JobError(
-            f"inputs.{name}.{misspelt[0]}: unknown key; did you mean `distribution`?"
-            if misspelt
-            else f"inputs.{name}.distribution: is missing"
-        )
+        for key in table:
+            if "did you mean" in (hint := suggestion(key, ["distribution"])):
+                raise JobError(f"inputs.{name}.{key}: unknown key{hint}")
+        raise JobError(f"inputs.{name}.distribution: is missing")
     law, marginal = table.pop("distribution"), None
     if not isinstance(law, str):
         law, parameters, marginal = _from_object(law)
@@ -49,7 +73,7 @@ def read_law(name: str, given: Any) -> tuple[dict[str, Any], Marginal]:
 
 
 def _read_value(place: str, key: str, value: Any) -> Any:
-    try:
+    with reported_as(place, ValueError):
         if key == "size":
             value = whole(value)
         elif key in _LIST_KEYS:
@@ -58,12 +82,11 @@ def _read_value(place: str, key: str, value: Any) -> Any:
             value = number(value) if key in ("lower", "upper") else finite(value)
         if key in (*_POSITIVE, "size") and not value > 0:
             raise ValueError(f"must be above 0, not {value:g}")
-    except ValueError as error:
-        raise JobError(f"{place}: {error}") from None
     return value
 
 
 def _from_object(law: Any) -> tuple[str, dict[str, Any], Marginal | None]:
+    """Return a SciPy object's name and parameters, and its map if these cannot rebuild it."""
     from hpc_rare.inputs import scipy_laws
 
     if not scipy_laws.is_distribution(law):
@@ -73,30 +96,33 @@ def _from_object(law: Any) -> tuple[str, dict[str, Any], Marginal | None]:
         name, parameters = named
         return name, {_key_for(key, parameters): v for key, v in parameters.items()}, None
     marginal = scipy_laws.from_distribution(law)
-    quantiles = [float(f"{value:.8g}") for value in marginal(np.linspace(-4, 4, 33))]
+    quantiles = [float(f"{value:.8g}") for value in marginal(_STORED_SCORES)]
     return _PYTHON_OBJECT, {"quantiles": quantiles}, marginal
 
 
 def _from_table(name: str, law: str, parameters: dict[str, Any]) -> Marginal:
-    """The law before truncation. Removes `lower` and `upper` if they define it."""
+    """Return the law before truncation, and remove the `parameters` that define it.
+
+    Any `lower` and `upper` that are left over truncate the law.
+    """
     if law == _PYTHON_OBJECT:
         return NotStored(name)
     if law in _FINITE_LAWS:
-        spelling = _spelling(name, law, [_FINITE_LAWS[law]], parameters)
-        return spelling(**_take(spelling, parameters))
+        form = _choose(name, law, [_FINITE_LAWS[law]], parameters)
+        return form(**_take(form, parameters))
 
-    family, spellings = LAWS.get(law, (law, []))
-    if "cov" in parameters and spellings:
+    family, forms = LAWS.get(law, (law, []))
+    if "cov" in parameters and forms:
         if "std" in parameters:
             raise ValueError("give std or cov, not both")
         if not parameters.get("mean"):
             raise ValueError("cov needs a mean other than 0; otherwise give std")
         parameters["std"] = parameters.pop("cov") * abs(parameters["mean"])
-    if not any(_fits(spelling, parameters) for spelling in spellings):
-        spellings = [*spellings, _scipy_spelling(name, family)]
-    spelling = _spelling(name, law, spellings, parameters)
-    arguments = spelling(**_take(spelling, parameters))
-    if family in CLOSED_FORMS and spelling in LAWS.get(law, ("", []))[1]:
+    if not any(_fits(form, parameters) for form in forms):
+        forms = [*forms, _scipy_form(name, family)]
+    form = _choose(name, law, forms, parameters)
+    arguments = form(**_take(form, parameters))
+    if family in CLOSED_FORMS and form in LAWS.get(law, ("", []))[1]:
         return CLOSED_FORMS[family](**arguments)
 
     from hpc_rare.inputs import scipy_laws
@@ -104,8 +130,8 @@ def _from_table(name: str, law: str, parameters: dict[str, Any]) -> Marginal:
     return scipy_laws.from_name(family, arguments)
 
 
-def _scipy_spelling(name: str, family: str) -> Callable[..., dict[str, float]]:
-    """A function with the parameters that SciPy gives this family."""
+def _scipy_form(name: str, family: str) -> Form:
+    """Return the parametrisation that SciPy gives this family."""
     from hpc_rare.inputs import scipy_laws
 
     catalogue = scipy_laws.catalogue()
@@ -117,51 +143,51 @@ def _scipy_spelling(name: str, family: str) -> Callable[..., dict[str, float]]:
     # Keys are read in lower case, so hypergeom's n and N need names of their own.
     spelt = {_key_for(key, keys): key for key in keys}
 
-    def spelling(**given: float) -> dict[str, float]:
+    def form(**given: float) -> dict[str, float]:
         return {spelt[key]: value for key, value in given.items()}
 
     only, empty = inspect.Parameter.KEYWORD_ONLY, inspect.Parameter.empty
-    vars(spelling)["__signature__"] = inspect.Signature(
+    vars(form)["__signature__"] = inspect.Signature(
         [inspect.Parameter(k, only, default=0 if k in ("loc", "scale") else empty) for k in spelt]
     )
-    return spelling
+    return form
 
 
 def _key_for(parameter: str, parameters: list[str] | dict[str, Any]) -> str:
+    """Return the job's key for one of a SciPy family's `parameters`."""
     clashes = parameter != parameter.lower() and parameter.lower() in parameters
     key = f"capital_{parameter.lower()}" if clashes else parameter.lower()
     return f"{key}_" if keyword.iskeyword(key) else key
 
 
-def _keys(spelling: Callable[..., Any]) -> tuple[list[str], list[str]]:
-    """A spelling's required keys, and all of them."""
-    parameters = inspect.signature(spelling).parameters
+def _keys(form: Form) -> tuple[list[str], list[str]]:
+    """Return the required keys of a parametrisation, and all of its keys."""
+    parameters = inspect.signature(form).parameters
     return [key for key, p in parameters.items() if p.default is p.empty], list(parameters)
 
 
-def _fits(spelling: Callable[..., Any], parameters: dict[str, Any]) -> bool:
-    required, allowed = _keys(spelling)
+def _fits(form: Form, parameters: dict[str, Any]) -> bool:
+    required, allowed = _keys(form)
     return set(required) <= set(parameters) <= {*allowed, "lower", "upper"}
 
 
-def _spelling(
-    name: str, law: str, spellings: list[Callable[..., Any]], parameters: dict[str, Any]
-) -> Callable[..., Any]:
+def _choose(name: str, law: str, forms: list[Form], parameters: dict[str, Any]) -> Form:
+    """Return the first parametrisation that fits the keys given, or say what is wrong with them."""
     # A handbook law with no parameters is a slip, though SciPy has defaults for them all.
-    fitting = [s for s in spellings if _fits(s, parameters)]
+    fitting = [form for form in forms if _fits(form, parameters)]
     if fitting and (law not in LAWS or _keys(fitting[0])[0] or {"loc", "scale"} & {*parameters}):
         return fitting[0]
-    known = {key: None for spelling in spellings for key in _keys(spelling)[1]}
+    known = {key: None for form in forms for key in _keys(form)[1]}
     known |= dict.fromkeys([*(["cov"] if "std" in known else []), "lower", "upper", "size"])
     for key in parameters:
         if key not in known:
             raise JobError(f"inputs.{name}.{key}: unknown key for {law}{suggestion(key, known)}")
-    ways = [" and ".join(_keys(s)[0]).replace("and std", "and std (or cov)") for s in spellings]
+    ways = [" and ".join(_keys(f)[0]).replace("and std", "and std (or cov)") for f in forms]
     raise ValueError(f"{law} needs {', or '.join(filter(None, ways))}")
 
 
-def _take(spelling: Callable[..., Any], parameters: dict[str, Any]) -> dict[str, Any]:
-    return {key: parameters.pop(key) for key in _keys(spelling)[1] if key in parameters}
+def _take(form: Form, parameters: dict[str, Any]) -> dict[str, Any]:
+    return {key: parameters.pop(key) for key in _keys(form)[1] if key in parameters}
 
 
 def _bernoulli(p: float, loc: float = 0.0) -> Marginal:
@@ -172,7 +198,7 @@ def _bernoulli(p: float, loc: float = 0.0) -> Marginal:
 
 def _discrete(values: list[float], probabilities: list[float] | None = None) -> Marginal:
     masses = np.array(probabilities or [1 / len(values)] * len(values))
-    if len(masses) != len(values) or masses.min() < 0 or abs(masses.sum() - 1) > 1e-6:
+    if len(masses) != len(values) or masses.min() < 0 or abs(masses.sum() - 1) > _SUM_TOLERANCE:
         raise ValueError("probabilities needs one number for each value, and they must sum to 1")
     order = np.argsort(values)
     with np.errstate(divide="ignore"):
@@ -183,12 +209,16 @@ _FINITE_LAWS: dict[str, Callable[..., Marginal]] = {"bernoulli": _bernoulli, "di
 
 
 def is_integer(marginal: Marginal) -> bool:
+    """Return whether a marginal is discrete and has only whole values."""
     law = discrete_law(marginal)
     return law is not None and bool(np.all(law.values == np.round(law.values)))
 
 
 class NotStored:
-    """What is left, in a stored job, of a distribution that was a Python object."""
+    """The marginal, in a stored job, of an input whose distribution was a Python object.
+
+    A run directory holds no code, so calling it raises JobError.
+    """
 
     def __init__(self, name: str):
         self._name = name

@@ -1,6 +1,11 @@
-"""The [model] table of a Python function or a random path, and what all kinds share."""
+"""The [model] table: what all kinds of model share, and the kinds that are written in Python.
+
+Reading the table runs none of the user's code. `ModelTable.build` makes the model from it, with
+digests by which a resumed run can tell whether the model has changed.
+"""
 
 import math
+from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -18,29 +23,49 @@ from hpc_rare.models.python import PythonFunction
 from hpc_rare.walks.kernels import Branching
 
 
-class ModelTable(Table):
+class ModelTable(Table, ABC):
+    """The keys that every kind of model has, which say what is done when the simulator crashes."""
+
     retries: Annotated[Whole, Field(ge=0, le=100)] = 0
     on_failure: Annotated[Literal["stop", "event", "safe"], Word] = "stop"
 
     def build(self, problem: Problem, out: Path | None) -> tuple[Model, dict[str, str]]:
-        """The model, and a digest of each file that defines it."""
+        """Build the model.
+
+        Parameters
+        ----------
+        problem : Problem
+            The inputs, the goal and the job's folder.
+        out : Path or None
+            The run directory, if there is one.
+
+        Returns
+        -------
+        model : Model
+            The simulator with its policy on crashes.
+        digests : dict of str to str
+            A digest of each file or function that defines the model, by its name.
+        """
         simulator, digests = self.simulator(problem, out)
         side = {"stop": None, "event": math.inf, "safe": -math.inf}[self.on_failure]
         stand_in = side and problem.goal.sign * side
         return Model(simulator, problem.space.columns, self.retries, stand_in), digests
 
+    @abstractmethod
     def simulator(self, problem: Problem, out: Path | None) -> tuple[Simulator, dict[str, str]]:
-        raise TypeError("each kind of model builds itself")
+        """Return this kind's simulator and its digests, for the arguments of `build`."""
 
 
 class NoModel(ModelTable):
-    """For a job that only reads existing simulations."""
+    """The table of a job that only reads existing simulations."""
 
     def simulator(self, problem: Problem, out: Path | None) -> tuple[Simulator, dict[str, str]]:
         return Absent(), {}
 
 
 class PythonTable(ModelTable):
+    """The keys of a model that is a Python function."""
+
     python: Any
     vectorized: Flag = False
 
@@ -50,6 +75,8 @@ class PythonTable(ModelTable):
 
 
 class PathTable(ModelTable):
+    """The keys of a model that is a random path, from `start` until it reaches set A or set B."""
+
     step: Any
     coordinate: Any
     start: Annotated[list[Finite], BeforeValidator(listed), Field(min_length=1)]
@@ -58,10 +85,9 @@ class PathTable(ModelTable):
     max_steps: Annotated[Whole, Field(ge=1)] = 10**6
 
     def problem(self, goal: Goal, folder: Path) -> Problem:
+        """Return the problem for `goal`. Its inputs are a position and the key of the noise."""
         if goal.quantity != "probability" or goal.sign < 0:
-            raise JobError(
-                "goal: for a random path, give `above`: the coordinate at which B begins"
-            )
+            raise JobError("goal: for a random path, give `above`: the coordinate where B begins")
         if goal.level <= self.absorbed_below:
             raise JobError("goal.above: must be above model.absorbed_below")
         if self.on_failure != "stop" or self.retries:
