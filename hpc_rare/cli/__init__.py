@@ -1,13 +1,14 @@
-"""The `hpc-rare` command.
+"""The `hpc-rare` command: its subcommands, their options, and the exit status.
 
-Each command imports what it needs when it runs, so that `--help` and the worker ranks of a
-large job start quickly.
+Each subcommand imports what it needs when it runs, so that `--help` and the worker ranks of a large
+job start quickly.
 """
 
 import logging
 import os
 import sys
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,9 @@ from hpc_rare.runtime import launcher
 PATH = click.Path(path_type=Path)
 job_argument = click.argument("job", type=PATH)
 run_argument = click.argument("directory", type=PATH)
-json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+flag = partial(click.option, is_flag=True)
+thresholds = partial(click.option, type=float, metavar="Q", multiple=True)
+json_option = flag("--json", "as_json", help="Print one JSON object.")
 out_option = click.option(
     "--out", type=PATH, help="The run directory.  [default: runs/ and the job file's name]"
 )
@@ -30,9 +33,8 @@ set_option = click.option(
     metavar="TABLE.KEY=VALUE",
     help="Override a key of the job file. An empty value removes it.",
 )
-accept_option = click.option(
+accept_option = flag(
     "--accept-model-change",
-    is_flag=True,
     help="Resume although the model's files have changed. Its outputs must be the same.",
 )
 
@@ -91,7 +93,7 @@ def run(**options: Any) -> int:
     from hpc_rare.runtime.stop import Stop
 
     stop = Stop()
-    stop.listen()  # Before the slow imports: a signal must not find us unprepared.
+    stop.listen()  # Before the slow imports, so that an early signal stops the run cleanly.
     from hpc_rare.cli.run import run
 
     return run(stop, **options)
@@ -99,24 +101,10 @@ def run(**options: Any) -> int:
 
 @cli.command()
 @run_argument
-@click.option(
-    "--above",
-    type=float,
-    metavar="Q",
-    multiple=True,
-    help="The probability above another threshold.",
-)
-@click.option(
-    "--below",
-    type=float,
-    metavar="Q",
-    multiple=True,
-    help="The probability below another threshold.",
-)
+@thresholds("--above", help="The probability above another threshold.")
+@thresholds("--below", help="The probability below another threshold.")
 @click.option("--quantile", type=float, metavar="P", help="The output passed with probability P.")
-@click.option(
-    "--mean", is_flag=True, help="The mean; with --above or --below, the conditional one."
-)
+@flag("--mean", help="The mean; with --above or --below, the conditional one.")
 @json_option
 def report(directory: Path, as_json: bool, **question: Any) -> None:
     """Answer from a run directory alone. Safe during the run."""
@@ -176,7 +164,7 @@ def plot(directory: Path, out: Path | None) -> None:
     help="How often the job may requeue itself.",
 )
 @accept_option
-@click.option("--dry-run", is_flag=True, help="Print the script, and submit nothing.")
+@flag("--dry-run", help="Print the script, and submit nothing.")
 @click.argument("sbatch_options", nargs=-1, type=click.UNPROCESSED)
 def submit(**options: Any) -> None:
     """Submit a job to SLURM. It requeues itself until it is done.
@@ -189,12 +177,13 @@ def submit(**options: Any) -> None:
 
 
 def main() -> None:
-    # Read when NumPy loads. Threads that are never started need not be stopped.
+    """Run the command line, print any error once, and exit with the status that fits it."""
+    # OpenBLAS reads this when NumPy loads. It saves starting threads that a run would not use.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    handler = logging.StreamHandler()
-    logging.getLogger("hpc_rare").addHandler(handler)
-    logging.getLogger("hpc_rare").setLevel(logging.INFO)
-    logging.getLogger("hpc_rare").propagate = False
+    log = logging.getLogger("hpc_rare")
+    log.addHandler(logging.StreamHandler())
+    log.setLevel(logging.INFO)
+    log.propagate = False
     try:
         status, message = cli(prog_name="hpc-rare", standalone_mode=False) or 0, None
     except click.ClickException as error:

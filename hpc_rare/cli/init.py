@@ -1,4 +1,4 @@
-"""`hpc-rare init`."""
+"""`hpc-rare init`, which gives a new user a job that runs as it is."""
 
 import shlex
 from importlib import resources
@@ -8,6 +8,7 @@ from hpc_rare.core import JobError
 
 
 def init(directory: Path) -> None:
+    """Copy the starter job and its model into `directory`, without overwriting anything."""
     names = ("job.toml", "model.py")
     if taken := [directory / name for name in names if (directory / name).exists()]:
         raise JobError(f"{taken[0]} exists already. Choose another directory.")
