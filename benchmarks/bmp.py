@@ -10,8 +10,7 @@ from threadpoolctl import threadpool_limits
 
 import hpc_rare
 from benchmarks.sweep import JOBS, TRUTH, job, table
-from hpc_rare.job.file import read_tables
-from hpc_rare.job.job import Job
+from hpc_rare.runner.stored import read_job
 from hpc_rare.surrogates.learner import Iteration
 from jobs import problems
 
@@ -33,9 +32,9 @@ def four_branch(seed: int) -> hpc_rare.Result:
 
 
 def timing() -> None:
-    """CPU seconds for a whole turn: the fit, the walks and the choice."""
+    """CPU seconds for a whole iteration: the fit, the walks and the choice."""
     threadpool_limits(1)
-    read = Job.read(read_tables(JOBS / "oscillator8_bmp.toml"), JOBS)
+    read = read_job(JOBS / "oscillator8_bmp.toml")
     learner, rng = read.method.learner(read.problem), np.random.default_rng(1)
     for count, criterion in (
         (250, "j-gamma"),

@@ -14,11 +14,9 @@ import numpy as np
 
 import hpc_rare
 from benchmarks.sweep import JOBS
-from hpc_rare.job.file import read_tables
-from hpc_rare.job.job import Job
 from hpc_rare.runner import resume
-from hpc_rare.runner.stored import Run
-from hpc_rare.runtime.master import Keeper, Master, Schedule, Usage
+from hpc_rare.runner.stored import Run, read_job
+from hpc_rare.runtime.master import Master, Schedule, Usage
 from hpc_rare.runtime.stop import Stop
 from hpc_rare.runtime.worker import Worker
 from hpc_rare.storage.journal import Journal
@@ -101,16 +99,20 @@ class VirtualWorkers:
         return ticket, reply
 
 
+class NoKeeper:
+    save = set_aside = watch = staticmethod(lambda *arguments: None)
+
+
 def virtual(project: Project, workers: int = 2048, walks: int = 40_000) -> None:
     """The real master loop with 5-minute evaluations, beside Walter 2016, eq. A.1."""
     settings = [f"method.walks={walks}", "method.batch_size=1000", "model.vectorized=false"]
-    tables = read_tables(JOBS / "four_branch.toml", settings)
-    job = resume.settle(Job.read(tables, JOBS), {})
-    run, stop = Run.begin(job, {}), Stop()
+    job = resume.settle(read_job(JOBS / "four_branch.toml", settings), {})
+    run, stop = Run(job, {}), Stop()
+    plan = run.method.plan(run.findings)
     model, _ = job.build_model(None)
     pool = VirtualWorkers(Worker(model, stop), workers, 300)
-    master = Master(run.method, model, pool, Journal(None, 2), Schedule(), stop, Usage())
-    master.run(Keeper())
+    master = Master(plan, model, pool, Journal(None, 2), Schedule(), stop, Usage())
+    master.run(NoKeeper())
 
     depth, usage = -math.log(run.result().estimate), master.usage
     steps = master.calls / walks / depth

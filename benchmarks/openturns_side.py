@@ -11,8 +11,7 @@ import numpy as np
 import openturns as ot
 
 from benchmarks.sweep import JOBS
-from hpc_rare.job.file import read_tables
-from hpc_rare.job.job import Job
+from hpc_rare.runner.stored import read_job
 
 LEVEL, BLOCK = 10_000, 500
 MOST_CALLS = 600_000
@@ -35,9 +34,8 @@ class Event:
     """A job's event, and a count of the calls made for it."""
 
     def __init__(self, name: str, **goal: float):
-        tables = read_tables(JOBS / f"{name}.toml")
-        tables["goal"] |= goal
-        self._job, self.calls = Job.read(tables, JOBS), 0
+        settings = [f"goal.{key}={value}" for key, value in goal.items()]
+        self._job, self.calls = read_job(JOBS / f"{name}.toml", settings), 0
         self._model, self.size = self._job.build_model(None)[0], self._job.space.dimension
         self._model.simulator.prepare()
         function = ot.PythonFunction(self.size, 1, func_sample=self._margins)

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
         quantile,
         run,
     )
-    from hpc_rare.core import JobError, ModelError, Result, RunError
+    from hpc_rare.core import JobError, ModelError, RunError
+    from hpc_rare.report.result import Result
 
 __version__ = VERSION
 __all__ = [
@@ -41,7 +42,7 @@ def __getattr__(name: str) -> Any:
     # Every MPI rank imports this package, and most of them need little of it.
     if name not in __all__:
         raise AttributeError(f"module 'hpc_rare' has no attribute {name!r}")
-    return getattr(import_module(f"hpc_rare.{'core' if name[0].isupper() else 'api'}"), name)
+    return getattr(import_module(f"hpc_rare.{'core' if 'Error' in name else 'api'}"), name)
 
 
 def __dir__() -> list[str]:

@@ -1,17 +1,16 @@
 """The Python interface."""
 
 import contextlib
-import numbers
-import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from types import EllipsisType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from hpc_rare.core import JobError, Result
+from hpc_rare.core import JobError
+from hpc_rare.keywords import Function, JobKeywords, Keywords, Place, listing_keywords
 from hpc_rare.models.reference import Reference
+from hpc_rare.report.result import Result
 from hpc_rare.runtime.launch import StartPool, run_together
 from hpc_rare.runtime.stop import Stop
 
@@ -19,9 +18,8 @@ if TYPE_CHECKING:
     from hpc_rare.runner.stored import Run
 
 Inputs = int | Mapping[str, Any]
-Function = Callable[..., Any] | str | None
-Place = str | os.PathLike[str]
 
+_STANDARD_NORMAL = {"distribution": "normal", "mean": 0, "std": 1}
 _KEYS_FOR_CODE = {
     "model": ("python", "step", "coordinate"),
     "method": ("kernel", "sampler"),
@@ -29,7 +27,8 @@ _KEYS_FOR_CODE = {
 }
 
 
-def probability(g: Function, inputs: Inputs, **keywords: Any) -> Result:
+@listing_keywords
+def probability(g: Function, inputs: Inputs, **keywords: Unpack[Keywords]) -> Result:
     """Estimate P[g(X) > above] or P[g(X) < below].
 
     Under ``mpiexec`` every rank makes the same call, and gets the result.
@@ -62,7 +61,8 @@ def probability(g: Function, inputs: Inputs, **keywords: Any) -> Result:
     return _estimate("probability", g, inputs, **keywords)
 
 
-def quantile(g: Function, inputs: Inputs, **keywords: Any) -> Result:
+@listing_keywords
+def quantile(g: Function, inputs: Inputs, **keywords: Unpack[Keywords]) -> Result:
     """Estimate the output passed with a given `probability`, in the "upper" or "lower" `tail`.
 
     The arguments are otherwise those of `probability`.
@@ -76,7 +76,8 @@ def quantile(g: Function, inputs: Inputs, **keywords: Any) -> Result:
     return _estimate("quantile", g, inputs, **keywords)
 
 
-def mean(g: Function, inputs: Inputs, **keywords: Any) -> Result:
+@listing_keywords
+def mean(g: Function, inputs: Inputs, **keywords: Unpack[Keywords]) -> Result:
     """Estimate E[g(X)], or with `above` or `below` the mean beyond that threshold.
 
     With ``log_output=True``, `g` returns a logarithm, and the estimate and interval are those of
@@ -91,7 +92,10 @@ def mean(g: Function, inputs: Inputs, **keywords: Any) -> Result:
     return _estimate("mean", g, inputs, **keywords)
 
 
-def path_probability(start: Any, step: Function, coordinate: Function, **keywords: Any) -> Result:
+@listing_keywords
+def path_probability(
+    start: Any, step: Function, coordinate: Function, **keywords: Unpack[Keywords]
+) -> Result:
     """Estimate the probability that a random path reaches a set B before a set A.
 
     Parameters
@@ -114,43 +118,32 @@ def path_probability(start: Any, step: Function, coordinate: Function, **keyword
     >>> round(result.estimate, 1)
     0.1
     """
-    keywords = {"above": 1, **keywords, "start": start, "step": step, "coordinate": coordinate}
-    return _estimate("probability", None, {}, **keywords)
+    given = {"above": 1, **keywords, "start": start, "step": step, "coordinate": coordinate}
+    return _estimate("probability", None, {}, **given)
 
 
-def run(
-    job: Place,
-    *,
-    out: Place | EllipsisType | None = ...,
-    workers: int | None = None,
-    accept_model_change: bool = False,
-    **keywords: Any,
-) -> Result:
+@listing_keywords
+def run(job: Place, **keywords: Unpack[JobKeywords]) -> Result:
     """Run a job file.
 
     Parameters
     ----------
     job : path
     out : path or None, optional
-        The run directory, by default the command's: ``runs/NAME``. The same call resumes it.
-        With None, nothing is written.
+        The run directory. If it is left out, it is the command's: ``runs/NAME``. The same call
+        resumes it. With None, nothing is written.
     workers : int, optional
         Worker processes to start. Without it the model is called in this process.
-    accept_model_change : bool
+    accept_model_change : bool, optional
         Resume although the model's code or files have changed.
     **keywords
-        Job file keys to override.
+        Keys of the job file to override.
     """
     from hpc_rare.job.file import default_out, read_tables
 
-    def read(given: dict[str, Any]) -> tuple[dict[str, Any], Path]:
-        tables = read_tables(Path(job))
-        for name, table in given.items():
-            tables[name] = {**tables.get(name, {}), **table}
-        return tables, Path(job).parent
-
-    out = default_out(Path(job)) if isinstance(out, EllipsisType) else out
-    return _execute(read, keywords, out, workers, accept_model_change)
+    given = {"out": ..., **keywords}
+    given["out"] = default_out(Path(job)) if given["out"] is ... else given["out"]
+    return _execute(lambda: read_tables(Path(job)), Path(job).parent, **given)
 
 
 def load(
@@ -179,19 +172,23 @@ def export(out: Place, what: str = "evaluations") -> dict[str, np.ndarray]:
     ----------
     what : "evaluations", "failures", "drivers" or "curve"
         Every stored point with its `output` and `status`; states in the failure domain; each
-        input's usual and failing values, the strongest first;
+        input's usual and failing values, the most influential first;
         or the tail's `probability` at each `threshold`, with a pointwise band from `low` to `high`.
     """
+    from hpc_rare.runner.tables import table
+
     with _opened(out) as stored:
-        return stored.table(what, Path(out))
+        return table(stored, Path(out), what)
 
 
 def design(out: Place, points: int) -> dict[str, np.ndarray]:
     """The next points to simulate, by GP-SUR on a run's stored evaluations, as named columns."""
-    if not (isinstance(points, numbers.Integral) and 1 <= points <= 1000):
+    from hpc_rare.runner import tables
+
+    if not (isinstance(points, int | np.integer) and 1 <= points <= 1000):
         raise JobError(f"points: must be a whole number from 1 to 1,000, not {points!r}")
     with _opened(out) as stored:
-        return stored.design(Path(out), points)
+        return tables.design(stored, Path(out), points)
 
 
 def plot(out: Place, file: Place | None = None) -> Path:
@@ -210,7 +207,7 @@ def plot(out: Place, file: Place | None = None) -> Path:
 
 @contextlib.contextmanager
 def _opened(out: Place) -> Iterator["Run"]:
-    """On one thread, as the run itself was, so that even the last digits are the same."""
+    """A stored run, read on one thread as it was computed, so that the last digits agree."""
     from threadpoolctl import threadpool_limits
 
     from hpc_rare.runner.stored import Run
@@ -219,38 +216,22 @@ def _opened(out: Place) -> Iterator["Run"]:
         yield Run.open(Path(out))
 
 
-def _estimate(
-    quantity: str,
-    g: Function,
-    inputs: Inputs,
-    /,
-    *,
-    out: Place | None = None,
-    workers: int | None = None,
-    accept_model_change: bool = False,
-    **keywords: Any,
-) -> Result:
-    named: Any = inputs
-    if isinstance(inputs, numbers.Integral):
-        named = {"x": {"distribution": "normal", "mean": 0, "std": 1, "size": inputs}}
-
-    def read(given: dict[str, Any]) -> tuple[dict[str, Any], Path]:
-        if not isinstance(named, Mapping):
+def _estimate(quantity: str, g: Function, inputs: Inputs, /, **keywords: Any) -> Result:
+    def tables() -> dict[str, Any]:
+        if isinstance(inputs, int | np.integer):
+            return {"inputs": {"x": {**_STANDARD_NORMAL, "size": inputs}}}
+        if not isinstance(inputs, Mapping):
             raise JobError("inputs: give a number of standard normals, or a dict of distributions")
-        return {**given, "inputs": named}, Path.cwd()
+        return {"inputs": inputs}
 
-    keywords = {**keywords, "quantity": quantity, "python": g}
-    return _execute(read, keywords, out, workers, accept_model_change)
+    return _execute(tables, Path.cwd(), **keywords | {"quantity": quantity, "python": g})
 
 
-def _execute(
-    read: Callable[[dict[str, Any]], tuple[dict[str, Any], Path]],
-    keywords: dict[str, Any],
-    out: Place | None,
-    workers: int | None,
-    accept_model_change: bool,
-) -> Result:
-    if workers is not None and not (isinstance(workers, numbers.Integral) and workers >= 1):
+def _execute(read: Callable[[], dict[str, Any]], folder: Path, /, **keywords: Any) -> Result:
+    """Run the job that `read` gives, with these keywords on top. Its paths start in `folder`."""
+    out, workers = keywords.pop("out", None), keywords.pop("workers", None)
+    accept = bool(keywords.pop("accept_model_change", False))
+    if workers is not None and not (isinstance(workers, int | np.integer) and workers >= 1):
         raise JobError(f"workers: must be a whole number from 1, not {workers!r}")
     for table, keys in _KEYS_FOR_CODE.items():
         for key in keys:
@@ -259,16 +240,15 @@ def _execute(
 
     def lead(start_pool: StartPool) -> Result:
         # Imported here, because only the leading rank needs them.
-        from hpc_rare.job.job import Job, tables_from_keywords
+        from hpc_rare.job.job import Job, with_keywords
+        from hpc_rare.methods.registry import method_tables
         from hpc_rare.runner.execute import execute
 
-        job = Job.read(*read(tables_from_keywords(keywords)))
-        return execute(
-            job, None if out is None else Path(out), start_pool, stop, accept_model_change
-        )
+        job = Job.read(with_keywords(read(), keywords, method_tables()), folder, method_tables())
+        return execute(job, None if out is None else Path(out), start_pool, stop, accept)
 
     with Stop().listening() as stop:
-        result = run_together(lead, workers, stop)
+        result = run_together(lead, int(workers or 0) or None, stop)
     if result.stopped_by == "SIGINT":
         raise KeyboardInterrupt  # The run is saved; Ctrl-C should still end the user's program.
     return result

@@ -9,29 +9,30 @@ import numpy as np
 import psutil
 
 from hpc_rare.cli.streams import claim_stdout
-from hpc_rare.core import Floats, Forecast
-from hpc_rare.job.file import read_tables
-from hpc_rare.job.job import Job
+from hpc_rare.core import Floats
 from hpc_rare.job.problem import Problem
+from hpc_rare.methods.base.plan import Forecast
 from hpc_rare.models.command import Command
 from hpc_rare.models.model import Model
 from hpc_rare.report.text import duration, table
 from hpc_rare.runner import resume
 from hpc_rare.runner.existing import existing_work
-from hpc_rare.runner.stored import Run
+from hpc_rare.runner.stored import Run, read_job
 from hpc_rare.runtime.chunks import CHEAP
 
-_OWN_SECONDS_A_CALL = 1e-6
-_OWN_SECONDS_A_VALUE = 2e-8
+_OWN_SECONDS_A_CALL, _OWN_SECONDS_A_VALUE, _MASTER_MESSAGES_A_SECOND = 1e-6, 2e-8, 2000
+"""The package's own costs, a little worse than the benchmarks measure them."""
 _POINTS_A_VECTORIZED_CALL = 200
-_MASTER_MESSAGES_A_SECOND = 2000
+"""About the fewest points that a round of walks hands to a vectorized model."""
 _BASE_MEMORY, _MEMORY_A_JOURNALED_CALL = 130e6, 170
+"""Bytes that the master needs for its libraries, and for each entry of the journal's index."""
 
 
 def check(job: Path, settings: tuple[str, ...], probability: float, as_json: bool) -> None:
     stdout = claim_stdout()
-    read = resume.settle(Job.read(read_tables(job, settings), job.parent), {})
-    method = Run.begin(read, existing_work(read)).method
+    read = resume.settle(read_job(job, settings), {})
+    run = Run(read, existing_work(read))
+    method = run.method.plan(run.findings)
     forecast, fixed = method.forecast(probability), method.forecast(0.1) == method.forecast(1e-20)
     if not read.method.needs_model:
         print(json.dumps({"calls": 0}) if as_json else f"{job} is valid.", file=stdout, flush=True)
@@ -52,15 +53,13 @@ def check(job: Path, settings: tuple[str, ...], probability: float, as_json: boo
         found = {"output": output if math.isfinite(output) else None, "seconds_a_call": seconds}
         print(json.dumps({**found, **plan}, indent=2), file=stdout, flush=True)
         return
+    given = "" if fixed else f", if the probability is {probability:g}"
     rows = [
         ("question", f"{read.goal}, by {read.method.name}"),
         ("inputs", f"{read.space.dimension:,}"),
         ("test point", f"{model.describe(point[0]):.300}"),
         ("output", f"{outcome.crashes.get(0) or format(output, '.6g')}, in {duration(seconds)}"),
-        (
-            "calls",
-            f"about {plan['calls']:,}" + f", if the probability is {probability:g}" * (not fixed),
-        ),
+        ("calls", f"about {plan['calls']:,}{given}"),
         ("time", f"about {duration(plan['seconds'])} on one worker, without any fitting"),
         ("disk", f"about {plan['disk_bytes'] / 1e6:,.1f} MB"),
         ("memory", f"about {plan['memory_bytes'] / 1e6:,.0f} MB on the master"),

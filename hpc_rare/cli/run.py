@@ -4,7 +4,7 @@ import signal
 from pathlib import Path
 
 from hpc_rare.cli.streams import claim_stdout
-from hpc_rare.core import Result
+from hpc_rare.report.result import Result
 from hpc_rare.runtime.launch import StartPool, run_together
 from hpc_rare.runtime.stop import SIGNALS, Stop
 
@@ -24,19 +24,16 @@ def run(
 
     def lead(start_pool: StartPool) -> Result:
         # Imported here, because only the leading rank needs them.
-        from hpc_rare.job.file import default_out, read_tables
-        from hpc_rare.job.job import Job
+        from hpc_rare.job.file import default_out
         from hpc_rare.report import text
         from hpc_rare.report.progress import show_progress
         from hpc_rare.runner.execute import execute
+        from hpc_rare.runner.stored import read_job
 
         def announce(result: Result) -> None:
-            print(
-                text.as_json(result) if as_json else text.as_text(result), file=stdout, flush=True
-            )
+            print((text.as_json if as_json else text.as_text)(result), file=stdout, flush=True)
 
-        read = Job.read(read_tables(job, settings), job.parent)
-        folder = out or default_out(job)
+        read, folder = read_job(job, settings), out or default_out(job)
         return execute(read, folder, start_pool, stop, accept_model_change, show_progress, announce)
 
     # Even one worker is a process of its own, which can be ended whatever the model is doing.

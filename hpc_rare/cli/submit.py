@@ -7,9 +7,9 @@ from pathlib import Path
 
 from hpc_rare.core import JobError
 from hpc_rare.job.fields import seconds
-from hpc_rare.job.file import default_out, read_tables
-from hpc_rare.job.job import Job
+from hpc_rare.job.file import default_out
 from hpc_rare.runner.existing import existing_work
+from hpc_rare.runner.stored import read_job
 from hpc_rare.runtime import slurm
 from hpc_rare.storage import durable
 
@@ -30,7 +30,7 @@ def submit(
 ) -> None:
     out = (out or default_out(job)).resolve()
     # A mistake found now does not cost a wait in the queue.
-    read = Job.read(read_tables(job, settings), job.parent)
+    read = read_job(job, settings)
     read.build_model(out)
     existing_work(read)
 

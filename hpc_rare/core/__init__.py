@@ -1,8 +1,8 @@
 """The few types that every layer shares."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
-from typing import Any, Literal, Protocol
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,23 +31,45 @@ class ModelError(RunError):
 class Goal:
     """A question about the model's output.
 
-    The numerics only ever look upward. They work on levels, ``sign * output``.
+    The numerics only ever look upward. They work on levels, ``sign * output``, so that the event
+    is always a level above a threshold.
+
+    Attributes
+    ----------
+    quantity : "probability", "quantile" or "mean"
+    sign : int
+        1 if the event is an output above the threshold, and -1 if it is one below.
+    thresholds : tuple of float
+        The thresholds of a probability, or the one that a mean is conditional on.
+    probability : float or None
+        The probability with which a quantile is passed.
+    log_output : bool
+        Whether the model returns the logarithm of what is to be averaged.
+    cov : float or None
+        The coefficient of variation at which the run may stop.
+    confidence : float
+        The share of runs in which the interval is to hold the truth.
     """
 
     quantity: str
     sign: int
     thresholds: tuple[float, ...] = ()
-    """Of a probability, or the condition of a mean."""
     probability: float | None = None
-    """Of a quantile."""
     log_output: bool = False
     cov: float | None = None
     confidence: float = 0.95
 
     @property
     def level(self) -> float:
-        """The furthest threshold's."""
+        """The level of the furthest threshold."""
         return max(self.sign * threshold for threshold in self.thresholds)
+
+    @property
+    def target(self) -> State:
+        """What this goal aims at, as data that a checkpoint can hold. It is empty for a mean."""
+        if self.probability is not None:
+            return {"probability": self.probability}
+        return {"level": self.level} if self.thresholds else {}
 
     def __str__(self) -> str:
         side = ">" if self.sign > 0 else "<"
@@ -62,7 +84,7 @@ class Goal:
 
 @dataclass(frozen=True)
 class Answer:
-    """What a method can say about a goal. What it does not know is None."""
+    """What a method can say about a goal, in the fields of `Result`. The unknown ones are None."""
 
     estimate: float | None = None
     interval: tuple[float, float] | None = None
@@ -71,71 +93,9 @@ class Answer:
     details: dict[str, Any] = field(default_factory=dict)
     bounds: tuple[float, float] | None = None
 
-
-@dataclass(frozen=True)
-class Result:
-    """The outcome of a run. What is not known is None.
-
-    Attributes
-    ----------
-    status : "complete" or "stopped"
-        A stopped run resumes when it is started again.
-    method, quantity : str
-        As in the job.
-    question : str
-        What was estimated, such as ``P[g > 0.95]``.
-    estimate : float or None
-        None with an interval that starts at 0 means that only an upper bound is known.
-    interval : (float, float) or None
-        Covers the true value with probability `confidence`, unless `warnings` says otherwise.
-    cov : float or None
-        The estimate's coefficient of variation.
-    calls, failed_calls : int
-        Model evaluations over all restarts, and how many of them gave no output.
-    warnings : list of str
-        Reasons to distrust the result, each with its remedy.
-    seed : int
-        The seed that reproduces the result.
-    stopped_by : str or None
-        What stopped the run early: a signal's name, "max_time", "max_calls" or "allocation".
-    details : dict
-        The method's diagnostics.
-    time : dict
-        Seconds spent, by kind.
-    bounds : (float, float) or None
-        From `lipschitz`. ``details["bounds_are"]`` says whether they are certain or estimated.
-    """
-
-    status: Literal["complete", "stopped"]
-    method: str
-    quantity: str
-    question: str
-    estimate: float | None
-    interval: tuple[float, float] | None
-    confidence: float
-    cov: float | None
-    calls: int
-    failed_calls: int
-    warnings: list[str]
-    seed: int
-    stopped_by: str | None
-    details: dict[str, Any] = field(repr=False)
-    time: dict[str, float] = field(repr=False, compare=False)
-    bounds: tuple[float, float] | None = None
-
-    def to_dict(self) -> dict[str, Any]:
-        """The fields as plain data, ready for strict JSON."""
-        return _plain(asdict(self))
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not np.isfinite(value) else value
+    def warned(self, *warnings: str) -> "Answer":
+        """The same answer, with these warnings ahead of its own."""
+        return replace(self, warnings=[*warnings, *self.warnings])
 
 
 class Task(Protocol):
@@ -149,11 +109,11 @@ class Task(Protocol):
 
     @property
     def uses_model(self) -> bool:
-        """If not, it asks for no points, and does all its work in one `tell`, on a worker."""
+        """A task that needs no model asks for no points. A worker does it all in one `tell`."""
 
     @property
     def calls(self) -> int:
-        """The outputs it has been told."""
+        """The number of outputs that it has been told."""
 
     @property
     def done(self) -> bool: ...
@@ -167,31 +127,16 @@ class Task(Protocol):
     def state(self) -> State:
         """A snapshot, which later steps leave unchanged."""
 
-
-@dataclass(frozen=True)
-class Progress:
-    """How far a method has got: the share done, where it can tell, and a few words."""
-
-    share: float | None
-    text: str
+    def restore(self, state: State) -> None:
+        """Become the task of the same name that gave that snapshot."""
 
 
-@dataclass(frozen=True)
-class Forecast:
-    """What a method expects to need."""
-
-    calls: float
-    disk_bytes: float
-    parallel_tasks: int
-    parallel_points: int
-
-
-class Method(Protocol):
-    """Hands out tasks and turns them into answers. Its whole state is in its tasks."""
+class TaskSource(Protocol):
+    """A method as the master loop sees it: it hands out tasks, and takes them back."""
 
     @property
-    def tasks(self) -> Mapping[str, Task]:
-        """Every task begun, by name, as it was last seen."""
+    def tasks(self) -> Mapping[str, Any]:
+        """Every task that has begun, by name, as it was last seen."""
 
     @property
     def done(self) -> bool: ...
@@ -199,24 +144,12 @@ class Method(Protocol):
     def ask(self) -> Task | None:
         """An unfinished task that has not been handed out, if one can start now."""
 
-    def tell(self, task: Any) -> None:
+    def tell(self, task: Task) -> None:
         """Take a task back as it now stands. Finished or not, it stays handed out."""
 
-    def answer(self, goal: Goal) -> Answer: ...
 
-    def progress(self) -> Progress: ...
+class Progress(NamedTuple):
+    """How far a method has got: the share that is done, where it can tell, and a few words."""
 
-    def samples(self) -> tuple[Floats, Floats]:
-        """The evaluated points that the tasks hold, ``(n, d)``, and their outputs, ``(n,)``."""
-
-    def failures(self, level: float) -> tuple[Floats, Floats]:
-        """As `samples`, but following the law of the inputs given that they exceed this level."""
-
-    def curve(self) -> dict[str, Floats]:
-        """Columns `threshold`, `probability`, `low` and `high`, along the tail explored."""
-
-    def traces(self) -> dict[str, dict[str, Any]]:
-        """What else there is to draw, as columns for each of the panels in `report.panels`."""
-
-    def forecast(self, probability: float) -> Forecast:
-        """The cost of the whole run, if the event has about this probability."""
+    share: float | None
+    text: str

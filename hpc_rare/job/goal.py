@@ -48,10 +48,8 @@ class GoalTable(Table):
         if self.log_output and self.below:
             raise JobError("goal.log_output: goes with `above`, or with no condition")
         sign = -1 if self.below or self.tail == "lower" else 1
-        logs = bool(self.log_output)
-        return Goal(
-            self.quantity, sign, thresholds, self.probability, logs, self.cov, self.confidence
-        )
+        settings = self.probability, bool(self.log_output), self.cov, self.confidence
+        return Goal(self.quantity, sign, thresholds, *settings)
 
 
 def other_goal(goal: Goal, above: Any, below: Any, quantile: float | None, mean: bool) -> Goal:

@@ -7,17 +7,16 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from hpc_rare.core import Goal, JobError
+from hpc_rare.core import Goal, JobError, State
 from hpc_rare.core.spelling import suggestion
 from hpc_rare.inputs.space import Space
 from hpc_rare.job.command import CommandTable
 from hpc_rare.job.fields import Duration, Table, Whole, Word
 from hpc_rare.job.goal import GoalTable
 from hpc_rare.job.inputs import Dependence, read_space
+from hpc_rare.job.method import Methods, MethodTable, read_method
 from hpc_rare.job.model import ModelTable, NoModel, PathTable, PythonTable
 from hpc_rare.job.problem import Problem
-from hpc_rare.methods.base.keys import MethodTable
-from hpc_rare.methods.registry import METHODS, read_method
 from hpc_rare.models.model import Model
 
 
@@ -35,22 +34,19 @@ _MODELS: dict[str, type[ModelTable]] = {
     "step": PathTable,
 }
 """Each kind of model, by the key that marks it."""
-_SCHEMAS: dict[str, list[type[Table]]] = {
-    "dependence": [Dependence],
-    "model": [*_MODELS.values()],
-    "goal": [GoalTable],
-    "method": [*METHODS.values()],
-    "run": [RunTable],
-}
-_TABLES = ("inputs", *_SCHEMAS)
-TABLE_OF_KEY = {
-    key: name for name, tables in _SCHEMAS.items() for table in tables for key in table.model_fields
-}
+_TABLES = ("inputs", "dependence", "model", "goal", "method", "run")
+
+
+def table_of_key(methods: Methods) -> dict[str, str]:
+    """The table in which each key belongs."""
+    schemas: Any = [Dependence], _MODELS.values(), [GoalTable], methods.values(), [RunTable]
+    pairs = zip(_TABLES[1:], schemas, strict=True)
+    return {key: name for name, tables in pairs for table in tables for key in table.model_fields}
 
 
 @dataclass(frozen=True)
 class Job:
-    """Reading one touches no file and runs none of the user's code."""
+    """A validated job. Reading one touches no file and runs none of the user's code."""
 
     inputs: dict[str, Any]
     dependence: Dependence
@@ -69,12 +65,12 @@ class Job:
         return self.problem.space
 
     @classmethod
-    def read(cls, tables: dict[str, Any], folder: Path) -> "Job":
-        """`folder` is where the job's relative paths start."""
-        _check_placement(tables)
+    def read(cls, tables: dict[str, Any], folder: Path, methods: Methods) -> "Job":
+        """Validate a job's tables. `folder` is where its relative paths start."""
+        _check_placement(tables, table_of_key(methods))
         dependence = Dependence.read("dependence", tables.get("dependence", {}))
         goal_table = GoalTable.read("goal", tables.get("goal", {}))
-        method = read_method(tables.get("method", {}))
+        method = read_method(tables.get("method", {}), methods)
         model = _read_model(tables.get("model", {}), method.needs_model)
         run = RunTable.read("run", tables.get("run", {}))
         goal, folder = goal_table.build(), folder.resolve()
@@ -97,10 +93,9 @@ class Job:
         The user's kernel or density is loaded too, so that a bad one is refused at once.
         """
         model, digests = self.model.build(self.problem, out)
-        folder = self.problem.folder
-        for function in (*self.dependence.code(folder), *self.method.code(folder)):
-            if not callable(function.loaded):
-                raise JobError(f"{function.key}: this is not a function")
+        problem = self.problem
+        for function in (*self.dependence.code(problem.folder), *self.method.code(problem)):
+            function.function()
             digests |= function.digest()
         return model, digests
 
@@ -112,22 +107,15 @@ class Job:
 
     def tables(self) -> dict[str, Any]:
         """The job as plain data, which `read` takes back."""
-        tables = {
-            "inputs": self.inputs,
-            "dependence": self.dependence,
-            "model": self.model,
-            "goal": self.goal_table,
-            "method": self.method,
-            "run": self.run,
-        }
-        return json.loads(json.dumps(tables, default=_plain))
+        tables = self.inputs, self.dependence, self.model, self.goal_table, self.method, self.run
+        return json.loads(json.dumps(dict(zip(_TABLES, tables, strict=True)), default=_plain))
 
 
 def _read_model(values: Any, needed: bool) -> ModelTable:
     if not isinstance(values, dict):
         raise JobError(f"model: must be a table, not {values!r}")
-    for key in values.keys() - TABLE_OF_KEY.keys():
-        known = [key for table in _MODELS.values() for key in table.model_fields]
+    known = [key for table in _MODELS.values() for key in table.model_fields]
+    for key in values.keys() - known:
         raise JobError(f"model.{key}: unknown key{suggestion(key, known)}")
     if len(kinds := [kind for kind in _MODELS if kind in values]) > 1:
         raise JobError(f"model: give `{kinds[0]}` or `{kinds[1]}`, not both")
@@ -147,24 +135,24 @@ def _plain(value: Any) -> Any:
     return "python:object"
 
 
-def _check_placement(tables: dict[str, Any]) -> None:
+def _check_placement(tables: dict[str, Any], homes: dict[str, str]) -> None:
     for name, table in tables.items():
-        if name in TABLE_OF_KEY and name not in _TABLES:
-            raise JobError(f"{name}: belongs in the [{TABLE_OF_KEY[name]}] table")
+        if name in homes and name not in _TABLES:
+            raise JobError(f"{name}: belongs in the [{homes[name]}] table")
         if name not in _TABLES:
             raise JobError(f"[{name}]: unknown table{suggestion(name, _TABLES)}")
         for key in table if isinstance(table, dict) and name != "inputs" else ():
-            if TABLE_OF_KEY.get(key, name) != name:
-                raise JobError(f"{name}.{key}: belongs in the [{TABLE_OF_KEY[key]}] table")
+            if homes.get(key, name) != name:
+                raise JobError(f"{name}.{key}: belongs in the [{homes[key]}] table")
 
 
-def tables_from_keywords(keywords: dict[str, Any]) -> dict[str, Any]:
-    """Sort the Python API's keywords into tables."""
-    tables: dict[str, dict[str, Any]] = {}
+def with_keywords(tables: dict[str, Any], keywords: dict[str, Any], methods: Methods) -> State:
+    """The tables of a job, with the Python API's keywords sorted into them."""
+    homes = table_of_key(methods)
     for key, value in keywords.items():
-        if (key := "name" if key == "method" else key) not in TABLE_OF_KEY:
-            known = [*TABLE_OF_KEY, "method", "out", "workers"]
+        if (key := "name" if key == "method" else key) not in homes:
+            known = [*homes, "method", "out", "workers"]
             raise JobError(f"{key}: unknown keyword{suggestion(key, known)}")
         if value is not None:
-            tables.setdefault(TABLE_OF_KEY[key], {})[key] = value
+            tables[homes[key]] = {**tables.get(homes[key], {}), key: value}
     return tables

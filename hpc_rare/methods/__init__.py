@@ -1,1 +1,4 @@
-"""One module a method. Each hands out tasks, takes them back, and answers a goal from them."""
+"""The methods, a folder for each family. `registry` lists them, and `base` says what they share.
+
+Workers import single modules of these folders, so no `__init__` here imports anything.
+"""

@@ -8,6 +8,10 @@ from collections.abc import Callable, Iterator
 from hpc_rare.core import Progress
 from hpc_rare.report.text import duration
 
+_REDRAW, _FIRST_LINE, _LONGEST_SILENCE = 0.2, 5.0, 600.0
+"""Seconds. A bar is redrawn often enough to look alive. A log gets no line from a short run, and
+only a few from a run of days."""
+
 Watch = Callable[[Callable[[], Progress]], None]
 """Called often, with a function that it may call to learn how far the run has got."""
 
@@ -31,7 +35,7 @@ def show_progress() -> Iterator[Watch]:
 
         def watch(look: Callable[[], Progress]) -> None:
             nonlocal shown
-            if time.monotonic() - shown > 0.2:
+            if time.monotonic() - shown > _REDRAW:
                 now, shown = look(), time.monotonic()
                 total = None if now.share is None else 1
                 bar.update(task, description=now.text, total=total, completed=now.share)
@@ -41,12 +45,12 @@ def show_progress() -> Iterator[Watch]:
 
 
 class _Lines:
-    """A line after 5 seconds, then at growing intervals of up to 10 minutes."""
+    """Prints a line now and then, at intervals that double."""
 
     def __init__(self) -> None:
-        self._began, self._due = time.monotonic(), 5.0
+        self._began, self._due = time.monotonic(), _FIRST_LINE
 
     def __call__(self, look: Callable[[], Progress]) -> None:
         if (elapsed := time.monotonic() - self._began) >= self._due:
             print(f"{duration(elapsed)}: {look().text}", file=sys.stderr, flush=True)
-            self._due = elapsed + min(elapsed, 600)
+            self._due = elapsed + min(elapsed, _LONGEST_SILENCE)

@@ -9,6 +9,9 @@ import numpy as np
 from hpc_rare.core import Floats
 from hpc_rare.inputs.space import Column
 
+_ROWS_A_BLOCK = 10_000
+"""Rows are turned into text a block at a time, so that a large table takes little memory."""
+
 
 def as_columns(
     columns: tuple[Column, ...], points: Floats, extra: Mapping[str, np.ndarray]
@@ -30,8 +33,7 @@ def write_csv(file: TextIO, table: Mapping[str, np.ndarray]) -> None:
     """
     writer = csv.writer(file, lineterminator="\n")
     writer.writerow(table)
-    for start in range(0, len(next(iter(table.values()))), 10_000):
-        block = (column[start : start + 10_000].tolist() for column in table.values())
-        writer.writerows(
-            ["" if cell != cell else cell for cell in row] for row in zip(*block, strict=True)
-        )
+    for start in range(0, len(next(iter(table.values()))), _ROWS_A_BLOCK):
+        block = (column[start : start + _ROWS_A_BLOCK].tolist() for column in table.values())
+        rows = zip(*block, strict=True)
+        writer.writerows(["" if cell != cell else cell for cell in row] for row in rows)

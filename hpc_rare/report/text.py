@@ -3,25 +3,29 @@
 import json
 import math
 import textwrap
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from hpc_rare.core import Result
+if TYPE_CHECKING:
+    from hpc_rare.report.result import Result
+
+_LINE_WIDTH, _FEWEST_DIGITS, _MOST_PAIRS = 100, 4, 12
+"""Text is laid out for a terminal, and for a glance. The JSON has every digit and every input."""
 
 
-def as_json(result: Result) -> str:
+def as_json(result: "Result") -> str:
     return json.dumps(result.to_dict(), indent=2, allow_nan=False)
 
 
-def caption(result: Result) -> str:
+def caption(result: "Result") -> str:
     """The result in one line."""
     known = result.estimate is not None and result.interval is not None
     certain = result.details.get("bounds_are") == "certain"
     kind = "certain bounds" if certain else f"{_level(result)} interval"
     interval = f", {kind} {_show(result.interval, _digits(result))}" * known
-    return f"{_headline(result)}{interval}; {result.method}, {result.calls:,} calls"
+    return f"{headline(result)}{interval}; {result.method}, {result.calls:,} calls"
 
 
-def _headline(result: Result) -> str:
+def headline(result: "Result") -> str:
     if result.estimate is not None:
         return f"{result.question} = {result.estimate:.{_digits(result)}g}"
     if result.interval is not None:
@@ -29,11 +33,22 @@ def _headline(result: Result) -> str:
     return f"{result.question} is not known"
 
 
-def _level(result: Result) -> str:
+def _level(result: "Result") -> str:
     return f"{100 * result.confidence:.10g}%"
 
 
-def as_text(result: Result) -> str:
+def as_text(result: "Result") -> str:
+    """The result as the command prints it."""
+    return "\n".join([headline(result), table(rows(result)), *warning_lines(result)])
+
+
+def warning_lines(result: "Result") -> list[str]:
+    wrapper = textwrap.TextWrapper(_LINE_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+    return [wrapper.fill(f"Warning: {warning}") for warning in result.warnings]
+
+
+def rows(result: "Result") -> list[tuple[str, str]]:
+    """A label and a text for everything in a result but its estimate and its warnings."""
     digits, rows = _digits(result), []
     if result.estimate is not None and result.interval is not None:
         rows.append((f"{_level(result)} interval", _show(result.interval, digits)))
@@ -49,12 +64,7 @@ def as_text(result: Result) -> str:
         for key, value in result.details.items()
         if value is not None and key != "history"
     ]
-    rows.append(("time", _time(result.time)))
-    warnings = [
-        textwrap.fill(f"Warning: {warning}", 100, subsequent_indent="  ", break_on_hyphens=False)
-        for warning in result.warnings
-    ]
-    return "\n".join([_headline(result), table(rows), *warnings])
+    return [*rows, ("time", _time(result.time))]
 
 
 def table(rows: list[tuple[str, str]]) -> str:
@@ -70,20 +80,18 @@ def duration(seconds: float) -> str:
     return f"{seconds:.3g} s"
 
 
-def _digits(result: Result) -> int:
+def _digits(result: "Result") -> int:
     """Enough significant digits to tell the interval's ends apart."""
-    if (
-        result.interval is None
-        or not 0 < (width := result.interval[1] - result.interval[0]) < math.inf
-    ):
-        return 4
-    return max(4, 2 + math.ceil(math.log10(max(map(abs, result.interval)) / width)))
+    low, high = result.interval or (0, 0)
+    if not 0 < high - low < math.inf:
+        return _FEWEST_DIGITS
+    return max(_FEWEST_DIGITS, 2 + math.ceil(math.log10(max(-low, high) / (high - low))))
 
 
 def _show(value: Any, digits: int) -> str:
     if isinstance(value, dict):
         pairs = [f"{key} {_show(item, digits)}" for key, item in value.items()]
-        return ", ".join(pairs[:12]) + ", ... (--json has all)" * (len(pairs) > 12)
+        return ", ".join(pairs[:_MOST_PAIRS]) + ", ... (--json has all)" * bool(pairs[_MOST_PAIRS:])
     if isinstance(value, list) and value and isinstance(value[0], dict):
         return "\n".join(_show(item, digits) for item in value)
     if isinstance(value, list | tuple):

@@ -4,25 +4,29 @@ import contextlib
 import logging
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from hpc_rare.core import JobError, Progress, Result, RunError, State, Task
+from hpc_rare.core import JobError, Progress, RunError, State, Task
 from hpc_rare.job.job import Job
-from hpc_rare.methods.base.plan import EXISTING
+from hpc_rare.methods.base.findings import EXISTING
+from hpc_rare.methods.base.plan import Plan
+from hpc_rare.methods.registry import METHODS
+from hpc_rare.models.model import Model
 from hpc_rare.report.progress import Watch
+from hpc_rare.report.result import Result
 from hpc_rare.report.text import as_json
 from hpc_rare.runner import resume
 from hpc_rare.runner.existing import existing_work
-from hpc_rare.runner.stored import Run
+from hpc_rare.runner.stored import UPGRADED, Run, load_saved
 from hpc_rare.runtime import slurm
 from hpc_rare.runtime.launch import StartPool
-from hpc_rare.runtime.master import Keeper, Master, Schedule, load_model
+from hpc_rare.runtime.master import Master, Schedule, load_model
 from hpc_rare.runtime.stop import Stop
 from hpc_rare.storage import durable
-from hpc_rare.storage.checkpoint import Checkpoint
+from hpc_rare.storage.checkpoint import FORMAT_VERSION, Checkpoint, Saved
 from hpc_rare.storage.journal import Journal, read_header
 from hpc_rare.storage.lock import Lock
 
@@ -42,14 +46,19 @@ def execute(
 ) -> Result:
     """Start or resume a run.
 
-    `announce` gets the result before the workers are dismissed, which under MPI can mean
-    ending every rank.
+    Parameters
+    ----------
+    out : Path or None
+        The run directory. With None, nothing is written.
+    progress : callable, optional
+        Opens a display of the run's progress.
+    announce : callable, optional
+        Gets the result before the workers are dismissed, which under MPI can end every rank.
     """
     out = out and out.resolve()
     if out is not None and out.exists() and not out.is_dir():
         raise JobError(f"{out} is a file, and cannot be the run directory")
-    model, digests = job.build_model(out)
-    existing = existing_work(job)
+    (model, digests), existing = job.build_model(out), existing_work(job)
     with contextlib.ExitStack() as stack:
         stack.enter_context(threadpool_limits(1))
         workers = stack.enter_context(start_pool(model))
@@ -58,99 +67,104 @@ def execute(
         load_model(workers, stop)
 
         journal = stack.enter_context(contextlib.closing(Journal(out, job.space.dimension)))
-        directory = None
-        if out is None:
-            run = Run.begin(resume.settle(job, {}), existing)
+        directory = _Directory(stack.enter_context(Lock(out)), out, journal) if out else None
+        if directory is None:
+            run = Run(resume.settle(job, {}), existing)
         else:
-            directory = stack.enter_context(Lock(out)), Checkpoint(out)
-            run = _resume(job, digests, existing, directory[1], journal, accept_model_change)
-            (out / RESULT).unlink(missing_ok=True)
-
-        most_calls = job.run.max_calls or math.inf
-        schedule = Schedule(job.grain(model), most_calls, job.run.checkpoint_interval)
-        master = Master(run.method, model, workers, journal, schedule, stop, replace(run.usage))
-
-        with progress() if progress else contextlib.nullcontext(lambda look: None) as watch:
-            master.run(_RunKeeper(run, master, journal, stop, directory, watch))
+            run = directory.resume(job, model, digests, existing, accept_model_change)
+        if run.account.result is None:
+            plan, most_calls = run.method.plan(run.findings), job.run.max_calls or math.inf
+            schedule = Schedule(job.grain(model), most_calls, job.run.checkpoint_interval)
+            master = Master(plan, model, workers, journal, schedule, stop, run.usage)
+            with progress() if progress else contextlib.nullcontext(lambda look: None) as show:
+                master.run(_Keeper(run, plan, master, directory, show))
         result = run.result()
-        if out is not None:
+        if out is not None and not (out / RESULT).exists():
             durable.replace(out / RESULT, f"{as_json(result)}\n".encode())
         announce(result)
         return result
 
 
+class _Directory:
+    """A run directory that this process holds."""
+
+    def __init__(self, lock: Lock, folder: Path, journal: Journal):
+        self.lock, self.checkpoint, self.journal = lock, Checkpoint(folder), journal
+
+    def resume(
+        self, job: Job, model: Model, digests: dict[str, str], existing: State, accept: bool
+    ) -> Run:
+        """Continue what the directory holds, if anything, after checking that the job fits it."""
+        folder, revision = self.checkpoint.path.parent, METHODS[job.method.name].revision
+        # Without a checkpoint, the journal alone can replay a run.
+        saved = Saved(read_header(folder) or {}, {}, FORMAT_VERSION)
+        saved = load_saved(self.checkpoint) if self.checkpoint.path.exists() else saved
+        if not (saved.run.get("calls") or self.journal.has_records()):
+            saved = Saved({}, {}, FORMAT_VERSION)  # Nothing was computed, so nothing can be voided.
+            self.journal.discard_if_empty()
+        job, earlier = resume.settle(job, saved.run.get("job", {})), saved.run
+        extended, changed = resume.check(job, digests, earlier, accept) if earlier else (0, 0)
+
+        tasks = {name: saved.tasks[name] for name in saved.tasks if not name.startswith(EXISTING)}
+        same_data = saved.tasks.keys() == tasks.keys() | existing.keys()
+        if earlier.get("result") and same_data and not (extended or changed):
+            return Run(job, saved.tasks, earlier)
+
+        header = {key: earlier[key] for key in earlier.keys() - {"findings", "result"}}
+        header |= {"digests": digests, "model_changes": earlier.get("model_changes", 0) + changed}
+        self.journal.open(Run(job, {}, header | {"revision": revision}).header())
+        if self.journal.failed and job.model.on_failure == "stop":
+            raise RunError("the journal holds failed points; set model.on_failure as it was")
+        if earlier:
+            log.info("resuming %s after %s calls", folder, f"{earlier['calls']:,}")
+        other_plan = bool(earlier) and earlier.get("revision", 1) != revision
+        if other_plan or saved.version < FORMAT_VERSION:
+            log.info(UPGRADED)
+            self.checkpoint.rewrite_segments()
+            header["upgraded"] = True
+        tasks = self._inherit(job, model, tasks) if other_plan else tasks
+        (folder / RESULT).unlink(missing_ok=True)
+        return Run(job, existing | tasks, header | {"revision": revision})
+
+    def _inherit(self, job: Job, model: Model, tasks: dict[str, State]) -> dict[str, State]:
+        """What today's plan can use of another's tasks. The journal gets all their evaluations."""
+        for state in tasks.values():
+            if "points" in state and "outputs" in state:
+                self.journal.add(state["points"], state["outputs"])
+        points, outputs = self.journal.read()
+        return METHODS[job.method.name].findings.inherit(tasks, points, model.completed(outputs))
+
+
 @dataclass
-class _RunKeeper(Keeper):
+class _Keeper:
+    """Keeps the account of a run up to date, saves it, and shows its progress."""
+
     run: Run
+    plan: Plan
     master: Master
-    journal: Journal
-    stop: Stop
-    directory: tuple[Lock, Checkpoint] | None
+    directory: _Directory | None
     show: Watch
 
     def save(self) -> None:
-        run = self.run
-        run.calls, run.usage = self.master.calls, replace(self.master.usage)
-        run.failed, run.stopped_by = self.journal.failed, self.stop.reason
-        if self.directory is not None:
-            lock, checkpoint = self.directory
-            lock.check()
-            checkpoint.save(run.header(), run.method.tasks)
+        account, master = self.run.account, self.master
+        account.calls, account.failed = master.calls, master.journal.failed
+        account.stopped_by, account.progress = master.stop.reason, self.plan.progress().text
+        try:
+            if self.plan.done and account.result is None:
+                account.result = vars(self.run.result())
+        finally:  # Should the answer fail, the work behind it is still kept.
+            if self.directory is not None:
+                self.directory.lock.check()
+                self.directory.checkpoint.save(self.run.header(), self.plan.tasks)
 
     def set_aside(self, task: Task) -> None:
         if self.directory is not None:
-            lock, checkpoint = self.directory
-            lock.check()
-            checkpoint.set_aside(task)
+            self.directory.lock.check()
+            self.directory.checkpoint.set_aside(task)
 
     def watch(self) -> None:
         self.show(self._look)
 
     def _look(self) -> Progress:
-        now = self.run.method.progress()
-        return replace(now, text=f"{self.master.calls:,} calls, {now.text}")
-
-
-def _resume(
-    job: Job,
-    digests: dict[str, str],
-    existing: dict[str, State],
-    checkpoint: Checkpoint,
-    journal: Journal,
-    accept: bool,
-) -> Run:
-    """Continue what a run directory holds, if anything, after checking that the job fits it."""
-    saved = checkpoint.load() if checkpoint.path.exists() else None
-    # Without a checkpoint, the journal alone can replay a run.
-    earlier = saved.run if saved else read_header(checkpoint.path.parent)
-    if earlier is not None and not (earlier["calls"] or journal.has_records()):
-        saved = earlier = None  # Nothing was computed, so nothing can be voided.
-        journal.discard_if_empty()
-
-    job = resume.settle(job, earlier["job"] if earlier else {})
-    changed = False
-    if earlier is not None:
-        resume.check_same_problem(job, earlier["job"])
-        resume.check_same_failures(job, earlier["job"], earlier["failed"])
-        try:
-            resume.check_same_model(
-                job.tables()["model"], digests, earlier["job"]["model"], earlier["digests"]
-            )
-        except JobError:
-            if not accept:
-                raise
-            changed = True
-
-    tasks = saved.tasks if saved else {}
-    run = Run.begin(
-        job, existing | {name: tasks[name] for name in tasks if not name.startswith(EXISTING)}
-    )
-    if saved is not None:
-        run = run.continuing(saved.run)
-        log.info("resuming %s after %s calls", checkpoint.path.parent, f"{run.calls:,}")
-    run.digests = digests
-    run.model_changes += changed
-    journal.open(run.header())
-    if journal.failed and job.model.on_failure == "stop":
-        raise RunError("the journal holds failed points; set model.on_failure as it was")
-    return run
+        share, text = self.plan.progress()
+        return Progress(share, f"{self.master.calls:,} calls, {text}")

@@ -6,15 +6,18 @@ from hpc_rare.core import JobError, State
 from hpc_rare.inputs.space import labels
 from hpc_rare.job.data import check_support, read_csv
 from hpc_rare.job.job import Job
-from hpc_rare.methods.base.plan import EXISTING
-from hpc_rare.methods.importance.keys import PILOT, ImportanceTable
+from hpc_rare.methods.base.findings import EXISTING
+from hpc_rare.methods.importance.keys import ImportanceTable
+from hpc_rare.methods.importance.plan import PILOT
 from hpc_rare.methods.surrogate.keys import SurrogateTable
-from hpc_rare.methods.walks.plan import Walks
+from hpc_rare.methods.walks.answer import WalksFindings
 from hpc_rare.runner.stored import Run
+from hpc_rare.runner.tables import evaluations
 from hpc_rare.walks.kernels import KERNELS
 
 
 def existing_work(job: Job) -> dict[str, State]:
+    """The states of the tasks that stand for a job's `data` or `pilot`, by name."""
     if isinstance(job.method, SurrogateTable) and job.method.data is not None:
         return _simulations(job, job.method.data, job.method.data_output)
     if isinstance(job.method, ImportanceTable) and job.method.pilot is not None:
@@ -24,24 +27,23 @@ def existing_work(job: Job) -> dict[str, State]:
 
 def _pilot(job: Job, other: Run) -> dict[str, State]:
     """Another run's batches, as this one's own, with their calls already paid for."""
-    walks, theirs, ours = other.method, other.job.tables(), job.tables()
-    if not (type(walks) is Walks and walks.done and other.job.goal.thresholds):
+    walks, theirs, ours = other.findings, other.job.tables(), job.tables()
+    if not (type(walks) is WalksFindings and walks.done and other.job.goal.thresholds):
         raise JobError("method.pilot: must be a finished run of `walks` for a probability")
-    if type(walks.rules.kernel) not in KERNELS.values() or walks.rules.ties != "poisson":
+    rules = walks.batches()[0].rules
+    if type(rules.kernel) not in KERNELS.values() or rules.ties != "poisson":
         raise JobError("method.pilot: its walks must use a built-in kernel and the default ties")
-    if (
-        list(theirs["inputs"].items()) != list(ours["inputs"].items())
-        or theirs["dependence"] != ours["dependence"]
-    ):
+    same_inputs = list(theirs["inputs"].items()) == list(ours["inputs"].items())
+    if not same_inputs or theirs["dependence"] != ours["dependence"]:
         raise JobError("method.pilot: that run has other inputs")
     if other.job.goal.sign != job.goal.sign or other.job.goal.level > job.goal.level:
         raise JobError(f"method.pilot: that run is for {other.job.goal}, which does not lead here")
-    if not _same_files(other.digests, job.build_model(None)[1]):
+    if not _same_files(other.account.digests, job.build_model(None)[1]):
         raise JobError("method.pilot: that run has another model, or the model has changed")
     states = {batch.name: {**batch.state(), "calls": 0} for batch in walks.batches()}
     for state in states.values():
         state["tally"]["calls"] = 0
-    return {**states, PILOT: {"size": walks.rules.size, "count": walks.count, "calls": 0}}
+    return {**states, PILOT: {"size": rules.size, "count": walks.count, "calls": 0}}
 
 
 def _simulations(job: Job, data: str, output: str | None) -> dict[str, State]:
@@ -50,12 +52,10 @@ def _simulations(job: Job, data: str, output: str | None) -> dict[str, State]:
         other = Run.open(path)
         theirs, ours = labels(other.job.space.columns), labels(job.space.columns)
         if sorted(theirs) != sorted(ours):
-            raise JobError(
-                f"method.data: the run in {path} has other inputs: {', '.join(theirs):.200}"
-            )
-        digests = other.digests, job.build_model(None)[1]
+            raise JobError(f"method.data: {path} has other inputs: {', '.join(theirs):.200}")
+        digests = other.account.digests, job.build_model(None)[1]
         other_model = all(digests) and not _same_files(*digests)
-        points, outputs = other.evaluations(path)
+        points, outputs = evaluations(other, path)
         points = points[:, [theirs.index(name) for name in ours]]
         check_support(job.space, points, [f"{path}, point {row + 1}" for row in range(len(points))])
     else:

@@ -1,10 +1,11 @@
 """Whether a job may continue a stored run."""
 
 import secrets
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from hpc_rare.core import JobError
+from hpc_rare.core import JobError, State
 from hpc_rare.job.job import Job
 from hpc_rare.job.model import PathTable
 
@@ -18,20 +19,41 @@ def settle(job: Job, earlier: dict[str, Any]) -> Job:
         seed = earlier.get("run", {}).get("seed", secrets.randbelow(2**32))
     method = job.method
     if earlier.get("method", {}).get("name") == method.name:
-        inherited = {key: earlier["method"].get(key) for key in method.decided_once}
-        method = method.model_copy(
-            update={key: v for key, v in inherited.items() if getattr(method, key) is None}
+        left_open = [key for key in method.decided_once if getattr(method, key) is None]
+        method = method.model_copy(update={key: earlier["method"].get(key) for key in left_open})
+    run = job.run.model_copy(update={"seed": seed})
+    return replace(job, run=run, method=method.settled(job.problem))
+
+
+def check(job: Job, digests: dict[str, str], earlier: State, accept: bool) -> tuple[bool, bool]:
+    """Refuse a job that does not fit the header of a stored run.
+
+    Return whether the job extends that run, and whether its model has changed, which only
+    `accept` allows.
+    """
+    extended = _check_same_problem(job, earlier["job"])
+    before, after = earlier["job"]["model"]["on_failure"], job.model.on_failure
+    if (crashes := earlier["failed"]) and before != after:
+        _refuse("model.on_failure", before, after, f" {crashes:,} crashes are already counted.")
+    free = [f"model.{key}" for key in (*_HARMLESS_MODEL_KEYS, "on_failure")]
+    changes = _changes("model.", earlier["job"]["model"], job.tables()["model"])
+    changed = [key for key, _, _ in changes if key not in free]
+    changed += [name for name, digest in earlier["digests"].items() if digest != digests.get(name)]
+    if changed and not accept:
+        raise JobError(
+            f"{changed[0]} has changed since this run began. For a new model, or another job, "
+            "choose another --out. Only if its outputs are still the same, add "
+            "--accept-model-change (accept_model_change=True in Python)."
         )
-    return replace(
-        job,
-        run=job.run.model_copy(update={"seed": seed}),
-        method=method.settled(job.problem),
-    )
+    return extended, bool(changed)
 
 
-def check_same_problem(job: Job, earlier: dict[str, Any]) -> None:
-    """Refuse any change that would void the stored work, other than one to the model."""
-    now = job.tables()
+def _check_same_problem(job: Job, earlier: dict[str, Any]) -> bool:
+    """Refuse any change that would void the stored work, other than one to the model.
+
+    Return whether the job asks for anything that the earlier one did not.
+    """
+    now, extended = job.tables(), False
     if list(now["inputs"]) != list(earlier["inputs"]):
         _refuse("inputs", list(earlier["inputs"]), list(now["inputs"]))
     direction = {"goal.above": 1, "goal.below": -1, "goal.probability": -1, "goal.cov": -1}
@@ -39,11 +61,11 @@ def check_same_problem(job: Job, earlier: dict[str, Any]) -> None:
     for key, before, after in _changes("", earlier, now):
         if key.startswith(("model.", "run.")) and key != "run.seed":
             continue
+        extended = True
         if key.startswith("method.") and key.split(".")[1] in job.method.may_change:
             continue
-        if before is None and (
-            key == "goal.cov" or (key == "method.calls" and job.goal.quantity != "mean")
-        ):
+        new_budget = key == "method.calls" and job.goal.quantity != "mean"
+        if before is None and (key == "goal.cov" or new_budget):
             continue
         # A mean's condition, or where paths end, is part of what the stored states are.
         fixed = job.goal.quantity == "mean" or isinstance(job.model, PathTable)
@@ -55,46 +77,20 @@ def check_same_problem(job: Job, earlier: dict[str, Any]) -> None:
             hint = " `hpc-rare report` answers for a milder threshold."
             hint = hint if key in ("goal.above", "goal.below") else ""
             _refuse(key, before, after, f" A run can only be extended.{hint}")
-
-
-def check_same_failures(job: Job, earlier: dict[str, Any], failed: int) -> None:
-    before, after = earlier["model"]["on_failure"], job.model.on_failure
-    if failed and before != after:
-        _refuse(
-            "model.on_failure", before, after, f" {failed:,} failed points are already counted."
-        )
-
-
-def check_same_model(
-    now: dict[str, Any], digests: dict[str, str], earlier: dict[str, Any], stored: dict[str, str]
-) -> None:
-    """Refuse a change to the [model] table, or to the files behind it."""
-    free = [f"model.{key}" for key in (*_HARMLESS_MODEL_KEYS, "on_failure")]
-    changed = [key for key, _, _ in _changes("model.", earlier, now) if key not in free]
-    changed = changed or [name for name in stored if stored[name] != digests.get(name)]
-    if changed:
-        raise JobError(
-            f"{changed[0]} has changed since this run began. For a new model, or another job, "
-            "choose another --out. Only if its outputs are still the same, add "
-            "--accept-model-change (accept_model_change=True in Python)."
-        )
+    return extended
 
 
 def _extreme(value: Any, direction: int) -> float:
     return max(direction * item for item in (value if isinstance(value, list) else [value]))
 
 
-def _changes(
-    prefix: str, before: dict[str, Any], after: dict[str, Any]
-) -> list[tuple[str, Any, Any]]:
-    changes = []
+def _changes(prefix: str, before: State, after: State) -> Iterator[tuple[str, Any, Any]]:
     for key in {**before, **after}:
         old, new = before.get(key), after.get(key)
         if isinstance(old, dict) and isinstance(new, dict):
-            changes += _changes(f"{prefix}{key}.", old, new)
+            yield from _changes(f"{prefix}{key}.", old, new)
         elif old != new:
-            changes.append((f"{prefix}{key}", old, new))
-    return changes
+            yield f"{prefix}{key}", old, new
 
 
 def _refuse(key: str, before: Any, after: Any, reason: str = "") -> None:

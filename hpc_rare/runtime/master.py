@@ -14,11 +14,11 @@ import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from hpc_rare.core import JobError, Method, RunError, Task
+from hpc_rare.core import JobError, RunError, Task, TaskSource
 from hpc_rare.models.model import Model
 from hpc_rare.runtime.chunks import ChunkSize
 from hpc_rare.runtime.pool import GRACE, WorkerPool
@@ -27,8 +27,16 @@ from hpc_rare.runtime.stop import Stop
 from hpc_rare.runtime.worker import Reply, Worker
 from hpc_rare.storage.journal import Journal
 
-_POLL = 0.1
-_JOURNAL_SYNC = 1.0
+_POLL, _JOURNAL_SYNC = 0.1, 1.0
+"""Seconds: the longest wait before a stop is noticed, and before the journal reaches the disk."""
+_SLICE, _SLICE_A_WORKER = 1.0, 0.005
+"""Seconds for which a worker keeps a task: longer where the master has more workers to serve."""
+_PATIENCE, _LEAST_PATIENCE, _NOTICEABLE = 3, 0.5, 5
+"""After an error, running evaluations get this many times their usual cost, and these seconds
+more. A wait of more seconds than the last figure is announced."""
+_FEWEST_TASKS, _MOMENTS = 8, 100
+"""At least so many tasks are open at once, so that one's wait for its slowest point is filled by
+the others. The timeline keeps about so many moments, which is all that a figure can show."""
 
 log = logging.getLogger(__name__)
 
@@ -58,18 +66,16 @@ class Usage:
         return {kind: max(0.0, value) for kind, value in vars(self).items() if kind != "timeline"}
 
     def mark(self) -> None:
-        if self.timeline and self.wall - self.timeline[-1][0] < self.wall / 100:
+        if self.timeline and self.wall - self.timeline[-1][0] < self.wall / _MOMENTS:
             return
         now = tuple(round(s, 4) for s in (self.wall, self.model, self.overhead, self.waiting))
-        older = self.timeline
-        if len(older) >= 200:
-            slots = {int(100 * row[0] / self.wall): row for row in older}
-            older = tuple(slots.values())
+        if len(older := self.timeline) >= 2 * _MOMENTS:
+            older = tuple({int(_MOMENTS * row[0] / self.wall): row for row in older}.values())
         self.timeline = *older, now
 
 
-class Keeper:
-    """What the master tells whoever keeps and shows the run. This one ignores it all."""
+class Keeper(Protocol):
+    """What the master tells whoever keeps and shows the run."""
 
     def save(self) -> None:
         """Write a checkpoint."""
@@ -97,7 +103,7 @@ def load_model(workers: WorkerPool, stop: Stop) -> None:
 class Master:
     def __init__(
         self,
-        method: Method,
+        method: TaskSource,
         model: Model,
         workers: WorkerPool,
         journal: Journal,
@@ -106,7 +112,7 @@ class Master:
         usage: Usage,
     ):
         self._method, self._model, self._workers = method, model, workers
-        self._journal, self._schedule, self._stop, self.usage = journal, schedule, stop, usage
+        self.journal, self._schedule, self.stop, self.usage = journal, schedule, stop, usage
         self._chunks = ChunkSize(schedule.grain, model.simulator.vectorized)
         self._steps = OpenSteps(journal.outputs)
         self._ready: deque[Task] = deque()
@@ -128,11 +134,11 @@ class Master:
         try:
             self._catch_up()
             saved = self._keep(keeper.save)
-            while self._stop.reason is None and self._error is None:
+            while self.stop.reason is None and self._error is None:
                 self._hand_out()
-                if not self._workers.busy and self._stop.reason is None:
+                if not self._workers.busy and self.stop.reason is None:
                     if not self._method.done:
-                        self._stop.request("max_calls")
+                        self.stop.request("max_calls")
                     break
                 # Writing is done now, while every worker has something to do.
                 if self._workers.now() - saved >= self._schedule.checkpoint_interval:
@@ -151,7 +157,7 @@ class Master:
     def _catch_up(self) -> None:
         """Replay what the journal has beyond the checkpoint. A worker could not: it lacks it."""
         caught_up = []
-        while self._journal.outputs and (task := self._next_task()) is not None:
+        while self.journal.outputs and (task := self._next_task()) is not None:
             if self._steps.knows_any(task):
                 self._finish(self._steps.open(task))
             else:
@@ -162,12 +168,13 @@ class Master:
         if self._error is not None and self._workers.busy:
             # The other evaluations are partly paid for, so they get the time that they need.
             # Until one has finished, all that is known of it is how long they have been running.
-            if (patience := 3 * (self._chunks.cost or self._workers.now() - self._began)) > 5:
+            patience = _PATIENCE * (self._chunks.cost or self._workers.now() - self._began)
+            if patience > _NOTICEABLE:
                 log.info("waiting for %d running evaluations before stopping", self._workers.busy)
-            self._drain(patience + 0.5, until=lambda: self._stop.reason is not None)
+            self._drain(patience + _LEAST_PATIENCE, until=lambda: self.stop.reason is not None)
         if self._workers.busy:
             self._workers.interrupt()
-            self._drain(0.1)
+            self._drain(_POLL)
             if self._workers.busy:
                 self._keep(save)  # Open MPI follows TERM with KILL a quarter of a second later.
             self._drain(GRACE)
@@ -180,7 +187,7 @@ class Master:
 
     def _keep(self, write: Callable[..., None], *arguments: Task) -> float:
         began = self._tick()
-        self._journal.sync()
+        self.journal.sync()
         write(*arguments)
         self.usage.checkpoint += self._tick() - began
         return self._clock
@@ -195,7 +202,7 @@ class Master:
 
     def _hand_out(self) -> None:
         workers = self._workers
-        while workers.busy < workers.count and self._stop.reason is None:
+        while workers.busy < workers.count and self.stop.reason is None:
             allowed = self._schedule.max_calls - self.calls - self._calls_out
             if self._steps.unsent:
                 if allowed < 1:
@@ -215,12 +222,13 @@ class Master:
                 self._finish(self._steps.open(task))
 
     def _slice(self) -> float:
-        """Seconds for which a worker keeps a task: longer with more workers to serve."""
-        return min(max(1.0, 0.005 * self._workers.count), self._schedule.checkpoint_interval)
+        usual = max(_SLICE, _SLICE_A_WORKER * self._workers.count)
+        return min(usual, self._schedule.checkpoint_interval)
 
     def _next_task(self) -> Task | None:
         """Tasks take turns, so that they end together. Only so many are begun at a time."""
-        if self._active < max(8, 2 * self._workers.count) and (task := self._method.ask()):
+        most = max(_FEWEST_TASKS, 2 * self._workers.count)
+        if self._active < most and (task := self._method.ask()):
             self._active += 1
             self._ready.append(task)
         return self._ready.popleft() if self._ready else None
@@ -228,7 +236,7 @@ class Master:
     def _collect(self) -> None:
         if (collected := self._workers.collect(_POLL)) is not None:
             self._receive(*collected)
-        self._journal.sync(after=_JOURNAL_SYNC)
+        self.journal.sync(after=_JOURNAL_SYNC)
 
     def _receive(self, ticket: Any, reply: Reply) -> None:
         points, reserved = ticket
@@ -241,17 +249,17 @@ class Master:
         if reply.calls:
             self._chunks.observe(reply.calls, reply.model_seconds)
         if reply.stopped_by is not None and self._error is None:
-            self._stop.request(reply.stopped_by)
-        if self._stop.reason is None:
+            self.stop.request(reply.stopped_by)
+        if self.stop.reason is None:
             self._error = self._error or reply.error
         elif reply.crashes and points is not None:
             return  # The signal that stops the run may be what made the simulator fail.
 
         for point, reason in reply.crashes:
-            self._journal.add(point[None], np.array([np.nan]))
-            self._journal.note_crash(f"{self._model.describe(point)}\n{reason}")
+            self.journal.add(point[None], np.array([np.nan]))
+            self.journal.note_crash(f"{self._model.describe(point)}\n{reason}")
         if reply.outputs is not None:
-            self._journal.add(points, reply.outputs)
+            self.journal.add(points, reply.outputs)
             self._finish(self._steps.fill(points, reply.outputs))
         if reply.task is not None:
             self._budget_is_short |= reply.calls == 0 and not reply.task.done

@@ -10,7 +10,7 @@ import json
 import uuid
 import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -20,21 +20,22 @@ import numpy as np
 from hpc_rare.core import JobError, RunError, State, Task
 from hpc_rare.storage import durable
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 CHECKPOINT = "checkpoint.h5"
 SEGMENTS = "segments"
 
-_SEGMENT_BYTES = 8 * 2**20
-_BYTES_PER_ARRAY = 5000
-"""Writing an array takes about as long as writing this many more bytes."""
+_SEGMENT_BYTES, _BYTES_PER_ARRAY = 8 * 2**20, 5000
+"""A segment of this size is written in a moment, and a large run does not have too many. Writing an
+array takes about as long as writing so many more bytes."""
 
 
 @dataclass
 class Saved:
-    """What a checkpoint holds."""
+    """What a checkpoint holds, in the format of this `version`."""
 
     run: dict[str, Any]
-    tasks: dict[str, State] = field(default_factory=dict)
+    tasks: dict[str, State]
+    version: int
 
 
 class _Damaged(Exception):
@@ -78,7 +79,11 @@ class Checkpoint:
                     self._moved_out[name] = segment, task["calls"]
         self._prefix, self._segments_made = header["prefix"], header["segments_made"]
         self._segments = set(header["segments"])
-        return Saved(header["run"], tasks)
+        return Saved(header["run"], tasks, header["version"])
+
+    def rewrite_segments(self) -> None:
+        """Have the next save write every task anew, because the loaded states have been changed."""
+        self._moved_out = {}
 
     def set_aside(self, task: Task) -> None:
         """Take a finished task, and write a segment once there are enough of them.
@@ -156,7 +161,7 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, State]]:
         for name, state in tasks.items():
             if state.pop("crc32") != _checksum(state):
                 raise ValueError(f"{name} fails its checksum")
-        return json.loads(text), tasks
+        return json.loads(text) | {"version": version}, tasks
     except RunError:
         raise
     except (FileNotFoundError, PermissionError) as error:

@@ -144,7 +144,7 @@ class Journal:
     def note_crash(self, text: str) -> None:
         """Tell the user of a crash that has just been added. `text` gives its point and reason."""
         if self.failed <= _MOST_CRASHES_SHOWN:
-            log.warning("going on after a failure at %s", text)
+            log.warning("going on after a crash at %s", text)
         if self._folder is not None and self.failed <= _MOST_CRASHES_LOGGED:
             path = self._folder / CRASH_LOG
             with durable.writing(path), path.open("a", errors="backslashreplace") as file:

@@ -81,11 +81,6 @@ class Splitting(ChainTask):
         self.generation: Generation | None = None
 
     @property
-    def ledger(self) -> Ledger:
-        """The tally, under the name by which it is stored."""
-        return self.tally
-
-    @property
     def done(self) -> bool:
         return self.tally.ended
 

@@ -6,8 +6,9 @@ from hypothesis import strategies as st
 
 from hpc_rare import JobError
 from hpc_rare.job.fields import seconds
-from hpc_rare.job.file import read_tables
-from hpc_rare.job.job import Job
+from hpc_rare.job.job import Job, table_of_key
+from hpc_rare.methods.registry import method_tables
+from hpc_rare.runner.stored import read_job
 from tests.commands import JOB
 
 TEXT = JOB.replace("MODEL", 'python = "model.py:g"  # café\nvectorized = true')
@@ -15,7 +16,7 @@ TEXT = JOB.replace("MODEL", 'python = "model.py:g"  # café\nvectorized = true')
 
 def read(folder, data=TEXT, *settings):
     (folder / "job.toml").write_bytes(data if isinstance(data, bytes) else data.encode())
-    return Job.read(read_tables(folder / "job.toml", settings), folder)
+    return read_job(folder / "job.toml", settings)
 
 
 @pytest.mark.parametrize(
@@ -108,11 +109,12 @@ VALUES = st.recursive(
 
 @given(VALUES)
 def test_any_value_anywhere_is_taken_or_refused_cleanly(tmp_path_factory, value):
-    from hpc_rare.job.job import TABLE_OF_KEY
-
+    methods = method_tables()
     folder = tmp_path_factory.getbasetemp()
     clean = read(folder).tables()
-    changes = [{table: {**clean[table], key: value}} for key, table in TABLE_OF_KEY.items()]
+    changes = [
+        {table: {**clean[table], key: value}} for key, table in table_of_key(methods).items()
+    ]
     changes += [{table: value} for table in clean]
     changes += [
         {"inputs": {"a": {**clean["inputs"]["a"], key: value}}}
@@ -120,7 +122,7 @@ def test_any_value_anywhere_is_taken_or_refused_cleanly(tmp_path_factory, value)
     ]
     for change in changes:
         try:
-            job = Job.read({**clean, **change}, folder)
+            job = Job.read({**clean, **change}, folder, methods)
         except JobError:
             continue
-        assert Job.read(job.tables(), folder).tables() == job.tables()
+        assert Job.read(job.tables(), folder, methods).tables() == job.tables()

@@ -1,5 +1,6 @@
 """What holds for every method: the answer depends on the job and the seed alone."""
 
+import json
 import pickle
 import random
 from pathlib import Path
@@ -8,15 +9,17 @@ import numpy as np
 import pytest
 
 from hpc_rare.job.job import Job
-from hpc_rare.methods.registry import METHODS
+from hpc_rare.methods.registry import METHODS, method_tables
+from hpc_rare.report.result import plain
 from hpc_rare.runner import resume
 from hpc_rare.runner.stored import Run
+from tests.methods.toy import TOY
 
 NORMALS = {"x": {"distribution": "normal", "mean": 0, "std": 1, "size": 2}}
 UNIFORMS = {"x": {"distribution": "uniform", "lower": 0, "upper": 1, "size": 2}}
 SMALL = {"walks": 120, "batch_size": 40}
 JOBS = {
-    "probability": ({"above": [2, 3], "cov": 0.15}, SMALL),
+    "walks": ({"above": [2, 3], "cov": 0.15}, SMALL),
     "strict": ({"above": 3}, {**SMALL, "ties": "strict", "kernel": "gibbs"}),
     "quantile": ({"quantity": "quantile", "probability": 0.01, "cov": 0.02}, SMALL),
     "topped up": (
@@ -42,11 +45,42 @@ JOBS = {
 }
 
 
+@pytest.fixture(autouse=True)
+def with_the_toy(monkeypatch):
+    monkeypatch.setitem(METHODS, "toy", TOY)
+
+
+def job_for(name, seed):
+    """A method without a small job of its own above runs at its defaults."""
+    goal, method, *inputs = JOBS.get(name, ({"above": 2}, {"name": name}))
+    tables = {"inputs": inputs[0] if inputs else NORMALS, "model": {"python": "a:b"}}
+    tables |= {"goal": goal, "method": method, "run": {"seed": seed}}
+    return resume.settle(Job.read(tables, Path(), method_tables()), {})
+
+
+def start(job, saved):
+    run = Run(job, saved)
+    return run.method.plan(run.findings)
+
+
+def saved_and_loaded(plan):
+    saved = {name: {**task.state(), "calls": task.calls} for name, task in plan.tasks.items()}
+    return pickle.loads(pickle.dumps(saved))
+
+
+def read_back(job, plan):
+    """The findings as a stored run has them: from the tasks and the record, with no plan."""
+    record = json.loads(json.dumps(plain(plan.findings.record())))
+    findings = Run(job, saved_and_loaded(plan), {"findings": record}).findings
+    findings.done = plan.done
+    return findings
+
+
 def drive(job, rng=None):
     """Run a method by hand: in order, or shuffled and now and then saved and loaded."""
-    method, out = Run.begin(job, {}).method, []
-    while not method.done:
-        while (not out or rng) and (task := method.ask()):
+    plan, out = start(job, {}), []
+    while not plan.done:
+        while (not out or rng) and (task := plan.ask()):
             out.append(task)
         task = out.pop(rng.randrange(len(out)) if rng else 0)
         if rng:
@@ -55,27 +89,23 @@ def drive(job, rng=None):
             if task.done:
                 break
             task.tell(np.round(task.ask().sum(axis=1), 9))
-        method.tell(task)
+        plan.tell(task)
         out += [task] * (not task.done)
         if rng and rng.random() < 0.2:
-            method.progress()
-            method.answer(job.goal)
-            saved = {name: {**t.state(), "calls": t.calls} for name, t in method.tasks.items()}
-            method, out = Run.begin(job, pickle.loads(pickle.dumps(saved))).method, []
-    return method.answer(job.goal), sum(task.calls for task in method.tasks.values())
+            plan.progress()
+            assert read_back(job, plan).answer(job.goal).estimate == pytest.approx(
+                plan.findings.answer(job.goal).estimate
+            )
+            plan, out = start(job, saved_and_loaded(plan)), []
+    return plan
 
 
-@pytest.mark.parametrize("name", JOBS)
+@pytest.mark.parametrize("name", {**JOBS, **METHODS, "toy": TOY})
 @pytest.mark.parametrize("seed", [1, 2])
-def test_order_and_restarts_change_nothing(name, seed):
-    goal, method, *inputs = JOBS[name]
-    tables = {"inputs": inputs[0] if inputs else NORMALS, "model": {"python": "a:b"}}
-    tables |= {"goal": goal, "method": method, "run": {"seed": seed}}
-    job = resume.settle(Job.read(tables, Path()), {})
-    plain = drive(job)
-    assert plain[0].estimate is not None
-    assert drive(job, random.Random(seed)) == plain
-
-
-def test_every_method_is_covered():
-    assert {method.get("name", "walks") for _, method, *_ in JOBS.values()} == set(METHODS)
+def test_order_restarts_and_storage_change_nothing(name, seed):
+    job = job_for(name, seed)
+    plans = drive(job), drive(job, random.Random(seed))
+    answer = plans[0].findings.answer(job.goal)
+    assert answer.estimate is not None
+    assert plans[1].findings.answer(job.goal) == answer == read_back(job, plans[0]).answer(job.goal)
+    assert len({sum(task.calls for task in plan.tasks.values()) for plan in plans}) == 1

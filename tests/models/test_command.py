@@ -2,10 +2,9 @@ import numpy as np
 import pytest
 
 from hpc_rare import JobError, ModelError
-from hpc_rare.job.file import read_tables
-from hpc_rare.job.job import Job
 from hpc_rare.models.model import Crash
 from hpc_rare.models.output import read_number
+from hpc_rare.runner.stored import read_job
 from tests.commands import is_running, wait_until
 
 POINT = np.array([[0.1 + 0.2, -1 / 3e20]])
@@ -13,7 +12,7 @@ POINT = np.array([[0.1 + 0.2, -1 / 3e20]])
 
 def model_of(project, keys):
     project.job(keys)
-    job = Job.read(read_tables(project / "job.toml"), project.folder)
+    job = read_job(project / "job.toml")
     return job.build_model(project / "out")[0]
 
 

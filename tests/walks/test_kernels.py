@@ -9,6 +9,7 @@ from scipy import special, stats
 import hpc_rare
 from hpc_rare import JobError, RunError
 from hpc_rare.job.job import Job
+from hpc_rare.methods.registry import method_tables
 from hpc_rare.models.reference import Reference
 from hpc_rare.walks.chains import Chains
 from hpc_rare.walks.kernels import KERNELS, Move
@@ -36,7 +37,7 @@ def exact_sum(thresholds, rng):
 def kernel_of(inputs, table, key, value):
     tables = {"inputs": inputs, "model": {"python": "a:b"}, "goal": {"above": 1}}
     tables[table] = {key: value if isinstance(value, str) else Reference.to(key, value)}
-    job = Job.read(tables, Path())
+    job = Job.read(tables, Path(), method_tables())
     return job.method.build_kernel(job.problem)
 
 

@@ -1,80 +1,72 @@
-"""A method written as a plan: a generator that says which tasks must be finished next.
+"""A method's plan: a generator that says which tasks must be finished next.
 
 A plan decides only on finished tasks, and only when all that it asked for are finished, so the
-order in which they arrive cannot change it. Nothing but the tasks is ever saved. A resumed
-run goes through its plan again from the top, and passes every stage that is already done.
+order in which they arrive cannot change it. The generator itself is never saved. A resumed run
+goes through its plan again from the top, and passes every stage that is already done.
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from collections.abc import Callable, Generator, Iterable
+from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
+from hpc_rare.core import Progress, Task
+from hpc_rare.job.method import MethodTable
+from hpc_rare.methods.base.findings import Findings
+from hpc_rare.report.page import Page
 
-from hpc_rare.core import Answer, Floats, Goal, JobError, State, Task
-from hpc_rare.inputs.space import Space
+T = TypeVar("T")
+Stages = Generator[Iterable[Task], None, T]
+"""A part of a plan. It yields the tasks of one stage at a time, and may return a value."""
 
-EXISTING = "existing-"
-"""Begins the name of a saved state that holds work from elsewhere."""
-
-Stages = Iterator[Iterable["Restorable"]]
-
-
-class Restorable(Task, Protocol):
-    def restore(self, state: State) -> None:
-        """Become the task of this name that gave that state."""
+_MOST_GROWTH, _SPARE = 4, 1.05
+"""Work grows at most fourfold on the word of an error that is itself rough, and a little more is
+planned than seems needed, which usually saves one more stage."""
 
 
-@dataclass
-class _Dormant:
-    """A saved task that the plan has not come to. It is only kept."""
+class Forecast(NamedTuple):
+    """What a whole run is expected to need, and how many tasks and points can run at once."""
 
-    name: str
-    saved: State
-    done = True
-    uses_model = False
-
-    @property
-    def calls(self) -> int:
-        return self.saved["calls"]
-
-    def ask(self) -> Floats:
-        raise TypeError("a dormant task is never handed out")
-
-    def tell(self, outputs: Floats) -> None:
-        raise TypeError("a dormant task is never handed out")
-
-    def state(self) -> State:
-        return self.saved
+    calls: float
+    disk_bytes: float
+    parallel_tasks: int
+    parallel_points: int
 
 
-class Planned:
-    """Subclasses write `plan`, and call ``__init__`` last, since it starts on the plan.
+class Plan(ABC):
+    """Hands out the tasks of `stages`, and records in `findings` what they are for.
 
     A stage yields fresh tasks. Each takes the state of any earlier task of its name, and is
     found in `tasks` once the stage is over.
     """
 
-    goal: Goal
-    space: Space
-
-    def __init__(self, saved: Mapping[str, State]):
-        self.tasks: dict[str, Any] = {name: _Dormant(name, state) for name, state in saved.items()}
-        self._waiting: deque[Restorable] = deque()
-        self._unfinished: set[str] = set()
-        self._stages = self.plan()
+    def __init__(self, findings: Any):
+        self.findings, self.keys, self.tasks = findings, findings.keys, findings.tasks
+        self.goal, self.space, self.seed = findings.goal, findings.space, findings.seed
+        self.unfinished: set[str] = set()
+        self._waiting: deque[Task] = deque()
+        self._stages = self.stages()
         self._go_on()
 
-    def plan(self) -> Stages:
-        raise TypeError("each method has its own plan")
+    @abstractmethod
+    def stages(self) -> Stages[None]:
+        """The plan itself."""
+
+    @abstractmethod
+    def progress(self) -> Progress:
+        """How far the run has got. This is called several times a second."""
+
+    @abstractmethod
+    def forecast(self, probability: float) -> Forecast:
+        """The cost of the whole run, if the event has about this probability."""
 
     @property
     def done(self) -> bool:
-        return not self._unfinished
+        return not self.unfinished
 
     def ask(self) -> Task | None:
+        """An unfinished task that has not been handed out, if one can start now."""
         if not self._waiting:
             return None
         task = self._waiting.popleft()
@@ -82,66 +74,49 @@ class Planned:
         return task
 
     def tell(self, task: Task) -> None:
+        """Take a task back as it now stands. Finished or not, it stays handed out."""
         self.tasks[task.name] = task
         if task.done:
-            self._unfinished.remove(task.name)
+            self.unfinished.remove(task.name)
             self._go_on()
-
-    def samples(self) -> tuple[Floats, Floats]:
-        return np.empty((0, self.space.dimension)), np.empty(0)
-
-    def failures(self, level: float) -> tuple[Floats, Floats]:
-        points, outputs = self.samples()
-        failing = self.goal.sign * outputs > level
-        return points[failing], outputs[failing]
-
-    def curve(self) -> dict[str, Floats]:
-        raise JobError("this method gives no tail curve; `walks` and `bmp` do")
-
-    def traces(self) -> dict[str, State]:
-        return {}
-
-    @staticmethod
-    def convergence(calls: Sequence[int], answer_from: Callable[[int], Answer]) -> dict[str, State]:
-        """The trace of answers from the first so many pieces of work, which took these calls."""
-        rows = []
-        for count in (
-            np.unique(np.geomspace(1, len(calls), 12).round().astype(int)) if calls else ()
-        ):
-            if (answer := answer_from(count)).estimate is not None and answer.interval:
-                rows.append((sum(calls[:count]), answer.estimate, *answer.interval))
-        columns = zip(("calls", "estimate", "low", "high"), np.transpose(rows), strict=True)
-        return {"convergence": dict(columns)} if rows else {}
-
-    def is_own(self, goal: Goal) -> bool:
-        """Whether this is the job's question, at whatever precision."""
-        return replace(goal, cov=self.goal.cov, confidence=self.goal.confidence) == self.goal
-
-    def check_own(self, goal: Goal) -> None:
-        if not self.is_own(goal):
-            raise JobError(
-                f"this run answers only {self.goal}. `walks` answers more than it is asked."
-            )
 
     def grown(self, count: int, cov: float | None, most: int) -> int:
         """How many units of work to have next, if `count` gave this `cov`. The same if enough."""
         if self.goal.cov is None or cov is None or cov <= self.goal.cov:
             return count
-        return max(count, min(most, math.ceil(count * min(4, 1.05 * (cov / self.goal.cov) ** 2))))
-
-    def missed(self, cov: float | None) -> list[str]:
-        """A warning, if the run has ended short of the goal's `cov`."""
-        if not self.done or self.goal.cov is None or cov is None or cov <= self.goal.cov:
-            return []
-        near_zero = " It cannot be met by an answer near 0." * (self.goal.quantity != "probability")
-        return [f"The coefficient of variation is above the goal of {self.goal.cov:g}.{near_zero}"]
+        factor = min(_MOST_GROWTH, _SPARE * (cov / self.goal.cov) ** 2)
+        return max(count, min(most, math.ceil(count * factor)))
 
     def _go_on(self) -> None:
-        while not self._unfinished and (stage := next(self._stages, None)) is not None:
+        self.findings.done = self.done
+        while self.done and (stage := next(self._stages, None)) is not None:
             for task in stage:
                 if task.name in self.tasks:
                     task.restore(self.tasks[task.name].state())
                     self.tasks[task.name] = task
                 if not task.done:
                     self._waiting.append(task)
-                    self._unfinished.add(task.name)
+                    self.unfinished.add(task.name)
+        self.findings.done = self.done
+
+
+class Method(NamedTuple):
+    """The parts of a method, as the registry holds them.
+
+    Attributes
+    ----------
+    plan : callable
+        Starts the plan on the findings.
+    panels : callable
+        Draws the method's own panels, given its findings and a page.
+    revision : int
+        Raise this whenever a change makes the plan ask for other points, or gives a task's name
+        another meaning. A run that another revision began then goes on through
+        `Findings.inherit`, in place of taking up its tasks where they stood.
+    """
+
+    keys: type[MethodTable]
+    findings: type[Findings]
+    plan: Callable[[Any], Plan]
+    panels: Callable[[Any, Page], None]
+    revision: int = 1

@@ -1,20 +1,23 @@
-"""The two simplest tasks: evaluating given points, and computing with no model at all."""
+"""The simplest tasks: evaluating given points, computing with no model, and being kept."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from hpc_rare.core import Floats, State
 
 
+@dataclass
 class Evaluation:
-    """Evaluates ``(n, d)`` points once. `note` is saved with it."""
+    """Evaluates ``(n, d)`` points in physical units, once. `note` is saved with it."""
+
+    name: str
+    points: Floats
+    note: State = field(default_factory=dict)
+    outputs: Floats | None = None
 
     uses_model = True
-
-    def __init__(self, name: str, points: Floats, note: State | None = None):
-        self.name, self.points, self.note = name, points, note or {}
-        self.outputs: Floats | None = None
 
     @property
     def calls(self) -> int:
@@ -39,14 +42,12 @@ class Evaluation:
 
 
 class Computation:
-    """Calls a picklable function on a worker, and keeps what it returns."""
+    """Calls a picklable function with these arguments on a worker, and keeps what it returns."""
 
-    uses_model = False
-    calls = 0
+    uses_model, calls = False, 0
 
-    def __init__(self, name: str, function: Callable[[], State]):
-        self.name = name
-        self._function: Callable[[], State] | None = function
+    def __init__(self, name: str, function: Callable[..., State], *arguments: object):
+        self.name, self._function, self._arguments = name, function, arguments
         self.result: State = {}
 
     @property
@@ -57,11 +58,23 @@ class Computation:
         return np.empty((0, 0))
 
     def tell(self, outputs: Floats) -> None:
-        assert self._function is not None
-        self.result, self._function = self._function(), None
+        # The arguments are dropped, so that they need not travel back from the worker.
+        self.result, self._arguments = self._function(*self._arguments), ()
 
     def state(self) -> State:
         return {"result": self.result}
 
     def restore(self, state: State) -> None:
         self.result = state["result"]
+
+
+class Stored:
+    """The saved state of a task that no plan has asked for. It is only read, and saved again."""
+
+    done = True
+
+    def __init__(self, name: str, state: State):
+        self.name, self._state, self.calls = name, state, state["calls"]
+
+    def state(self) -> State:
+        return self._state

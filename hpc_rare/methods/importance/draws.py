@@ -2,18 +2,24 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from hpc_rare.core import Floats, Goal, State
 from hpc_rare.core.streams import stream
 from hpc_rare.densities.mixture import Mixture
 from hpc_rare.inputs.space import Space
 
+_SMALLEST_CHUNK, _CHUNKS_A_SIZE, _MOST_VALUES = 1000, 16, 2**21
+"""Chunks double in size after so many, which gives a small run many tasks and a large run not
+too many. The last figure keeps the points of one chunk to 16 MB."""
+
 
 @dataclass
 class Draws:
     """A task that evaluates `count` points from `proposal`, or else from the inputs' own law.
 
-    Of those that fail it keeps the log weights, and the first `kept` scores and outputs.
+    Of the failures among them it keeps the log weights, and the first `kept` points, in standard
+    normal space, with their outputs.
     """
 
     name: str
@@ -39,9 +45,8 @@ class Draws:
     def ask(self) -> Floats:
         if self._normal is None:
             rng, shape = stream(self.seed, self.name), (self.count, self.space.dimension)
-            self._normal = (
-                self.proposal.draw(rng, self.count) if self.proposal else rng.standard_normal(shape)
-            )
+            mixture = self.proposal
+            self._normal = mixture.draw(rng, self.count) if mixture else rng.standard_normal(shape)
         return self.space.to_physical(self._normal)
 
     def tell(self, outputs: Floats) -> None:
@@ -63,12 +68,13 @@ class Draws:
         self.count, self.found = state["count"], state["found"]
 
 
-def chunks(prefix: str, total: int, dimension: int, tasks: Mapping[str, Draws]) -> dict[str, int]:
+def chunks(prefix: str, total: int, dimension: int, tasks: Mapping[str, Any]) -> dict[str, int]:
     """Names and sizes that make up at least `total` draws. Chunks already made keep their size."""
     sizes: dict[str, int] = {}
+    largest = max(_SMALLEST_CHUNK, _MOST_VALUES // dimension)
     while total > 0:
         name = f"{prefix}-{len(sizes):06d}"
-        usual = min(1000 * 2 ** min(20, len(sizes) // 16), max(1000, 2**21 // dimension))
+        usual = min(_SMALLEST_CHUNK << min(20, len(sizes) // _CHUNKS_A_SIZE), largest)
         sizes[name] = tasks[name].state()["count"] if name in tasks else min(usual, total)
         total -= sizes[name]
     return sizes

@@ -1,283 +1,198 @@
-"""Importance sampling, guided and guarded by walks.
+"""Importance sampling, steered and guarded by walks.
 
-A pilot of walks finds the failure domain. A mixture is fitted to its last states and refined by
-cross-entropy, and the rest of the budget is drawn from it. That takes hundreds of times fewer
-calls than walks for the same error. Its danger is a mode that the mixture lacks, which leaves no
-trace in the weights.
+A pilot run of walks finds the failure domain. A Gaussian mixture is fitted to its last states and
+refined by the cross-entropy method, and the rest of the budget is drawn from it. That takes
+hundreds of times fewer calls than walks for the same error. Its danger is a mode that the mixture
+lacks, which leaves no trace in the weights.
 
 If the mixture would hardly ever draw some of the pilot's states, it is repaired. Then, or if it
 has many modes, there may be more that the pilot missed, so a fresh batch of walks is called as
 a witness. If that objects, or the weights misbehave, the rest of the budget goes to walks.
 """
 
-import functools
 import math
-from collections.abc import Generator, Iterable, Mapping
-from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
-from hpc_rare.core import Answer, Floats, Forecast, Goal, Progress, State
-from hpc_rare.core.streams import resample, stream
+from hpc_rare.core import Floats, Progress, State
 from hpc_rare.densities.mixture import Mixture, tempered
-from hpc_rare.estimators.probability import probability
-from hpc_rare.estimators.weights import Weighted
-from hpc_rare.methods.base.plan import Restorable, Stages
+from hpc_rare.methods.base.findings import EXISTING
+from hpc_rare.methods.base.plan import Forecast, Method, Stages
 from hpc_rare.methods.base.tasks import Computation
+from hpc_rare.methods.importance import panels
+from hpc_rare.methods.importance.answer import ImportanceFindings
 from hpc_rare.methods.importance.draws import Draws, chunks
-from hpc_rare.methods.walks.plan import Walks
-from hpc_rare.walks.batch import Aim, Rules
+from hpc_rare.methods.importance.keys import ImportanceTable
+from hpc_rare.methods.walks.probability import Walks
+from hpc_rare.walks.batch import Aim
 
-_MOST_REFITS = 6
-_FEW_MODES = 4
-_UNCOVERED = 1000.0
-"""A state is not covered if it strays, with a weight this many times the probability."""
+PILOT = f"{EXISTING}pilot"
+"""The stored task that describes a pilot taken from another run."""
 
-SurrogateEstimate = Generator[Iterable[Restorable], None, str | None]
+_MOST_STATES, _RELATED_STATES, _MISSED_SHARE = 5000, 16, 0.2
+"""The first fit takes at most so many states, of which so many count as one independent point,
+since they are relatives. States that it had missed get this share of the weight in a repair."""
+_DRAWS_A_WALK, _MOST_DRAWS, _DRAWS_AN_INPUT = 12, 10_000, 25
+"""A refit draws about as much as a third of a pilot batch cost, and more for many inputs."""
+_MOST_REFITS, _USABLE, _SMALL_GAIN = 6, 0.02, 1.25
+"""Refits end once the effective share of the draws is usable, and grows by less than this."""
+_FEWEST_FAILURES, _LEAST_EFFECTIVE, _MANY_INPUTS = 30, 100, 30
+"""No fit or estimate is made from fewer failures. Weights are tempered up to this effective sample
+size, plus two for each input. With many inputs, the first fit's means are mostly noise."""
+_UNCOVERED, _FEW_MODES = 1000.0, 4
+"""A state is not covered if it strays, with a weight this many times the probability. A proposal
+with more modes than these suggests that there are others still."""
+_FIRST_DRAWS, _DRAWS_TO_JUDGE = 5000, 20_000
+"""The weights are first checked after so many draws. One of them may dominate until the second."""
+_LEAST_GAIN, _HARMLESS_VARIANCE, _AT_ODDS = 3, 10, 4.5
+"""Sampling must cost this many times less than walks, unless its weights' relative variance is
+small anyway. And it must be within this many standard errors of the pilot's estimate."""
+
+Objection = Stages[str | None]
 """Stages that end with the reason to give up importance sampling, if there is one."""
 
 
 class Importance(Walks):
-    """`pilots` batches of walks come first. It stops at `calls`, or at the goal's `cov`."""
+    """Stops when the budget is spent, or at the goal's `cov`."""
 
-    def __init__(
-        self,
-        goal: Goal,
-        rules: Rules,
-        pilots: int,
-        calls: int,
-        seed: int,
-        saved: Mapping[str, State],
-    ):
-        self._budget = calls
-        self._drawn: list[str] = []
-        self._final: list[str] = []
-        self._proposal: Mixture | None = None
-        self._fits = 0
-        self._objection: str | None = None
-        self._repaired = False
-        self._sampled: Answer | None = None
-        super().__init__(goal, rules, pilots * rules.size, seed, saved)
+    findings: ImportanceFindings
 
-    def plan(self) -> Stages:
-        self._objection = yield from self._sample()
-        if self._objection is None or any(b.front <= self.goal.level for b in self.batches()):
-            return
-        while (wanted := self._batches_to_pay_for()) > self.count:
-            self.count = wanted
+    def stages(self) -> Stages[None]:
+        findings, self._fits = self.findings, 0
+        pilot = findings.state(PILOT) or {"size": self.keys.walks // 2, "count": 2}
+        self.begin(max(2, pilot["count"]) * pilot["size"], pilot["size"])
+        self._budget, self._refitted = self.keys.budget(findings.problem), 0
+        findings.objection = yield from self._sample()
+        while findings.objection and self._reached():
+            # A batch can cost a little more than any before it, and the budget must hold.
+            most = (count := findings.count) + int(self._left() / (1.03 * self._batch_cost()))
+            wanted = self.grown(count, findings.pilot().cov, most) if self.goal.cov else most
+            if wanted <= count:
+                return
+            findings.count = wanted
             yield from self.walk()
 
-    def _left(self) -> int:
-        names = *self.names(), *self._drawn, *self._final
-        return self._budget - sum(self.tasks[name].calls for name in names)
+    def _reached(self) -> bool:
+        return all(batch.front > self.goal.level for batch in self.findings.batches())
 
-    def _pilot(self) -> Answer:
-        return probability(self.batches(), self.goal.level, self.goal.confidence)
+    def _left(self) -> int:
+        names = *self.findings.names(), *self.findings.final
+        return self._budget - self._refitted - sum(self.tasks[name].calls for name in names)
 
     def _batch_cost(self) -> int:
         """The most calls that a batch has taken, whichever run paid for them."""
-        return max(batch.tally.proposed for batch in self.batches()) + self.rules.size
+        return max(batch.tally.proposed for batch in self.findings.batches()) + self.rules.size
 
-    def _batches_to_pay_for(self) -> int:
-        most = self.count + int(self._left() / (1.03 * self._batch_cost()))
-        return self.grown(self.count, self._pilot().cov, most) if self.goal.cov else most
-
-    def _sample(self) -> SurrogateEstimate:
-        affordable = (self._budget / self.count - self.rules.size) / self.rules.moves(0)
-        yield self.aimed(self.names(), Aim(self.goal.level, affordable - self.rules.size))
-        if any(batch.front <= self.goal.level for batch in self.batches()):
+    def _sample(self) -> Objection:
+        findings, size = self.findings, self.rules.size
+        affordable = (self._budget / findings.count - size) / self.rules.moves(0)
+        yield self.aimed(findings.names(), Aim(self.goal.level, affordable - size))
+        if not self._reached():
             return "the pilot did not reach the event"
-        pilot = self._pilot()
-        if pilot.estimate is None:
+        if findings.pilot().estimate is None:
             return "the probability is too small"
-        states = self._states()
-        guide = states[:: 1 + len(states) // 5000]
-        if objection := (yield from self._refine(guide, None)):
+        states = findings.pilot_states()
+        states = states[:: 1 + len(states) // _MOST_STATES]
+        if objection := (yield from self._refine(states, states[:0])):
             return objection
-        if len(uncovered := self._uncovered(states)):
-            self._repaired = True
-            if objection := (yield from self._refine(guide, uncovered)):
+        if len(uncovered := self._uncovered()):
+            findings.repaired = True
+            if objection := (yield from self._refine(states, uncovered)):
                 return objection
 
-        assert self._proposal is not None
-        if self._repaired or len(self._proposal.modes) > _FEW_MODES:
+        if findings.repaired or len(findings.proposal().modes) > _FEW_MODES:
             if self._left() < 1.2 * self._batch_cost():
                 return "the calls did not suffice to check that the proposal has every mode"
-            self.count += 1
+            findings.count += 1
             yield from self.walk()
-            if self.batches()[-1].gave_up or len(self._uncovered(self._states())):
+            if findings.batches()[-1].gave_up or len(self._uncovered()):
                 return "the proposal missed part of the failure domain"
         return (yield from self._finish())
 
-    def _states(self) -> Floats:
-        return np.concatenate([batch.standing_states() for batch in self.batches()])
+    def _uncovered(self) -> Floats:
+        """The walks' states that the proposal would hardly ever draw."""
+        proposal, states = self.findings.proposal(), self.findings.pilot_states()
+        bar = math.log(_UNCOVERED * (self.findings.pilot().estimate or 1))
+        return states[(proposal.log_weights(states) > bar) & proposal.strays(states)]
 
-    def _uncovered(self, states: Floats) -> Floats:
-        assert self._proposal is not None
-        bar = math.log(_UNCOVERED * (self._pilot().estimate or 1))
-        return states[(self._proposal.log_weights(states) > bar) & self._proposal.strays(states)]
-
-    def _refine(self, guide: Floats, missed: Floats | None) -> SurrogateEstimate:
+    def _refine(self, states: Floats, missed: Floats) -> Objection:
         """Fit to the pilot's states, then to weighted draws until they stop getting better."""
-        size = max(min(12 * self.rules.size, 10_000), 25 * guide.shape[1])
-        points, weights, worth = guide, np.ones(len(guide)), len(guide) / 16
-        if missed is not None:
-            points = np.concatenate([guide, missed])
-            weights = np.append(
-                weights, np.full(len(missed), max(1, 0.2 * len(guide) / len(missed)))
-            )
-        efficiency, settled, work = 0.0, False, functools.partial(_fit, points, weights, worth)
+        findings, dimension, efficiency, settled = self.findings, self.space.dimension, 0.0, False
+        size = max(min(_DRAWS_A_WALK * self.rules.size, _MOST_DRAWS), _DRAWS_AN_INPUT * dimension)
+        boost = max(1, _MISSED_SHARE * len(states) / max(1, len(missed)))
+        weights = np.append(np.ones(len(states)), np.full(len(missed), boost))
+        work: tuple = _fit, np.concatenate([states, missed]), weights, len(states) / _RELATED_STATES
         for refit in range(_MOST_REFITS + 1):
             self._fits += 1
-            yield [fit := Computation(f"fit-{self._fits:02d}", work)]
-            self._proposal = Mixture.from_state(self.tasks[fit.name].result)
+            yield [fit := Computation(f"fit-{self._fits:02d}", *work)]
+            findings.fit = fit.name
+            # The final draws should be several times as many as a refit's.
             if refit == _MOST_REFITS or settled or (refit and self._left() < 5 * size):
                 break
             if self._left() < 2 * size:
                 return "too few calls were left after the pilot"
-            names = yield from self._draw(f"refit-{self._fits:02d}", size, size)
-            self._drawn += names
-            points, logs = (
-                np.concatenate([self.tasks[n].found[k] for n in names])
-                for k in ("normal", "log_weights")
-            )
-            if len(points) < 30:
+            findings.refit = yield from self._draw("refit", size, size)
+            self._refitted += sum(self.tasks[name].calls for name in findings.refit)
+            points, logs = (findings.found(findings.refit, k) for k in ("normal", "log_weights"))
+            if len(points) < _FEWEST_FAILURES:
                 return "the proposal hardly ever reached the event"
             before, efficiency = efficiency, tempered(logs, 0)[1] / size
-            settled = refit > 0 and 0.02 < efficiency < 1.25 * before
-            weights, worth = tempered(logs, min(len(points) / 3, 100 + 2 * guide.shape[1]))
-            work = functools.partial(_fit, points, weights, worth)
-            if not refit and missed is None and 30 <= guide.shape[1] > 2 * efficiency * size:
-                work = functools.partial(_realign, self._proposal, points)
+            settled = refit > 0 and _USABLE < efficiency < _SMALL_GAIN * before
+            least = min(len(points) / 3, _LEAST_EFFECTIVE + 2 * dimension)
+            work = _fit, points, *tempered(logs, least)
+            if not (refit or len(missed)) and _MANY_INPUTS <= dimension > 2 * efficiency * size:
+                work = _realign, findings.proposal(), points
         return None
 
-    def _draw(
-        self, prefix: str, total: int, kept: int
-    ) -> Generator[Iterable[Restorable], None, list[str]]:
-        sizes = chunks(prefix, total, self.space.dimension, self.tasks)
-        yield [
-            Draws(name, n, self.seed, self.space, self.goal, self._proposal, kept)
-            for name, n in sizes.items()
-        ]
+    def _draw(self, kind: str, total: int, kept: int) -> Stages[list[str]]:
+        sizes = chunks(f"{kind}-{self._fits:02d}", total, self.space.dimension, self.tasks)
+        settings = self.seed, self.space, self.goal, self.findings.proposal(), kept
+        yield [Draws(name, count, *settings) for name, count in sizes.items()]
         return list(sizes)
 
-    def _finish(self) -> SurrogateEstimate:
+    def _finish(self) -> Objection:
         """Draw from the frozen proposal in growing stages, checking the weights after each."""
-        assert self._proposal is not None
-        pilot, most = self._pilot(), self._left()
+        findings, pilot, most = self.findings, self.findings.pilot(), self._left()
         assert pilot.estimate is not None and pilot.cov is not None
-        witness = self._proposal.log_weights(self._states())
-        walks_cost = pilot.cov**2 * self.count * self._batch_cost()
-        total = min(most, 5000)
+        walks_cost = pilot.cov**2 * findings.count * self._batch_cost()
+        total = min(most, _FIRST_DRAWS)
         while total > 0:
-            self._final = yield from self._draw(f"final-{self._fits:02d}", total, 0)
-            total = sum(self.tasks[name].count for name in self._final)
-            logs = np.concatenate([self.tasks[name].found["log_weights"] for name in self._final])
-            if len(logs) < 30:
+            findings.final = yield from self._draw("final", total, 0)
+            if len(findings.found(findings.final, "log_weights")) < _FEWEST_FAILURES:
                 return "the proposal hardly ever reached the event"
-            found = Weighted(logs, total, witness)
-            if found.cov**2 * total > max(10, walks_cost / 3):
+            found = findings.weighted(findings.final)
+            total, estimate = found.count, math.exp(found.log_estimate)
+            if found.cov**2 * total > max(_HARMLESS_VARIANCE, walks_cost / _LEAST_GAIN):
                 return "its weights vary too much to gain over walks"
-            if total >= min(most, 20_000) and found.dominated():
+            if total >= min(most, _DRAWS_TO_JUDGE) and found.dominated():
                 return "a few of its weights carry the estimate"
             gap = abs(found.log_estimate - math.log(pilot.estimate) - pilot.cov**2 / 2)
-            if gap > 4.5 * math.hypot(pilot.cov, found.cov) + 1e-3:
-                return (
-                    f"its estimate, {math.exp(found.log_estimate):.3g}, is at odds with the pilot's"
-                )
-            self._sampled = self._answer_of(found, pilot)
+            if gap > _AT_ODDS * math.hypot(pilot.cov, found.cov) + 1e-3:
+                return f"its estimate, {estimate:.3g}, is at odds with the pilot's"
             if total >= most or found.cov <= (self.goal.cov or 0):
                 return None
             total = self.grown(total, found.cov, most) if self.goal.cov else min(most, 4 * total)
         return "no calls were left after the refits"
 
-    def _answer_of(self, found: Weighted, pilot: Answer) -> Answer:
-        # A mode of share m escapes the walks with a chance of about exp(-m * ancestors).
-        unseen = 1.5 / max(1, pilot.details["ancestors"])
-        half = float(special.ndtri((1 + self.goal.confidence) / 2)) * found.cov
-        estimate = min(1.0, math.exp(found.log_estimate))
-        interval = estimate * math.exp(-half), min(1.0, estimate * math.exp(half + unseen))
-        details = {
-            "answered_by": "a repaired proposal" if self._repaired else "the first proposal",
-            "pilot_estimate": pilot.estimate,
-            "pilot_interval": pilot.interval,
-            "modes": len(self._proposal.modes) if self._proposal else None,
-            "draws": found.count,
-            "unseen_allowance": unseen,
-        }
-        return Answer(estimate, interval, found.cov, self.missed(found.cov), details)
-
-    def answer(self, goal: Goal) -> Answer:
-        own = self.is_own(goal)
-        if own and self._objection is None and self._sampled is not None and self.done:
-            return self._sampled
-        if own and self.done and len(self._ready(goal.level)) < self.count:
-            short = self.so_far(goal, self.batches())
-            return replace(
-                short,
-                warnings=["The calls ran out in the pilot. Raise method.calls.", *short.warnings],
-            )
-        answer = super().answer(goal)
-        notes = [
-            f"Importance sampling was given up, as {self._objection}. This is the walks' result."
-        ]
-        return replace(
-            answer,
-            warnings=notes * (own and self._objection is not None) + answer.warnings,
-            details={"answered_by": "walks", **answer.details},
-        )
-
-    def failures(self, level: float) -> tuple[Floats, Floats]:
-        """The last refit's draws, resampled: the pilot is too small to weigh the modes."""
-        if self._objection is not None or self._sampled is None or level != self.goal.level:
-            return super().failures(level)
-        last = self._drawn[-1].rpartition("-")[0]
-        found = [self.tasks[name].found for name in self._drawn if name.startswith(last)]
-        normal, outputs, logs = (
-            np.concatenate([part[key] for part in found])
-            for key in ("normal", "outputs", "log_weights")
-        )
-        rows = resample(special.softmax(logs), 2000, stream(0, "failures"))
-        return self.space.to_physical(normal[rows]), outputs[rows]
-
-    def traces(self) -> dict[str, State]:
-        if self._objection is not None or self._sampled is None or self._proposal is None:
-            return super().traces()
-        pilot, witness = self._pilot(), self._proposal.log_weights(self._states())
-        final = [self.tasks[name] for name in self._final]
-
-        def answer_from(count: int) -> Answer:
-            logs = np.concatenate([task.found["log_weights"] for task in final[:count]])
-            total = sum(task.count for task in final[:count])
-            return self._answer_of(Weighted(logs, total, witness), pilot) if len(logs) else Answer()
-
-        calls = [task.calls for task in final]
-        calls[0] += sum(self.tasks[name].calls for name in (*self.names(), *self._drawn))
-        return super().traces() | self.convergence(calls, answer_from)
-
     def progress(self) -> Progress:
         spent = sum(task.calls for task in self.tasks.values())
-        sampling = self._fits and self._objection is None
+        sampling = self._fits and self.findings.objection is None
         text = f"sampling from fit {self._fits}" if sampling else super().progress().text
         return Progress(min(1.0, spent / self._budget), text)
 
     def forecast(self, probability: float) -> Forecast:
-        pilot = super().forecast(probability)
-        needed = (
-            pilot.calls + 50 * self.rules.size + 10 / self.goal.cov**2
-            if self.goal.cov
-            else math.inf
-        )
-        calls, kept = min(self._budget, needed), 30 * self.rules.size * 8 * self.space.dimension
-        return Forecast(
-            calls, pilot.disk_bytes + kept + 10 * calls, self.count, pilot.parallel_points
-        )
+        calls, disk, _, points = super().forecast(probability)
+        calls += 50 * self.rules.size + 10 / self.goal.cov**2 if self.goal.cov else math.inf
+        calls, kept = min(self._budget, calls), 30 * self.rules.size * 8 * self.space.dimension
+        return Forecast(calls, disk + kept + 10 * calls, self.findings.count, points)
 
 
-def _fit(points: Floats, weights: Floats, worth: float) -> State:
-    return Mixture.fit(points, np.maximum(weights, 1e-200), worth).state()
+def _fit(points: Floats, weights: Floats, effective_size: float) -> State:
+    return Mixture.fit(points, np.maximum(weights, 1e-200), effective_size).state()
 
 
 def _realign(proposal: Mixture, failures: Floats) -> State:
     return proposal.realigned(failures).state()
+
+
+IMPORTANCE = Method(ImportanceTable, ImportanceFindings, Importance, panels.importance)

@@ -1,4 +1,9 @@
-"""The inputs' bounded domain, and the probabilities of cubes in it when they are independent."""
+"""The inputs' bounded domain, and the probabilities of cubes in it.
+
+For independent inputs, a cube's probability is the product of ``F(upper) - F(lower)`` over its
+sides. Each difference is taken in the nearer tail, so it stays accurate however small it is. That
+holds until a cube's side nears the spacing of floating-point numbers, where splitting stops.
+"""
 
 import numpy as np
 from scipy import special
@@ -13,11 +18,8 @@ class Box:
 
     def __init__(self, space: Space):
         self.space = space
-        self._laws = [
-            law for c, law in zip(space.columns, space.marginals, strict=True) for _ in c.labels
-        ]
         with np.errstate(divide="ignore", invalid="ignore"):
-            ends = np.array([law(np.array([-np.inf, np.inf])) for law in self._laws])
+            ends = np.array([law(np.array([-np.inf, np.inf])) for law in space.laws])
         self.lower, self.upper = ends.T
         self.width = self.upper - self.lower
         # Deeper than this, rounding would move a cube's centre by a noticeable part of its side.
@@ -29,12 +31,11 @@ class Box:
     def scores(self, unit: Floats) -> Floats:
         """The normal scores of ``(n, d)`` positions."""
         scores = np.empty_like(unit)
-        for axis, law in enumerate(self._laws):
+        for axis, law in enumerate(self.space.laws):
             distinct, rows = np.unique(unit[:, axis], return_inverse=True)
             found = score_at(law, self.lower[axis] + self.width[axis] * distinct)
-            scores[:, axis] = np.select([distinct == 0, distinct == 1], [-np.inf, np.inf], found)[
-                rows
-            ]
+            found[distinct == 0], found[distinct == 1] = -np.inf, np.inf
+            scores[:, axis] = found[rows]
         return scores
 
     def edge_scores(self, centres: Floats, halves: Floats) -> list[Floats]:

@@ -1,7 +1,8 @@
 """The probabilities of cubes under a density known up to a constant (Bernard et al., section 4).
 
 In each split cube, Metropolis chains are counted by the child that they end in. A leaf's
-probability is the product of those shares down its branch. No model call is needed.
+probability is the product of those shares down its branch. No model call is needed. The shares are
+wrong if the density is too peaked for the chains to settle, which few accepted fresh draws show.
 """
 
 from collections.abc import Callable
@@ -13,6 +14,10 @@ from hpc_rare.core import Bools, Floats, State
 from hpc_rare.methods.lipschitz.box import Box
 from hpc_rare.methods.lipschitz.tree import Tree
 from hpc_rare.walks.kernels import metropolis_choice
+
+_TAIL_REACH, _LONGEST_MOVE = 5, 0.3
+"""An unbounded side of a cube is cut this many standard deviations past its middle, which leaves
+out next to nothing. Local moves reach from a tenth of this share of the cube up to all of it."""
 
 
 @dataclass(frozen=True)
@@ -28,12 +33,11 @@ class Dependent:
         """The `counts` by child, ``(n, 2^d)``, and the mean fresh `moves` a chain, ``(n,)``."""
         if self.log_density is None:
             low, middle, high = self.box.edge_scores(centres, halves)
-            reach = 5 + np.abs(middle).max(axis=1, keepdims=True)
+            reach = _TAIL_REACH + np.abs(middle).max(axis=1, keepdims=True)
             low, high = np.where(np.isinf(low), -reach, low), np.where(np.isinf(high), reach, high)
         else:
-            low, middle, high = (
-                self.box.physical(centres + k * halves[:, None]) for k in (-1, 0, 1)
-            )
+            edges = (centres + side * halves[:, None] for side in (-1, 0, 1))
+            low, middle, high = map(self.box.physical, edges)
         low, middle, high = (np.repeat(edge, chains, axis=0) for edge in (low, middle, high))
 
         points = rng.uniform(low, high)
@@ -43,7 +47,7 @@ class Dependent:
             if step % 2:
                 proposals = rng.uniform(low, high)
             else:
-                size = 0.3 * 10 ** -rng.random((len(points), 1))
+                size = _LONGEST_MOVE * 10 ** -rng.random((len(points), 1))
                 proposals = points + size * (high - low) * rng.standard_normal(points.shape)
             inside = np.all((low <= proposals) & (proposals <= high), axis=1)
             new = self._log(np.clip(proposals, low, high))

@@ -1,9 +1,10 @@
-"""The tree of cubes.
+"""The tree of cubes (Bernard et al. 2022, section 3).
 
-If the model cannot change by more than r between a cube's centre and its corners, one
-evaluation can show that the whole cube is inside the event, or outside it. Otherwise the cube is
-split into 2^d children, which wait their turn. The probability of the event lies between that of
-the inside cubes, and that of all but the outside ones.
+With a Lipschitz constant L, the model changes by at most ``r = L * side / 2`` between a cube's
+centre and its corners. If the output at the centre is further than r from the threshold, the whole
+cube is inside the event, or outside it. Otherwise the cube is split into 2^d children, which wait
+to be evaluated. The probability of the event lies between that of the inside cubes, and that of
+all but the outside ones. The bounds are wrong if L is too small, which only some points can show.
 """
 
 from dataclasses import dataclass
@@ -16,6 +17,11 @@ from hpc_rare.methods.lipschitz.box import Box, corners
 
 WAITING, INSIDE, OUTSIDE, SPLIT, UNDECIDED = range(5)
 """An undecided cube is as small as floating point allows."""
+_NEAR_HEAVIEST = 0.7
+"""Cubes with this share of the heaviest one's mass are evaluated with it, to keep workers busy."""
+_MOST_COMPARED, _MOST_PAIRS = 5000, 200_000
+"""New points are checked against all earlier ones up to the first figure. The second bounds the
+pairs of one check, which would otherwise cost more than a cheap model."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +39,7 @@ class Tree:
     """Cube 0 is the whole box, which is split unseen. Cube i > 0 is child number
     ``(i - 1) % 2^d`` of the ``(i - 1) // 2^d``-th cube to be split.
 
-    `mass` is each cube's probability, or for dependent inputs a rough guide to it.
+    `mass` is each cube's probability, or for dependent inputs a rough estimate of it.
     """
 
     def __init__(self, box: Box, bound: Lipschitz, level: float):
@@ -48,18 +54,24 @@ class Tree:
         self.centres, self.depths = np.empty((0, box.space.dimension)), np.empty(0, np.intp)
         self._parent_levels: Floats = np.empty(0)
         """Of the split cubes, in their order."""
-        self._split(
-            np.zeros(1, np.intp),
-            self._corners[:1] * 0 + 0.5,
-            np.zeros(1, np.intp),
-            np.array([np.nan]),
-        )
+        root = np.zeros(1, np.intp)
+        self._split(root, np.full_like(self._corners[:1], 0.5), root, np.array([np.nan]))
 
     def place(self, cubes: Ints) -> tuple[Floats, Ints]:
         """Centres in unit coordinates, and depths."""
         parent, child = np.divmod(cubes - 1, self.fan)
         depth = self.depths[parent] + 1
         return self.centres[parent] + self._corners[child] * 0.5 ** (depth[:, None] + 1), depth
+
+    def locate(self, points: Floats) -> Ints:
+        """The smallest cube that holds each of ``(n, d)`` points in physical units."""
+        unit, cubes = (points - self.box.lower) / self.box.width, np.zeros(len(points), np.intp)
+        number, digits = np.zeros(len(self.label), np.intp), 2 ** np.arange(unit.shape[1])[::-1]
+        number[self.parents] = np.arange(len(self.parents))
+        while len(rows := np.flatnonzero(self.label[cubes] == SPLIT)):
+            split = number[cubes[rows]]
+            cubes[rows] = 1 + split * self.fan + (unit[rows] > self.centres[split]) @ digits
+        return cubes
 
     def splits(self, first: int = 0) -> tuple[Floats, Floats]:
         """The centres and half sides of the split cubes, from the `first` on."""
@@ -79,27 +91,23 @@ class Tree:
             depth = self.depths[(waiting - 1) // self.fan]
             waiting = waiting[depth == depth.min()]
         elif len(waiting):
-            waiting = waiting[self.mass[waiting] >= 0.7 * self.mass[waiting].max()]
+            waiting = waiting[self.mass[waiting] >= _NEAR_HEAVIEST * self.mass[waiting].max()]
         return waiting[np.argsort(-self.mass[waiting], kind="stable")]
 
     def learn(self, cubes: Ints, levels: Floats) -> None:
         """Label cubes by the levels at their centres. One that is not finite tells nothing."""
         centres, depths = self.place(cubes)
         levels = np.where(np.isfinite(levels), levels, np.nan)
-        self._check(cubes, centres, levels)
         # The margins are for rounding, in the centre's position and in the model's output.
-        reach = self._bound.most_change(self.box.width) * (
-            0.5 ** (depths + 1) + 0.5 ** (self.box.deepest + 7)
-        )
+        half_side = 0.5 ** (depths + 1) + 0.5 ** (self.box.deepest + 7)
+        reach = self._bound.most_change(self.box.width) * half_side
         rounding = 4 * np.spacing(np.maximum(np.abs(levels), abs(self._level)))
         gap = levels - self._level
         smallest = (depths >= self.box.deepest) | (reach < rounding)
         conditions = [gap > reach + rounding, -gap >= reach + rounding, smallest]
         self.label[cubes] = label = np.select(conditions, [INSIDE, OUTSIDE, UNDECIDED], SPLIT)
-        self.evaluated, self.levels = (
-            np.append(self.evaluated, cubes),
-            np.append(self.levels, levels),
-        )
+        self.evaluated = np.append(self.evaluated, cubes)
+        self.levels = np.append(self.levels, levels)
         if (split := label == SPLIT).any():
             self._split(cubes[split], centres[split], depths[split], levels[split])
 
@@ -109,19 +117,19 @@ class Tree:
         self._parent_levels = np.append(self._parent_levels, levels)
         self.label = np.append(self.label, np.full(len(cubes) * self.fan, WAITING, np.int8))
 
-    def _check(self, cubes: Ints, centres: Floats, levels: Floats) -> None:
-        """Compare new points with their parents and their neighbours: all points, while few."""
-        parent = (cubes - 1) // self.fan
+    def check(self, cubes: Ints, levels: Floats) -> None:
+        """Raise RunError if new levels contradict the constant, beside parents or neighbours."""
+        parent, centres = (cubes - 1) // self.fan, self.place(cubes)[0]
+        levels = np.where(np.isfinite(levels), levels, np.nan)
         self._compare(centres, levels, self.centres[parent], self._parent_levels[parent])
         others, known = centres, levels
-        if len(self.evaluated) < 5000:
+        if len(self.evaluated) < _MOST_COMPARED:
             others = np.concatenate([centres, self.place(self.evaluated)[0]])
             known = np.append(levels, self.levels)
-        count = min(len(others), max(2, 200_000 // len(others)))
+        count = min(len(others), max(2, _MOST_PAIRS // len(others)))
         scale = self.box.width * self._bound.constants
-        near = KDTree(others * scale, balanced_tree=False).query(
-            centres * scale, range(1, count + 1)
-        )[1]
+        neighbours = KDTree(others * scale, balanced_tree=False)
+        near = neighbours.query(centres * scale, range(1, count + 1))[1]
         self._compare(centres[:, None], levels[:, None], others[near], known[near])
 
     def _compare(self, first: Floats, levels: Floats, second: Floats, others: Floats) -> None:

@@ -1,55 +1,66 @@
 """The keys of the methods that learn a surrogate."""
 
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Annotated, Any, Literal, Self
+from abc import abstractmethod
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 from pydantic import Field
 
-from hpc_rare.core import JobError, Method, State
+from hpc_rare.core import JobError
 from hpc_rare.job.fields import Finite, Text, Whole, Word
+from hpc_rare.job.method import MethodTable
 from hpc_rare.job.problem import Problem
-from hpc_rare.methods.base.keys import MethodTable, check_plain
-from hpc_rare.methods.surrogate.ak_mcs import AkMcs
-from hpc_rare.methods.surrogate.bmp import Bmp
-from hpc_rare.methods.surrogate.bss import Bss
-from hpc_rare.methods.surrogate.meta_is import MetaIs
-from hpc_rare.methods.surrogate.pce import Pce
-from hpc_rare.methods.surrogate.plan import Budget
-from hpc_rare.methods.surrogate.smart import Smart
 from hpc_rare.surrogates.chaos.learner import ChaosLearner
 from hpc_rare.surrogates.kriging.fitting import Family
 from hpc_rare.surrogates.kriging.learner import KrigingLearner
+from hpc_rare.surrogates.learner import Learner
 from hpc_rare.surrogates.svm.learner import ClassifierLearner
 
-MOST_INPUTS = 100
-MOST_CALLS = 5000
+_MOST_INPUTS, _MOST_CALLS, _RAREST = 100, 5000, 1e-40
+"""Past these, a fit takes too long, and walks on a surrogate go further than it can be trusted."""
 _USUAL_RARITY = 1e-9
+"""A first design that reaches this far encloses most events that are asked about."""
+_BASE_CALLS, _DESIGN_AN_INPUT, _SMALLEST_DESIGN = 50, 5, 8
+"""The default budget starts from the first. The first design has 5 d points, as in the thesis."""
+_USUAL_COV, _QUANTILE_COV, _SHARE_OF_COV = 0.03, 0.001, 0.9
+"""The surrogate's own error at which learning stops, for a probability and for a quantile. Of an
+error that the job asks for it may have this share, which leaves the rest to sampling."""
 
 Criterion = Literal["j-gamma", "i-gamma", "j-alpha", "i-alpha", "u", "margin", "timse"]
 Covariance = Literal["matern52", "matern32", "gauss", "exponential", "power-exponential"]
 Points = Annotated[Whole, Field(ge=1, le=1000)]
 
 
+class Budget(NamedTuple):
+    """The simulations in all and in the first design, and the error at which learning stops."""
+
+    calls: int
+    first: int
+    cov: float
+
+
 class SurrogateTable(MethodTable):
-    calls: Annotated[Whole, Field(ge=0, le=MOST_CALLS)] | None = None
+    calls: Annotated[Whole, Field(ge=0, le=_MOST_CALLS)] | None = None
     design: Annotated[Literal["ball", "lhs", "sobol", "strauss"], Word] = "ball"
     design_size: Annotated[Whole, Field(ge=2, le=2000)] | None = None
-    rarity: Annotated[Finite, Field(ge=1e-40, le=0.5)] = _USUAL_RARITY
+    rarity: Annotated[Finite, Field(ge=_RAREST, le=0.5)] = _USUAL_RARITY
     data: Text | None = None
     data_output: Text | None = None
 
     may_rise = ("calls",)
     may_change = ("data", "data_output", "points", "criterion", "walks")
-    expensive = True
-    failure_rule = "were left out of the fit. The interval also covers their surroundings being"
+    expensive = goal_may_move = True
+    crash_rule = "were left out of the fit. The interval also covers their surroundings being"
+    calls_an_input: ClassVar[int] = 60
+    """For the default budget."""
 
     def settled(self, problem: Problem) -> Self:
+        if not self.goal_may_move:
+            self.check_one_probability(problem)
         check_learnable(problem)
         if problem.goal.quantity == "mean" and self.name != "pce":
             raise JobError(f"goal.quantity: `{self.name}` gives no mean; `walks` and `pce` do")
-        if (problem.goal.probability or 1) < 1e-40:
-            raise JobError(f"goal.probability: the limit for `{self.name}` is 1e-40")
+        if (problem.goal.probability or 1) < _RAREST:
+            raise JobError(f"goal.probability: the limit for `{self.name}` is {_RAREST:g}")
         if not problem.goal.thresholds and self.rarity != _USUAL_RARITY:
             raise JobError(f"method.rarity: would be ignored for a {problem.goal.quantity}")
         if self.data_output and not self.data:
@@ -60,20 +71,23 @@ class SurrogateTable(MethodTable):
     def needs_model(self) -> bool:
         return self.calls != 0
 
-    def learner_keys(self, problem: Problem) -> dict[str, Any]:
+    @abstractmethod
+    def learner(self, problem: Problem) -> Learner:
+        """What fits this method's surrogate, and chooses points with it."""
+
+    def _learner_keys(self, problem: Problem) -> dict[str, Any]:
         keys = {"space": problem.space, "goal": problem.goal}
         return keys | {"design": self.design, "rarity": self.rarity}
 
-    def budget(self, problem: Problem, calls_an_input: int) -> Budget:
-        dimension, wanted = problem.space.dimension, problem.goal.cov
-        usual = min(MOST_CALLS, 50 + calls_an_input * dimension)
+    def budget(self, problem: Problem) -> Budget:
+        """A budget that the job gives is spent, unless the goal's `cov` is met first."""
+        dimension, goal = problem.space.dimension, problem.goal
+        usual = min(_MOST_CALLS, _BASE_CALLS + self.calls_an_input * dimension)
         calls = usual if self.calls is None else self.calls
-        first = self.design_size or max(dimension + 2, min(max(8, 5 * dimension), calls // 2))
-        # A budget that was given is spent, unless a `cov` is met first.
-        cov = 0.9 * wanted if wanted else 0.03 if self.calls is None else -1.0
-        if wanted is None and problem.goal.probability is not None:
-            cov /= 30
-        return Budget(calls, first, cov)
+        first = min(max(_SMALLEST_DESIGN, _DESIGN_AN_INPUT * dimension), calls // 2)
+        cov = -1.0 if self.calls is not None else _QUANTILE_COV if goal.probability else _USUAL_COV
+        cov = _SHARE_OF_COV * goal.cov if goal.cov else cov
+        return Budget(calls, self.design_size or max(dimension + 2, first), cov)
 
 
 class KrigingTable(SurrogateTable):
@@ -86,44 +100,25 @@ class KrigingTable(SurrogateTable):
     trend: Annotated[Literal["none", "constant", "linear", "quadratic", "pce"], Word] = "constant"
     fit: Annotated[Literal["likelihood", "leave-one-out"], Word] = "likelihood"
 
-    goal_may_move = True
-
-    def learner(self, problem: Problem, population: int | None = None) -> KrigingLearner:
-        family, keys = Family(self.covariance, self.trend, self.fit), self.learner_keys(problem)
-        return KrigingLearner(**keys, walks=self.walks, family=family, population=population)
-
-    def build(self, problem: Problem, seed: int, saved: Mapping[str, State]) -> Method:
-        kind = {"bmp": Bmp, "ak-mcs": AkMcs, "bss": Bss, "meta-is": MetaIs}[self.name]
-        learner = self.learner(problem, seed if kind is AkMcs else None)
-        budget = self.budget(problem, 80 if kind is MetaIs else 60)
-        return kind(
-            learner, replace(budget, points=self.points, criterion=self.criterion), seed, saved
-        )
+    def learner(self, problem: Problem) -> KrigingLearner:
+        family = Family(self.covariance, self.trend, self.fit)
+        return KrigingLearner(**self._learner_keys(problem), walks=self.walks, family=family)
 
 
 class MetaIsTable(KrigingTable):
-    goal_may_move = False
-
-    def settled(self, problem: Problem) -> Self:
-        check_plain(self.name, problem)
-        return super().settled(problem)
+    goal_may_move, calls_an_input = False, 80
 
 
 class SmartTable(SurrogateTable):
     points: Points | None = None
 
-    def settled(self, problem: Problem) -> Self:
-        check_plain(self.name, problem)
-        return super().settled(problem)
+    goal_may_move, calls_an_input = False, 250
 
-    def build(self, problem: Problem, seed: int, saved: Mapping[str, State]) -> Method:
-        learner = ClassifierLearner(**self.learner_keys(problem))
-        return Smart(learner, replace(self.budget(problem, 250), points=self.points), seed, saved)
+    def learner(self, problem: Problem) -> ClassifierLearner:
+        return ClassifierLearner(**self._learner_keys(problem))
 
 
 class PceTable(SurrogateTable):
-    goal_may_move = True
-
     def settled(self, problem: Problem) -> Self:
         goal = problem.goal
         if goal.quantity == "mean" and (goal.thresholds or goal.log_output):
@@ -132,15 +127,17 @@ class PceTable(SurrogateTable):
             raise JobError("method.design: would be ignored for a mean")
         return super().settled(problem)
 
-    def build(self, problem: Problem, seed: int, saved: Mapping[str, State]) -> Method:
-        budget = self.budget(problem, 60)
-        if budget.cov < 0 and not self.design_size:
-            budget = replace(budget, first=budget.calls)  # Nothing is decided on the way.
-        return Pce(ChaosLearner(**self.learner_keys(problem)), budget, seed, saved)
+    def learner(self, problem: Problem) -> ChaosLearner:
+        return ChaosLearner(**self._learner_keys(problem))
+
+    def budget(self, problem: Problem) -> Budget:
+        """With nothing to decide on the way, the first design is the whole budget."""
+        budget = super().budget(problem)
+        return budget if budget.cov > 0 or self.design_size else budget._replace(first=budget.calls)
 
 
 def check_learnable(problem: Problem) -> None:
     if problem.own_kernel is not None:
         raise JobError(f"a surrogate cannot be used with {problem.because}")
-    if problem.space.dimension > MOST_INPUTS:
-        raise JobError(f"a surrogate takes at most {MOST_INPUTS} input values; use `walks`")
+    if problem.space.dimension > _MOST_INPUTS:
+        raise JobError(f"a surrogate takes at most {_MOST_INPUTS} input values; use `walks`")

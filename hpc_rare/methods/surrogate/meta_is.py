@@ -11,82 +11,95 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
 from hpc_rare.core import Answer, Goal, State
 from hpc_rare.core.streams import resample
-from hpc_rare.methods.surrogate.plan import Learning, NextSimulations
+from hpc_rare.estimators.intervals import critical_value, lognormal_interval
+from hpc_rare.methods.base.plan import Method, Stages
+from hpc_rare.methods.base.tasks import Evaluation
+from hpc_rare.methods.surrogate import panels
+from hpc_rare.methods.surrogate.answer import SurrogateFindings
+from hpc_rare.methods.surrogate.keys import MetaIsTable
+from hpc_rare.methods.surrogate.plan import Learning
 from hpc_rare.surrogates.learner import Iteration, Learner
 
-_FEWEST_DRAWS = 20
-_NEEDS = f"it needs {_FEWEST_DRAWS} calls beyond the first design"
-_CAUTION = 1.5
-"""The surrogate's errors are taken to be this much larger, so that no chance is far too small."""
+_FEWEST_DRAWS, _CALLS_A_DRAW = 20, 4
+"""The correction gets a quarter of the calls, and is not made from fewer draws than show a mean."""
+_CAUTION, _UNRELIABLE = 1.5, 0.3
+"""The surrogate's errors are taken to be this much larger, so that no chance is far too small. A
+corrected estimate with an error above the second figure brings a warning."""
+_FEWEST_CANDIDATES, _CANDIDATES_A_DRAW = 100_000, 200
+"""The draws are resampled from so many candidates that few of them are repeats."""
 
 
-class MetaIs(Learning):
-    usual_criterion = "margin"
-
-    def next_simulations(self, name: str, index: int, most: int) -> NextSimulations:
-        """A quarter of the calls go to the correction. More calls bring a new one."""
-        done = self._correction()
-        fresh = self.budget.calls - done.get("budget", 0)
-        if done and fresh < 2 * _FEWEST_DRAWS:
-            return (yield from super().next_simulations(name, index, 0))
-        spare = most - max(0, self.budget.first - len(self.outputs))
-        draws = min(spare, max(_FEWEST_DRAWS, fresh // 4)) if spare >= _FEWEST_DRAWS else 0
-        if evaluation := (yield from super().next_simulations(name, index, most - draws)):
-            return evaluation
-        if not draws or not math.isfinite(self.last.get("cov", math.inf)):
-            return None
-        work = functools.partial(_draw, self.learner, self.last)
-        found = yield from self.compute("correction", work, name, "", draws)
-        return self.evaluation(name, self.last | found | {"budget": self.budget.calls})
-
-    def _correction(self) -> State:
-        return next((turn for turn in reversed(self.turns) if "chances" in turn), {})
+class MetaIsFindings(SurrogateFindings):
+    def correction(self) -> State:
+        """The latest iteration that drew points for a correction, if there is one."""
+        return next((found for found in reversed(self.iterations) if "chances" in found), {})
 
     def answer(self, goal: Goal) -> Answer:
-        answer, done = super().answer(goal), self._correction()
-        if not (self.done and self.is_own(goal)) or answer.estimate is None:
+        answer, drawn = super().answer(goal), self.correction()
+        if not (self.is_own(goal) and self.estimate and answer.interval):
             return answer
-        terms = (goal.sign * done["outputs"] > goal.level) / done["chances"] if done else []
+        terms = (goal.sign * drawn["outputs"] > goal.level) / drawn["chances"] if drawn else []
         if not np.any(terms):
-            note = f"There is no correction: {'none of its points failed' if done else _NEEDS}."
-            return replace(answer, warnings=[note, *answer.warnings])
+            needs = f"it needs {_FEWEST_DRAWS} calls beyond the first design"
+            cause = "none of its points is in the event" if drawn else needs
+            return answer.warned(f"There is no correction: {cause}.")
 
         count, factor = len(terms), float(np.mean(terms))
         # A few draws seldom show the large terms, so their spread is at least the expected one.
-        spread = max(float(np.var(terms, ddof=1)) / factor**2, done["spread"]) + 3 / count
-        errors = {"augmented_cov": done["augmented_cov"], "correction_cov": (spread / count) ** 0.5}
-        cov, estimate = math.hypot(*errors.values()), min(1.0, done["augmented"] * factor)
-        half = float(special.stdtrit(count - 1, (1 + goal.confidence) / 2)) * cov
-        interval = estimate * math.exp(-half), min(1.0, estimate * math.exp(half))
+        spread = max(float(np.var(terms, ddof=1)) / factor**2, drawn["spread"]) + 3 / count
+        errors = {
+            "augmented_cov": drawn["augmented_cov"],
+            "correction_cov": (spread / count) ** 0.5,
+        }
+        cov, estimate = math.hypot(*errors.values()), min(1.0, drawn["augmented"] * factor)
+        low, high = lognormal_interval(estimate, critical_value(goal.confidence, count - 1) * cov)
 
-        assert self.verdict is not None and answer.interval is not None
-        level = float(self.verdict.surrogate.warp(goal.level))
-        quality, warnings = self.verdict.surrogate.appraise(level)
-        if interval[1] < answer.interval[0] or interval[0] > answer.interval[1] or cov > 0.3:
-            warnings.append(
-                f"The correction is unreliable: the surrogate alone gives {answer.estimate:.3g}. "
-                "Raise method.calls."
-            )
-        details = {"augmented": done["augmented"], "correction": factor, "draws": count, **errors}
-        warnings = self.missed(cov) + self.doubts_about_data() + warnings
-        corrected = Answer(estimate, interval, cov, warnings, details | quality)
-        return self.verdict.allowing_for_crashes(corrected, level)
+        level = float(self.estimate.surrogate.warp(goal.level))
+        quality, warnings = self.estimate.surrogate.appraise(level)
+        if high < answer.interval[0] or low > answer.interval[1] or cov > _UNRELIABLE:
+            alone = f"the surrogate alone gives {answer.estimate:.3g}"
+            warnings.append(f"The correction is unreliable: {alone}. Raise method.calls.")
+        details = {"augmented": drawn["augmented"], "correction": factor, "draws": count, **errors}
+        warnings = self.missed(cov) + self.data_warnings() + warnings
+        corrected = Answer(estimate, (low, high), cov, warnings, details | quality)
+        return self.estimate.allowing_for_crashes(corrected, level)
 
 
-def _draw(learner: Learner, fitted: State, turn: Iteration) -> State:
+class MetaIs(Learning):
+    findings: MetaIsFindings
+    usual_criterion = "margin"
+
+    def next_simulations(self, name: str, most: int) -> Stages[Evaluation | None]:
+        """The last calls go to the correction. A raised budget brings a new one."""
+        findings, budget = self.findings, self.findings.budget
+        fresh = budget.calls - findings.correction().get("budget", 0)
+        if findings.correction() and fresh < 2 * _FEWEST_DRAWS:
+            return (yield from super().next_simulations(name, 0))
+        spare = most - max(0, budget.first - len(findings.outputs))
+        draws = min(spare, max(_FEWEST_DRAWS, fresh // _CALLS_A_DRAW)) * (spare >= _FEWEST_DRAWS)
+        if evaluation := (yield from super().next_simulations(name, most - draws)):
+            return evaluation
+        if not draws or not math.isfinite(findings.last.get("cov", math.inf)):
+            return None
+        work = functools.partial(_draw, findings.learner, findings.last)
+        found = self.tasks[(yield from self.iterate("correction", name, "", draws, work))].result
+        return self.evaluation(name, findings.last | found | {"budget": budget.calls})
+
+
+def _draw(learner: Learner, fitted: State, request: Iteration) -> State:
     """Points from the density of eq. 2.52, by resampling a far larger importance sample."""
-    surrogate = learner.surrogate(turn.points, turn.outputs, fitted)
-    sample = learner.candidates(surrogate, fitted, max(100_000, 200 * turn.count), turn.rng).sample
+    surrogate = learner.surrogate(request.points, request.outputs, fitted)
+    draws = max(_FEWEST_CANDIDATES, _CANDIDATES_A_DRAW * request.count)
+    sample = learner.candidates(surrogate, fitted, draws, request.rng).sample
     level = float(surrogate.warp(learner.goal.level))
     caution = _CAUTION * max(1.0, surrogate.appraise(level)[0]["error_ratio"])
     chances = replace(sample, deviation=caution * sample.deviation).exceedance(level)
     masses, believed = sample.weight * chances, sample.weight * sample.exceedance(level)
-    rows = resample(masses, turn.count, turn.rng)
-    second_moment = believed @ (1 / np.maximum(chances, 1 / turn.count))
+    rows = resample(masses, request.count, request.rng)
+    second_moment = believed @ (1 / np.maximum(chances, 1 / request.count))
     return {
         "points": learner.space.to_physical(sample.normal[rows]),
         "chances": chances[rows],
@@ -94,3 +107,6 @@ def _draw(learner: Learner, fitted: State, turn: Iteration) -> State:
         "augmented_cov": float(masses.std() / masses.mean() / math.sqrt(len(masses))),
         "spread": float(second_moment * masses.sum() / believed.sum() ** 2 - 1),
     }
+
+
+META_IS = Method(MetaIsTable, MetaIsFindings, MetaIs, panels.draw)

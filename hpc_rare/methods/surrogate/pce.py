@@ -1,6 +1,8 @@
 """A polynomial chaos expansion: the mean and Sobol indices, and the tail by walks on it.
 
-The expansion is fitted where the inputs usually are, so its far tail is an extrapolation.
+The polynomials are orthonormal for the inputs' law, so the mean is the constant coefficient, and
+each other coefficient's square is a share of the variance. The expansion is fitted where the inputs
+usually are, so its far tail is an extrapolation.
 """
 
 import math
@@ -8,74 +10,85 @@ import math
 import numpy as np
 from scipy import special
 
-from hpc_rare.core import Answer, Forecast, Goal, JobError, State
+from hpc_rare.core import Answer, Goal, JobError, State
 from hpc_rare.core.streams import stream
-from hpc_rare.methods.base.plan import Stages
+from hpc_rare.estimators.intervals import critical_value
+from hpc_rare.methods.base.plan import Forecast, Method, Stages
+from hpc_rare.methods.surrogate import panels
+from hpc_rare.methods.surrogate.answer import SurrogateFindings
+from hpc_rare.methods.surrogate.keys import PceTable
 from hpc_rare.methods.surrogate.plan import Learning
 from hpc_rare.surrogates import designs
 from hpc_rare.surrogates.chaos.learner import Expansion
 from hpc_rare.surrogates.chaos.polynomials import mean_and_deviation
 
+_KNOWN_A_POINT, _CAUTION = 4, 3
+"""The design grows by a quarter at a time, since nothing is aimed. It stops at a leave-one-out
+error this many times below the goal's, since that error is not the estimate's own."""
+_SEQUENCES, _SEQUENCE_LENGTH = 16, 2**13
+"""Scrambled Sobol sequences that integrate the expansion, and whose spread gives the error."""
+
+_NOT_A_SAMPLE = (
+    "The simulations are not a sample of the inputs' law, so the mean and the indices are "
+    "extrapolations, with no interval. A run for the mean without method.data draws one."
+)
+_UNSEEN = "The interval leaves out any rare outputs that no simulation has seen."
+
 
 class Pce(Learning):
     def usual_points(self) -> int:
-        return max(1, len(self.outputs) // 4)
+        return max(1, len(self.findings.outputs) // _KNOWN_A_POINT)
 
-    def is_calm(self, turn: State) -> bool:
-        """A turn's `cov` is the leave-one-out error over the output's standard deviation."""
-        return turn["cov"] <= self.budget.cov / 3
+    def is_calm(self, found: State) -> bool:
+        """An iteration's `cov` is the leave-one-out error over the output's standard deviation."""
+        return found["cov"] <= self.findings.budget.cov / _CAUTION
 
     def drift(self) -> float:
         return 0.0
 
-    def conclude(self) -> Stages:
+    def conclude(self) -> Stages[None]:
         if self.goal.quantity != "mean":
             yield from super().conclude()
-
-    def answer(self, goal: Goal) -> Answer:
-        if goal.quantity != "mean" and self.goal.quantity != "mean":
-            return super().answer(goal)
-        if goal.quantity != "mean" or goal.thresholds:
-            raise JobError(
-                "the expansion gives the plain mean, and the tail only if its job asks about one"
-            )
-        if unready := self.unready(bool(self.last)):
-            return unready
-        expansion = self.learner.surrogate(self.points, self.outputs, self.last)
-        assert isinstance(expansion, Expansion)
-        details, warnings = expansion.describe()
-        warnings += self.doubts_about_data()
-        mean, sampling = self._mean(expansion)
-        if not expansion.follows_the_law(stream(self.seed, "law")):
-            note = (
-                "The simulations are not a sample of the inputs' law, so the mean and the indices "
-                "are extrapolations, with no interval. A run for the mean, without method.data, "
-                "draws such a sample."
-            )
-            return Answer(self.goal.sign * mean, None, None, [note, *warnings], details)
-        # What the expansion leaves unexplained averages out as it would in plain sampling.
-        levels, terms = expansion.known.sound[1], len(expansion.chaos.terms)
-        unexplained = max(expansion.chaos.error, 1e-20) / len(levels)
-        error = math.hypot(sampling, 2 * expansion.warp.scale * math.sqrt(unexplained))
-        half = float(special.stdtrit(len(levels) - terms, (1 + goal.confidence) / 2)) * error
-        note = "The interval leaves out any rare outputs that no simulation has seen."
-        cov, mean = error / abs(mean) if mean else None, self.goal.sign * mean
-        warnings = [*self.missed(cov), note, *warnings]
-        return Answer(mean, (mean - half, mean + half), cov, warnings, details)
 
     def forecast(self, probability: float) -> Forecast:
         if self.goal.quantity != "mean":
             return super().forecast(probability)
-        calls = self.budget.calls
-        width = self.budget.points or max(1, calls // 8)
+        width = max(1, (calls := self.findings.budget.calls) // 2 // _KNOWN_A_POINT)
         return Forecast(calls, 1e4 + 16 * calls * (self.space.dimension + 1), width, 2 * width)
 
+
+class PceFindings(SurrogateFindings):
+    def answer(self, goal: Goal) -> Answer:
+        if goal.quantity != "mean" and self.goal.quantity != "mean":
+            return super().answer(goal)
+        if goal.quantity != "mean" or goal.thresholds:
+            raise JobError("`pce` gives the plain mean, and the tail only if its job asks for one")
+        if not (self.done and self.latest):
+            return self.unready()
+        expansion = self.learner.surrogate(self.points, self.outputs, self.last)
+        assert isinstance(expansion, Expansion)
+        (details, warnings), (mean, sampling) = expansion.describe(), self._mean(expansion)
+        warnings, mean = warnings + self.data_warnings(), self.goal.sign * mean
+        if not expansion.follows_the_law(stream(self.seed, "law")):
+            return Answer(mean, None, None, [_NOT_A_SAMPLE, *warnings], details)
+        # What the expansion leaves unexplained averages out as it would in plain sampling.
+        count = len(expansion.known.sound[1])
+        unexplained = max(expansion.chaos.error, 1e-20) / count
+        error = math.hypot(sampling, 2 * expansion.warp.scale * math.sqrt(unexplained))
+        half = critical_value(goal.confidence, count - len(expansion.chaos.terms)) * error
+        cov = error / abs(mean) if mean else None
+        warnings = [*self.missed(cov), _UNSEEN, *warnings]
+        return Answer(mean, (mean - half, mean + half), cov, warnings, details)
+
     def _mean(self, expansion: Expansion) -> tuple[float, float]:
-        """With its sampling error. Dependent inputs make the terms' own means other than 0."""
+        """The mean level and its sampling error. Dependence makes the terms' means other than 0."""
         if self.space.copula is None:
             return float(expansion.chaos.coefficients[0]), 0.0
-        rng, means = stream(self.seed, "mean"), []
-        for _ in range(16):
-            unit = designs.sobol(2**13, self.space.dimension, rng).clip(1e-12, 1 - 1e-12)
-            means.append(expansion.chaos(expansion.features.of_normal(special.ndtri(unit))).mean())
-        return float(np.mean(means)), mean_and_deviation(np.array(means))[1] / math.sqrt(15)
+        rng, means = stream(self.seed, "mean"), np.empty(_SEQUENCES)
+        for index in range(_SEQUENCES):
+            unit = designs.sobol(_SEQUENCE_LENGTH, self.space.dimension, rng).clip(1e-12, 1 - 1e-12)
+            means[index] = expansion.chaos(expansion.features.of_normal(special.ndtri(unit))).mean()
+        return float(means.mean()), mean_and_deviation(means)[1] / math.sqrt(_SEQUENCES - 1)
+
+
+PCE = Method(PceTable, PceFindings, Pce, panels.draw)

@@ -1,293 +1,169 @@
-"""The loop that every surrogate method shares.
+"""The loop of active learning, which every surrogate method shares.
 
-After a first design, each turn fits a surrogate and chooses the next simulations. When the budget
-is spent or the surrogate has settled, several workers survey it for the answer. A method is a
-learner, which brings the surrogate; a criterion; and what it makes of that answer.
+After a first design, each iteration fits a surrogate and chooses the next simulations. When the
+budget is spent or the estimate has settled, several workers draw candidate populations on the
+final surrogate, from which the answer is computed. The methods differ in their surrogate, in the
+criterion that chooses the simulations, and in what they make of that answer.
 """
 
-import functools
 import hashlib
+import itertools
 import math
-from collections.abc import Callable, Generator, Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable
 
 import numpy as np
 
-from hpc_rare.core import Answer, Floats, Forecast, Goal, JobError, Progress, State
+from hpc_rare.core import Floats, Progress, State
 from hpc_rare.core.streams import stream
-from hpc_rare.methods.base.plan import EXISTING, Planned, Restorable, Stages
+from hpc_rare.methods.base.plan import Forecast, Plan, Stages
 from hpc_rare.methods.base.tasks import Computation, Evaluation
-from hpc_rare.surrogates.candidates import Candidates, Sample
-from hpc_rare.surrogates.estimate import SurrogateEstimate
+from hpc_rare.methods.surrogate.answer import SurrogateFindings, simulations_name
 from hpc_rare.surrogates.learner import Iteration, Learner
 
-_SURVEYS, _SURVEY_DRAWS = 4, 50_000
-_CALM_TURNS = 3
-_LAST_TURNS = 4
-
-NextSimulations = Generator[Iterable[Restorable], None, Evaluation | None]
-
-
-@dataclass(frozen=True)
-class Budget:
-    """How many simulations, and how they are spent.
-
-    Attributes
-    ----------
-    points, criterion
-        For each turn. None leaves them to the method.
-    cov : float
-        Learning stops when the surrogate's own error has stayed below this.
-    """
-
-    calls: int
-    first: int
-    cov: float
-    points: int | None = None
-    criterion: str | None = None
+_POPULATIONS, _POPULATION_DRAWS = (4, 12, 32), 50_000
+"""The final candidate populations are added in these stages, until sampling's error is small."""
+_SAMPLING_SHARE, _USUAL_COV = 0.4, 0.125
+"""Sampling's error may be this share of the goal's `cov`, or of the second figure without one."""
+_CALM_ITERATIONS, _FEWEST_AN_INPUT = 3, 15
+"""Learning stops only after so many precise iterations in a row, and with so many simulations for
+each input and one more. A young surrogate is often sure of itself by chance."""
+_DRIFT_ITERATIONS, _RECENT_SHARE, _NOISE_ALLOWANCE = 4, 0.75, 3
+"""Drift is measured over so many iterations, of those that knew this share of the simulations. It
+is what remains of their variance beyond this multiple of their sampling variance."""
+_KNOWN_A_POINT = 24
+"""An iteration asks for one simulation for every so many known, since each tells less than the
+one before, and fits grow slow."""
 
 
-class Learning(Planned):
-    """`turns` holds what each turn found, and `last` what the latest did."""
+class Learning(Plan):
+    """A subclass chooses the criterion, and may change any other step of the loop."""
 
+    findings: SurrogateFindings
     usual_criterion = "j-gamma"
-    plug_in = False
-    """Whether the estimate takes the surrogate's mean for the model."""
-
-    def __init__(self, learner: Learner, budget: Budget, seed: int, saved: Mapping[str, State]):
-        self.learner, self.budget, self.seed, self.goal = learner, budget, seed, learner.goal
-        self.space = learner.space
-        self.points, self.outputs = np.empty((0, learner.space.dimension)), np.empty(0)
-        self._other_model = False
-        for name, state in saved.items():
-            if name.startswith(EXISTING):
-                # A failure of unknown side is taken for the event, which is the safe mistake.
-                failed = np.isnan(state["outputs"])
-                self.points, self._other_model = state["points"], state["other_model"]
-                self.outputs = np.where(failed, self.goal.sign * np.inf, state["outputs"])
-        self._existing = len(self.outputs)
-        self.turns: list[State] = []
-        self.last: State = {}
-        self.verdict: SurrogateEstimate | None = None
-        self.settled = False
-        super().__init__(saved)
-
-    @property
-    def left(self) -> int:
-        return self.budget.calls - (len(self.outputs) - self._existing)
 
     def criterion(self, index: int) -> str:
-        """For a turn, if the job names none."""
+        """The criterion of an iteration, if the job names none."""
         return self.usual_criterion
 
     def usual_points(self) -> int:
-        """For a turn. Each simulation tells less than the one before, so they grow in number."""
-        return max(1, len(self.outputs) // 24)
+        """The simulations of the next iteration, if the job does not say."""
+        return max(1, len(self.findings.outputs) // _KNOWN_A_POINT)
 
     def learner_now(self) -> Learner:
-        """For the next turn. Its goal may be one on the way to the job's."""
-        return self.learner
+        """The learner of the next iteration. Its goal may be one on the way to the job's."""
+        return self.findings.learner
 
-    def is_calm(self, turn: State) -> bool:
-        return turn["cov"] <= self.budget.cov
+    def is_calm(self, found: State) -> bool:
+        """Whether an iteration's estimate is precise enough to stop at."""
+        return found["cov"] <= self.findings.budget.cov
 
-    def plan(self) -> Stages:
-        for index in range(10**6):
+    def stages(self) -> Stages[None]:
+        findings = self.findings
+        for name in map(simulations_name, itertools.count()):
             # Simulations that were paid for stay, though the goal or the data have since changed.
-            if (name := f"simulations-{index:05d}") in self.tasks:
-                yield [Evaluation(name, self.points[:0])]
-            elif (evaluation := (yield from self.next_simulations(name, index, self.left))) is None:
-                break
-            else:
+            if name in self.tasks:
+                yield [Evaluation(name, findings.points[:0])]
+            elif evaluation := (yield from self.next_simulations(name, findings.left)):
                 yield [evaluation]
-            done = self.tasks[name]
-            self.points = np.concatenate([self.points, done.points])
-            self.outputs = np.concatenate([self.outputs, done.outputs])
-            self.turns += [{**done.note, "outputs": done.outputs}] if done.note else []
-        if self.learner.can_fit(self.points, self.outputs):
+            else:
+                break
+            findings.learn()
+        if findings.latest:
             yield from self.conclude()
 
-    def next_simulations(self, name: str, index: int, most: int) -> NextSimulations:
-        """Take a turn, and ask for at most so many. None ends the learning."""
-        known, budget, dimension = len(self.outputs), self.budget, self.space.dimension
-        if most > 0 and (
-            known < budget.first or not self.learner.can_fit(self.points, self.outputs)
-        ):
-            count = min(most, max(budget.first - known, budget.points or dimension))
-            return Evaluation(name, self.learner.first_design(count, stream(self.seed, name)))
-        if not self.learner.can_fit(self.points, self.outputs):
+    def next_simulations(self, name: str, most: int) -> Stages[Evaluation | None]:
+        """Make an iteration, and ask for at most so many simulations. None ends the learning."""
+        findings, dimension = self.findings, self.space.dimension
+        known, first, learner = len(findings.outputs), findings.budget.first, findings.learner
+        can_fit, points = learner.can_fit(findings.points, findings.outputs), self.points
+        if most > 0 and (known < first or not can_fit):
+            count = min(most, max(first - known, points or dimension))
+            return Evaluation(name, learner.first_design(count, stream(self.seed, name)))
+        if not can_fit:
             return None
 
-        count = max(0, min(most, budget.points or self.usual_points()))
-        learner = self.learner_now() if count else self.learner
-        criterion = budget.criterion or self.criterion(index)
-        found = yield from self.compute("turn", learner.take, name, criterion, count)
-        self.last = {**found, "known": known, "goal": str(learner.goal)}
+        count = max(0, min(most, points or self.usual_points()))
+        learner = self.learner_now() if count else learner
+        criterion = getattr(self.keys, "criterion", None) or self.criterion(findings.learnt)
+        task = yield from self.iterate("turn", name, criterion, count, learner.take)
+        findings.latest = {"task": task, "known": known, "goal": learner.goal.target}
 
-        recent = [*self.turns[1 - _CALM_TURNS :], self.last]
-        calm = [turn["goal"] == str(self.goal) and self.is_calm(turn) for turn in recent]
-        self.settled = known >= 15 * dimension + 15 and sum(calm) == _CALM_TURNS
-        return None if self.settled else self.evaluation(name, self.last)
+        recent = findings.at_goal([*findings.iterations[1 - _CALM_ITERATIONS :], findings.last])
+        calm = sum(map(self.is_calm, recent)) == _CALM_ITERATIONS
+        findings.settled = calm and known >= _FEWEST_AN_INPUT * (dimension + 1)
+        return None if findings.settled else self.evaluation(name, findings.last)
 
-    def compute(
-        self, kind: str, work: Callable[[Iteration], State], name: str, criterion: str, count: int
-    ) -> Generator[Iterable[Restorable], None, State]:
-        """Have a worker take a turn."""
-        last = {k: v for turn in self.turns[-1:] for k, v in turn.items() if k != "outputs"}
-        turn = Iteration(self.points, self.outputs, last, criterion, count, stream(self.seed, name))
-        yield [task := Computation(self._tagged(kind, count), functools.partial(work, turn))]
-        return self.tasks[task.name].result
+    @property
+    def points(self) -> int | None:
+        """The simulations of each iteration, if the job says."""
+        return getattr(self.keys, "points", None)
+
+    def iterate(
+        self, kind: str, name: str, criterion: str, count: int, work: Callable[[Iteration], State]
+    ) -> Stages[str]:
+        """Have a worker choose the simulations of this name, and return the name of that task."""
+        findings, rng = self.findings, stream(self.seed, name)
+        last = {k: v for it in findings.iterations[-1:] for k, v in it.items() if k != "outputs"}
+        request = Iteration(findings.points, findings.outputs, last, criterion, count, rng)
+        yield [task := Computation(self._tagged(kind, count), work, request)]
+        return task.name
 
     @staticmethod
-    def evaluation(name: str, turn: State) -> Evaluation | None:
-        """The simulations that a turn chose, with the rest of what it found as their note."""
-        note = {key: value for key, value in turn.items() if key != "points"}
-        return Evaluation(name, turn["points"], note) if len(turn["points"]) else None
+    def evaluation(name: str, found: State) -> Evaluation | None:
+        """The simulations that an iteration chose, with the rest of what it found as their note."""
+        note = {key: value for key, value in found.items() if key != "points"}
+        return Evaluation(name, found["points"], note) if len(found["points"]) else None
 
     def _tagged(self, kind: str, number: int) -> str:
         """A name for a computation, which changes with the simulations and settings behind it."""
-        goal = repr((self.goal.thresholds, self.goal.probability, self.learner.walks)).encode()
-        digest = hashlib.sha256(self.points.tobytes() + self.outputs.tobytes() + goal)
-        return f"{kind}-{len(self.outputs):05d}-{digest.hexdigest()[:8]}-{number}"
+        points, outputs, goal = self.findings.points, self.findings.outputs, self.goal
+        settings = repr((goal.thresholds, goal.probability, self.findings.learner.walks)).encode()
+        digest = hashlib.sha256(points.tobytes() + outputs.tobytes() + settings)
+        return f"{kind}-{len(outputs):05d}-{digest.hexdigest()[:8]}-{number}"
 
-    def conclude(self) -> Stages:
-        fitted = self.points, self.outputs, self.last
-        surrogate = self.learner.surrogate(*fitted)
-        work = functools.partial(_final_survey, self.learner, *fitted)
-        in_reach = math.isfinite(self.last["cov"])
-        for count in (_SURVEYS, 3 * _SURVEYS, 8 * _SURVEYS) if in_reach else (1,):
-            names = [self._tagged("survey", index) for index in range(count)]
-            yield [
-                Computation(name, functools.partial(work, stream(self.seed, f"survey-{index}")))
-                for index, name in enumerate(names)
-            ]
-            surveys = [_restored(self.tasks[name].result) for name in names]
-            self.verdict = SurrogateEstimate(surrogate, surveys, self.drift(), self.plug_in)
-            sampling = self.verdict.sample.sampling_cov(min(s.level for s in surveys))
-            if sampling <= 0.4 * (self.goal.cov or 0.125):
+    def conclude(self) -> Stages[None]:
+        findings = self.findings
+        work = _candidates, findings.learner, findings.points, findings.outputs, findings.last
+        findings.drift = self.drift()
+        for count in _POPULATIONS if math.isfinite(findings.last["cov"]) else (1,):
+            names = {self._tagged("survey", k): f"survey-{k}" for k in range(count)}
+            yield [Computation(name, *work, stream(self.seed, names[name])) for name in names]
+            findings.conclude_with(list(names))
+            assert findings.estimate is not None
+            level = min(self.tasks[name].result["level"] for name in names)
+            allowed = _SAMPLING_SHARE * (self.goal.cov or _USUAL_COV)
+            if findings.estimate.sample.sampling_cov(level) <= allowed:
                 return
 
     def drift(self) -> float:
-        """The spread of the last turns' estimates, where it is more than their own noise."""
-        turns = [t for t in (*self.turns, self.last) if t["goal"] == str(self.goal)][-_LAST_TURNS:]
-        # With many points a turn, the earlier of them were taken by a far younger surrogate.
-        turns = [t for t in turns[:-2] if t["known"] > 0.75 * len(self.outputs)] + turns[-2:]
-        if self.goal.probability is not None or len(turns) < 2:
+        """The spread of the last iterations' log estimates, beyond their own sampling error."""
+        findings, recent = self.findings, _RECENT_SHARE * len(self.findings.outputs)
+        last = findings.at_goal([*findings.iterations, findings.last])[-_DRIFT_ITERATIONS:]
+        last = [found for found in last[:-2] if found["known"] > recent] + last[-2:]
+        if self.goal.probability is not None or len(last) < 2:
             return 0.0
-        logs = np.log([max(turn["estimate"], 1e-300) for turn in turns])
-        noise = 3 * np.mean([turn["noise"] ** 2 for turn in turns])
+        logs = np.log([max(found["estimate"], 1e-300) for found in last])
+        noise = _NOISE_ALLOWANCE * np.mean([found["noise"] ** 2 for found in last])
         return math.sqrt(max(0.0, logs.var(ddof=1) - noise))
 
-    def answer(self, goal: Goal) -> Answer:
-        if goal.quantity == "mean":
-            raise JobError("this run's surrogate gives no mean; `walks` and `pce` do")
-        if goal.sign != self.goal.sign:
-            raise JobError(f"this run's surrogate was learnt for {self.goal}, not the other side")
-        if (unready := self.unready(self.verdict is not None)) or self.verdict is None:
-            return unready or Answer()
-        if (answer := self.verdict.answer(goal)) is None and self.is_own(goal):
-            return Answer(warnings=[_FLAT_TOP])
-        if answer is None:
-            key = "probability" if self.goal.probability else "above" if goal.sign > 0 else "below"
-            raise JobError(
-                f"the surrogate was only explored as far as {self.goal}. To extend it, repeat the "
-                f"run's command with a further goal.{key} and more method.calls."
-            )
-        vague = answer.details.get("probability_cov", answer.details.get("surrogate_cov", 0)) > 0.15
-        missed = self.missed(answer.cov if goal.cov else None)
-        cause = _EXHAUSTED if self.left > 0 else _UNSETTLED
-        notes = [cause] if (vague or missed) and not self.settled else missed
-        details = {**answer.details, "existing": self._existing or None}
-        return replace(
-            answer, warnings=notes + self.doubts_about_data() + answer.warnings, details=details
-        )
-
-    def doubts_about_data(self) -> list[str]:
-        failed = np.count_nonzero(~np.isfinite(self.outputs[: self._existing]))
-        gaps = (
-            f"{failed:,} simulations in method.data have no output. They were left out of the "
-            "fit, and the interval also covers their surroundings being in the event."
-        )
-        other = (
-            "The run in method.data had another model, or the model's code has changed since. The "
-            "result holds only if the two give the same outputs."
-        )
-        return [gaps] * bool(failed) + [other] * self._other_model
-
-    def unready(self, fitted: bool) -> Answer | None:
-        """What to say, if there is no final surrogate."""
-        if self.done:
-            return None if fitted else Answer(warnings=[_CANNOT_FIT])
-        last = self.turns[-1] if self.turns and self.turns[-1]["goal"] == str(self.goal) else {}
-        details = {"latest_estimate": last.get("estimate"), "latest_surrogate_cov": last.get("cov")}
-        return Answer(warnings=["There is no final estimate yet."], details=details)
-
     def progress(self) -> Progress:
-        made = self.budget.calls - self.left
-        text = f"{made} of up to {self.budget.calls} simulations learnt from"
-        for last in self.turns[-1:]:
-            if last["goal"] == str(self.goal) and math.isfinite(last["estimate"] + last["cov"]):
-                text += f", near {last['estimate']:.3g} ± {last['cov']:.0%}"
-        return Progress(made / max(1, self.budget.calls), text)
-
-    def samples(self) -> tuple[Floats, Floats]:
-        return self.points, np.where(np.isfinite(self.outputs), self.outputs, np.nan)
-
-    def failures(self, level: float) -> tuple[Floats, Floats]:
-        if self.verdict is None:
-            return super().failures(level)
-        points, levels = self.verdict.failures(float(self.verdict.surrogate.warp(level)))
-        return points, self.goal.sign * levels
-
-    def curve(self) -> dict[str, Floats]:
-        if self.verdict is None:
-            raise JobError("this run has no final surrogate, and so no curve")
-        return self.verdict.curve(self.goal)
-
-    def traces(self) -> dict[str, State]:
-        points, outputs = self.samples()
-        traces: dict[str, State] = (
-            {"design": {"points": points, "outputs": outputs}} if len(points) else {}
-        )
-        turns = [t for t in (*self.turns, self.last) if t.get("goal") == str(self.goal)]
-        if turns := [turn for turn in turns if math.isfinite(turn["cov"] + turn["estimate"])]:
-            keys = "known", "estimate", "cov", "noise"
-            traces["learning"] = {key: np.array([turn[key] for turn in turns]) for key in keys}
-        return traces
+        calls = self.findings.budget.calls
+        text = f"{(made := calls - self.findings.left)} of up to {calls} simulations learnt from"
+        for last in self.findings.history()[-1:]:
+            text += f", near {last['estimate']:.3g} ± {last['cov']:.0%}"
+        return Progress(made / max(1, calls), text)
 
     def forecast(self, probability: float) -> Forecast:
-        calls = self.budget.calls
-        width = self.budget.points or max(self.usual_points(), calls // 48)
-        surveys = _SURVEYS * _SURVEY_DRAWS * 4 * (self.space.dimension + 6)
-        return Forecast(calls, surveys + 2e4 * calls / width, width, 2 * width)
+        calls = self.findings.budget.calls
+        width = self.points or max(self.usual_points(), calls // 2 // _KNOWN_A_POINT)
+        populations = _POPULATIONS[0] * _POPULATION_DRAWS * 4 * (self.space.dimension + 6)
+        return Forecast(calls, populations + 2e4 * calls / width, width, 2 * width)
 
 
-def _final_survey(
+def _candidates(
     learner: Learner, points: Floats, outputs: Floats, fitted: State, rng: np.random.Generator
 ) -> State:
-    found = learner.candidates(
-        learner.surrogate(points, outputs, fitted), fitted, _SURVEY_DRAWS, rng
-    )
+    surrogate = learner.surrogate(points, outputs, fitted)
+    found = learner.candidates(surrogate, fitted, _POPULATION_DRAWS, rng)
     sample = {**vars(found.sample), "normal": found.sample.normal.astype(np.float32)}
     return {**vars(found), "sample": sample}
-
-
-def _restored(state: State) -> Candidates:
-    sample = {**state["sample"], "normal": state["sample"]["normal"].astype(float)}
-    return Candidates(**{**state, "sample": Sample(**sample)})
-
-
-_UNSETTLED = "The budget ended before the surrogate had settled. Raise method.calls to go on."
-_EXHAUSTED = (
-    "The surrogate has not settled, and finds no new point to simulate, as with discrete inputs or "
-    "many failures. Use `walks`."
-)
-_FLAT_TOP = (
-    "The surrogate's output reaches its extreme before so small a probability, so the quantile is "
-    "about the most extreme output that the model can give. `walks` finds that."
-)
-_CANNOT_FIT = (
-    "No surrogate can be fitted: that needs two more distinct, successful simulations than there "
-    "are inputs, with outputs that differ. Raise method.calls, or add rows to method.data; "
-    "`hpc-rare design` proposes them."
-)

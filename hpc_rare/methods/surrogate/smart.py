@@ -1,33 +1,45 @@
-"""2SMART: a support vector machine over a sequence of levels (see `surrogates.classifier`).
+"""2SMART: a support vector machine, learnt over a sequence of levels (see `surrogates.svm`).
 
-It uses only the side that each output is on, so it suits a model too rough for kriging, and needs
-several times the calls.
+It uses only the side of the threshold that each output is on. So it suits a model too rough for
+kriging, and needs several times the calls.
 """
 
 from hpc_rare.core import Answer, Floats, Goal, JobError
-from hpc_rare.methods.base.plan import Stages
+from hpc_rare.methods.base.plan import Method, Stages
+from hpc_rare.methods.surrogate import panels
+from hpc_rare.methods.surrogate.answer import SurrogateFindings
+from hpc_rare.methods.surrogate.keys import SmartTable
 from hpc_rare.methods.surrogate.plan import Learning
+
+_FEWEST_POINTS, _KNOWN_A_POINT = 6, 16
+"""One more point hardly moves a classifier, so its iterations are wider than kriging's."""
 
 
 class Smart(Learning):
     usual_criterion = "margin"
 
     def usual_points(self) -> int:
-        return max(6, self.space.dimension, len(self.outputs) // 16)
+        known = len(self.findings.outputs)
+        return max(_FEWEST_POINTS, self.space.dimension, known // _KNOWN_A_POINT)
 
     def drift(self) -> float:
         return 0.0
 
-    def conclude(self) -> Stages:
-        if self.last["level"] == self.goal.level:
+    def conclude(self) -> Stages[None]:
+        if self.findings.last["level"] == self.goal.level:
             yield from super().conclude()
 
+
+class SmartFindings(SurrogateFindings):
     def answer(self, goal: Goal) -> Answer:
         self.check_own(goal)
-        if self.done and self.last and self.verdict is None:
+        if self.done and self.latest and not self.candidates:
             remedy = "Use `walks`." if self.left > 0 else "Check it, or raise method.calls."
             return Answer(warnings=[f"All simulations are on one side of the threshold. {remedy}"])
         return super().answer(goal)
 
     def curve(self) -> dict[str, Floats]:
         raise JobError("a classifier gives no tail curve; `walks` and `bmp` do")
+
+
+SMART = Method(SmartTable, SmartFindings, Smart, panels.draw)

@@ -1,31 +1,34 @@
 """The keys of `walks`."""
 
 import math
-from collections.abc import Mapping
-from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field
 
-from hpc_rare.core import Goal, JobError, Method, State
+from hpc_rare.core import Goal, JobError
 from hpc_rare.core.spelling import suggestion
 from hpc_rare.job.fields import Finite, Flag, Whole, Word, reference, word
+from hpc_rare.job.method import MethodTable
 from hpc_rare.job.problem import Problem
-from hpc_rare.methods.base.keys import MethodTable
-from hpc_rare.methods.walks.nested import NestedMean
-from hpc_rare.methods.walks.plan import MOST_WALKS, Walks
-from hpc_rare.methods.walks.randomised import RandomisedMean
 from hpc_rare.models.reference import Reference
-from hpc_rare.walks.batch import Rules
 from hpc_rare.walks.kernels import KERNELS, Kernel, UsersKernel, UsersSampler
+from hpc_rare.walks.task import Rules
 
-MOST_BATCH_VALUES = 2 * 10**8
-"""Walks in a batch times inputs."""
-MOST_BATCHES = 10**5
-_USUAL_DEPTH = 100.0
+MOST_WALKS, MOST_BATCHES, MOST_BATCH_VALUES = 10**8, 10**5, 2 * 10**8
+"""What the master's memory can hold. The last is the walks in a batch times the inputs."""
+_USUAL_WALKS = 4000
+"""These give an error under 10% at probabilities down to about 1e-11."""
+_SIZE_UNIT, _WIDE_BATCH, _RANDOMISED_BATCH = 1000, 2000, 20
+"""A batch of 1,000 has a bias under 1%, and one of 2,000 takes less CPU time for each call. The
+randomised mean needs many batches rather than large ones."""
+_SIZE_PER_ROOT = 6
+"""A batch's bias falls as 1 / size, and must stay well under the error, 1 / sqrt(walks)."""
+_USUAL_VARIANCE = 40
+"""The walks times the squared error, at a probability near 1e-7. It foretells a run's size."""
 
 
 def check_batch_size(size: int, total: float, dimension: int) -> None:
+    """Refuse batches of `size` that are too large, or too many to make up `total` walks."""
     if size * dimension > MOST_BATCH_VALUES:
         limit = MOST_BATCH_VALUES // dimension
         raise JobError(f"method.batch_size: with {dimension:,} inputs the limit is {limit:,}")
@@ -33,7 +36,7 @@ def check_batch_size(size: int, total: float, dimension: int) -> None:
         raise JobError(f"method.batch_size: a run may have at most {MOST_BATCHES:,} batches")
 
 
-class KernelKeys(MethodTable):
+class KernelTable(MethodTable):
     """The keys of any method that runs Markov chains."""
 
     steps: Annotated[Whole, Field(ge=1, le=10_000)] | None = None
@@ -42,17 +45,21 @@ class KernelKeys(MethodTable):
 
     usual_kernel: ClassVar[str] = "gaussian"
 
-    def code(self, folder: Path) -> list[Reference]:
+    def code(self, problem: Problem) -> list[Reference]:
         if self.sampler is not None:
-            return [reference("method.sampler", self.sampler, folder)]
+            return [reference("method.sampler", self.sampler, problem.folder)]
         if self.kernel is None or (isinstance(self.kernel, str) and ":" not in self.kernel):
             return []
-        return [reference("method.kernel", self.kernel, folder)]
+        return [reference("method.kernel", self.kernel, problem.folder)]
 
     def settled(self, problem: Problem) -> Self:
         self.build_kernel(problem)
         named = isinstance(self.kernel, str) and word(self.kernel) in KERNELS
         return self.model_copy(update={"kernel": word(self.kernel)}) if named else self
+
+    def rules(self, problem: Problem, size: int) -> Rules:
+        """How a batch of this size moves."""
+        return Rules(self.build_kernel(problem), problem.goal.sign, size, self.steps)
 
     def build_kernel(self, problem: Problem) -> Kernel:
         if self.sampler is not None:
@@ -64,7 +71,7 @@ class KernelKeys(MethodTable):
                 key = "kernel" if self.sampler is None else "sampler"
                 raise JobError(f"method.{key}: cannot be chosen with {problem.because}")
             return own
-        for function in self.code(problem.folder):
+        for function in self.code(problem):
             if self.sampler is not None:
                 return UsersSampler(problem.space, function, problem.goal.sign)
             return UsersKernel(problem.space, function)
@@ -73,7 +80,7 @@ class KernelKeys(MethodTable):
         return KERNELS[name](problem.space)
 
 
-class WalksTable(KernelKeys):
+class WalksTable(KernelTable):
     walks: Annotated[Whole, Field(ge=2, le=MOST_WALKS)] | None = None
     batch_size: Annotated[Whole, Field(ge=2, le=10**6)] | None = None
     last_particle: Flag = False
@@ -92,8 +99,8 @@ class WalksTable(KernelKeys):
         truncation = self.truncation or ("geometric" if self.calls else None)
         self._check_keys_for_means(goal, truncation)
         if truncation:
-            size = self.batch_size or 20
-            walks = None if self.calls else max(self.walks or 4000, 2 * size)
+            size = self.batch_size or _RANDOMISED_BATCH
+            walks = None if self.calls else max(self.walks or _USUAL_WALKS, 2 * size)
         else:
             walks, size = self._walks_and_size(goal)
         check_batch_size(size, walks or (self.calls or 0) / size, dimension)
@@ -102,13 +109,13 @@ class WalksTable(KernelKeys):
         return super().settled(problem).model_copy(update=decided)
 
     def _walks_and_size(self, goal: Goal) -> tuple[int, int]:
-        # A batch's bias falls as 1 / size, and must stay well under the error, 1 / sqrt(walks).
         cov = goal.cov if goal.cov and goal.quantity == "probability" else 1.0
-        foreseen = min(MOST_WALKS, max(self.walks or 0, 40 / max(cov, 1e-9) ** 2))
-        size = 1000 * math.ceil(6 * math.sqrt(foreseen) / 1000)
-        if (self.walks or 4000) >= 4000 and (foreseen >= 4000 or not goal.cov):
-            size = max(size, 2000)  # Once there are several batches, wider rounds cost less CPU.
-        walks = self.walks or max(2000 if goal.cov else 4000, self.batch_size or size)
+        foreseen = min(MOST_WALKS, max(self.walks or 0, _USUAL_VARIANCE / max(cov, 1e-9) ** 2))
+        size = _SIZE_UNIT * math.ceil(_SIZE_PER_ROOT * math.sqrt(foreseen) / _SIZE_UNIT)
+        few = (self.walks or _USUAL_WALKS) < _USUAL_WALKS or (goal.cov and foreseen < _USUAL_WALKS)
+        size = size if few else max(size, _WIDE_BATCH)
+        least = _WIDE_BATCH if goal.cov else _USUAL_WALKS
+        walks = self.walks or max(least, self.batch_size or size)
         if goal.cov:
             return walks, self.batch_size or size
         return walks, min(walks, self.batch_size or math.ceil(walks / math.ceil(walks / size)))
@@ -130,15 +137,6 @@ class WalksTable(KernelKeys):
             cause = "calls" if self.calls else "truncation"
             raise JobError(f"{clash}: does not go with method.{cause}")
 
-    def build(self, problem: Problem, seed: int, saved: Mapping[str, State]) -> Method:
-        assert self.batch_size is not None
-        goal, kernel = problem.goal, self.build_kernel(problem)
-        rules = Rules(kernel, goal.sign, self.batch_size, self.steps, self.last_particle, self.ties)
-        walks, depth = self.walks or 0, self.depth or _USUAL_DEPTH
-        if self.truncation:
-            return RandomisedMean(
-                goal, rules, walks, depth, self.truncation, self.calls, seed, saved
-            )
-        if goal.quantity == "mean":
-            return NestedMean(goal, rules, walks, depth, seed, saved)
-        return Walks(goal, rules, walks, seed, saved)
+    def rules(self, problem: Problem, size: int) -> Rules:
+        kernel, sign = self.build_kernel(problem), problem.goal.sign
+        return Rules(kernel, sign, size, self.steps, self.last_particle, self.ties)

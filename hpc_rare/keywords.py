@@ -1,0 +1,108 @@
+"""The keywords of the Python API, typed for editors and type checkers.
+
+They are the keys of the job file, and docs/job-file.md says what each means. A test holds this
+list to the job's schema.
+"""
+
+import inspect
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, TypedDict, TypeVar, get_args
+
+from numpy.typing import ArrayLike
+
+F = TypeVar("F", bound=Callable[..., Any])
+Function = Callable[..., Any] | str | None
+Place = str | os.PathLike[str]
+
+
+class Keywords(TypedDict, total=False):
+    """What every function that runs a job takes. A keyword that is None counts as not given."""
+
+    # [goal]
+    above: ArrayLike | None
+    below: ArrayLike | None
+    probability: float | None
+    tail: Literal["upper", "lower"] | None
+    log_output: bool | None
+    cov: float | None
+    confidence: float | None
+    # [dependence]
+    spearman: Sequence[Sequence[str | float]] | None
+    pearson: Sequence[Sequence[str | float]] | None
+    log_density: Function
+    # [model]
+    vectorized: bool | None
+    retries: int | None
+    on_failure: Literal["stop", "event", "safe"] | None
+    command: str | Sequence[Place] | None
+    shell: bool | None
+    templates: Place | Sequence[Place] | None
+    files: Place | Sequence[Place] | None
+    links: Place | Sequence[Place] | None
+    output: Mapping[str, str] | None
+    timeout: float | str | None
+    keep: bool | None
+    scratch: Place | None
+    noise: int | None
+    absorbed_below: float | None
+    max_steps: int | None
+    # [method]
+    method: str | None
+    calls: int | None
+    walks: int | None
+    batch_size: int | None
+    steps: int | None
+    kernel: Function
+    sampler: Function
+    last_particle: bool | None
+    ties: str | None
+    depth: float | None
+    truncation: str | None
+    pilot: Place | None
+    samples: int | None
+    kept: float | None
+    starts: int | None
+    difference: float | None
+    constant: ArrayLike | Mapping[str, float] | None
+    order: str | None
+    chains: int | None
+    design: str | None
+    design_size: int | None
+    rarity: float | None
+    data: Place | None
+    data_output: str | None
+    points: int | None
+    criterion: str | None
+    covariance: str | None
+    trend: str | None
+    fit: str | None
+    # [run]
+    seed: int | None
+    max_calls: int | None
+    max_time: float | str | None
+    checkpoint_interval: float | str | None
+    grain: Literal["auto", "batch", "evaluation"] | None
+    # Beyond the job
+    out: Place | None
+    workers: int | None
+    accept_model_change: bool
+
+
+class JobKeywords(Keywords, total=False):
+    """`run` also takes the keys that the other functions set through their own arguments."""
+
+    quantity: Literal["probability", "quantile", "mean"] | None
+    python: Function
+    start: ArrayLike | None
+    step: Function
+    coordinate: Function
+
+
+def listing_keywords(function: F) -> F:
+    """Spell out a function's ``**keywords`` in its signature, so that `help` lists them."""
+    *named, rest = inspect.signature(function).parameters.values()
+    for key, kind in get_args(rest.annotation)[0].__annotations__.items():
+        named.append(inspect.Parameter(key, rest.KEYWORD_ONLY, default=None, annotation=kind))
+    vars(function)["__signature__"] = inspect.signature(function).replace(parameters=named)
+    return function

@@ -1,0 +1,102 @@
+"""What a run has found, and the answers that follow from it.
+
+Findings are the reading side of a method. They consist of the run's tasks, and of a few plain
+values in which the plan has recorded which tasks make up the answer. A checkpoint keeps both, so a
+stored run is answered without its plan, and a plan can change without harm to any stored run.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from hpc_rare.core import Answer, Floats, Goal, JobError, State
+from hpc_rare.job.method import MethodTable
+from hpc_rare.job.problem import Problem
+
+EXISTING = "existing-"
+"""Begins the name of a stored task that holds work from elsewhere."""
+FAILURE_SAMPLE = 2000
+"""Failure states that are resampled from weighted ones. They give a 5% quantile well enough."""
+
+
+@dataclass
+class Findings(ABC):
+    """The fields that a subclass adds are its record, and must be fit for JSON.
+
+    Attributes
+    ----------
+    keys : MethodTable
+        The method's settled keys.
+    tasks : dict
+        Every task that has begun, by name. Any of them may be a `Stored` one.
+    done : bool
+        Whether every task that the plan has asked for is finished.
+    """
+
+    keys: MethodTable
+    problem: Problem
+    seed: int
+    tasks: dict[str, Any]
+    done: bool
+
+    reusable: ClassVar[tuple[str, ...]] = ()
+    """How the names of tasks begin that keep their meaning when the plan changes."""
+
+    def __post_init__(self) -> None:
+        self.goal, self.space = self.problem.goal, self.problem.space
+
+    @classmethod
+    def inherit(cls, saved: dict[str, State], points: Floats, outputs: Floats) -> dict[str, State]:
+        """The tasks from which today's plan goes on, when an earlier plan has begun the run.
+
+        Parameters
+        ----------
+        saved : dict
+            The state of each task of the earlier plan.
+        points, outputs : (n, d) and (n,)
+            Every evaluation in the journal. If today's plan asks for one again, it is free.
+        """
+        return {name: state for name, state in saved.items() if name.startswith(cls.reusable)}
+
+    def record(self) -> State:
+        """The values of the fields that the subclass has added."""
+        return {f.name: getattr(self, f.name) for f in fields(self)[len(fields(Findings)) :]}
+
+    def state(self, name: str) -> State:
+        """The state of a task, which is empty if the task has not begun."""
+        return self.tasks[name].state() if name in self.tasks else {}
+
+    @abstractmethod
+    def answer(self, goal: Goal) -> Answer:
+        """The answer so far to the job's goal or to another. Raises JobError if there is none."""
+
+    def samples(self) -> tuple[Floats, Floats]:
+        """The evaluated points that the tasks hold, ``(n, d)``, and their outputs, ``(n,)``."""
+        return np.empty((0, self.space.dimension)), np.empty(0)
+
+    def failures(self, level: float) -> tuple[Floats, Floats]:
+        """As `samples`, but following the law of the inputs given that they exceed this level."""
+        points, outputs = self.samples()
+        failing = self.goal.sign * outputs > level
+        return points[failing], outputs[failing]
+
+    def curve(self) -> dict[str, Floats]:
+        """The columns `threshold`, `probability`, `low` and `high`, along the explored tail."""
+        raise JobError("this method gives no tail curve; `walks` and `bmp` do")
+
+    def is_own(self, goal: Goal) -> bool:
+        """Whether this is the job's question, at whatever precision."""
+        return replace(goal, cov=self.goal.cov, confidence=self.goal.confidence) == self.goal
+
+    def check_own(self, goal: Goal) -> None:
+        if not self.is_own(goal):
+            raise JobError(f"this run answers only {self.goal}. `walks` answers other questions.")
+
+    def missed(self, cov: float | None) -> list[str]:
+        """A warning, if the run has ended short of the goal's `cov`."""
+        if not self.done or self.goal.cov is None or cov is None or cov <= self.goal.cov:
+            return []
+        near_zero = " It cannot be met by an answer near 0." * (self.goal.quantity != "probability")
+        return [f"The coefficient of variation is above the goal of {self.goal.cov:g}.{near_zero}"]

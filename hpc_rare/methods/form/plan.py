@@ -1,0 +1,82 @@
+"""The plan of `form` and `sorm`: several searches for a design point, which go in step."""
+
+from typing import Any
+
+import numpy as np
+
+from hpc_rare.core import Floats, Progress
+from hpc_rare.core.streams import stream
+from hpc_rare.methods.base.plan import Forecast, Method, Plan, Stages
+from hpc_rare.methods.base.tasks import Evaluation
+from hpc_rare.methods.form.answer import FormFindings
+from hpc_rare.methods.form.keys import FormTable
+from hpc_rare.methods.form.search import Search, T, curvatures, design_point
+from hpc_rare.report.page import Page
+from hpc_rare.report.panels import shares
+
+_NEAR_START, _FAR_START, _DISTINCT = 0.05, 2, 0.5
+"""Distances. The first search starts just off the origin, which is often a singular point, and
+the others far enough out to find other design points. Ends closer than the last are the same."""
+_CURVATURE_STEPS, _SHORTEST_STEP, _LONGEST_STEP = 3, 1e-3, 0.3
+"""A second difference suffers more from rounding than a first, and so takes a longer step."""
+_USUAL_ITERATIONS = 8
+"""About what a search takes on a smooth model. It serves the forecast."""
+
+
+class Form(Plan):
+    findings: FormFindings
+
+    def stages(self) -> Stages[None]:
+        self._rounds, self._unit, step = 0, 0.0, self.keys.difference
+        shape = self.keys.starts, self.space.dimension
+        directions = stream(self.seed, "starts").standard_normal(shape)
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        directions[2::2] = -directions[1:-1:2]  # All but the first come in opposite pairs.
+        starts = [_NEAR_START * directions[0], *(_FAR_START * directions[1:])]
+        ends = yield from self._together([design_point(start, step) for start in starts])
+        found = self.findings.design_points
+        for end in (nearest_first := sorted(filter(None, ends), key=lambda end: abs(end.index))):
+            if all(np.linalg.norm(end.point - other["point"]) > _DISTINCT for other in found):
+                found.append({"point": end.point, "direction": end.direction, "index": end.index})
+        if self.keys.name == "sorm" and found:
+            step = min(_LONGEST_STEP, max(_SHORTEST_STEP, _CURVATURE_STEPS * step))
+            search = curvatures(nearest_first[0], step)
+            (self.findings.curvatures,) = yield from self._together([search])
+
+    def _together(self, searches: list[Search[T]]) -> Stages[list[T]]:
+        """Run searches in step, so that all their points are evaluated at once."""
+        ends: dict[int, T] = {}
+        replies: dict[int, Any] = dict.fromkeys(range(len(searches)))
+        while True:
+            requests: dict[int, Floats] = {}
+            for index, reply in replies.items():
+                try:
+                    requests[index] = searches[index].send(reply)
+                except StopIteration as end:
+                    ends[index] = end.value
+            if not requests:
+                return [ends[index] for index in sorted(ends)]
+            self._rounds += 1
+            points = self.space.to_physical(np.concatenate(list(requests.values())))
+            yield [task := Evaluation(f"round-{self._rounds:05d}", points)]
+            margins = self.goal.sign * self.tasks[task.name].outputs - self.goal.level
+            # In units of the first margins, squares neither overflow nor vanish.
+            self._unit = self._unit or float(np.abs(margins[np.isfinite(margins)]).max(initial=0))
+            cuts = np.cumsum([len(request) for request in requests.values()])[:-1]
+            replies = dict(zip(requests, np.split(margins / (self._unit or 1), cuts), strict=True))
+
+    def progress(self) -> Progress:
+        return Progress(None, f"round {self._rounds} of the search")
+
+    def forecast(self, probability: float) -> Forecast:
+        starts, dimension = self.keys.starts, self.space.dimension
+        width, curving = 2 * dimension * starts, (self.keys.name == "sorm") * dimension**2
+        calls = _USUAL_ITERATIONS * (width + starts) + curving
+        return Forecast(calls, 1e5 + 16 * calls * dimension, 1, 2 * width)
+
+
+def _panels(findings: FormFindings, page: Page) -> None:
+    shares(page, importance_factors="importance factor")
+
+
+FORM = Method(FormTable, FormFindings, Form, _panels)

@@ -1,0 +1,76 @@
+"""The answer from populations that have been split, level after level.
+
+A population's estimate is the product of the shares that it kept at each level. Its variance comes
+from the residuals of its families, and the populations are pooled, both as for batches of walks.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_rare.core import Answer, Floats, Goal, State
+from hpc_rare.estimators.pooling import DISAGREEING, pool
+from hpc_rare.estimators.probability import SMALLEST, intervals
+from hpc_rare.estimators.tail import Spread
+from hpc_rare.methods.base.findings import Findings
+from hpc_rare.methods.splitting.keys import SplittingTable
+
+_FEWEST_ANCESTORS = 10
+"""With fewer families in the event, their residuals no longer measure the variance."""
+
+
+@dataclass
+class SplittingFindings(Findings):
+    """`count` is the number of populations that the estimate is to rest on."""
+
+    keys: SplittingTable
+    count: int = 0
+
+    reusable = ("population-",)
+
+    def names(self) -> list[str]:
+        return [f"population-{index:05d}" for index in range(self.count)]
+
+    def finished(self) -> list[State]:
+        """The states of those before the first that is unfinished: the quickest are not typical."""
+        states = map(self.state, self.names())
+        return list(itertools.takewhile(lambda state: state and state["ledger"]["ended"], states))
+
+    def answer(self, goal: Goal) -> Answer:
+        self.check_own(goal)
+        return self.answer_from(self.finished())
+
+    def answer_from(self, populations: list[State]) -> Answer:
+        logs, spreads, ancestors, walks = [], [], 0, 0
+        for ledger, last in ((state["ledger"], state["generation"]) for state in populations):
+            failing = last["level"] > self.goal.level
+            logs.append(-ledger["depth"] if failing.any() else -math.inf)
+            ancestors, walks = (
+                ancestors + len(np.unique(last["family"][failing])),
+                walks + len(failing),
+            )
+            if failing.any():
+                families = ledger["residual"], ledger["exposure"], ledger["ideal"]
+                spreads.append(Spread.of_families(*families))
+        if not spreads or (pooled := pool(logs, spreads)).log_mean < math.log(SMALLEST):
+            warning = "The event was not reached. `walks` gives an upper bound in that case."
+            return Answer(warnings=[warning] if logs else [])
+
+        warnings = self.missed(pooled.cov)
+        few = ancestors < _FEWEST_ANCESTORS or pooled.within > 1 or len(spreads) < len(logs)
+        if few or pooled.disagreement < DISAGREEING:
+            warnings.append(
+                "Few families reached the event, or the populations disagree, so neither the "
+                "estimate nor its interval is safe. Start anew with a larger method.batch_size."
+            )
+        interval, _ = intervals(pooled, len(logs), walks, self.goal.confidence)
+        details = {"batches": len(logs), "ancestors": ancestors}
+        return Answer(min(1.0, math.exp(pooled.log_mean)), interval, pooled.cov, warnings, details)
+
+    def samples(self) -> tuple[Floats, Floats]:
+        if not (last := [state["generation"] for state in self.finished()]):
+            return super().samples()
+        states, levels = (np.concatenate([g[key] for g in last]) for key in ("state", "level"))
+        return self.keys.build_kernel(self.problem).to_physical(states), self.goal.sign * levels

@@ -1,0 +1,41 @@
+"""The keys of `subset` and `ams`."""
+
+import math
+from typing import Annotated, Self
+
+from pydantic import Field
+
+from hpc_rare.core import JobError
+from hpc_rare.job.fields import Finite, Whole, word
+from hpc_rare.job.problem import Problem
+from hpc_rare.methods.walks.keys import KernelTable, check_batch_size
+
+_USUAL_SIZE, _USUAL_KEPT = {"subset": 5000, "ams": 2000}, {"subset": 0.1, "ams": 0.7}
+"""Subset simulation keeps a tenth at each level by custom, and needs a larger population for it."""
+_SIZE_PER_ROOT = 15
+"""A population's bias falls as 1 / size, and must stay under the error, 1 / sqrt(samples)."""
+
+
+class SplittingTable(KernelTable):
+    samples: Annotated[Whole, Field(ge=20, le=10**8)] | None = None
+    batch_size: Annotated[Whole, Field(ge=20, le=10**6)] | None = None
+    kept: Annotated[Finite, Field(ge=0.01, le=0.9999)] | None = None
+
+    may_rise = ("samples",)
+    decided_once = ("samples", "batch_size")
+
+    def settled(self, problem: Problem) -> Self:
+        self.check_one_probability(problem, any_kernel=True)
+        if self.sampler is not None:
+            raise JobError(f"method.sampler: `{self.name}` runs Markov chains; use `walks`")
+        if word(self.kernel) == "guided":
+            raise JobError("method.kernel: `guided` is for `walks` alone")
+        samples = self.samples or 2 * (self.batch_size or _USUAL_SIZE[self.name])
+        largest = max(_USUAL_SIZE[self.name], _SIZE_PER_ROOT * math.isqrt(samples))
+        size = min(samples, self.batch_size or math.ceil(samples / math.ceil(samples / largest)))
+        check_batch_size(size, samples, problem.space.dimension)
+        return super().settled(problem).model_copy(update={"samples": samples, "batch_size": size})
+
+    def survivors(self, size: int) -> int:
+        """The states of a population of this size that are kept at each level."""
+        return min(size - 1, max(1, round((self.kept or _USUAL_KEPT[self.name]) * size)))

@@ -1,0 +1,182 @@
+"""Answers from the final surrogate of a run, and the simulations behind it."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from hpc_rare.core import Answer, Floats, Goal, JobError, State
+from hpc_rare.inputs.space import distinct_rows
+from hpc_rare.methods.base.findings import EXISTING, Findings
+from hpc_rare.methods.surrogate.keys import SurrogateTable
+from hpc_rare.surrogates.candidates import Candidates, Sample
+from hpc_rare.surrogates.estimate import SurrogateEstimate
+
+_VAGUE = 0.15
+"""A surrogate that has not settled, and whose own error is above this, brings a warning."""
+
+_UNSETTLED = "The budget ended before the surrogate had settled. Raise method.calls to go on."
+_EXHAUSTED = (
+    "The surrogate has not settled, and finds no new point to simulate, as with discrete inputs or "
+    "a simulator that often crashes. Use `walks`."
+)
+_FLAT_TOP = (
+    "The surrogate's output reaches its extreme before so small a probability, so the quantile is "
+    "about the most extreme output that the model can give. `walks` finds that."
+)
+_CANNOT_FIT = (
+    "No surrogate can be fitted: that needs two more distinct, successful simulations than there "
+    "are inputs, with outputs that differ. Raise method.calls, or add rows to method.data; "
+    "`hpc-rare design` proposes them."
+)
+_OTHER_MODEL = (
+    "The run in method.data had another model, or the model's code has changed since. The result "
+    "holds only if the two give the same outputs."
+)
+
+
+def simulations_name(index: int) -> str:
+    return f"simulations-{index:05d}"
+
+
+@dataclass
+class SurrogateFindings(Findings):
+    """The record of a run that learns a surrogate.
+
+    Attributes
+    ----------
+    learnt : int
+        The tasks of simulations that have been taken in.
+    latest : dict
+        Of the latest iteration: its `task`, the simulations `known` to it, and its `goal`.
+    candidates : list of str
+        The tasks that drew the candidate populations of the final surrogate.
+    settled : bool
+        Whether learning ended because the estimate was precise enough.
+    drift : float
+        How much the log of the estimate moved over the last iterations.
+    """
+
+    keys: SurrogateTable
+    learnt: int = 0
+    latest: State = field(default_factory=dict)
+    candidates: list[str] = field(default_factory=list)
+    settled: bool = False
+    drift: float = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.learner, self.budget = self.keys.learner(self.problem), self.keys.budget(self.problem)
+        (self.points, self.outputs), self._other_model = super().samples(), False
+        for state in (self.state(name) for name in self.tasks if name.startswith(EXISTING)):
+            # A crash on an unknown side is taken for the event, which is the safe mistake.
+            self.outputs = np.where(np.isnan(y := state["outputs"]), self.goal.sign * np.inf, y)
+            self.points, self._other_model = state["points"], state["other_model"]
+        self._existing, tasks, self.learnt = len(self.outputs), self.learnt, 0
+        self.iterations: list[State] = []
+        """What each iteration found, with the `outputs` of the simulations that it chose."""
+        for _ in range(tasks):
+            self.learn()
+
+    @classmethod
+    def inherit(cls, saved: dict[str, State], points: Floats, outputs: Floats) -> dict[str, State]:
+        """Any simulation serves any surrogate, so all of them become the first design."""
+        rows = distinct_rows(points)
+        state = {"points": points[rows], "outputs": outputs[rows], "note": {}, "calls": len(rows)}
+        return {simulations_name(0): state} if len(rows) else {}
+
+    def learn(self) -> None:
+        """Take in the next task of simulations, which must be finished."""
+        state, self.learnt = self.state(simulations_name(self.learnt)), self.learnt + 1
+        self.points = np.concatenate([self.points, state["points"]])
+        self.outputs = np.concatenate([self.outputs, state["outputs"]])
+        self.iterations += [{**state["note"], "outputs": state["outputs"]}] if state["note"] else []
+
+    @property
+    def left(self) -> int:
+        """The simulations that the budget still allows."""
+        return self.budget.calls - (len(self.outputs) - self._existing)
+
+    @property
+    def last(self) -> State:
+        """What the latest iteration found, if there has been one."""
+        return self.latest and self.state(self.latest["task"])["result"] | self.latest
+
+    def at_goal(self, iterations: list[State]) -> list[State]:
+        """Those of these iterations that aimed at the job's goal, and not at a level on the way."""
+        return [found for found in iterations if found.get("goal") == self.goal.target]
+
+    def conclude_with(self, candidates: list[str]) -> None:
+        self.candidates = candidates
+        vars(self).pop("estimate", None)
+
+    @cached_property
+    def estimate(self) -> SurrogateEstimate | None:
+        """The final surrogate with its candidate populations, once those have been drawn."""
+        if not self.candidates:
+            return None
+        populations = []
+        for state in (self.state(name)["result"] for name in self.candidates):
+            sample = Sample(**state["sample"] | {"normal": state["sample"]["normal"].astype(float)})
+            populations.append(Candidates(**state | {"sample": sample}))
+        surrogate = self.learner.surrogate(self.points, self.outputs, self.last)
+        # AK-MCS takes the surrogate's mean for the model.
+        return SurrogateEstimate(surrogate, populations, self.drift, self.keys.name == "ak-mcs")
+
+    def answer(self, goal: Goal) -> Answer:
+        if goal.quantity == "mean":
+            raise JobError("this run's surrogate gives no mean; `walks` and `pce` do")
+        if goal.sign != self.goal.sign:
+            raise JobError(f"this run's surrogate was learnt for {self.goal}, not the other side")
+        if not self.done or self.estimate is None:
+            return self.unready()
+        if (answer := self.estimate.answer(goal)) is None and self.is_own(goal):
+            return Answer(warnings=[_FLAT_TOP])
+        if answer is None:
+            key = "probability" if self.goal.probability else "above" if goal.sign > 0 else "below"
+            raise JobError(
+                f"the surrogate was only explored as far as {self.goal}. To extend it, repeat the "
+                f"run's command with a further goal.{key} and more method.calls."
+            )
+        own_error = answer.details.get("probability_cov", answer.details.get("surrogate_cov", 0))
+        notes = self.missed(answer.cov if goal.cov else None)
+        if (own_error > _VAGUE or notes) and not self.settled:
+            notes = [_EXHAUSTED if self.left > 0 else _UNSETTLED]
+        answer = replace(answer, details={**answer.details, "existing": self._existing or None})
+        return answer.warned(*notes, *self.data_warnings())
+
+    def data_warnings(self) -> list[str]:
+        crashes = np.count_nonzero(~np.isfinite(self.outputs[: self._existing]))
+        gaps = (
+            f"{crashes:,} simulations in method.data have no output. They were left out of the "
+            "fit, and the interval also covers their surroundings being in the event."
+        )
+        return [gaps] * bool(crashes) + [_OTHER_MODEL] * self._other_model
+
+    def unready(self) -> Answer:
+        """What there is to say without a final surrogate."""
+        if self.done:
+            return Answer(warnings=[_CANNOT_FIT])
+        (last,) = self.at_goal(self.iterations[-1:]) or [{}]
+        details = {"latest_estimate": last.get("estimate"), "latest_surrogate_cov": last.get("cov")}
+        return Answer(warnings=["There is no final estimate yet."], details=details)
+
+    def history(self) -> list[State]:
+        """The iterations that estimated the job's goal with a finite error, in order."""
+        own = self.at_goal([*self.iterations, self.last])
+        return [found for found in own if math.isfinite(found["cov"] + found["estimate"])]
+
+    def samples(self) -> tuple[Floats, Floats]:
+        return self.points, np.where(np.isfinite(self.outputs), self.outputs, np.nan)
+
+    def failures(self, level: float) -> tuple[Floats, Floats]:
+        if self.estimate is None:
+            return super().failures(level)
+        points, levels = self.estimate.failures(float(self.estimate.surrogate.warp(level)))
+        return points, self.goal.sign * levels
+
+    def curve(self) -> dict[str, Floats]:
+        if self.estimate is None:
+            raise JobError("this run has no final surrogate, and so no curve")
+        return self.estimate.curve(self.goal)

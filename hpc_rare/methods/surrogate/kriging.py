@@ -1,0 +1,90 @@
+"""Three ways to choose the simulations that kriging learns from.
+
+With mean m and standard deviation s, kriging puts a point above the threshold q with probability
+``Φ((m - q) / s)``. Each method simulates where that is in question, and so suits a smooth model of
+up to a dozen or so inputs. All fail on a failure mode that no simulation hints at, since the
+surrogate is then sure of the wrong side.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+from hpc_rare.core import State
+from hpc_rare.methods.base.plan import Method
+from hpc_rare.methods.surrogate import panels
+from hpc_rare.methods.surrogate.answer import SurrogateFindings
+from hpc_rare.methods.surrogate.keys import KrigingTable
+from hpc_rare.methods.surrogate.plan import Learning
+from hpc_rare.surrogates.learner import Learner
+
+_SETTLED, _YOUNG = 0.05, 4
+"""For `bmp`: the error below which iterations can be spared, and the size, in first designs, up
+to which a surrogate is likely to lack a failure mode."""
+_NEGLIGIBLE = 0.01
+"""For `ak-mcs`: the share of the probability that may be left with U < 2."""
+_PASSING, _ROUGHLY, _FEWEST_POINTS, _MOST_LEVELS = 0.1, 0.5, 2, 40
+"""For `bss`: the share of one level's domain above the next. A level is left once the probability
+expected to be misclassified is below the second figure times its own, after so many simulations.
+The last figure reaches the rarest probability that a surrogate takes."""
+
+
+class Bmp(Learning):
+    """Bayesian Moving Particles (Walter 2016, Algorithm 14)."""
+
+    def criterion(self, index: int) -> str:
+        """I-gamma finds the failure modes, and J-gamma sharpens them.
+
+        Once the estimate has settled, every other iteration checks the whole boundary.
+        """
+        findings = self.findings
+        if index % 2 and findings.iterations and findings.iterations[-1]["cov"] < _SETTLED:
+            return "boundary"
+        young = len(findings.outputs) < _YOUNG * findings.budget.first
+        return "i-gamma" if index % (2 if young else 4) == 1 else "j-gamma"
+
+
+class AkMcs(Learning):
+    """AK-MCS (Echard, Gayton and Lemaire 2011; Walter 2016, section 5.1.2).
+
+    It simulates the member of a Monte Carlo population with the least ``U = |m - q| / s``. Where
+    the event is too rare for such a population, walks on the surrogate supply the candidates.
+    """
+
+    usual_criterion = "u"
+
+    def __init__(self, findings: Any):
+        findings.learner = replace(findings.learner, population=findings.seed)
+        super().__init__(findings)
+
+    def is_calm(self, found: State) -> bool:
+        """The paper's rule is U >= 2 everywhere, which a sample from walks never quite meets."""
+        if self.goal.cov is not None or self.findings.budget.cov < 0:
+            return super().is_calm(found)
+        return found["in_margin"] < _NEGLIGIBLE
+
+
+class Bss(Learning):
+    """Bayesian Subset Simulation (Li, Bect and Vazquez 2012; Walter 2016, section 2.3.3).
+
+    It learns at a sequence of levels, each ten times rarer than the one before. It stays at a
+    level until that is roughly known, and keeps at least a third of the budget for the goal.
+    """
+
+    def learner_now(self) -> Learner:
+        findings, goal, stage, made = self.findings, self.goal, 1, 0
+        for found in findings.iterations:
+            passed = goal.thresholds and goal.sign * found["estimate"] >= goal.level
+            if passed or found["goal"] == goal.target:
+                return findings.learner
+            made += len(found["outputs"])
+            if made >= _FEWEST_POINTS and found["misclassified"] <= _ROUGHLY:
+                stage, made = stage + 1, 0
+        short = findings.left <= (findings.budget.calls - findings.budget.first) / 3
+        if short or stage > _MOST_LEVELS or _PASSING**stage <= 1.01 * (goal.probability or 0):
+            return findings.learner
+        on_the_way = replace(goal, quantity="quantile", thresholds=(), probability=_PASSING**stage)
+        return replace(findings.learner, goal=on_the_way)
+
+
+BMP = Method(KrigingTable, SurrogateFindings, Bmp, panels.draw)
+AK_MCS, BSS = BMP._replace(plan=AkMcs), BMP._replace(plan=Bss)

@@ -1,0 +1,160 @@
+"""Answers from batches of walks: probabilities, quantiles, means and the tail.
+
+The walks estimate the whole tail on their way, so any question that they have passed can be
+answered afterwards. The formulas are in `hpc_rare.estimators`.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hpc_rare.core import Answer, Floats, Goal, JobError, State
+from hpc_rare.estimators.diagnostics import tail_warnings
+from hpc_rare.estimators.mean import mean
+from hpc_rare.estimators.probability import probabilities, tail_curve, upper_bound
+from hpc_rare.estimators.quantile import quantile
+from hpc_rare.estimators.tail import Tail
+from hpc_rare.estimators.truncation import Truncation, randomised_mean
+from hpc_rare.methods.base.findings import Findings
+from hpc_rare.methods.base.tasks import Stored
+from hpc_rare.walks.batch import Aim, Batch
+
+_FURTHER = 1000
+"""Asked how to extend a run without a target, we suggest a probability this many times smaller."""
+
+
+@dataclass
+class WalksFindings(Findings):
+    """The findings of any method that runs batches of walks.
+
+    Attributes
+    ----------
+    keys : MethodTable
+        Any whose `rules` say how a batch moves.
+    count, batch_size : int
+        The batches that the estimate is to rest on, and the walks in each.
+    pivot : float or None
+        If set, a mean is this level, plus the excess above it, less the excess below it.
+    tail_index : float or None
+        For a mean: the least that a pilot run saw.
+    truncation : dict or None
+        For a randomised mean: the `head` and `rate` of the law of the cuts, and the `cuts` drawn.
+    """
+
+    keys: Any
+    count: int = 0
+    batch_size: int = 0
+    pivot: float | None = None
+    tail_index: float | None = None
+    truncation: State | None = None
+
+    reusable = ("batch-", "down-", "scout")
+
+    def names(self, group: str = "batch") -> list[str]:
+        return [f"{group}-{index:08d}" for index in range(self.count)]
+
+    def batches(self, group: str = "batch") -> list[Batch]:
+        """The planned batches that have their first states. Those of the group "down" descend."""
+        rules, names = self.keys.rules(self.problem, self.batch_size), self.names(group)
+        rules = replace(rules, sign=-1) if group == "down" else rules
+        for name in names:
+            if isinstance(stored := self.tasks.get(name), Stored):
+                self.tasks[name] = Batch(name, rules, self.seed, Aim(-math.inf))
+                self.tasks[name].restore(stored.state())
+        return [batch for batch in map(self.tasks.get, names) if batch and batch.population]
+
+    def ready(self, goal: Goal) -> list[Batch]:
+        """The leading batches that have passed the goal's threshold, or given up.
+
+        Taking whichever finished first would favour those with few events.
+        """
+        begun = self.batches()
+        for index, (name, batch) in enumerate(zip(self.names(), begun, strict=False)):
+            passed = not goal.thresholds or batch.front > goal.level or batch.gave_up
+            if goal.thresholds and not (passed and batch.name == name):
+                return begun[:index]
+        return begun
+
+    def answer(self, goal: Goal) -> Answer:
+        if goal.sign != self.goal.sign:
+            side = "above" if self.goal.sign > 0 else "below"
+            raise JobError(
+                f"these walks went one way, and only answer `{side}`. The other side needs a run "
+                "of its own."
+            )
+        answer = self.estimate(goal)
+        return answer.warned(*self.missed(answer.cov if goal.cov else None))
+
+    def estimate(self, goal: Goal) -> Answer:
+        """The answer from the walks alone, with no regard to the precision that was asked for."""
+        if not self.batches():
+            return Answer(warnings=["There is no estimate yet."])
+        ready = self.ready(goal)
+        if goal.probability is not None:
+            answer = quantile(ready, goal.probability, goal.confidence)
+        elif not ready or (self.done and len(ready) < self.count):
+            answer = None
+        else:
+            answer = (self._mean if goal.quantity == "mean" else probabilities)(ready, goal)
+        if answer is None:
+            return self.so_far(goal, refuse=self.done)
+        note = f"It rests on {len(ready)} of {self.count} batches."
+        return answer.warned(note) if len(ready) < self.count else answer
+
+    def _mean(self, batches: list[Batch], goal: Goal) -> Answer:
+        if self.goal.quantity != "mean" or goal.thresholds != self.goal.thresholds:
+            answer, reached = mean(batches, goal), goal.sign * min(b.front for b in batches)
+            note = (
+                f"Past an output of {reached:.6g} the mean rests on the walks' last states, and "
+                'would miss a narrow spike. A run with quantity = "mean" looks for one, and for a '
+                "heavy tail on the other side."
+            )
+            return replace(answer, warnings=[*answer.warnings, note])
+        if not self.done:
+            return Answer(warnings=["The walks have not yet covered the mean."])
+        if (cut := self.truncation) is None:
+            downward = self.batches("down") if self.pivot is not None else []
+            return mean(batches, goal, self.pivot, downward, self.tail_index)
+        law = Truncation(np.array(cut["head"]), cut["rate"])
+        answer = randomised_mean(batches, cut["cuts"], law, goal)
+        if self.tail_index is None:
+            return answer
+        warnings = list(dict.fromkeys(answer.warnings + tail_warnings(self.tail_index)))
+        details = {**answer.details, "tail_index": self.tail_index}
+        return replace(answer, details=details, warnings=warnings)
+
+    def so_far(self, goal: Goal, refuse: bool = False) -> Answer:
+        """A bound for a goal that the walks have not reached, or else the error that says so."""
+        limit = goal.level if goal.thresholds else math.inf
+        level, bound = upper_bound(self.batches(), goal.confidence, limit)
+        output = goal.sign * level
+        reached = f"an output of {output + 0:.6g}, passed with probability {bound:.2g} or less"
+        if refuse:
+            raise JobError(f"the walks stopped at {reached}. {self._how_to_extend(goal, bound)}")
+        interval = (0.0, bound) if goal.quantity == "probability" else None
+        warning = f"The walks have reached {reached}. There is no estimate yet."
+        return Answer(None, interval, None, [warning], {"reached": output})
+
+    def _how_to_extend(self, goal: Goal, bound: float) -> str:
+        if self.goal.quantity == "mean":
+            return "A run for a mean cannot be extended that far; start one for this question."
+        if self.goal.probability is not None:
+            setting = f"goal.probability={goal.probability or float(f'{bound / _FURTHER:.0e}')!r}"
+            exact = goal.probability is not None
+        else:
+            tail, exact = Tail.of(self.batches()[0]), bool(goal.thresholds)
+            further = 2 * tail.front - tail.level_at(max(0, tail.depths[-1] - math.log(_FURTHER)))
+            threshold = goal.sign * (goal.level if exact else float(f"{further:.6g}"))
+            setting = f"goal.{'above' if goal.sign > 0 else 'below'}={threshold!r}"
+        guess = "" if exact else ", or further"
+        return f"To extend them, repeat the run's command with --set {setting}{guess}"
+
+    def samples(self) -> tuple[Floats, Floats]:
+        standing = [super().samples(), *(batch.standing() for batch in self.batches())]
+        points, outputs = zip(*standing, strict=True)
+        return np.concatenate(points), np.concatenate(outputs)
+
+    def curve(self) -> dict[str, Floats]:
+        return tail_curve(self.batches(), self.goal.confidence)

@@ -1,0 +1,125 @@
+"""The plan for probabilities and quantiles: independent batches of increasing random walks.
+
+These are Walter 2016, Algorithms 20 and 21. N walks that take M draws in all to pass a threshold
+estimate its probability by ``(1 - 1/N)^M``. They need nothing of the model but its output, and
+work in any dimension, in about ``N * steps * -log p`` calls. They fail where the output gives no
+hint of the event, such as a failure mode that looks safe until the last moment.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpc_rare.core import Progress
+from hpc_rare.estimators.quantile import quantile
+from hpc_rare.estimators.tail import Tail
+from hpc_rare.methods.base.plan import Forecast, Plan, Stages
+from hpc_rare.methods.walks.answer import WalksFindings
+from hpc_rare.methods.walks.keys import MOST_WALKS
+from hpc_rare.walks.batch import HISTORY, Aim, Batch
+from hpc_rare.walks.task import Rules
+
+_USUAL_INFLATION, _USUAL_GUIDED_MOVES = 2.5, 2.8
+"""The variance of the log of an estimate over a perfect sampler's, and the guided kernel's moves
+for each state, as on the reference problems. They serve plans and forecasts, never results."""
+_HOPELESS_COV, _FAIR_TRIAL = 0.5, 8000
+"""A quantile or mean that is this uncertain after so many walks may well be 0."""
+_MARGIN_ERRORS, _LEAST_MARGIN = 3, 0.1
+"""Walks go past a quantile by this many standard errors, so that they enclose its interval. If
+they do not, the margin is doubled and raised by the second figure."""
+_EXTRA_EVENTS = 1.25
+"""The factor by which walks that fell short of a depth are sent further."""
+
+
+class Walks(Plan):
+    """Runs the batches that the job asks for, then more of them until the goal's `cov` is met."""
+
+    findings: WalksFindings
+
+    def stages(self) -> Stages[None]:
+        self.begin(self.keys.walks, self.keys.batch_size)
+        yield from self.walk_until_precise()
+
+    def begin(self, walks: int, size: int) -> None:
+        """Plan for this many walks, rounded up to whole batches of this size."""
+        self.rules: Rules = self.keys.rules(self.findings.problem, size)
+        self.findings.count, self.findings.batch_size = math.ceil(walks / size), size
+
+    def walk_until_precise(self) -> Stages[None]:
+        findings, size = self.findings, self.rules.size
+        while True:
+            yield from self.walk()
+            cov = findings.estimate(self.goal).cov if self.goal.cov else None
+            hopeless = (cov or 0) > _HOPELESS_COV and findings.count * size >= _FAIR_TRIAL
+            wanted = self.grown(findings.count, cov, MOST_WALKS // size)
+            if wanted == findings.count or (hopeless and self.goal.quantity != "probability"):
+                return
+            findings.count = wanted
+
+    def walk(self) -> Stages[None]:
+        """Take the planned batches as far as the goal needs."""
+        goal, names = self.goal, self.findings.names()
+        if goal.probability is None:
+            yield self.aimed(names, Aim(level=goal.level))
+            return
+        depth, walks = -math.log(goal.probability), len(names) * self.rules.size
+        margin = _MARGIN_ERRORS * math.sqrt(_USUAL_INFLATION * depth / walks)
+        while True:
+            # First each batch goes by itself, and then all go as far as the furthest.
+            yield from self.deepen(names, depth + margin, self.rules)
+            level = max(Tail.of(self.tasks[name]).level_at(depth + margin) for name in names)
+            yield self.aimed(names, Aim(level=level))
+            # A resumed run may have gone further. It must decide as it did the first time.
+            found = quantile(self.findings.batches(), goal.probability, goal.confidence)
+            if found and found.interval and max(goal.sign * np.array(found.interval)) <= level:
+                return
+            margin = 2 * margin + _LEAST_MARGIN
+
+    def aimed(self, names: Sequence[str], aim: Aim, rules: Rules | None = None) -> list[Batch]:
+        return [Batch(name, rules or self.rules, self.seed, aim) for name in names]
+
+    def deepen(self, names: Sequence[str], depth: float, rules: Rules) -> Stages[None]:
+        """Walk until each batch's own estimate has fallen to exp(-depth)."""
+        events = math.ceil(depth * rules.size)
+        while names:
+            yield self.aimed(names, Aim(events=events), rules)
+            # Non-strict walks fall short, because their unsuccessful tries count as events.
+            going = [name for name in names if not self.tasks[name].gave_up]
+            names = [n for n in going if _depth_after(self.tasks[n], events) < depth]
+            events = math.ceil(_EXTRA_EVENTS * events)
+
+    def progress(self) -> Progress:
+        begun = [t for t in self.tasks.values() if isinstance(t, Batch) and t.population]
+        finished = [b.calls for b in self.findings.batches() if b.name not in self.unfinished]
+        text = f"{len(finished)} of {self.findings.count} batches"
+        if running := [batch for batch in begun if batch.name in self.unfinished]:
+            lead = max(running, key=lambda batch: batch.tally.events / batch.rules.size)
+            near = math.exp(-lead.tally.events / lead.rules.size)
+            text += f", at output {lead.rules.sign * lead.front:.4g} (p near {near:.0e})"
+        if not any(finished):
+            return Progress(None, text)
+        needed = self.findings.count * float(np.mean(finished))
+        return Progress(min(1.0, sum(batch.calls for batch in begun) / needed), text)
+
+    def forecast(self, probability: float) -> Forecast:
+        rules, batches, cov = self.rules, self.findings.count, self.goal.cov
+        depth = self.expected_depth(self.goal.probability or probability)
+        if cov is not None and self.goal.quantity == "probability":
+            batches = max(batches, math.ceil(_USUAL_INFLATION * depth / cov**2 / rules.size))
+        walks, moves = batches * rules.size, (rules.moves(1) + rules.moves(0)) / 2
+        moves = _USUAL_GUIDED_MOVES if rules.guided and rules.steps is None else moves
+        # A walk keeps its history, and one and a half states with six numbers beside each.
+        a_walk = (HISTORY.itemsize + 1) * (1 + depth) + 1.5 * 8 * (self.space.dimension + 6)
+        disk = walks * a_walk + 8e3 * batches
+        return Forecast(walks * (1 + moves * depth), disk, batches, batches * rules.moved)
+
+    def expected_depth(self, probability: float) -> float:
+        """How far the walks will go, as -log p, if the event has this probability."""
+        return -math.log(probability)
+
+
+def _depth_after(batch: Batch, events: int) -> float:
+    """The depth at a given event, which later walking does not change."""
+    level = np.partition(batch.history["level"], events - 1)[events - 1]
+    return -Tail.of(batch).log_probability(level)

@@ -1,0 +1,92 @@
+"""The page that a run's panels are drawn on. Only drawing one imports matplotlib."""
+
+import io
+import math
+import textwrap
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from hpc_rare.core import Goal
+from hpc_rare.report.result import Result
+from hpc_rare.report.text import caption
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+BLUE, RED, GREY = "#2166ac", "#c8402f", "#a0a0a0"
+
+_PANEL_WIDTH, _PANEL_HEIGHT, _CAPTION_HEIGHT, _LETTERS_A_PANEL = 4.2, 3.1, 0.9, 70
+"""Inches, and the letters of a warning that fit under one panel. Three panels fill a screen."""
+_STYLE: dict[Any, Any] = {
+    "axes.prop_cycle": f"cycler(color={[BLUE, RED]})",
+    "axes.formatter.limits": (-3, 5),
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.titlelocation": "left",
+    "axes.titleweight": "bold",
+    "font.size": 9,
+    "legend.fontsize": 8,
+}
+
+
+@dataclass
+class Page:
+    """What the panels of one figure share.
+
+    Attributes
+    ----------
+    names : list of str
+        The inputs' names, one for each coordinate.
+    order : list of int
+        The inputs' coordinates, with the most influential first.
+    """
+
+    goal: Goal
+    result: Result
+    names: list[str]
+    order: list[int]
+    _figure: Any = field(init=False)
+
+    @property
+    def threshold(self) -> float | None:
+        """The output at which the event begins, if the goal has one."""
+        if self.goal.thresholds:
+            return self.goal.sign * self.goal.level
+        return self.result.estimate if self.goal.probability else None
+
+    @property
+    def band(self) -> str:
+        """The label of a confidence band."""
+        return f"{100 * self.goal.confidence:.10g}% interval"
+
+    def panel(self, title: str, xlabel: str, ylabel: str = "") -> "Axes":
+        """Add a panel, and return its axes. It is given its place once all have been drawn."""
+        return self._figure.add_subplot(title=title, xlabel=xlabel, ylabel=ylabel)
+
+    def mark_threshold(self, line: Callable[..., object]) -> None:
+        """Draw the threshold with `line`, which is a panel's `axhline` or `axvline`."""
+        if self.threshold is not None:
+            line(self.threshold, color="black", linestyle=":", linewidth=1)
+
+    def render(self, draw: Callable[["Page"], None], kind: str) -> bytes:
+        """The file, of this kind, with the panels that `draw` adds. No display is needed."""
+        from matplotlib import figure, rc_context
+
+        with rc_context(_STYLE):
+            self._figure = sheet = figure.Figure(layout="constrained")
+            draw(self)
+            across = 2 if len(sheet.axes) in (1, 2, 4) else 3
+            down = max(1, math.ceil(len(sheet.axes) / across))
+            sheet.set_size_inches(_PANEL_WIDTH * across, _PANEL_HEIGHT * down + _CAPTION_HEIGHT)
+            grid = sheet.add_gridspec(down, across)
+            for index, axes in enumerate(sheet.axes):
+                axes.set_subplotspec(grid[index])
+                if axes.get_legend() is None:
+                    axes.legend()
+            sheet.suptitle(caption(self.result), size=11)
+            width, warnings = _LETTERS_A_PANEL * across, self.result.warnings
+            if lines := [textwrap.fill(f"Warning: {text}", width) for text in warnings]:
+                sheet.supxlabel("\n".join(lines), size=8, color=RED)
+            sheet.savefig(file := io.BytesIO(), format=kind, dpi=130)
+        return file.getvalue()
