@@ -50,6 +50,7 @@ class Keywords(TypedDict, total=False):
     # [method]
     method: str | None
     calls: int | None
+    modes: Literal["search", "trust"] | None
     walks: int | None
     batch_size: int | None
     steps: int | None

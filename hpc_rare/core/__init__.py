@@ -103,6 +103,9 @@ class Task(Protocol):
 
     Its course depends on those outputs alone, so it can be stepped in any process, saved
     between any two steps, and still end the same.
+
+    A task that visits extreme inputs sets `tolerates_crashes`. Where a crash would otherwise stop
+    the run, it is then told NaN.
     """
 
     name: str
@@ -129,6 +132,10 @@ class Task(Protocol):
 
     def restore(self, state: State) -> None:
         """Become the task of the same name that gave that snapshot."""
+
+
+def tolerates_crashes(task: Task) -> bool:
+    return getattr(task, "tolerates_crashes", False)
 
 
 class TaskSource(Protocol):

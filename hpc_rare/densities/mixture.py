@@ -48,6 +48,9 @@ other inputs are confined, they usually have more room further out."""
 _USUAL_QUANTILE, _STRAY_SHARE, _LEAST_COSINE = 0.9, 0.7, 0.15
 """A point strays if its cosine with the nearest mode is below this share of a high quantile of all
 the cosines. If that quantile is below the third number, the modes explain no point at all."""
+_DISTINCT_COSINE, _MINOR_SHARE, _VANISHING, _FEWEST_DRAWS = 0.6, 0.15, 1e-5, 10
+"""A refit keeps apart the modes whose directions have a smaller cosine, and gives each at least the
+second figure over their number as its weight. It drops one with a vanishing share or few draws."""
 _SHIFT_OVER_NOISE = 2
 """A mean is realigned if its squared shift is this many times what chance would give."""
 _POWERS = 0.8 ** np.arange(40)
@@ -132,7 +135,9 @@ class Mixture:
     components: list[Component]
 
     @classmethod
-    def fit(cls, points: Floats, weights: Floats, ess: float) -> "Mixture":
+    def fit(
+        cls, points: Floats, weights: Floats, ess: float, labels: Ints | None = None
+    ) -> "Mixture":
         """Fit a mixture, adding modes for as long as they explain more than chance would.
 
         Parameters
@@ -143,9 +148,12 @@ class Mixture:
             They must be positive, and need not sum to 1.
         ess : float
             The effective sample size: the number of independent points that these stand for.
+        labels : (n,), optional
+            Clusters to start from. By default all the points are one.
         """
         weights = weights / weights.sum()
-        best, logs = _refined(points, weights, ess, np.zeros(len(points), dtype=int), 0)
+        start = np.zeros(len(points), dtype=int) if labels is None else labels
+        best, logs = _refined(points, weights, ess, start, 0)
         chance = _LEAST_GAIN + _GAIN_PER_PARAMETER * (points.shape[1] + 2) / ess
         while len(best) < MOST_COMPONENTS:
             splits = _splits(points, weights, logs)
@@ -168,6 +176,31 @@ class Mixture:
     def modes(self) -> list[Component]:
         """The main component of each mode."""
         return self.components[:: 3 + len(_SCALES)]
+
+    def refit_weights(
+        self, points: Floats, log_weights: Floats, least_ess: float
+    ) -> tuple[Floats, Floats, float, Ints]:
+        """Prepare failing draws from this mixture for the next fit, so that it loses no mode.
+
+        The draws are sorted by the modes that point apart. Within each, the weights are tempered
+        up to `least_ess`, and a minor mode is given more than its share.
+
+        Returns
+        -------
+        points, weights, ess, labels
+            The arguments of `fit`.
+        """
+        cosines = _directions(self.modes) @ _directions(self.modes).T
+        nearest = np.argmax([mode.log_density(points) for mode in self.modes], axis=0)
+        labels = np.argmax(cosines > _DISTINCT_COSINE, axis=1)[nearest]
+        shares, counts = np.bincount(labels, special.softmax(log_weights)), np.bincount(labels)
+        kept = np.flatnonzero((shares > _VANISHING) & (counts >= min(_FEWEST_DRAWS, counts.max())))
+        weights, ess = np.zeros(len(points)), 0.0
+        for label in kept if len(kept) else [counts.argmax()]:
+            own, size = tempered(log_weights[labels == label], min(counts[label] / 3, least_ess))
+            weights[labels == label] = own * max(shares[label], _MINOR_SHARE / max(1, len(kept)))
+            ess += size
+        return points[used := weights > 0], weights[used], ess, labels[used]
 
     def strays(self, points: Floats) -> Bools:
         """Which of the ``(n, d)`` points lie much further from every mode's direction than most."""

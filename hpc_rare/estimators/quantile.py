@@ -47,7 +47,9 @@ class MeanTail:
         return bisect_left(self.levels, True, key=lambda y: self.log_probability(y) <= log_target)
 
 
-def quantile(batches: Sequence[Batch], probability: float, confidence: float) -> Answer | None:
+def quantile(
+    batches: Sequence[Batch], probability: float, confidence: float, extra: float = 0.0
+) -> Answer | None:
     """Estimate the output that is passed with this probability.
 
     Parameters
@@ -56,6 +58,8 @@ def quantile(batches: Sequence[Batch], probability: float, confidence: float) ->
     probability : float
         It is that of the tail into which the walks went.
     confidence : float
+    extra : float
+        The half width, on the log scale, of an independent error in `probability` itself.
 
     Returns
     -------
@@ -84,7 +88,8 @@ def quantile(batches: Sequence[Batch], probability: float, confidence: float) ->
         return (low, high) if sign > 0 else (-high, -low)
 
     low, high = pooled.log_interval(confidence)
-    if (ends := interval(pooled.log_mean - low, high - pooled.log_mean)) is None:
+    reach = math.hypot(pooled.log_mean - low, extra), math.hypot(high - pooled.log_mean, extra)
+    if (ends := interval(*reach)) is None:
         return None
     normal = critical_value(confidence)
     ideal = normal * math.sqrt(pooled.ideal / len(batches))

@@ -14,12 +14,14 @@ from scipy import special
 
 from hpc_rare.core import Floats
 
+_LEAST_FREEDOM = 4
+"""Fewer degrees of freedom would give a vast interval just where one large weight was drawn."""
 _DOMINANT_SHARE = 0.15
 """One weight with this share of the sum is too much for a normal approximation of the error."""
 
 
 class Weighted:
-    """An estimate from importance weights, with the attributes `log_estimate` and `cov`.
+    """An estimate from importance weights, with `log_estimate`, `cov` and `freedom`.
 
     Parameters
     ----------
@@ -38,6 +40,8 @@ class Weighted:
         seen = np.sum(self._relative**2) / count
         witnessed = np.exp(np.minimum(witness - self.log_estimate, math.log(count))).mean()
         self.cov = math.sqrt(max(0.0, max(seen, witnessed) - 1) / count)
+        # Satterthwaite's rule: a variance that a few weights carry has few degrees of freedom.
+        self.freedom = max(_LEAST_FREEDOM, float((count * seen) ** 2 / np.sum(self._relative**4)))
 
     def dominated(self) -> bool:
         """Whether one weight is a large part of the sum, and half of the sum of squares."""

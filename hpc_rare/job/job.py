@@ -1,7 +1,7 @@
 """A whole job, validated."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -84,6 +84,7 @@ class Job:
         else:
             space, inputs = read_space(tables.get("inputs"), dependence)
             problem = dependence.problem(goal, space, folder)
+        problem = replace(problem, on_failure=model.on_failure)
         method.settled(problem)
         return cls(inputs, dependence, model, goal_table, method, run, problem)
 

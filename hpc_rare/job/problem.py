@@ -17,3 +17,4 @@ class Problem:
     folder: Path
     own_kernel: Kernel | None = None
     because: str = ""
+    on_failure: str = "stop"

@@ -6,7 +6,7 @@ that the user has chosen.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -56,6 +56,20 @@ class Absent:
         raise SetupError("this job has no [model]")
 
 
+class _Excused:
+    """A simulator at extreme points, where even a value too wide for its field is only a crash."""
+
+    def __init__(self, simulator: Simulator):
+        self._simulator, self.prepare = simulator, simulator.prepare
+        self.vectorized, self.in_process = simulator.vectorized, simulator.in_process
+
+    def __call__(self, points: Floats) -> Floats | float:
+        try:
+            return self._simulator(points)
+        except SetupError as error:
+            raise Crash(str(error)) from None
+
+
 @dataclass
 class Outcome:
     """The ``(n,)`` outputs, NaN where the simulator crashed, and each crash's reason by its row."""
@@ -86,8 +100,19 @@ class Model:
     retries: int = 0
     stand_in: float | None = None
 
-    def evaluate(self, points: Floats) -> Outcome:
-        """Run the simulator at ``(n, d)`` points. Raise ModelError if the run has to stop."""
+    def evaluate(self, points: Floats, extreme: bool = False) -> Outcome:
+        """Run the simulator at ``(n, d)`` points. Raise ModelError if the run has to stop.
+
+        No crash stops it at `extreme` points, for which the simulator was perhaps never meant.
+        """
+        if not extreme:
+            return self._outcome(points)
+        with np.errstate(all="ignore"):
+            return replace(self, simulator=_Excused(self.simulator), stand_in=np.nan)._outcome(
+                points
+            )
+
+    def _outcome(self, points: Floats) -> Outcome:
         outcome = Outcome(np.empty(len(points)))
         if self.simulator.vectorized:
             self._fill(outcome, points, 0, len(points), self.retries)

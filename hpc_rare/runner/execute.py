@@ -9,7 +9,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from hpc_rare.core import JobError, Progress, RunError, State, Task
+from hpc_rare.core import JobError, Progress, State, Task
 from hpc_rare.job.job import Job
 from hpc_rare.methods.base.findings import EXISTING
 from hpc_rare.methods.base.plan import Plan
@@ -78,9 +78,11 @@ def execute(
             master = Master(plan, model, workers, journal, schedule, stop, run.usage)
             with progress() if progress else contextlib.nullcontext(lambda look: None) as show:
                 master.run(_Keeper(run, plan, master, directory, show))
-        result = run.result()
-        if out is not None and not (out / RESULT).exists():
-            durable.replace(out / RESULT, f"{as_json(result)}\n".encode())
+        text = f"{as_json(result := run.result())}\n".encode()
+        if out is not None and not (
+            (out / RESULT).exists() and (out / RESULT).read_bytes() == text
+        ):
+            durable.replace(out / RESULT, text)
         announce(result)
         return result
 
@@ -113,8 +115,6 @@ class _Directory:
         header = {key: earlier[key] for key in earlier.keys() - {"findings", "result"}}
         header |= {"digests": digests, "model_changes": earlier.get("model_changes", 0) + changed}
         self.journal.open(Run(job, {}, header | {"revision": revision}).header())
-        if self.journal.failed and job.model.on_failure == "stop":
-            raise RunError("the journal holds failed points; set model.on_failure as it was")
         if earlier:
             log.info("resuming %s after %s calls", folder, f"{earlier['calls']:,}")
         other_plan = bool(earlier) and earlier.get("revision", 1) != revision

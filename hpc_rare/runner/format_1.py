@@ -59,15 +59,24 @@ def _named(tasks: Plain, start: str, part: str = "") -> list[str]:
     return list(itertools.takewhile(lambda name: not part or len(tasks[name].get(part, ())), names))
 
 
+def _count(tasks: Plain, start: str, result: Plain | None, least: int) -> int:
+    """The batches behind the answer. An extended run may hold more, which it no longer needed."""
+    return (result and result["details"].get("batches")) or max(least, len(_named(tasks, start)))
+
+
+def _splitting(job: Plain, tasks: Plain, result: Plain | None) -> Plain:
+    return {"count": _count(tasks, "population-", result, 1)}
+
+
 def _walks(job: Plain, tasks: Plain, result: Plain | None) -> Plain:
-    size, count = job["method"]["batch_size"], len(_named(tasks, "batch-"))
+    size = job["method"]["batch_size"]
     planned = math.ceil(job["method"].get("walks", 0) / size)
-    return {"batch_size": size, "count": max(count, planned)}
+    return {"batch_size": size, "count": _count(tasks, "batch-", result, planned)}
 
 
 def _importance(job: Plain, tasks: Plain, result: Plain | None) -> Plain:
     size = tasks.get("existing-pilot", {}).get("size", job["method"]["walks"] // 2)
-    record = {"batch_size": size, "count": max(2, len(_named(tasks, "batch-")))}
+    record = {"batch_size": size, "count": _count(tasks, "batch-", result, 2)}
     if not result or "draws" not in result["details"]:
         return record
     fit, refit = _named(tasks, "fit-")[-1], _named(tasks, "refit-")[-1][: len("refit-01-")]
@@ -117,8 +126,6 @@ _RECORDS = {
     "importance": _importance,
     "lipschitz": _lipschitz,
     "monte-carlo": lambda job, tasks, result: {"draws": _named(tasks, "draws-")},
-    **dict.fromkeys(
-        ("subset", "ams"), lambda job, tasks, _: {"count": len(_named(tasks, "population-"))}
-    ),
+    **dict.fromkeys(("subset", "ams"), _splitting),
     **dict.fromkeys(("form", "sorm"), lambda job, tasks, result: {}),
 }

@@ -33,7 +33,7 @@ def check(job: Job, digests: dict[str, str], earlier: State, accept: bool) -> tu
     """
     extended = _check_same_problem(job, earlier["job"])
     before, after = earlier["job"]["model"]["on_failure"], job.model.on_failure
-    if (crashes := earlier["failed"]) and before != after:
+    if (crashes := earlier["failed"]) and before not in ("stop", after):
         _refuse("model.on_failure", before, after, f" {crashes:,} crashes are already counted.")
     free = [f"model.{key}" for key in (*_HARMLESS_MODEL_KEYS, "on_failure")]
     changes = _changes("model.", earlier["job"]["model"], job.tables()["model"])

@@ -128,7 +128,7 @@ class Run:
             cause = f"was stopped by {stop}" if stop else "is not finished"
             remedy = "Raise run.max_calls and repeat" if stop == "max_calls" else "Repeat"
             warnings.append(f"The run {cause}: {account.progress}. {remedy} its command to resume.")
-        if account.failed:
+        if account.failed and job.model.on_failure != "stop":
             warnings.append(
                 f"The model failed at {account.failed:,} points, which {job.method.crash_rule} "
                 f"{job.model.on_failure!r}. The result is only as good as that choice."

@@ -18,7 +18,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from hpc_rare.core import JobError, RunError, Task, TaskSource
+from hpc_rare.core import JobError, RunError, Task, TaskSource, tolerates_crashes
 from hpc_rare.models.model import Model
 from hpc_rare.runtime.chunks import ChunkSize
 from hpc_rare.runtime.pool import GRACE, WorkerPool
@@ -208,9 +208,9 @@ class Master:
                 if allowed < 1:
                     return
                 count = int(min(allowed, self._chunks.points_to_send(self._steps.unsent)))
-                points = self._steps.take(count)
+                points, extreme = self._steps.take(count)
                 self._calls_out += count
-                workers.submit((points, count), Worker.evaluate, points)
+                workers.submit((points, count), Worker.evaluate, points, extreme)
             elif (task := self._next_task()) is None:
                 return
             elif not task.uses_model or (self._chunks.whole_tasks and not self._budget_is_short):
@@ -257,7 +257,8 @@ class Master:
 
         for point, reason in reply.crashes:
             self.journal.add(point[None], np.array([np.nan]))
-            self.journal.note_crash(f"{self._model.describe(point)}\n{reason}")
+            text = f"{self._model.describe(point)}\n{reason}"
+            self.journal.note_crash(text, announce=self._model.stand_in is not None)
         if reply.outputs is not None:
             self.journal.add(points, reply.outputs)
             self._finish(self._steps.fill(points, reply.outputs))
@@ -267,7 +268,10 @@ class Master:
 
     def _finish(self, steps: list[Step]) -> None:
         for step in steps:
-            step.task.tell(self._model.completed(step.outputs))
+            outputs = self._model.completed(step.outputs)
+            if np.isnan(outputs).any() and not tolerates_crashes(step.task):
+                raise RunError("the journal holds failed points; set model.on_failure as it was")
+            step.task.tell(outputs)
             self._take_back(step.task, len(step.outputs))
 
     def _take_back(self, task: Task, calls: int) -> None:

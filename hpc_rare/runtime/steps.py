@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_rare.core import Floats, Task
+from hpc_rare.core import Floats, Task, tolerates_crashes
 from hpc_rare.storage.journal import keys_of
 
 _POINTS_LOOKED_UP = 16
@@ -44,7 +44,7 @@ class OpenSteps:
 
     def __init__(self, known: Mapping[bytes, float]):
         self._known = known
-        self._unsent: deque[Floats] = deque()
+        self._unsent: deque[tuple[Floats, bool]] = deque()
         self._waiting: dict[bytes, list[tuple[Step, int]]] = {}
         self.answered = 0
 
@@ -66,7 +66,7 @@ class OpenSteps:
                 step.outputs[row] = self._known[key]
                 continue
             if key not in self._waiting:
-                self._unsent.append(point)
+                self._unsent.append((point, tolerates_crashes(task)))
             self._waiting.setdefault(key, []).append((step, row))
             step.missing += 1
         if not step.missing:
@@ -74,9 +74,10 @@ class OpenSteps:
         self.answered += len(points) - step.missing
         return []
 
-    def take(self, count: int) -> Floats:
-        """Remove the next points from the queue and return them, ``(count, d)``."""
-        return np.array([self._unsent.popleft() for _ in range(count)])
+    def take(self, count: int) -> tuple[Floats, bool]:
+        """Remove the next points from the queue, ``(count, d)``, and say if they may all crash."""
+        points, extreme = zip(*(self._unsent.popleft() for _ in range(count)), strict=True)
+        return np.array(points), all(extreme)
 
     def fill(self, points: Floats, outputs: Floats) -> list[Step]:
         """Take ``(n,)`` outputs at ``(n, d)`` points, and return the steps that they complete."""

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from hpc_rare.core import Floats, JobError, RunError, Task
+from hpc_rare.core import Floats, JobError, RunError, Task, tolerates_crashes
 from hpc_rare.models.model import Model
 from hpc_rare.runtime.stop import Interrupted, Stop
 
@@ -81,9 +81,9 @@ class Worker:
             threadpool_limits(1)  # After loading, so that the model's own libraries obey too.
             self._prepared = True
 
-    def evaluate(self, reply: Reply, points: Floats) -> None:
-        """Evaluate the model at ``(n, d)`` points."""
-        reply.outputs = self._call(reply, points)
+    def evaluate(self, reply: Reply, points: Floats, extreme: bool = False) -> None:
+        """Evaluate the model at ``(n, d)`` points. No crash at `extreme` ones stops the run."""
+        reply.outputs = self._call(reply, points, extreme)
 
     def advance(self, reply: Reply, task: Task, seconds: float, max_calls: float) -> None:
         """Step a task until it is done, `seconds` have passed, or it would exceed `max_calls`."""
@@ -95,15 +95,15 @@ class Worker:
             points = task.ask()
             if reply.calls + len(points) > max_calls:
                 return
-            task.tell(self._model.completed(self._call(reply, points)))
+            task.tell(self._model.completed(self._call(reply, points, tolerates_crashes(task))))
 
-    def _call(self, reply: Reply, points: Floats) -> Floats:
+    def _call(self, reply: Reply, points: Floats, extreme: bool) -> Floats:
         self.prepare(reply)
         if not len(points):
             return np.empty(0)
         began = time.perf_counter()
         try:
-            outcome = self._stop.guard(self._model.evaluate, points)
+            outcome = self._stop.guard(self._model.evaluate, points, extreme)
         finally:
             reply.model_seconds += time.perf_counter() - began
         reply.calls += len(points)

@@ -3,6 +3,8 @@
 HDF5 files do not survive being killed while they are changed, so none ever is: each is built in
 memory and replaces the last. So that this does not grow with the run, finished tasks move out
 to segments, which are written once. HDF5 is handed open files, and so takes no locks.
+
+A task is kept in the group `tasks`, unless its name begins with another group and a slash.
 """
 
 import io
@@ -136,9 +138,10 @@ class Checkpoint:
             file.attrs["format_version"] = FORMAT_VERSION
             file["header"] = np.bytes_(text)
             file["header"].attrs["crc32"] = zlib.crc32(text)
-            group = file.create_group("tasks")
+            file.create_group("tasks")
             for name, state in tasks.items():
-                _store(group.create_group(name), {**state, "crc32": _checksum(state)})
+                path_in_file = name if "/" in name else f"tasks/{name}"
+                _store(file.create_group(path_in_file), {**state, "crc32": _checksum(state)})
         durable.replace(path, image.getbuffer())
 
 
@@ -157,7 +160,8 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, State]]:
             text = bytes(file["header"][()])
             if zlib.crc32(text) != file["header"].attrs["crc32"]:
                 raise ValueError("its header fails its checksum")
-            tasks = {name: _fetch(group) for name, group in file["tasks"].items()}
+            paths = [f"{top}/{name}" for top in file.keys() - {"header"} for name in file[top]]
+            tasks = {inner.removeprefix("tasks/"): _fetch(file[inner]) for inner in sorted(paths)}
         for name, state in tasks.items():
             if state.pop("crc32") != _checksum(state):
                 raise ValueError(f"{name} fails its checksum")

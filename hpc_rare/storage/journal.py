@@ -141,9 +141,9 @@ class Journal:
                 raise
         self._unsynced_since = self._unsynced_since or time.monotonic()
 
-    def note_crash(self, text: str) -> None:
-        """Tell the user of a crash that has just been added. `text` gives its point and reason."""
-        if self.failed <= _MOST_CRASHES_SHOWN:
+    def note_crash(self, text: str, announce: bool) -> None:
+        """Log a crash that has just been added. `text` gives its point and its reason."""
+        if announce and self.failed <= _MOST_CRASHES_SHOWN:
             log.warning("going on after a crash at %s", text)
         if self._folder is not None and self.failed <= _MOST_CRASHES_LOGGED:
             path = self._folder / CRASH_LOG

@@ -92,12 +92,15 @@ class SurrogateEstimate:
     plug_in : bool
         Whether to report the probability that the surrogate's mean fails, in place of the
         posterior median.
+    widens : bool
+        Whether the interval allows for crashes. It need not if they are estimated by themselves.
     """
 
     surrogate: Surrogate
     populations: list[Candidates]
     drift: float
     plug_in: bool = False
+    widens: bool = True
 
     @cached_property
     def sample(self) -> Sample:
@@ -220,7 +223,7 @@ class SurrogateEstimate:
             The same estimate. Its interval and `cov` also allow for those regions being on the
             side where their crashes count.
         """
-        if np.isfinite(self.surrogate.known.levels).all():
+        if not self.widens or np.isfinite(self.surrogate.known.levels).all():
             return answer
         assert answer.estimate is not None and answer.interval and answer.cov is not None
         # Such a region likely ends halfway to the simulations that succeeded, but may reach them.

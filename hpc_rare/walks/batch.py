@@ -32,6 +32,9 @@ HISTORY = np.dtype([("level", "f8"), ("tie", "f4"), ("walk", "i4"), ("parent", "
 _FLAT_SHARE, _MOST_EXTRA_MOVES = 0.9, 32
 """When this share of the walks stand on one level, the output has a wide step there. Chains are
 then made longer, by at most the second number as a factor, which bounds the cost of the search."""
+_STALLED_SHARE, _STALLED_DEPTH = 0.995, 1.0
+"""Walks have stalled if this share of them still stand on one level after so many events each.
+Fewer than one draw in 500 then leaves that level, and blind search has become too dear."""
 _MOST_DRAWS = 100_000
 """A user's sampler that falls short this many times in a row is taken to be wrong."""
 _FEW_CHAINS, _INDEPENDENCE_STEPS = 20, 2
@@ -41,10 +44,14 @@ mix well, a chain needs only the second number of them."""
 
 @dataclass(frozen=True)
 class Aim:
-    """A batch stops when all its walks are above `level`, or `events` events lie below them all."""
+    """A batch stops when all its walks are above `level`, or `events` events lie below them all.
+
+    One that is `impatient` also stops once it has stalled on a flat output.
+    """
 
     level: float = math.inf
     events: float = math.inf
+    impatient: bool = False
 
 
 @dataclass
@@ -60,6 +67,8 @@ class Tally(Counts):
     """The effective number of independent draws among `flat_moves`."""
     extinct: bool = False
     """Whether strict walks all stand on one level, so that there is no state to copy."""
+    stalled: bool = False
+    """Whether the walks have ever stood on a step of the output that hardly any of them left."""
 
 
 class Batch(ChainTask):
@@ -101,6 +110,8 @@ class Batch(ChainTask):
 
     @property
     def done(self) -> bool:
+        if self.aim.impatient and self.tally.stalled:
+            return True
         if self._chains is not None or self.population is None:
             return False
         if self.front > self.aim.level or self.gave_up:
@@ -135,9 +146,13 @@ class Batch(ChainTask):
 
     def standing(self) -> tuple[Floats, Floats]:
         """The points on which the walks stand, in physical units, ``(N, d)``, and their outputs."""
+        points = self.rules.kernel.to_physical(self.standing_states())
+        return points, self.rules.sign * self.standing_levels()
+
+    def standing_levels(self) -> Floats:
+        """The levels of the same points, which rise."""
         assert self.population is not None
-        levels = self.population.rank.real[self.population.walk >= 0]
-        return self.rules.kernel.to_physical(self.standing_states()), self.rules.sign * levels
+        return self.population.rank.real[self.population.walk >= 0]
 
     def standing_states(self) -> Floats:
         """The same points, in the kernel's space."""
@@ -230,6 +245,9 @@ class Batch(ChainTask):
 
     def _note_front(self, population: Population) -> None:
         self.front = float(population.rank[0].real)
+        if population.rank[0].imag > _STALLED_DEPTH and self.front <= self.aim.level:
+            levels = self.standing_levels()
+            self.tally.stalled |= bool(levels[int(_STALLED_SHARE * len(levels))] == self.front)
         if self.rules.ties == "strict":
             top = population.rank.real[population.walk >= 0][-1]
             self.tally.extinct = bool(top == self.front)

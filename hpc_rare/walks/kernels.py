@@ -133,6 +133,16 @@ class Guided(Gaussian):
     name = "guided"
 
 
+@dataclass(frozen=True)
+class Seeded(Gaussian):
+    """The same move, for walks that start from among given `seeds`, ``(n, d)``, above a level."""
+
+    seeds: Floats
+
+    def draw(self, rng: np.random.Generator, count: int) -> Floats:
+        return rng.choice(self.seeds, count)
+
+
 class Metropolis(Kernel):
     """A random walk of all the inputs together (Walter 2016, Algorithm 16). For few inputs."""
 

@@ -106,7 +106,7 @@ def test_the_interval_covers_a_failing_region_that_counts_as_the_event(method):
     keys = {**KEYS, "method": method, "calls": 48, "points": 9}
     result = hpc_rare.probability(g, 2, above=4, on_failure="event", **keys)
     assert_covers(result, special.ndtr([-3, -4]).sum())
-    assert result.cov > 1
+    assert result.cov > 1 if method == "meta-is" else result.cov < 0.1
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,16 @@ from tests.methods.toy import TOY
 NORMALS = {"x": {"distribution": "normal", "mean": 0, "std": 1, "size": 2}}
 UNIFORMS = {"x": {"distribution": "uniform", "lower": 0, "upper": 1, "size": 2}}
 SMALL = {"walks": 120, "batch_size": 40}
+
+
+def total(x):
+    return np.round(x.sum(axis=1), 9)
+
+
+def yes_or_no(x):
+    return 1.0 * (x[:, 0] > 4.3)
+
+
 JOBS = {
     "walks": ({"above": [2, 3], "cov": 0.15}, SMALL),
     "strict": ({"above": 3}, {**SMALL, "ties": "strict", "kernel": "gibbs"}),
@@ -41,6 +51,15 @@ JOBS = {
     "form": ({"above": 4}, {"name": "form"}),
     "sorm": ({"above": 4}, {"name": "sorm"}),
     "lipschitz": ({"above": 1.5}, {"name": "lipschitz", "constant": 2, "calls": 200}, UNIFORMS),
+    "repaired": ({"above": 0.5}, {"walks": 400, "batch_size": 200}, NORMALS, yes_or_no),
+    "repaired pilot": ({"above": 0.5}, {"name": "importance", "calls": 30_000}, NORMALS, yes_or_no),
+    "repaired quantile": (
+        {"quantity": "quantile", "probability": 1e-5},
+        {"walks": 400, "batch_size": 200},
+        NORMALS,
+        lambda x: np.maximum(100 * (x[:, 0] - 3.8), x[:, 1] - 5),
+    ),
+    "probed": ({"above": 4}, {"name": "bmp", "calls": 40, "points": 13, "walks": 100}),
     "budget": ({"quantity": "mean"}, {"calls": 3000, "batch_size": 6}),
 }
 
@@ -52,10 +71,11 @@ def with_the_toy(monkeypatch):
 
 def job_for(name, seed):
     """A method without a small job of its own above runs at its defaults."""
-    goal, method, *inputs = JOBS.get(name, ({"above": 2}, {"name": name}))
-    tables = {"inputs": inputs[0] if inputs else NORMALS, "model": {"python": "a:b"}}
+    goal, method, *more = JOBS.get(name, ({"above": 2}, {"name": name}))
+    inputs, g = (*more, *(NORMALS, total)[len(more) :])
+    tables = {"inputs": inputs, "model": {"python": "a:b"}}
     tables |= {"goal": goal, "method": method, "run": {"seed": seed}}
-    return resume.settle(Job.read(tables, Path(), method_tables()), {})
+    return resume.settle(Job.read(tables, Path(), method_tables()), {}), g
 
 
 def start(job, saved):
@@ -76,7 +96,7 @@ def read_back(job, plan):
     return findings
 
 
-def drive(job, rng=None):
+def drive(job, g, rng=None):
     """Run a method by hand: in order, or shuffled and now and then saved and loaded."""
     plan, out = start(job, {}), []
     while not plan.done:
@@ -88,7 +108,7 @@ def drive(job, rng=None):
         for _ in range(rng.randint(1, 30) if rng else 10**9):
             if task.done:
                 break
-            task.tell(np.round(task.ask().sum(axis=1), 9))
+            task.tell(g(task.ask()) if task.uses_model else np.empty(0))
         plan.tell(task)
         out += [task] * (not task.done)
         if rng and rng.random() < 0.2:
@@ -103,8 +123,8 @@ def drive(job, rng=None):
 @pytest.mark.parametrize("name", {**JOBS, **METHODS, "toy": TOY})
 @pytest.mark.parametrize("seed", [1, 2])
 def test_order_restarts_and_storage_change_nothing(name, seed):
-    job = job_for(name, seed)
-    plans = drive(job), drive(job, random.Random(seed))
+    job, g = job_for(name, seed)
+    plans = drive(job, g), drive(job, g, random.Random(seed))
     answer = plans[0].findings.answer(job.goal)
     assert answer.estimate is not None
     assert plans[1].findings.answer(job.goal) == answer == read_back(job, plans[0]).answer(job.goal)

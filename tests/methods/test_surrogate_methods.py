@@ -30,7 +30,7 @@ def assert_covers(result, value):
 @pytest.mark.parametrize("above", [2.5, 5], ids=["population", "walks"])
 def test_ak_mcs_stops_by_its_own_rule(above):
     result = estimate("ak-mcs", above=above, points=6)
-    assert (result.calls < 80, result.warnings) == (True, [])
+    assert (result.calls < 100, result.warnings) == (True, [])
     assert_covers(result, truth(above))
     assert result.cov < 0.03
 

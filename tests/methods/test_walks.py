@@ -94,7 +94,7 @@ def test_an_impossible_event_ends_with_a_bound(g):
 
 
 def test_the_bound_holds_where_a_flat_output_hides_the_event():
-    result = estimate(lambda x: x[:, 0] > 5.5, above=0.5, walks=200)
+    result = estimate(lambda x: x[:, 0] > 5.5, above=0.5, walks=200, modes="trust")
     assert result.estimate is None
     assert result.interval[1] > special.ndtr(-5.5)
 

@@ -53,9 +53,9 @@ def no_plans(monkeypatch):
 def evaluated(monkeypatch):
     points, evaluate = [], Model.evaluate
 
-    def counting(model, batch):
+    def counting(model, batch, *extreme):
         points.extend(batch[:, 0].tolist())
-        return evaluate(model, batch)
+        return evaluate(model, batch, *extreme)
 
     monkeypatch.setattr(Model, "evaluate", counting)
     return points

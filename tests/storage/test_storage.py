@@ -41,14 +41,14 @@ def test_h5py_alone_gives_the_estimate(tmp_path):
 
 def test_finished_batches_are_written_once(tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoint, "_SEGMENT_BYTES", 100_000)
-    run(tmp_path)
+    run(tmp_path, modes="trust")
     segments = {path: path.stat().st_mtime_ns for path in tmp_path.glob("segments/*")}
     assert len(segments) > 1
-    more = run(tmp_path, walks=1600)
+    more = run(tmp_path, walks=1600, modes="trust")
     assert all(path.stat().st_mtime_ns == written for path, written in segments.items())
     assert hpc_rare.load(tmp_path) == more
 
-    further = run(tmp_path, walks=1600, above=3.5)
+    further = run(tmp_path, walks=1600, above=3.5, modes="trust")
     assert not any(path.exists() for path in segments)
     assert hpc_rare.load(tmp_path) == further
 

@@ -10,7 +10,10 @@ from hpc_rare.core import Floats, State
 
 @dataclass
 class Evaluation:
-    """Evaluates ``(n, d)`` points in physical units, once. `note` is saved with it."""
+    """Evaluates ``(n, d)`` points in physical units, once. `note` is saved with it.
+
+    A note with the key "extreme" marks points at which a crash does not stop the run.
+    """
 
     name: str
     points: Floats
@@ -18,6 +21,10 @@ class Evaluation:
     outputs: Floats | None = None
 
     uses_model = True
+
+    @property
+    def tolerates_crashes(self) -> bool:
+        return "extreme" in self.note
 
     @property
     def calls(self) -> int:

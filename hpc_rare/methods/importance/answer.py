@@ -12,17 +12,20 @@ import numpy as np
 from scipy import special
 
 from hpc_rare.core import Answer, Floats, Goal
-from hpc_rare.core.streams import resample, stream
+from hpc_rare.core.streams import stream
 from hpc_rare.densities.mixture import Mixture
-from hpc_rare.estimators.intervals import critical_value
+from hpc_rare.estimators.intervals import critical_value, lognormal_interval
 from hpc_rare.estimators.probability import probability
 from hpc_rare.estimators.weights import Weighted
 from hpc_rare.methods.base.findings import FAILURE_SAMPLE, Findings
 from hpc_rare.methods.walks.answer import WalksFindings
+from hpc_rare.modes.repair import Repair, Sample
 
-_UNSEEN = 1.5
-"""A mode of share m escapes the pilot with a chance of about exp(-m * ancestors), so one of this
-share over the ancestors escapes about one pilot in four."""
+_FOUND = "normal", "outputs", "log_weights"
+_UNCOVERED = 1000.0
+"""A state is not covered if it strays, with a weight this many times the probability."""
+_SEARCH_ERROR = 1.5
+"""The share that the proposal does not cover may be larger by this many times its estimate."""
 
 
 @dataclass
@@ -56,11 +59,37 @@ class ImportanceFindings(WalksFindings):
         return Mixture.from_state(self.state(self.fit)["result"])
 
     def pilot(self) -> Answer:
+        """The estimate of the walks, or its repair."""
+        if (repair := self.repair()) is not None:
+            return self.repaired_answer(repair)
         return probability(self.batches(), self.goal.level, self.goal.confidence)
 
     def pilot_states(self) -> Floats:
-        """Where the walks stand, in standard normal space, ``(walks, d)``."""
+        """The failure states behind that estimate, in standard normal space, ``(n, d)``."""
+        if (repair := self.repair()) is not None:
+            return self.repaired_sample(repair).states
         return np.concatenate([batch.standing_states() for batch in self.batches()])
+
+    def uncovered(self) -> tuple[Floats, float]:
+        """What the proposal would hardly ever draw.
+
+        Returns
+        -------
+        states : (n, d)
+            Those of the walks' states and of the search's.
+        share : float
+            Their part of the probability: the larger of the two opinions.
+        """
+        proposal, estimate = self.proposal(), self.pilot().estimate or 1
+        searched = [Sample.of(each) for each in self.particles(self.searches + self.populations)]
+        sources = self.climb(self.goal.level)[1], searched
+        samples = [Sample.averaged(source) for source in sources if source]
+        states = np.concatenate([sample.states for sample in samples])
+        missed = proposal.log_weights(states) > math.log(_UNCOVERED * estimate)
+        missed &= proposal.strays(states)
+        parts = np.split(missed, [len(samples[0].states)])
+        masses = [sample.masses @ part for sample, part in zip(samples, parts, strict=False)]
+        return states[missed], min(1.0, float(max(masses)) / estimate)
 
     def found(self, names: list[str], key: str) -> Floats:
         """The `normal` points, the `outputs` or the `log_weights` of the failures among draws."""
@@ -76,10 +105,13 @@ class ImportanceFindings(WalksFindings):
         if not len(self.found(names, "log_weights")):
             return Answer()
         found, pilot = self.weighted(names), self.pilot()
-        unseen = _UNSEEN / max(1, pilot.details["ancestors"])
-        half = critical_value(self.goal.confidence) * found.cov
-        estimate = min(1.0, math.exp(found.log_estimate))
-        interval = estimate * math.exp(-half), min(1.0, estimate * math.exp(half + unseen))
+        sampled, missed = min(1.0, math.exp(found.log_estimate)), self.uncovered()[1]
+        half = critical_value(self.goal.confidence, found.freedom) * found.cov
+        low, high = lognormal_interval(sampled, half)
+        # What the proposal does not cover is added from the pilot and the search, roughly.
+        estimate, unseen = min(1.0, sampled * (1 + missed)), _SEARCH_ERROR * missed
+        interval = low, min(1.0, sampled * (1 + missed + math.hypot(high / sampled - 1, unseen)))
+        cov = math.hypot(found.cov, unseen / 2)
         details = {
             "answered_by": "a repaired proposal" if self.repaired else "the first proposal",
             "pilot_estimate": pilot.estimate,
@@ -88,26 +120,37 @@ class ImportanceFindings(WalksFindings):
             "draws": found.count,
             "unseen_allowance": unseen,
         }
-        return Answer(estimate, interval, found.cov, self.missed(found.cov), details)
+        return Answer(estimate, interval, cov, self.missed(cov), details)
 
     def answer(self, goal: Goal) -> Answer:
         if (own := self.is_own(goal)) and self.sampled:
-            return self.answer_from(self.final)
-        if own and self.done and len(self.ready(goal)) < self.count:
+            return self.with_search(self.answer_from(self.final), self.repair())
+        if own and self.done and len(self.ready(goal)) < self.count and not self.repair():
             return self.so_far(goal).warned("The calls ran out in the pilot. Raise method.calls.")
         answer = super().answer(goal)
         answer = replace(answer, details={"answered_by": "walks", **answer.details})
         note = f"Importance sampling was given up, as {self.objection}. This is the walks' result."
         return answer.warned(note) if own and self.objection else answer
 
+    def _refit_sample(self, rows: slice = slice(None)) -> Sample:
+        normal, outputs, logs = (self.found(self.refit, key)[rows] for key in _FOUND)
+        sample = Sample(normal, self.goal.sign * outputs, special.softmax(logs))
+        return sample.resampled(FAILURE_SAMPLE, stream(0, "failures"))
+
+    def failure_halves(self, repair: Repair | None) -> list[Floats]:
+        if not self.sampled:
+            return super().failure_halves(repair)
+        return [self._refit_sample(slice(first, None, 2)).states for first in (0, 1)]
+
+    def refits_modes(self, repair: Repair | None) -> bool:
+        return self.sampled or repair is not None
+
     def failures(self, level: float) -> tuple[Floats, Floats]:
         """The last refit's draws, resampled: the pilot is too small to weigh the modes."""
         if not self.sampled or level != self.goal.level:
             return super().failures(level)
-        chances = special.softmax(self.found(self.refit, "log_weights"))
-        rows = resample(chances, FAILURE_SAMPLE, stream(0, "failures"))
-        normal, outputs = (self.found(self.refit, key)[rows] for key in ("normal", "outputs"))
-        return self.space.to_physical(normal), outputs
+        states, levels, _ = self._refit_sample()
+        return self.space.to_physical(states), self.goal.sign * levels
 
 
 @dataclass

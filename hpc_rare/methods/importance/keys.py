@@ -7,6 +7,7 @@ from pydantic import Field
 from hpc_rare.job.fields import Text, Whole
 from hpc_rare.job.method import MethodTable
 from hpc_rare.job.problem import Problem
+from hpc_rare.methods.base.keys import SearchTable
 from hpc_rare.walks.kernels import Guided
 from hpc_rare.walks.task import Rules
 
@@ -16,7 +17,7 @@ _CALLS_A_WALK, _FEWEST_WALKS, _MOST_WALKS = 200, 200, 4000
 """A pilot takes about a fifth of the budget. Fewer walks lose modes, and more find no others."""
 
 
-class ImportanceTable(MethodTable):
+class ImportanceTable(SearchTable):
     calls: Annotated[Whole, Field(ge=2000, le=10**9)] | None = None
     walks: Annotated[Whole, Field(ge=100, le=10**6)] | None = None
     steps: Annotated[Whole, Field(ge=1, le=10_000)] | None = None
@@ -29,7 +30,7 @@ class ImportanceTable(MethodTable):
         self.check_one_probability(problem)
         self.check_inputs(problem, 2000)
         usual = min(_MOST_WALKS, max(_FEWEST_WALKS, (self.calls or _USUAL_CALLS) // _CALLS_A_WALK))
-        return self.model_copy(update={"walks": self.walks or usual})
+        return super().settled(problem).model_copy(update={"walks": self.walks or usual})
 
     def budget(self, problem: Problem) -> int:
         return self.calls or (10**7 if problem.goal.cov else _USUAL_CALLS)

@@ -11,13 +11,15 @@ a witness. If that objects, or the weights misbehave, the rest of the budget goe
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from hpc_rare.core import Floats, Progress, State
+from hpc_rare.core import Floats, Ints, Progress, State
 from hpc_rare.densities.mixture import Mixture, tempered
 from hpc_rare.methods.base.findings import EXISTING
 from hpc_rare.methods.base.plan import Forecast, Method, Stages
+from hpc_rare.methods.base.searching import FEWEST_POPULATIONS, search_calls
 from hpc_rare.methods.base.tasks import Computation
 from hpc_rare.methods.importance import panels
 from hpc_rare.methods.importance.answer import ImportanceFindings
@@ -39,9 +41,17 @@ _MOST_REFITS, _USABLE, _SMALL_GAIN = 6, 0.02, 1.25
 _FEWEST_FAILURES, _LEAST_EFFECTIVE, _MANY_INPUTS = 30, 100, 30
 """No fit or estimate is made from fewer failures. Weights are tempered up to this effective sample
 size, plus two for each input. With many inputs, the first fit's means are mostly noise."""
-_UNCOVERED, _FEW_MODES = 1000.0, 4
-"""A state is not covered if it strays, with a weight this many times the probability. A proposal
-with more modes than these suggests that there are others still."""
+_NEGLIGIBLE, _TOLERABLE = 1e-3, 0.05
+"""Shares of the probability that the proposal does not cover. Above the first it is repaired. If
+more than the second remains, sampling is given up; less only widens the interval."""
+_FEW_MODES = 4
+"""A proposal with more modes than these suggests that there are others still."""
+_SEARCH_SHARE, _REPAIR_SHARE, _MOST_PARTICLES, _USUAL_DEPTH = 0.1, 0.35, 400, 16.0
+"""The shares of the budget for the search, and for a repair of the pilot. A large budget is better
+spent on the final draws. Without an estimate, -log p is guessed to be the last figure."""
+_COST_MARGIN, _MOST_POPULATIONS = 1.25, 12
+"""A population of a repair costs up to this many times what the search did. A pilot needs no more
+than so many of them."""
 _FIRST_DRAWS, _DRAWS_TO_JUDGE = 5000, 20_000
 """The weights are first checked after so many draws. One of them may dominate until the second."""
 _LEAST_GAIN, _HARMLESS_VARIANCE, _AT_ODDS = 3, 10, 4.5
@@ -56,6 +66,7 @@ class Importance(Walks):
     """Stops when the budget is spent, or at the goal's `cov`."""
 
     findings: ImportanceFindings
+    needs_minor_modes = True
 
     def stages(self) -> Stages[None]:
         findings, self._fits = self.findings, 0
@@ -63,6 +74,12 @@ class Importance(Walks):
         self.begin(max(2, pilot["count"]) * pilot["size"], pilot["size"])
         self._budget, self._refitted = self.keys.budget(findings.problem), 0
         findings.objection = yield from self._sample()
+        if findings.objection and findings.repair():
+            count = len(findings.populations)
+            yield from self.repair_until_precise(
+                count if self.goal.cov else self._affordable(), self._affordable()
+            )
+            return
         while findings.objection and self._reached():
             # A batch can cost a little more than any before it, and the budget must hold.
             most = (count := findings.count) + int(self._left() / (1.03 * self._batch_cost()))
@@ -76,8 +93,28 @@ class Importance(Walks):
         return all(batch.front > self.goal.level for batch in self.findings.batches())
 
     def _left(self) -> int:
-        names = *self.findings.names(), *self.findings.final
+        findings = self.findings
+        names = *findings.names(), *findings.searches, *findings.populations, *findings.final
         return self._budget - self._refitted - sum(self.tasks[name].calls for name in names)
+
+    def _affordable(self, share: float = 1.0) -> int:
+        """The populations that a repair can have, if it gets this share of the remaining calls."""
+        cost = _COST_MARGIN * max(self.tasks[name].calls for name in self.findings.searches)
+        return len(self.findings.populations) + int(share * self._left() / cost)
+
+    def _search_and_repair_pilot(self) -> Stages[None]:
+        batches = self.findings.batches()
+        stalled = any(batch.tally.stalled for batch in batches)
+        if not (stalled or self._reached()):
+            return
+        estimate = None if stalled else self.findings.pilot().estimate
+        depth = max(1.0, -math.log(estimate)) if estimate else _USUAL_DEPTH
+        calls, most = len(batches[:2]) * self._batch_cost(), self._left() / FEWEST_POPULATIONS
+        size = min(_MOST_PARTICLES, int(_SEARCH_SHARE * self._budget / search_calls(1, depth)))
+        size *= search_calls(size, depth) < most
+        objected = yield from self.search(self.goal.level, calls, size, 1, stalled, most_calls=most)
+        if objected and (count := min(_MOST_POPULATIONS, self._affordable(_REPAIR_SHARE))):
+            yield from self.repair(max(count, 2))
 
     def _batch_cost(self) -> int:
         """The most calls that a batch has taken, whichever run paid for them."""
@@ -86,42 +123,54 @@ class Importance(Walks):
     def _sample(self) -> Objection:
         findings, size = self.findings, self.rules.size
         affordable = (self._budget / findings.count - size) / self.rules.moves(0)
-        yield self.aimed(findings.names(), Aim(self.goal.level, affordable - size))
-        if not self._reached():
-            return "the pilot did not reach the event"
+        aim = Aim(self.goal.level, affordable - size)
+        yield self.aimed(findings.names(), replace(aim, impatient=self.searches))
+        if self.searches:
+            yield from self._search_and_repair_pilot()
+        if not findings.repair():
+            yield self.aimed(findings.names(), aim)
+            if not self._reached():
+                return "the pilot did not reach the event"
         if findings.pilot().estimate is None:
             return "the probability is too small"
         states = findings.pilot_states()
         states = states[:: 1 + len(states) // _MOST_STATES]
-        if objection := (yield from self._refine(states, states[:0])):
+        first = _fit, states, np.ones(len(states)), len(states) / _RELATED_STATES
+        if objection := (yield from self._refine(first)):
             return objection
-        if len(uncovered := self._uncovered()):
+        missed, share = findings.uncovered()
+        if share > _NEGLIGIBLE:
             findings.repaired = True
-            if objection := (yield from self._refine(states, uncovered)):
+            if objection := (yield from self._refine(self._repair(missed))):
                 return objection
 
-        if findings.repaired or len(findings.proposal().modes) > _FEW_MODES:
+        doubtful = findings.repaired or len(findings.proposal().modes) > _FEW_MODES
+        if doubtful and not findings.populations and findings.uncovered()[1] <= _TOLERABLE:
             if self._left() < 1.2 * self._batch_cost():
                 return "the calls did not suffice to check that the proposal has every mode"
             findings.count += 1
             yield from self.walk()
-            if findings.batches()[-1].gave_up or len(self._uncovered()):
-                return "the proposal missed part of the failure domain"
+        if findings.uncovered()[1] > _TOLERABLE or not (findings.populations or self._reached()):
+            return "the proposal missed part of the failure domain"
         return (yield from self._finish())
 
-    def _uncovered(self) -> Floats:
-        """The walks' states that the proposal would hardly ever draw."""
-        proposal, states = self.findings.proposal(), self.findings.pilot_states()
-        bar = math.log(_UNCOVERED * (self.findings.pilot().estimate or 1))
-        return states[(proposal.log_weights(states) > bar) & proposal.strays(states)]
+    def _refit(self) -> tuple[Floats, Floats, float, Ints]:
+        """The latest draws, prepared for a fit."""
+        findings, least = self.findings, _LEAST_EFFECTIVE + 2 * self.space.dimension
+        points, logs = (findings.found(findings.refit, key) for key in ("normal", "log_weights"))
+        return findings.proposal().refit_weights(points, logs, least)
 
-    def _refine(self, states: Floats, missed: Floats) -> Objection:
-        """Fit to the pilot's states, then to weighted draws until they stop getting better."""
+    def _repair(self, missed: Floats) -> tuple:
+        """The fit to the latest draws and, as a further cluster, to the states that they missed."""
+        points, weights, ess, labels = self._refit()
+        weights = np.append(weights, np.full(len(missed), _MISSED_SHARE / len(missed)))
+        labels = np.append(labels, np.full(len(missed), labels.max() + 1))
+        return _fit, np.concatenate([points, missed]), weights, ess, labels
+
+    def _refine(self, work: tuple) -> Objection:
+        """Make this fit, and then refit to weighted draws until they stop getting better."""
         findings, dimension, efficiency, settled = self.findings, self.space.dimension, 0.0, False
         size = max(min(_DRAWS_A_WALK * self.rules.size, _MOST_DRAWS), _DRAWS_AN_INPUT * dimension)
-        boost = max(1, _MISSED_SHARE * len(states) / max(1, len(missed)))
-        weights = np.append(np.ones(len(states)), np.full(len(missed), boost))
-        work: tuple = _fit, np.concatenate([states, missed]), weights, len(states) / _RELATED_STATES
         for refit in range(_MOST_REFITS + 1):
             self._fits += 1
             yield [fit := Computation(f"fit-{self._fits:02d}", *work)]
@@ -133,15 +182,13 @@ class Importance(Walks):
                 return "too few calls were left after the pilot"
             findings.refit = yield from self._draw("refit", size, size)
             self._refitted += sum(self.tasks[name].calls for name in findings.refit)
-            points, logs = (findings.found(findings.refit, k) for k in ("normal", "log_weights"))
-            if len(points) < _FEWEST_FAILURES:
+            if len(logs := findings.found(findings.refit, "log_weights")) < _FEWEST_FAILURES:
                 return "the proposal hardly ever reached the event"
             before, efficiency = efficiency, tempered(logs, 0)[1] / size
             settled = refit > 0 and _USABLE < efficiency < _SMALL_GAIN * before
-            least = min(len(points) / 3, _LEAST_EFFECTIVE + 2 * dimension)
-            work = _fit, points, *tempered(logs, least)
-            if not (refit or len(missed)) and _MANY_INPUTS <= dimension > 2 * efficiency * size:
-                work = _realign, findings.proposal(), points
+            work = _fit, *self._refit()
+            if self._fits == 1 and _MANY_INPUTS <= dimension > 2 * efficiency * size:
+                work = _realign, findings.proposal(), findings.found(findings.refit, "normal")
         return None
 
     def _draw(self, kind: str, total: int, kept: int) -> Stages[list[str]]:
@@ -154,7 +201,8 @@ class Importance(Walks):
         """Draw from the frozen proposal in growing stages, checking the weights after each."""
         findings, pilot, most = self.findings, self.findings.pilot(), self._left()
         assert pilot.estimate is not None and pilot.cov is not None
-        walks_cost = pilot.cov**2 * findings.count * self._batch_cost()
+        paid = sum(self.tasks[name].calls for name in findings.populations)
+        walks_cost = pilot.cov**2 * (paid or findings.count * self._batch_cost())
         total = min(most, _FIRST_DRAWS)
         while total > 0:
             findings.final = yield from self._draw("final", total, 0)
@@ -187,12 +235,12 @@ class Importance(Walks):
         return Forecast(calls, disk + kept + 10 * calls, self.findings.count, points)
 
 
-def _fit(points: Floats, weights: Floats, effective_size: float) -> State:
-    return Mixture.fit(points, np.maximum(weights, 1e-200), effective_size).state()
+def _fit(points: Floats, weights: Floats, ess: float, labels: Ints | None = None) -> State:
+    return Mixture.fit(points, np.maximum(weights, 1e-200), ess, labels).state()
 
 
 def _realign(proposal: Mixture, failures: Floats) -> State:
     return proposal.realigned(failures).state()
 
 
-IMPORTANCE = Method(ImportanceTable, ImportanceFindings, Importance, panels.importance)
+IMPORTANCE = Method(ImportanceTable, ImportanceFindings, Importance, panels.importance, revision=2)

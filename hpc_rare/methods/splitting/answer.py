@@ -14,15 +14,16 @@ from hpc_rare.core import Answer, Floats, Goal, State
 from hpc_rare.estimators.pooling import DISAGREEING, pool
 from hpc_rare.estimators.probability import SMALLEST, intervals
 from hpc_rare.estimators.tail import Spread
-from hpc_rare.methods.base.findings import Findings
+from hpc_rare.methods.base.search import SearchFindings
 from hpc_rare.methods.splitting.keys import SplittingTable
+from hpc_rare.modes.repair import Sample
 
 _FEWEST_ANCESTORS = 10
 """With fewer families in the event, their residuals no longer measure the variance."""
 
 
 @dataclass
-class SplittingFindings(Findings):
+class SplittingFindings(SearchFindings):
     """`count` is the number of populations that the estimate is to rest on."""
 
     keys: SplittingTable
@@ -40,7 +41,17 @@ class SplittingFindings(Findings):
 
     def answer(self, goal: Goal) -> Answer:
         self.check_own(goal)
-        return self.answer_from(self.finished())
+        repair = self.repair()
+        answer = self.repaired_answer(repair) if repair else self.answer_from(self.finished())
+        return self.with_search(answer.warned(*self.missed(answer.cov)), repair)
+
+    def climb(self, level: float, most: int | None = None) -> tuple[Answer, list[Sample]]:
+        answer, samples = self.answer_from(populations := self.finished()[:most]), []
+        for ledger, last in ((state["ledger"], state["generation"]) for state in populations):
+            levels = last["level"][failing := last["level"] > level]
+            masses = np.full(len(levels), math.exp(-ledger["depth"]) / max(1, len(levels)))
+            samples.append(Sample(last["state"][failing], levels, masses))
+        return answer, samples if answer.estimate else []
 
     def answer_from(self, populations: list[State]) -> Answer:
         logs, spreads, ancestors, walks = [], [], 0, 0
@@ -58,7 +69,7 @@ class SplittingFindings(Findings):
             warning = "The event was not reached. `walks` gives an upper bound in that case."
             return Answer(warnings=[warning] if logs else [])
 
-        warnings = self.missed(pooled.cov)
+        warnings = []
         few = ancestors < _FEWEST_ANCESTORS or pooled.within > 1 or len(spreads) < len(logs)
         if few or pooled.disagreement < DISAGREEING:
             warnings.append(

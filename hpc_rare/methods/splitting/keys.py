@@ -21,7 +21,7 @@ class SplittingTable(KernelTable):
     batch_size: Annotated[Whole, Field(ge=20, le=10**6)] | None = None
     kept: Annotated[Finite, Field(ge=0.01, le=0.9999)] | None = None
 
-    may_rise = ("samples",)
+    may_rise, may_change = ("samples",), ("modes",)
     decided_once = ("samples", "batch_size")
 
     def settled(self, problem: Problem) -> Self:

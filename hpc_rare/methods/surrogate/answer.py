@@ -73,7 +73,7 @@ class SurrogateFindings(Findings):
             # A crash on an unknown side is taken for the event, which is the safe mistake.
             self.outputs = np.where(np.isnan(y := state["outputs"]), self.goal.sign * np.inf, y)
             self.points, self._other_model = state["points"], state["other_model"]
-        self._existing, tasks, self.learnt = len(self.outputs), self.learnt, 0
+        self.existing, tasks, self.learnt, self.spent = len(self.outputs), self.learnt, 0, 0
         self.iterations: list[State] = []
         """What each iteration found, with the `outputs` of the simulations that it chose."""
         for _ in range(tasks):
@@ -83,20 +83,26 @@ class SurrogateFindings(Findings):
     def inherit(cls, saved: dict[str, State], points: Floats, outputs: Floats) -> dict[str, State]:
         """Any simulation serves any surrogate, so all of them become the first design."""
         rows = distinct_rows(points)
+        rows = rows[~np.isnan(outputs[rows])]
         state = {"points": points[rows], "outputs": outputs[rows], "note": {}, "calls": len(rows)}
         return {simulations_name(0): state} if len(rows) else {}
 
     def learn(self) -> None:
         """Take in the next task of simulations, which must be finished."""
         state, self.learnt = self.state(simulations_name(self.learnt)), self.learnt + 1
-        self.points = np.concatenate([self.points, state["points"]])
-        self.outputs = np.concatenate([self.outputs, state["outputs"]])
-        self.iterations += [{**state["note"], "outputs": state["outputs"]}] if state["note"] else []
+        self.take_in(state["points"], state["outputs"], state["note"])
+        self.spent += len(state["outputs"])
+
+    def take_in(self, points: Floats, outputs: Floats, note: State) -> None:
+        """Add simulations to those that the surrogate is fitted to."""
+        self.points = np.concatenate([self.points, points])
+        self.outputs = np.concatenate([self.outputs, outputs])
+        self.iterations += [{**note, "outputs": outputs}] if note else []
 
     @property
     def left(self) -> int:
         """The simulations that the budget still allows."""
-        return self.budget.calls - (len(self.outputs) - self._existing)
+        return self.budget.calls - self.spent
 
     @property
     def last(self) -> State:
@@ -114,8 +120,9 @@ class SurrogateFindings(Findings):
     @cached_property
     def estimate(self) -> SurrogateEstimate | None:
         """The final surrogate with its candidate populations, once those have been drawn."""
-        if not self.candidates:
-            return None
+        return self.final_surrogate() if self.candidates else None
+
+    def final_surrogate(self) -> SurrogateEstimate:
         populations = []
         for state in (self.state(name)["result"] for name in self.candidates):
             sample = Sample(**state["sample"] | {"normal": state["sample"]["normal"].astype(float)})
@@ -143,11 +150,11 @@ class SurrogateFindings(Findings):
         notes = self.missed(answer.cov if goal.cov else None)
         if (own_error > _VAGUE or notes) and not self.settled:
             notes = [_EXHAUSTED if self.left > 0 else _UNSETTLED]
-        answer = replace(answer, details={**answer.details, "existing": self._existing or None})
+        answer = replace(answer, details={**answer.details, "existing": self.existing or None})
         return answer.warned(*notes, *self.data_warnings())
 
     def data_warnings(self) -> list[str]:
-        crashes = np.count_nonzero(~np.isfinite(self.outputs[: self._existing]))
+        crashes = np.count_nonzero(~np.isfinite(self.outputs[: self.existing]))
         gaps = (
             f"{crashes:,} simulations in method.data have no output. They were left out of the "
             "fit, and the interval also covers their surroundings being in the event."

@@ -9,6 +9,7 @@ from hpc_rare.core import JobError
 from hpc_rare.job.fields import Finite, Text, Whole, Word
 from hpc_rare.job.method import MethodTable
 from hpc_rare.job.problem import Problem
+from hpc_rare.methods.base.keys import SearchTable
 from hpc_rare.surrogates.chaos.learner import ChaosLearner
 from hpc_rare.surrogates.kriging.fitting import Family
 from hpc_rare.surrogates.kriging.learner import KrigingLearner
@@ -47,7 +48,7 @@ class SurrogateTable(MethodTable):
     data_output: Text | None = None
 
     may_rise = ("calls",)
-    may_change = ("data", "data_output", "points", "criterion", "walks")
+    may_change = ("data", "data_output", "points", "criterion", "walks", "modes")
     expensive = goal_may_move = True
     crash_rule = "were left out of the fit. The interval also covers their surroundings being"
     calls_an_input: ClassVar[int] = 60
@@ -90,7 +91,7 @@ class SurrogateTable(MethodTable):
         return Budget(calls, self.design_size or max(dimension + 2, first), cov)
 
 
-class KrigingTable(SurrogateTable):
+class KrigingTable(SurrogateTable, SearchTable):
     """`bmp`, `ak-mcs` and `bss`."""
 
     points: Points | None = None

@@ -2,8 +2,8 @@
 
 With mean m and standard deviation s, kriging puts a point above the threshold q with probability
 ``Φ((m - q) / s)``. Each method simulates where that is in question, and so suits a smooth model of
-up to a dozen or so inputs. All fail on a failure mode that no simulation hints at, since the
-surrogate is then sure of the wrong side.
+up to a dozen or so inputs. By themselves all would miss a failure mode that no simulation hints
+at, since the surrogate is then sure of the wrong side; see `guarded`.
 """
 
 from dataclasses import replace
@@ -12,9 +12,8 @@ from typing import Any
 from hpc_rare.core import State
 from hpc_rare.methods.base.plan import Method
 from hpc_rare.methods.surrogate import panels
-from hpc_rare.methods.surrogate.answer import SurrogateFindings
+from hpc_rare.methods.surrogate.guarded import Guarded, GuardedFindings
 from hpc_rare.methods.surrogate.keys import KrigingTable
-from hpc_rare.methods.surrogate.plan import Learning
 from hpc_rare.surrogates.learner import Learner
 
 _SETTLED, _YOUNG = 0.05, 4
@@ -28,7 +27,7 @@ expected to be misclassified is below the second figure times its own, after so 
 The last figure reaches the rarest probability that a surrogate takes."""
 
 
-class Bmp(Learning):
+class Bmp(Guarded):
     """Bayesian Moving Particles (Walter 2016, Algorithm 14)."""
 
     def criterion(self, index: int) -> str:
@@ -43,7 +42,7 @@ class Bmp(Learning):
         return "i-gamma" if index % (2 if young else 4) == 1 else "j-gamma"
 
 
-class AkMcs(Learning):
+class AkMcs(Guarded):
     """AK-MCS (Echard, Gayton and Lemaire 2011; Walter 2016, section 5.1.2).
 
     It simulates the member of a Monte Carlo population with the least ``U = |m - q| / s``. Where
@@ -63,7 +62,7 @@ class AkMcs(Learning):
         return found["in_margin"] < _NEGLIGIBLE
 
 
-class Bss(Learning):
+class Bss(Guarded):
     """Bayesian Subset Simulation (Li, Bect and Vazquez 2012; Walter 2016, section 2.3.3).
 
     It learns at a sequence of levels, each ten times rarer than the one before. It stays at a
@@ -86,5 +85,5 @@ class Bss(Learning):
         return replace(findings.learner, goal=on_the_way)
 
 
-BMP = Method(KrigingTable, SurrogateFindings, Bmp, panels.draw)
+BMP = Method(KrigingTable, GuardedFindings, Bmp, panels.draw, revision=2)
 AK_MCS, BSS = BMP._replace(plan=AkMcs), BMP._replace(plan=Bss)

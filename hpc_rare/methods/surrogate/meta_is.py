@@ -18,9 +18,8 @@ from hpc_rare.estimators.intervals import critical_value, lognormal_interval
 from hpc_rare.methods.base.plan import Method, Stages
 from hpc_rare.methods.base.tasks import Evaluation
 from hpc_rare.methods.surrogate import panels
-from hpc_rare.methods.surrogate.answer import SurrogateFindings
+from hpc_rare.methods.surrogate.guarded import Guarded, GuardedFindings
 from hpc_rare.methods.surrogate.keys import MetaIsTable
-from hpc_rare.methods.surrogate.plan import Learning
 from hpc_rare.surrogates.learner import Iteration, Learner
 
 _FEWEST_DRAWS, _CALLS_A_DRAW = 20, 4
@@ -32,13 +31,13 @@ _FEWEST_CANDIDATES, _CANDIDATES_A_DRAW = 100_000, 200
 """The draws are resampled from so many candidates that few of them are repeats."""
 
 
-class MetaIsFindings(SurrogateFindings):
+class MetaIsFindings(GuardedFindings):
     def correction(self) -> State:
         """The latest iteration that drew points for a correction, if there is one."""
         return next((found for found in reversed(self.iterations) if "chances" in found), {})
 
-    def answer(self, goal: Goal) -> Answer:
-        answer, drawn = super().answer(goal), self.correction()
+    def estimate_for(self, goal: Goal) -> Answer:
+        answer, drawn = super().estimate_for(goal), self.correction()
         if not (self.is_own(goal) and self.estimate and answer.interval):
             return answer
         terms = (goal.sign * drawn["outputs"] > goal.level) / drawn["chances"] if drawn else []
@@ -68,7 +67,7 @@ class MetaIsFindings(SurrogateFindings):
         return self.estimate.allowing_for_crashes(corrected, level)
 
 
-class MetaIs(Learning):
+class MetaIs(Guarded):
     findings: MetaIsFindings
     usual_criterion = "margin"
 
@@ -109,4 +108,4 @@ def _draw(learner: Learner, fitted: State, request: Iteration) -> State:
     }
 
 
-META_IS = Method(MetaIsTable, MetaIsFindings, MetaIs, panels.draw)
+META_IS = Method(MetaIsTable, MetaIsFindings, MetaIs, panels.draw, revision=2)

@@ -68,8 +68,7 @@ class Learning(Plan):
             else:
                 break
             findings.learn()
-        if findings.latest:
-            yield from self.conclude()
+        yield from self.conclude()
 
     def next_simulations(self, name: str, most: int) -> Stages[Evaluation | None]:
         """Make an iteration, and ask for at most so many simulations. None ends the learning."""
@@ -119,10 +118,13 @@ class Learning(Plan):
         points, outputs, goal = self.findings.points, self.findings.outputs, self.goal
         settings = repr((goal.thresholds, goal.probability, self.findings.learner.walks)).encode()
         digest = hashlib.sha256(points.tobytes() + outputs.tobytes() + settings)
-        return f"{kind}-{len(outputs):05d}-{digest.hexdigest()[:8]}-{number}"
+        # Simulations that were left out of the fit count too, or a name could come round again.
+        made = self.findings.existing + self.findings.spent
+        return f"{kind}-{made:05d}-{digest.hexdigest()[:8]}-{number}"
 
     def conclude(self) -> Stages[None]:
-        findings = self.findings
+        if not (findings := self.findings).latest:
+            return
         work = _candidates, findings.learner, findings.points, findings.outputs, findings.last
         findings.drift = self.drift()
         for count in _POPULATIONS if math.isfinite(findings.last["cov"]) else (1,):

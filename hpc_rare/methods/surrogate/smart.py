@@ -26,7 +26,7 @@ class Smart(Learning):
         return 0.0
 
     def conclude(self) -> Stages[None]:
-        if self.findings.last["level"] == self.goal.level:
+        if self.findings.last.get("level") == self.goal.level:
             yield from super().conclude()
 
 

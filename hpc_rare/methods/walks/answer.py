@@ -13,20 +13,29 @@ import numpy as np
 from hpc_rare.core import Answer, Floats, Goal, JobError, State
 from hpc_rare.estimators.diagnostics import tail_warnings
 from hpc_rare.estimators.mean import mean
-from hpc_rare.estimators.probability import probabilities, tail_curve, upper_bound
+from hpc_rare.estimators.probability import (
+    probabilities,
+    probability,
+    tail_curve,
+    upper_bound,
+    with_thresholds,
+)
 from hpc_rare.estimators.quantile import quantile
 from hpc_rare.estimators.tail import Tail
 from hpc_rare.estimators.truncation import Truncation, randomised_mean
-from hpc_rare.methods.base.findings import Findings
+from hpc_rare.methods.base.search import MISSED_MODE, SearchFindings, halves
 from hpc_rare.methods.base.tasks import Stored
+from hpc_rare.modes.repair import Repair, Sample
 from hpc_rare.walks.batch import Aim, Batch
 
+_BATCHES_FOR_MODES = 8
+"""The shares of the failure modes are taken from the states of at most so many batches."""
 _FURTHER = 1000
 """Asked how to extend a run without a target, we suggest a probability this many times smaller."""
 
 
 @dataclass
-class WalksFindings(Findings):
+class WalksFindings(SearchFindings):
     """The findings of any method that runs batches of walks.
 
     Attributes
@@ -41,6 +50,8 @@ class WalksFindings(Findings):
         For a mean: the least that a pilot run saw.
     truncation : dict or None
         For a randomised mean: the `head` and `rate` of the law of the cuts, and the `cuts` drawn.
+    seeded : str
+        For a repaired quantile: the group of batches that start from the repaired failure states.
     """
 
     keys: Any
@@ -49,6 +60,7 @@ class WalksFindings(Findings):
     pivot: float | None = None
     tail_index: float | None = None
     truncation: State | None = None
+    seeded: str = ""
 
     reusable = ("batch-", "down-", "scout")
 
@@ -84,8 +96,63 @@ class WalksFindings(Findings):
                 f"these walks went one way, and only answer `{side}`. The other side needs a run "
                 "of its own."
             )
-        answer = self.estimate(goal)
+        repair, own = self.repair(), self.is_own(goal)
+        answer = self.estimate(goal) if repair is None else self._repaired(goal, repair)
+        answer = self.with_search(answer, repair) if own else answer
         return answer.warned(*self.missed(answer.cov if goal.cov else None))
+
+    def climb(self, level: float, most: int | None = None) -> tuple[Answer, list[Sample]]:
+        batches = self.batches()[:most]
+        if any(batch.front <= level and not batch.gave_up for batch in batches):
+            return Answer(), []
+        if (answer := probability(batches, level, self.goal.confidence)).estimate is None:
+            return answer, []
+        samples = []
+        for batch in batches:
+            size, passed = batch.rules.size, batch.front > level
+            mass = math.exp(Tail.of(batch).log_probability(level)) / size * passed
+            sample = batch.standing_states(), batch.standing_levels(), np.full(size, mass)
+            samples.append(Sample(*(column[: size * passed] for column in sample)))
+        return answer, samples
+
+    def failure_halves(self, repair: Repair | None) -> list[Floats]:
+        if repair is not None and not self.seeded:
+            return super().failure_halves(repair)
+        # No estimate is needed here, and a few batches show the modes' shares well enough.
+        batches = self.batches(self.seeded or "batch")[:_BATCHES_FOR_MODES]
+        passed = [batch for batch in batches if batch.front > self.searched_level]
+        return halves([batch.standing_states() for batch in passed], self.space.dimension)
+
+    def _repaired(self, goal: Goal, repair: Repair) -> Answer:
+        if self.is_own(goal) and goal.probability is not None:
+            return self.seeded_quantile(repair) or self.estimate(goal)
+        if goal.quantity != "probability" or goal.level > self.searched_level:
+            return self.estimate(goal).warned(MISSED_MODE)
+        main = self.repaired_answer(repair)
+        levels = [goal.sign * threshold for threshold in goal.thresholds]
+        answers = [main if y == self.searched_level else self._milder(y, main) for y in levels]
+        answer = with_thresholds(goal, answers)
+        return answer if levels == [self.searched_level] else answer.warned(MISSED_MODE)
+
+    def seeded_quantile(self, repair: Repair) -> Answer | None:
+        """The quantile from walks that began at the searched level, of known probability."""
+        assert self.goal.probability is not None
+        if not self.seeded:
+            return None
+        given, confidence = self.goal.probability / repair.estimate, self.goal.confidence
+        extra = repair.half_width(confidence) + repair.correction
+        answer = quantile(self.batches(self.seeded), given, confidence, extra)
+        return answer and answer.warned(*self.repaired_answer(repair).warnings)
+
+    def _milder(self, level: float, main: Answer) -> Answer:
+        """A rough answer short of the searched level, where the answer `main` was repaired."""
+        own = self.climb(level)[0]
+        if own.estimate is None or own.interval is None or main.interval is None:
+            return Answer(
+                interval=(0.0, upper_bound(self.batches(), self.goal.confidence, level)[1])
+            )
+        estimate, low, high = _with_missed(main, own.estimate, *own.interval)
+        return Answer(float(estimate), (float(low), float(high)))
 
     def estimate(self, goal: Goal) -> Answer:
         """The answer from the walks alone, with no regard to the precision that was asked for."""
@@ -157,4 +224,29 @@ class WalksFindings(Findings):
         return np.concatenate(points), np.concatenate(outputs)
 
     def curve(self) -> dict[str, Floats]:
-        return tail_curve(self.batches(), self.goal.confidence)
+        curve = tail_curve(self.batches(), self.goal.confidence)
+        if (repair := self.repair()) is not None:
+            columns = "probability", "low", "high"
+            raised = _with_missed(self.repaired_answer(repair), *(curve[key] for key in columns))
+            curve |= zip(columns, raised, strict=True)
+        return curve
+
+    def failures(self, level: float) -> tuple[Floats, Floats]:
+        if not self.seeded:
+            return super().failures(level)
+        standing = zip(*(batch.standing() for batch in self.batches(self.seeded)), strict=True)
+        points, outputs = map(np.concatenate, standing)
+        return points[failing := self.goal.sign * outputs > level], outputs[failing]
+
+
+def _with_missed(main: Answer, estimate: Any, low: Any, high: Any) -> tuple[Any, Any, Any]:
+    """The walks' estimate and interval at a milder level, with the mode that they missed.
+
+    That mode has at least the probability that it has in `main`. And since walks lose modes on
+    their way rather than gain them, it is taken to have at most the same share.
+    """
+    assert main.estimate is not None and main.interval is not None
+    found = main.details["unrepaired_estimate"] or 0.0
+    missed, factor = max(0.0, main.estimate - found), main.interval[1] / found if found else 1.0
+    high = np.maximum(high * max(1.0, factor), high + missed)
+    return np.minimum(1, estimate + missed), np.maximum(low, main.interval[0]), np.minimum(1, high)

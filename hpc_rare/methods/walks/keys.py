@@ -8,8 +8,8 @@ from pydantic import Field
 from hpc_rare.core import Goal, JobError
 from hpc_rare.core.spelling import suggestion
 from hpc_rare.job.fields import Finite, Flag, Whole, Word, reference, word
-from hpc_rare.job.method import MethodTable
 from hpc_rare.job.problem import Problem
+from hpc_rare.methods.base.keys import SearchTable
 from hpc_rare.models.reference import Reference
 from hpc_rare.walks.kernels import KERNELS, Kernel, UsersKernel, UsersSampler
 from hpc_rare.walks.task import Rules
@@ -36,7 +36,7 @@ def check_batch_size(size: int, total: float, dimension: int) -> None:
         raise JobError(f"method.batch_size: a run may have at most {MOST_BATCHES:,} batches")
 
 
-class KernelTable(MethodTable):
+class KernelTable(SearchTable):
     """The keys of any method that runs Markov chains."""
 
     steps: Annotated[Whole, Field(ge=1, le=10_000)] | None = None
@@ -52,8 +52,12 @@ class KernelTable(MethodTable):
             return []
         return [reference("method.kernel", self.kernel, problem.folder)]
 
+    def why_no_search(self, problem: Problem) -> str:
+        own = "your own kernel or sampler" if self.code(problem) else ""
+        return super().why_no_search(problem) or own
+
     def settled(self, problem: Problem) -> Self:
-        self.build_kernel(problem)
+        super().settled(problem).build_kernel(problem)
         named = isinstance(self.kernel, str) and word(self.kernel) in KERNELS
         return self.model_copy(update={"kernel": word(self.kernel)}) if named else self
 
@@ -90,7 +94,7 @@ class WalksTable(KernelTable):
     calls: Annotated[Whole, Field(ge=1, le=10**12)] | None = None
 
     usual_kernel = "guided"
-    may_rise = ("walks", "calls")
+    may_rise, may_change = ("walks", "calls"), ("modes",)
     goal_may_move = True
     decided_once = ("walks", "batch_size")
 

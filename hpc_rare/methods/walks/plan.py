@@ -14,4 +14,4 @@ def _plan(findings: WalksFindings) -> Plan:
     return NestedMean(findings) if findings.goal.quantity == "mean" else Walks(findings)
 
 
-WALKS = Method(WalksTable, WalksFindings, _plan, panels.draw)
+WALKS = Method(WalksTable, WalksFindings, _plan, panels.draw, revision=2)

@@ -2,22 +2,31 @@
 
 These are Walter 2016, Algorithms 20 and 21. N walks that take M draws in all to pass a threshold
 estimate its probability by ``(1 - 1/N)^M``. They need nothing of the model but its output, and
-work in any dimension, in about ``N * steps * -log p`` calls. They fail where the output gives no
-hint of the event, such as a failure mode that looks safe until the last moment.
+work in any dimension, in about ``N * steps * -log p`` calls. By themselves they fail where the
+output gives no hint of the event, which is what the search for failure modes is for.
 """
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from hpc_rare.core import Progress
+from hpc_rare.core import Answer, Progress
 from hpc_rare.estimators.quantile import quantile
 from hpc_rare.estimators.tail import Tail
-from hpc_rare.methods.base.plan import Forecast, Plan, Stages
+from hpc_rare.methods.base.plan import Forecast, Stages
+from hpc_rare.methods.base.searching import (
+    FEWEST_PARTICLES,
+    FEWEST_POPULATIONS,
+    Searching,
+    search_calls,
+)
 from hpc_rare.methods.walks.answer import WalksFindings
 from hpc_rare.methods.walks.keys import MOST_WALKS
 from hpc_rare.walks.batch import HISTORY, Aim, Batch
+from hpc_rare.walks.kernels import Seeded
 from hpc_rare.walks.task import Rules
 
 _USUAL_INFLATION, _USUAL_GUIDED_MOVES = 2.5, 2.8
@@ -28,18 +37,56 @@ _HOPELESS_COV, _FAIR_TRIAL = 0.5, 8000
 _MARGIN_ERRORS, _LEAST_MARGIN = 3, 0.1
 """Walks go past a quantile by this many standard errors, so that they enclose its interval. If
 they do not, the margin is doubled and raised by the second figure."""
+_WALKS_A_PARTICLE, _BATCHES_A_SEARCH, _REPAIR_SHARE = 20, 8, 0.6
+"""A search has one particle for so many walks of two batches, which adds about a tenth to their
+calls, and a large run has several. A repair has this share of the walks as its particles, and so
+costs about as much as they did."""
 _EXTRA_EVENTS = 1.25
 """The factor by which walks that fell short of a depth are sent further."""
 
 
-class Walks(Plan):
+class Walks(Searching):
     """Runs the batches that the job asks for, then more of them until the goal's `cov` is met."""
 
     findings: WalksFindings
 
     def stages(self) -> Stages[None]:
         self.begin(self.keys.walks, self.keys.batch_size)
-        yield from self.walk_until_precise()
+        if not (self.searches and (yield from self._search_and_repair())):
+            yield from self.walk_until_precise()
+
+    def _search_and_repair(self) -> Stages[bool]:
+        """Walk to the event or nearly to the quantile, and search. Return True after a repair."""
+        findings, goal, names = self.findings, self.goal, self.findings.names()
+        if goal.probability is None:
+            level = goal.level
+        else:
+            depth = -math.log(goal.probability)
+            if (depth := depth - self._margin(depth, 2) - _LEAST_MARGIN) < 1:
+                return False
+            yield from self.deepen(names, depth, self.rules)
+            level = max(Tail.of(self.tasks[name]).level_at(depth) for name in names[:2])
+        yield self.aimed(names, Aim(level, impatient=goal.probability is None))
+
+        first = findings.batches()[:2]
+        size = max(FEWEST_PARTICLES, len(first) * self.rules.size // _WALKS_A_PARTICLE)
+        count, calls = max(1, len(names) // _BATCHES_A_SEARCH), sum(b.calls for b in first)
+        stalled = any(batch.tally.stalled for batch in findings.batches())
+        if not (yield from self.search(level, calls, size, count, stalled)):
+            return False
+        count = max(FEWEST_POPULATIONS, round(_REPAIR_SHARE * len(names) * self.rules.size / size))
+        if goal.probability is None:
+            return (yield from self.repair_until_precise(count, MOST_WALKS // size))
+        yield from self.repair(count)
+        if (repair := findings.repair()) is None or repair.estimate <= goal.probability:
+            findings.populations = []
+            return False
+        findings.seeded = f"{findings.populations[-1]}-seeded"
+        kernel = Seeded(self.space, findings.repaired_sample(repair).states)
+        rules, given = replace(self.rules, kernel=kernel), goal.probability / repair.estimate
+        found = functools.partial(findings.seeded_quantile, repair)
+        yield from self._enclose(findings.names(findings.seeded), given, rules, found)
+        return True
 
     def begin(self, walks: int, size: int) -> None:
         """Plan for this many walks, rounded up to whole batches of this size."""
@@ -63,16 +110,32 @@ class Walks(Plan):
         if goal.probability is None:
             yield self.aimed(names, Aim(level=goal.level))
             return
-        depth, walks = -math.log(goal.probability), len(names) * self.rules.size
-        margin = _MARGIN_ERRORS * math.sqrt(_USUAL_INFLATION * depth / walks)
+        found = functools.partial(self._quantile, goal.probability)
+        yield from self._enclose(names, goal.probability, self.rules, found)
+
+    def _quantile(self, probability: float) -> Answer | None:
+        return quantile(self.findings.batches(), probability, self.goal.confidence)
+
+    def _margin(self, depth: float, batches: int) -> float:
+        return _MARGIN_ERRORS * math.sqrt(_USUAL_INFLATION * depth / batches / self.rules.size)
+
+    def _enclose(
+        self,
+        names: list[str],
+        probability: float,
+        rules: Rules,
+        answer: Callable[[], Answer | None],
+    ) -> Stages[None]:
+        """Walk past the quantile at this probability, until the interval of `answer` is passed."""
+        margin = self._margin(depth := -math.log(probability), len(names))
         while True:
             # First each batch goes by itself, and then all go as far as the furthest.
-            yield from self.deepen(names, depth + margin, self.rules)
+            yield from self.deepen(names, depth + margin, rules)
             level = max(Tail.of(self.tasks[name]).level_at(depth + margin) for name in names)
-            yield self.aimed(names, Aim(level=level))
+            yield self.aimed(names, Aim(level=level), rules)
             # A resumed run may have gone further. It must decide as it did the first time.
-            found = quantile(self.findings.batches(), goal.probability, goal.confidence)
-            if found and found.interval and max(goal.sign * np.array(found.interval)) <= level:
+            found = answer()
+            if found and found.interval and max(rules.sign * np.array(found.interval)) <= level:
                 return
             margin = 2 * margin + _LEAST_MARGIN
 
@@ -97,6 +160,8 @@ class Walks(Plan):
             lead = max(running, key=lambda batch: batch.tally.events / batch.rules.size)
             near = math.exp(-lead.tally.events / lead.rules.size)
             text += f", at output {lead.rules.sign * lead.front:.4g} (p near {near:.0e})"
+        if self.findings.known and not running and self.unfinished:
+            text += ", searching for other failure modes"
         if not any(finished):
             return Progress(None, text)
         needed = self.findings.count * float(np.mean(finished))
@@ -112,7 +177,9 @@ class Walks(Plan):
         # A walk keeps its history, and one and a half states with six numbers beside each.
         a_walk = (HISTORY.itemsize + 1) * (1 + depth) + 1.5 * 8 * (self.space.dimension + 6)
         disk = walks * a_walk + 8e3 * batches
-        return Forecast(walks * (1 + moves * depth), disk, batches, batches * rules.moved)
+        size = max(FEWEST_PARTICLES, min(2, batches) * rules.size // _WALKS_A_PARTICLE)
+        search = search_calls(size, depth) * max(1, batches // _BATCHES_A_SEARCH) * self.searches
+        return Forecast(walks * (1 + moves * depth) + search, disk, batches, batches * rules.moved)
 
     def expected_depth(self, probability: float) -> float:
         """How far the walks will go, as -log p, if the event has this probability."""

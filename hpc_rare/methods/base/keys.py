@@ -1,0 +1,24 @@
+"""The key that every method with a search for failure modes has."""
+
+from typing import Annotated, Literal, Self
+
+from hpc_rare.core import JobError
+from hpc_rare.job.fields import Word
+from hpc_rare.job.method import MethodTable
+from hpc_rare.job.problem import Problem
+
+
+class SearchTable(MethodTable):
+    modes: Annotated[Literal["search", "trust"], Word] | None = None
+
+    def why_no_search(self, problem: Problem) -> str:
+        """What rules a search out, if anything does."""
+        return "a mean" if problem.goal.quantity == "mean" else problem.because
+
+    def searches(self, problem: Problem) -> bool:
+        return self.modes != "trust" and not self.why_no_search(problem)
+
+    def settled(self, problem: Problem) -> Self:
+        if self.modes == "search" and (cause := self.why_no_search(problem)):
+            raise JobError(f"method.modes: there is no search for failure modes with {cause}")
+        return self

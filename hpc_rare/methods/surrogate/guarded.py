@@ -1,0 +1,195 @@
+"""Learning by kriging, guarded against the two things that kriging cannot see.
+
+One is a failure mode that no simulation hints at, which `probes` look for. The other is a region
+in which the simulator crashes, when that counts as the event, which `crashes` learns.
+"""
+
+import functools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpc_rare.core import Answer, Floats, Goal, State
+from hpc_rare.core.streams import resample, stream
+from hpc_rare.methods.base.plan import Stages
+from hpc_rare.methods.base.search import search_details
+from hpc_rare.methods.base.tasks import Evaluation
+from hpc_rare.methods.surrogate import crashes, probes
+from hpc_rare.methods.surrogate.answer import SurrogateFindings
+from hpc_rare.methods.surrogate.keys import KrigingTable
+from hpc_rare.methods.surrogate.plan import Learning
+from hpc_rare.modes.directions import Modes
+from hpc_rare.modes.listing import list_modes
+from hpc_rare.surrogates.estimate import SurrogateEstimate
+
+_PROBE_SHARE, _FEWEST_PROBES, _MOST_PROBES, _KEPT_AN_INPUT = 0.1, 4, 40, 10
+"""A round of probes takes this share of the budget, within these limits. But it leaves so many
+simulations for each input and one more, since a fit to fewer is not trusted."""
+_FIRST_ROUND, _BETWEEN_ROUNDS, _MOST_ROUNDS = 0.5, 0.2, 3
+"""The shares of the budget before the first round, and between one that surprised and the next.
+If crashes are the event, rounds come at the second share until they have met one."""
+_AT_LEAST_ONE_IN, _CRASH_POINTS, _CRASHES_KNOWN = 5, 3, 0.03
+"""Kriging and the classifier each get one iteration in so many, and the others go to the one with
+the larger error. The classifier's have at least so many points, and end at this relative error."""
+_LISTED_STATES = 2000
+"""The failure states from which the modes are listed."""
+
+_SURPRISED = (
+    "The search found failures where the surrogate was sure of none, and it may not have learnt "
+    "that mode well enough. If the output is the worst of several margins, scale them alike. "
+    "Otherwise raise method.calls, or use `importance`."
+)
+
+
+@dataclass
+class GuardedFindings(SurrogateFindings):
+    """`crash_estimate` names the task that estimated the probability of a crash, if one did."""
+
+    keys: KrigingTable
+    crash_estimate: str = ""
+
+    def __post_init__(self) -> None:
+        self.rounds: list[State] = []
+        """Of probes: each one's note, with its `levels` and the simulations `spent` before it."""
+        self.crash_fits: list[State] = []
+        """What each iteration of the classifier found."""
+        self.rays_are_due, self.search_crashes = False, 0
+        super().__post_init__()
+
+    def take_in(self, points: Floats, outputs: Floats, note: State) -> None:
+        levels, kept = self.goal.sign * outputs, ~np.isnan(outputs)
+        self.rays_are_due, self.search_crashes = False, self.search_crashes + int(sum(~kept))
+        if "sure" in note:
+            self.rounds.append(note | {"levels": levels, "spent": self.spent})
+            kept = probes.surprises(note, levels)
+            self.rays_are_due = bool(kept.any())
+            # A crash so far out would only tell the classifier what the ray tells it better.
+            kept &= np.isfinite(levels)
+        self.crash_fits += [note["crashes"]] if "crashes" in note else []
+        super().take_in(points[kept], outputs[kept], note if "known" in note else {})
+
+    @property
+    def learns_crashes(self) -> bool:
+        crashed = self.goal.sign * self.outputs == np.inf
+        wanted = self.problem.on_failure == "event" and len(self.goal.thresholds) == 1
+        return wanted and self.keys.name != "meta-is" and crashed.any() and not crashed.all()
+
+    def final_surrogate(self) -> SurrogateEstimate:
+        return replace(super().final_surrogate(), widens=not self.learns_crashes)
+
+    def failure_states(self, level: float) -> Floats:
+        """A sample of the inputs given that kriging is above a level, in standard normal space."""
+        if self.estimate is None:
+            return np.empty((0, self.space.dimension))
+        sample, warped = self.estimate.sample, float(self.estimate.surrogate.warp(level))
+        chances = sample.weight * sample.exceedance(warped)
+        count = _LISTED_STATES if chances.any() else 0
+        return sample.normal[resample(chances, count, stream(0, "modes"))]
+
+    def answer(self, goal: Goal) -> Answer:
+        answer, own = self.estimate_for(goal), self.is_own(goal)
+        if not self.done:
+            return answer
+        crashed = self.state(self.crash_estimate).get("result")
+        if crashed and own:
+            answer = crashes.with_crashes(answer, crashed, goal.confidence)
+        elif crashed:
+            answer = answer.warned("This leaves out the crashes, which count as the event.")
+        surprised = any(probes.surprises(note, note["levels"]).any() for note in self.rounds)
+        # Crashes that the probes met have been learnt by the classifier.
+        answer = answer.warned(_SURPRISED) if surprised and not crashed else answer
+        return replace(answer, details=answer.details | self._details(answer)) if own else answer
+
+    def estimate_for(self, goal: Goal) -> Answer:
+        """The answer before the guards have had their word."""
+        return super().answer(goal)
+
+    def _details(self, answer: Answer) -> State:
+        details: State = {}
+        if answer.estimate and self.keys.searches(self.problem):
+            goal, crashed = self.goal, self.state(self.crash_estimate).get("result")
+            states = self.failure_states(
+                goal.level if goal.thresholds else goal.sign * answer.estimate
+            )
+            if crashed:
+                count = round(len(crashed["states"]) * crashed["estimate"] / answer.estimate)
+                states = np.vstack(
+                    [crashed["states"][:count], states[: len(crashed["states"]) - count]]
+                )
+            modes = Modes.fit(states[::2], states[1::2])
+            details["failure_modes"] = list_modes(self.space, modes, states)
+        if self.rounds:
+            calls = sum(len(note["levels"]) for note in self.rounds)
+            details |= search_details(calls, self.search_crashes)
+        return details
+
+
+class Guarded(Learning):
+    findings: GuardedFindings
+
+    def next_simulations(self, name: str, most: int) -> Stages[Evaluation | None]:
+        findings, last = self.findings, (self.findings.crash_fits or [{}])[-1]
+        if findings.rays_are_due and most > 0:
+            normal = probes.rays(findings.rounds[-1], findings.rounds[-1]["levels"])[:most]
+            return Evaluation(name, self.space.to_physical(normal), {"extreme": True})
+        chosen = None
+        if not (most > 0 and self._crashes_are_due()):
+            chosen = yield from super().next_simulations(name, most)
+            if count := self._probes_due(most):
+                work = functools.partial(probes.probes, findings.learner, findings.last)
+                found = self.tasks[
+                    (yield from self.iterate("probes", name, "", count, work))
+                ].result
+                chosen = self.evaluation(name, found | {"extreme": True}) or chosen
+        unsure = last.get("cov", math.inf) > _CRASHES_KNOWN or findings.budget.cov < 0
+        if chosen or not (most > 0 and findings.learns_crashes and unsure):
+            return chosen
+        count = min(most, self.points or max(_CRASH_POINTS, self.usual_points()))
+        work = functools.partial(crashes.learn_crashes, findings.learner, last)
+        found = self.tasks[(yield from self.iterate("crashes", name, "", count, work))].result
+        fit = {key: value for key, value in found.items() if key != "points"}
+        return self.evaluation(name, {"points": found["points"], "crashes": fit})
+
+    def _crashes_are_due(self) -> bool:
+        findings = self.findings
+        if not findings.learns_crashes:
+            return False
+        if not findings.learner.can_fit(findings.points, findings.outputs):
+            return True
+        if not (findings.crash_fits and (kriged := findings.history()[-1:])):
+            return findings.learnt % _AT_LEAST_ONE_IN > 0
+        ours, theirs = (fit["estimate"] * fit["cov"] for fit in (findings.crash_fits[-1], *kriged))
+        place = findings.learnt % _AT_LEAST_ONE_IN
+        return findings.crash_fits[-1]["cov"] > _CRASHES_KNOWN and (
+            place == 1 or (place > 1 and ours > theirs)
+        )
+
+    def _probes_due(self, most: int) -> int:
+        """How many probes to make now. They need an iteration that has just aimed at the goal."""
+        findings = self.findings
+        calls, known = findings.budget.calls, len(findings.outputs)
+        fresh = findings.latest.get("known") == known and findings.at_goal([findings.latest])
+        if not (fresh and self.keys.searches(findings.problem)):
+            return 0
+        awaits_crash = findings.problem.on_failure == "event" and not findings.learns_crashes
+        start = (_BETWEEN_ROUNDS if awaits_crash else _FIRST_ROUND) * calls
+        for last in findings.rounds[-1:]:
+            wanted = awaits_crash or probes.surprises(last, last["levels"]).any()
+            again = wanted and len(findings.rounds) < _MOST_ROUNDS
+            start = last["spent"] + _BETWEEN_ROUNDS * calls if again else math.inf
+        spare = min(most, known + most - _KEPT_AN_INPUT * (self.space.dimension + 1))
+        # A run that settles early is a small one.
+        scale = min(calls, findings.spent / _FIRST_ROUND)
+        count = min(spare, _MOST_PROBES, max(_FEWEST_PROBES, round(_PROBE_SHARE * scale)))
+        ending = findings.settled or most - count < (self.points or self.usual_points())
+        due = findings.spent >= start or (ending and start < math.inf)
+        return count if due and count >= _FEWEST_PROBES else 0
+
+    def conclude(self) -> Stages[None]:
+        yield from super().conclude()
+        findings = self.findings
+        if findings.learns_crashes:
+            given = (findings.crash_fits or [{}])[-1], findings.failure_states(self.goal.level)
+            work = functools.partial(crashes.estimate_crashes, findings.learner, *given)
+            findings.crash_estimate = yield from self.iterate("crashed", "crashed", "", 0, work)

@@ -1,0 +1,178 @@
+"""One estimate out of two that have different blind spots.
+
+A method that climbs the output misses a mode that the output does not lead to. Shrinking misses a
+mode that wide inputs do not hit. Each is therefore too low when it is wrong, and seldom too high.
+
+The failure domain is cut in two: the modes that the climb knows well, and the rest. In each part
+the more precise estimate is taken, unless the other is clearly higher. The parts are then added::
+
+    p = P[fails, in a known mode] + P[fails, elsewhere]
+
+The error of shrinking comes from the spread between its independent populations.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hpc_rare.core import Floats
+from hpc_rare.core.streams import resample
+from hpc_rare.estimators.intervals import critical_value
+from hpc_rare.modes.directions import Modes
+from hpc_rare.modes.shrinking import Particles
+
+_USUAL_INFLATION = 2.5
+"""The variance of one population's log estimate, over what perfect mixing would give."""
+_CLEARLY = 2.5
+"""One estimate is clearly above another when they are this many standard errors apart."""
+_OUTSIDE_FACTOR, _LEAST_MISSED = 3.0, 0.03
+"""A search objects if it finds this many times the climb's probability outside the known modes, and
+this share of the whole beyond that. A smaller share hardly moves an estimate with a 7% error."""
+_MUCH_CHEAPER, _SOUND = 2.0, 0.15
+"""Shrinking takes over if it needs this many times fewer calls for the same error. But it gives way
+to a clearly higher climb whose error is below the second figure."""
+BLIND, _LUCK = 5.0, 4.0
+"""Shrinking is blind where it is lower than the climb by this factor, and by so many of the climb's
+standard errors. A climb that one lucky state has led into a mode is far too high, and knows it."""
+_RELATED_STATES = 50
+"""So many of a climb's states tell about as much of a mode's share as one independent state."""
+
+
+class Sample(NamedTuple):
+    """Failure states in standard normal space, ``(n, d)``, with their levels and probabilities."""
+
+    states: Floats
+    levels: Floats
+    masses: Floats
+
+    @classmethod
+    def of(cls, particles: Particles) -> "Sample":
+        masses = particles.weights * math.exp(particles.log_probability)
+        return cls(particles.z, particles.levels, masses)
+
+    @classmethod
+    def averaged(cls, samples: Sequence["Sample"]) -> "Sample":
+        """The mean of independent samples, each of which stands for the whole failure domain."""
+        states, levels, masses = map(np.concatenate, zip(*samples, strict=True))
+        return cls(states, levels, masses / len(samples))
+
+    def resampled(self, count: int, rng: np.random.Generator) -> "Sample":
+        """So many states of equal probability, or none if the sample has no probability."""
+        rows = resample(self.masses, count, rng) if self.masses.any() else np.arange(0)
+        masses = np.full(len(rows), self.masses.sum() / count)
+        return Sample(self.states[rows], self.levels[rows], masses)
+
+
+def objects(searches: Sequence[Particles], known: Modes, climb: dict[str, float]) -> bool:
+    """Whether a few small populations give reason to doubt a climb.
+
+    Parameters
+    ----------
+    searches : sequence of Particles
+        The populations, which have ended.
+    known : Modes
+        The climb's modes.
+    climb : dict
+        Its `estimate`, which is 0 if it has none; its `cov` and its `calls`; and the share of its
+        states that lie `outside` its modes.
+    """
+    found = Sample.averaged([Sample.of(search) for search in searches])
+    total, own, count = found.masses.sum(), climb["estimate"], len(searches)
+    if not (total and own):
+        return bool(total)
+    outside = found.masses @ ~known.hold(found.states) / own
+    variance = _USUAL_INFLATION * np.mean([search.variance for search in searches])
+    cost = variance * np.mean([search.calls for search in searches])
+    return bool(
+        outside > _OUTSIDE_FACTOR * climb["outside"] + _LEAST_MISSED / math.sqrt(count)
+        or math.log(total / own) > _CLEARLY * math.sqrt(variance / count + climb["cov"] ** 2)
+        or (
+            climb["cov"] ** 2 * climb["calls"] > _MUCH_CHEAPER * cost
+            and _sees(total, own, climb["cov"])
+        )
+    )
+
+
+class Repair:
+    """The estimate from a climb and from populations that were shrunk.
+
+    Parameters
+    ----------
+    climb : sequence of Sample
+        Its independent batches. There are none if it did not reach the event.
+    cov : float
+        The coefficient of variation of their mean.
+    populations : sequence of Particles
+        At least two, which have ended.
+    known : Modes
+
+    Attributes
+    ----------
+    estimate, cov : float
+    halves : (Sample, Sample)
+        Two independent samples, each of which stands for the whole failure domain.
+    from_search : float
+        The share of the estimate that comes from the populations.
+    correction : float
+        The log of the factor by which their denominators raised the estimate.
+    """
+
+    def __init__(
+        self, climb: Sequence[Sample], cov: float, populations: Sequence[Particles], known: Modes
+    ):
+        shrunk, self._count = [Sample.of(each) for each in populations], len(populations)
+        theirs = _by_part(climb, known).mean(axis=0) if climb else np.zeros(2)
+        ours, shares = _by_part(shrunk, known), theirs / (theirs.sum() or 1)
+        independent = sum(len(sample.states) for sample in climb) / _RELATED_STATES
+        variances = cov**2 + (1 - shares) / (shares * independent + 1e-300)
+        searched = np.array(list(map(_search_is_better, ours.T, theirs, variances)))
+        own, others = ours @ searched, float(theirs @ ~searched)
+        self.estimate = float(own.mean()) + others
+        self.from_search = 1 - others / (self.estimate or 1)
+        ideal = np.mean([each.variance for each in populations]) * own.mean() ** 2
+        error = math.sqrt(max(own.var(ddof=1), ideal) / self._count)
+        self._errors = np.array([error, cov * others]) / (self.estimate or 1)
+        self.cov = math.hypot(*self._errors)
+        corrections = [each.correction for each in populations]
+        self.correction = self.from_search * float(np.average(corrections, weights=own + 1e-320))
+
+        def half(first: int) -> Sample:
+            sources = (shrunk[first::2], searched), (climb[first::2] or climb, ~searched)
+            pairs = [(Sample.averaged(samples), parts) for samples, parts in sources if samples]
+            kept = [s._replace(masses=s.masses * at[1 - known.hold(s.states)]) for s, at in pairs]
+            return Sample(*map(np.concatenate, zip(*kept, strict=True)))
+
+        self.halves = half(0), half(1)
+
+    def half_width(self, confidence: float) -> float:
+        """How far the interval reaches to each side of the estimate's logarithm."""
+        reach = critical_value(confidence, self._count - 1), critical_value(confidence)
+        return math.hypot(*(reach * self._errors))
+
+    def interval(self, confidence: float) -> tuple[float, float]:
+        """The denominators are known to fall short, so their correction is allowed twice."""
+        centre, half = math.log(self.estimate) + self.cov**2 / 2, self.half_width(confidence)
+        low = min(centre - half, math.log(self.estimate) - half / 2)
+        return math.exp(min(0, low)), math.exp(min(0, centre + half + self.correction))
+
+
+def _by_part(samples: Sequence[Sample], known: Modes) -> Floats:
+    """Each sample's probability in the known modes and elsewhere, ``(len(samples), 2)``."""
+    return np.array([np.bincount(~known.hold(s.states), s.masses, 2) for s in samples])
+
+
+def _sees(searched: float, climbed: float, cov: float) -> bool:
+    return searched > climbed / BLIND * math.exp(-_LUCK * min(cov, 1))
+
+
+def _search_is_better(ours: Floats, theirs: float, variance: float) -> bool:
+    """Of one part: the populations' estimates, and the climb's with its relative variance."""
+    if not (theirs and _sees(mean := ours.mean(), theirs, math.sqrt(variance))):
+        return not theirs
+    own_variance = np.var(ours / mean, ddof=1) / len(ours)
+    apart = math.log(mean / theirs) / math.sqrt(own_variance + variance + 1e-300)
+    if apart < -_CLEARLY:
+        return variance > _SOUND**2
+    return bool(apart > _CLEARLY or own_variance < variance)
