@@ -4,6 +4,6 @@ import math
 
 
 def utilisation(diameter: float, strength: float, load: float) -> float:
-    """Stress over strength. Return a margin such as this one rather than a yes or no."""
+    """Stress over strength. A margin such as this one takes fewer calls than a yes or no."""
     area = math.pi * diameter**2 / 4
     return load / area / strength
