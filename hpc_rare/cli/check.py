@@ -11,12 +11,14 @@ import psutil
 from hpc_rare.cli.streams import claim_stdout
 from hpc_rare.core import Floats
 from hpc_rare.job.problem import Problem
+from hpc_rare.methods.auto.answer import AutoFindings
 from hpc_rare.methods.base.plan import Forecast
 from hpc_rare.models.command import Command
 from hpc_rare.models.model import Model
 from hpc_rare.report.text import duration, table
 from hpc_rare.runner import resume
 from hpc_rare.runner.existing import existing_work
+from hpc_rare.runner.foresight import shortfalls
 from hpc_rare.runner.stored import Run, read_job
 from hpc_rare.runtime.chunks import CHEAP
 
@@ -49,13 +51,21 @@ def check(job: Path, settings: tuple[str, ...], probability: float, as_json: boo
     a_point = _seconds_a_point(seconds, model.simulator.vectorized and grain != "evaluation")
     plan = _plan(forecast, a_point, read.space.dimension, grain)
     output = float(outcome.outputs[0])
+    warnings = [*shortfalls(read, method, probability), *read.method.cautions(read.problem)]
+    if plan["memory_bytes"] > psutil.virtual_memory().total:
+        warnings.append("That is more memory than this machine has.")
     if as_json:
         found = {"output": output if math.isfinite(output) else None, "seconds_a_call": seconds}
-        print(json.dumps({**found, **plan}, indent=2), file=stdout, flush=True)
+        print(
+            json.dumps({**found, **plan, "warnings": warnings}, indent=2), file=stdout, flush=True
+        )
         return
+    name = read.method.name
+    if isinstance(run.findings, AutoFindings):
+        name = f"{run.findings.chosen.keys.name}, since {run.findings.reason}"
     given = "" if fixed else f", if the probability is {probability:g}"
     rows = [
-        ("question", f"{read.goal}, by {read.method.name}"),
+        ("question", f"{read.goal}, by {name}"),
         ("inputs", f"{read.space.dimension:,}"),
         ("test point", f"{model.describe(point[0]):.300}"),
         ("output", f"{outcome.crashes.get(0) or format(output, '.6g')}, in {duration(seconds)}"),
@@ -68,9 +78,7 @@ def check(job: Path, settings: tuple[str, ...], probability: float, as_json: boo
     if a_point < CHEAP <= seconds:
         slow = duration(forecast.calls * seconds)
         rows.append(("note", f"If the model in fact loops over its points, the time is {slow}."))
-    rows += [("warning", text) for text in read.method.cautions(read.problem)]
-    if plan["memory_bytes"] > psutil.virtual_memory().total:
-        rows.append(("warning", "That is more memory than this machine has."))
+    rows += [("warning", text) for text in warnings]
     rows += [("unused", ", ".join(unused))] if (unused := _unused_inputs(model)) else []
     print(f"{job} is valid.\n{table(rows)}", file=stdout, flush=True)
 

@@ -29,3 +29,10 @@ def lognormal_interval(probability: float, half_width: float) -> tuple[float, fl
     """The interval that reaches `half_width` to each side of a probability's logarithm."""
     high = math.exp(min(0.0, math.log(probability) + half_width))
     return probability * math.exp(-half_width), high
+
+
+def binomial_interval(failures: int, total: int, confidence: float) -> tuple[float, float]:
+    """Clopper and Pearson's exact interval, from the failures among independent draws."""
+    outside, safe = (1 - confidence) / 2, total - failures
+    low = float(special.betaincinv(failures, safe + 1, outside)) if failures else 0.0
+    return low, float(special.betaincinv(failures + 1, safe, 1 - outside)) if safe else 1.0

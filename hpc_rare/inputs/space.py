@@ -18,7 +18,14 @@ from functools import cached_property
 import numpy as np
 
 from hpc_rare.core import Floats, Ints
-from hpc_rare.inputs.marginals import Lognormal, Marginal, Normal
+from hpc_rare.inputs.marginals import (
+    Lognormal,
+    Marginal,
+    Normal,
+    log_tail,
+    score_at,
+    score_of_tails,
+)
 
 _FEW_INPUTS = 3
 """Up to this many inputs are mapped one by one. A single pass has a fixed cost of several NumPy
@@ -147,6 +154,21 @@ class Space:
         for column, marginal in zip(self.columns, self.marginals, strict=True):
             physical[:, column.index] = marginal(normal[:, column.index])
         return physical
+
+    def to_normal(self, physical: Floats) -> Floats:
+        """Invert `to_physical`. A discrete value goes to the median of the scores that give it."""
+        normal = np.empty_like(physical)
+        for column, marginal in zip(self.columns, self.marginals, strict=True):
+            values = physical[:, column.span]
+            ends = np.array(
+                [score_at(marginal, values, inclusive=upper) for upper in (False, True)]
+            )
+            tails = (np.logaddexp(*log_tail(side * ends)) - np.log(2) for side in (-1, 1))
+            normal[:, column.span] = score_of_tails(*tails)
+        if (copula := self.copula) is not None:
+            tied = normal[:, copula.coordinates]
+            normal[:, copula.coordinates] = np.linalg.solve(copula.factor, tied.T).T
+        return normal
 
     @cached_property
     def _closed_form(self) -> tuple[Floats, Floats, Floats, Ints] | None:

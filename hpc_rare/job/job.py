@@ -102,7 +102,8 @@ class Job:
 
     def grain(self, model: Model) -> str:
         """`run.grain`, which stays "auto" only if it takes the model's speed to decide."""
-        if self.run.grain == "auto" and (self.method.expensive or not model.simulator.in_process):
+        expensive = self.method.is_expensive(self.problem) or not model.simulator.in_process
+        if self.run.grain == "auto" and expensive:
             return "evaluation"
         return self.run.grain
 

@@ -53,6 +53,13 @@ class MethodTable(Table):
             if 0 < (rare := law.leap() * (column.size or 1)) < _RARE_VALUE
         ]
 
+    def is_expensive(self, problem: Problem) -> bool:
+        return self.expensive
+
+    def shortfall(self, problem: Problem, probability: float) -> str:
+        """Why the budget is unlikely to give an estimate of such a probability, if it is."""
+        return ""
+
     def code(self, problem: Problem) -> list[Reference]:
         """The user's functions that the method calls."""
         return []

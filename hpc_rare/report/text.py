@@ -58,11 +58,12 @@ def rows(result: "Result") -> list[tuple[str, str]]:
         rows.append(("cov", f"{result.cov:.2%}"))
     failed = f", of which {result.failed_calls:,} failed" if result.failed_calls else ""
     rows.append(("calls", f"{result.calls:,}{failed}"))
-    rows.append(("method", f"{result.method}, seed {result.seed}"))
+    chosen = f", which chose {name}" if (name := result.details.get("method")) else ""
+    rows.append(("method", f"{result.method}{chosen}, seed {result.seed}"))
     rows += [
         (key.replace("_", " "), _show(value, digits))
         for key, value in result.details.items()
-        if value is not None and key != "history"
+        if value is not None and key not in ("history", "method")
     ]
     return [*rows, ("time", _time(result.time))]
 

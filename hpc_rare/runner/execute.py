@@ -20,6 +20,7 @@ from hpc_rare.report.result import Result
 from hpc_rare.report.text import as_json
 from hpc_rare.runner import resume
 from hpc_rare.runner.existing import existing_work
+from hpc_rare.runner.foresight import USUAL_PROBABILITY, shortfalls
 from hpc_rare.runner.stored import UPGRADED, Run, load_saved
 from hpc_rare.runtime import slurm
 from hpc_rare.runtime.launch import StartPool
@@ -74,6 +75,8 @@ def execute(
             run = directory.resume(job, model, digests, existing, accept_model_change)
         if run.account.result is None:
             plan, most_calls = run.method.plan(run.findings), job.run.max_calls or math.inf
+            for warning in shortfalls(run.job, plan, USUAL_PROBABILITY) * (not run.account.calls):
+                log.warning(warning)
             schedule = Schedule(job.grain(model), most_calls, job.run.checkpoint_interval)
             master = Master(plan, model, workers, journal, schedule, stop, run.usage)
             with progress() if progress else contextlib.nullcontext(lambda look: None) as show:

@@ -7,9 +7,9 @@ from hpc_rare.inputs.space import labels
 from hpc_rare.job.data import check_support, read_csv
 from hpc_rare.job.job import Job
 from hpc_rare.methods.base.findings import EXISTING
+from hpc_rare.methods.base.keys import DataTable
 from hpc_rare.methods.importance.keys import ImportanceTable
 from hpc_rare.methods.importance.plan import PILOT
-from hpc_rare.methods.surrogate.keys import SurrogateTable
 from hpc_rare.methods.walks.answer import WalksFindings
 from hpc_rare.runner.stored import Run
 from hpc_rare.runner.tables import evaluations
@@ -18,7 +18,7 @@ from hpc_rare.walks.kernels import KERNELS
 
 def existing_work(job: Job) -> dict[str, State]:
     """The states of the tasks that stand for a job's `data` or `pilot`, by name."""
-    if isinstance(job.method, SurrogateTable) and job.method.data is not None:
+    if isinstance(job.method, DataTable) and job.method.data is not None:
         return _simulations(job, job.method.data, job.method.data_output)
     if isinstance(job.method, ImportanceTable) and job.method.pilot is not None:
         return _pilot(job, Run.open(job.problem.folder / job.method.pilot))

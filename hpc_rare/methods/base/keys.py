@@ -1,14 +1,16 @@
-"""The key that every method with a search for failure modes has."""
+"""The keys that several methods share."""
 
 from typing import Annotated, Literal, Self
 
 from hpc_rare.core import JobError
-from hpc_rare.job.fields import Word
+from hpc_rare.job.fields import Text, Word
 from hpc_rare.job.method import MethodTable
 from hpc_rare.job.problem import Problem
 
 
 class SearchTable(MethodTable):
+    """The key of a method that searches for failure modes."""
+
     modes: Annotated[Literal["search", "trust"], Word] | None = None
 
     def why_no_search(self, problem: Problem) -> str:
@@ -21,4 +23,16 @@ class SearchTable(MethodTable):
     def settled(self, problem: Problem) -> Self:
         if self.modes == "search" and (cause := self.why_no_search(problem)):
             raise JobError(f"method.modes: there is no search for failure modes with {cause}")
-        return self
+        return super().settled(problem)
+
+
+class DataTable(MethodTable):
+    """The keys of a method that can start from existing simulations."""
+
+    data: Text | None = None
+    data_output: Text | None = None
+
+    def settled(self, problem: Problem) -> Self:
+        if self.data_output and not self.data:
+            raise JobError("method.data_output: would be ignored without method.data")
+        return super().settled(problem)

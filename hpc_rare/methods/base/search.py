@@ -20,7 +20,7 @@ outnumber the failures among the search's first draws."""
 _NOT_NESTED, _ROUGH = math.log(1.25), 0.4
 """A repair warns if its denominators add more than the first, or its error exceeds the second."""
 
-_CRASHES_NEARBY = (
+CRASHES_NEARBY = (
     "The search for failure modes met points without an output, which may be no rarer than the "
     'event, and left them out. If they may be failures, set on_failure = "event".'
 )
@@ -124,7 +124,7 @@ class SearchFindings(Findings):
             details |= search_details(calls, crashes, repair.from_search if repair else 0.0)
             nearest = min(particles.least_crash for particles in searched)
             many = bool(sum(p.first_crashes - p.first_share for p in searched) > 0)
-            warnings += [_CRASHES_NEARBY] * (nearest < _NEAR_SPREAD or many)
+            warnings += [CRASHES_NEARBY] * (nearest < _NEAR_SPREAD or many)
         return replace(answer, details=details, warnings=warnings)
 
     def refits_modes(self, repair: Repair | None) -> bool:

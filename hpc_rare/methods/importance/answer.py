@@ -14,7 +14,7 @@ from scipy import special
 from hpc_rare.core import Answer, Floats, Goal
 from hpc_rare.core.streams import stream
 from hpc_rare.densities.mixture import Mixture
-from hpc_rare.estimators.intervals import critical_value, lognormal_interval
+from hpc_rare.estimators.intervals import binomial_interval, critical_value, lognormal_interval
 from hpc_rare.estimators.probability import probability
 from hpc_rare.estimators.weights import Weighted
 from hpc_rare.methods.base.findings import FAILURE_SAMPLE, Findings
@@ -177,13 +177,11 @@ class MonteCarloFindings(Findings):
         failures, total = self.counts(names)
         if not total:
             return Answer()
-        outside, safe = (1 - self.goal.confidence) / 2, total - failures
-        low = float(special.betaincinv(failures, safe + 1, outside)) if failures else 0.0
-        high = float(special.betaincinv(failures + 1, safe, 1 - outside)) if safe else 1.0
+        low, high = binomial_interval(failures, total, self.goal.confidence)
         if not failures:
             warning = "No failure was seen, so only the upper bound says anything. Try `walks`."
             return Answer(0.0, (low, high), None, [warning], {"failures": 0})
-        cov = math.sqrt(safe / total / failures)
+        cov = math.sqrt((total - failures) / total / failures)
         return Answer(failures / total, (low, high), cov, self.missed(cov), {"failures": failures})
 
     def samples(self) -> tuple[Floats, Floats]:

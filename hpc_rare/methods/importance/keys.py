@@ -1,5 +1,6 @@
 """The keys of `importance` and `monte-carlo`."""
 
+import math
 from typing import Annotated, Self
 
 from pydantic import Field
@@ -15,6 +16,8 @@ _USUAL_CALLS = 10**5
 """Enough for an error of about 1% from a good proposal, and quick with a cheap model."""
 _CALLS_A_WALK, _FEWEST_WALKS, _MOST_WALKS = 200, 200, 4000
 """A pilot takes about a fifth of the budget. Fewer walks lose modes, and more find no others."""
+_PILOT_CALLS_A_DEPTH = 3
+"""About the calls of a walk in a small batch, for each unit of -log p."""
 
 
 class ImportanceTable(SearchTable):
@@ -35,6 +38,15 @@ class ImportanceTable(SearchTable):
     def budget(self, problem: Problem) -> int:
         return self.calls or (10**7 if problem.goal.cov else _USUAL_CALLS)
 
+    def shortfall(self, problem: Problem, probability: float) -> str:
+        pilot = (self.walks or 0) * _PILOT_CALLS_A_DEPTH * -math.log(probability)
+        if self.pilot or pilot < self.budget(problem):
+            return ""
+        return (
+            f"If the probability is {probability:g}, the pilot of `importance` alone needs about "
+            f"{round(pilot, -2):,.0f} calls, and method.calls is {self.budget(problem):,}."
+        )
+
     def rules(self, problem: Problem, size: int) -> Rules:
         return Rules(Guided(problem.space), problem.goal.sign, size, self.steps)
 
@@ -51,3 +63,10 @@ class MonteCarloTable(MethodTable):
 
     def budget(self, problem: Problem) -> int:
         return self.calls or (10**8 if problem.goal.cov else _USUAL_CALLS)
+
+    def shortfall(self, problem: Problem, probability: float) -> str:
+        if (calls := self.budget(problem)) * probability >= 1:
+            return ""
+        return (
+            f"With {calls:,} calls, `monte-carlo` sees no event rarer than about {1 / calls:.1g}."
+        )

@@ -6,22 +6,12 @@ in which the simulator crashes, when that counts as the event, which `crashes` l
 
 import functools
 import math
-from dataclasses import dataclass, replace
 
-import numpy as np
-
-from hpc_rare.core import Answer, Floats, Goal, State
-from hpc_rare.core.streams import resample, stream
 from hpc_rare.methods.base.plan import Stages
-from hpc_rare.methods.base.search import search_details
 from hpc_rare.methods.base.tasks import Evaluation
 from hpc_rare.methods.surrogate import crashes, probes
-from hpc_rare.methods.surrogate.answer import SurrogateFindings
-from hpc_rare.methods.surrogate.keys import KrigingTable
+from hpc_rare.methods.surrogate.guarded_answer import GuardedFindings
 from hpc_rare.methods.surrogate.plan import Learning
-from hpc_rare.modes.directions import Modes
-from hpc_rare.modes.listing import list_modes
-from hpc_rare.surrogates.estimate import SurrogateEstimate
 
 _PROBE_SHARE, _FEWEST_PROBES, _MOST_PROBES, _KEPT_AN_INPUT = 0.1, 4, 40, 10
 """A round of probes takes this share of the budget, within these limits. But it leaves so many
@@ -32,97 +22,6 @@ If crashes are the event, rounds come at the second share until they have met on
 _AT_LEAST_ONE_IN, _CRASH_POINTS, _CRASHES_KNOWN = 5, 3, 0.03
 """Kriging and the classifier each get one iteration in so many, and the others go to the one with
 the larger error. The classifier's have at least so many points, and end at this relative error."""
-_LISTED_STATES = 2000
-"""The failure states from which the modes are listed."""
-
-_SURPRISED = (
-    "The search found failures where the surrogate was sure of none, and it may not have learnt "
-    "that mode well enough. If the output is the worst of several margins, scale them alike. "
-    "Otherwise raise method.calls, or use `importance`."
-)
-
-
-@dataclass
-class GuardedFindings(SurrogateFindings):
-    """`crash_estimate` names the task that estimated the probability of a crash, if one did."""
-
-    keys: KrigingTable
-    crash_estimate: str = ""
-
-    def __post_init__(self) -> None:
-        self.rounds: list[State] = []
-        """Of probes: each one's note, with its `levels` and the simulations `spent` before it."""
-        self.crash_fits: list[State] = []
-        """What each iteration of the classifier found."""
-        self.rays_are_due, self.search_crashes = False, 0
-        super().__post_init__()
-
-    def take_in(self, points: Floats, outputs: Floats, note: State) -> None:
-        levels, kept = self.goal.sign * outputs, ~np.isnan(outputs)
-        self.rays_are_due, self.search_crashes = False, self.search_crashes + int(sum(~kept))
-        if "sure" in note:
-            self.rounds.append(note | {"levels": levels, "spent": self.spent})
-            kept = probes.surprises(note, levels)
-            self.rays_are_due = bool(kept.any())
-            # A crash so far out would only tell the classifier what the ray tells it better.
-            kept &= np.isfinite(levels)
-        self.crash_fits += [note["crashes"]] if "crashes" in note else []
-        super().take_in(points[kept], outputs[kept], note if "known" in note else {})
-
-    @property
-    def learns_crashes(self) -> bool:
-        crashed = self.goal.sign * self.outputs == np.inf
-        wanted = self.problem.on_failure == "event" and len(self.goal.thresholds) == 1
-        return wanted and self.keys.name != "meta-is" and crashed.any() and not crashed.all()
-
-    def final_surrogate(self) -> SurrogateEstimate:
-        return replace(super().final_surrogate(), widens=not self.learns_crashes)
-
-    def failure_states(self, level: float) -> Floats:
-        """A sample of the inputs given that kriging is above a level, in standard normal space."""
-        if self.estimate is None:
-            return np.empty((0, self.space.dimension))
-        sample, warped = self.estimate.sample, float(self.estimate.surrogate.warp(level))
-        chances = sample.weight * sample.exceedance(warped)
-        count = _LISTED_STATES if chances.any() else 0
-        return sample.normal[resample(chances, count, stream(0, "modes"))]
-
-    def answer(self, goal: Goal) -> Answer:
-        answer, own = self.estimate_for(goal), self.is_own(goal)
-        if not self.done:
-            return answer
-        crashed = self.state(self.crash_estimate).get("result")
-        if crashed and own:
-            answer = crashes.with_crashes(answer, crashed, goal.confidence)
-        elif crashed:
-            answer = answer.warned("This leaves out the crashes, which count as the event.")
-        surprised = any(probes.surprises(note, note["levels"]).any() for note in self.rounds)
-        # Crashes that the probes met have been learnt by the classifier.
-        answer = answer.warned(_SURPRISED) if surprised and not crashed else answer
-        return replace(answer, details=answer.details | self._details(answer)) if own else answer
-
-    def estimate_for(self, goal: Goal) -> Answer:
-        """The answer before the guards have had their word."""
-        return super().answer(goal)
-
-    def _details(self, answer: Answer) -> State:
-        details: State = {}
-        if answer.estimate and self.keys.searches(self.problem):
-            goal, crashed = self.goal, self.state(self.crash_estimate).get("result")
-            states = self.failure_states(
-                goal.level if goal.thresholds else goal.sign * answer.estimate
-            )
-            if crashed:
-                count = round(len(crashed["states"]) * crashed["estimate"] / answer.estimate)
-                states = np.vstack(
-                    [crashed["states"][:count], states[: len(crashed["states"]) - count]]
-                )
-            modes = Modes.fit(states[::2], states[1::2])
-            details["failure_modes"] = list_modes(self.space, modes, states)
-        if self.rounds:
-            calls = sum(len(note["levels"]) for note in self.rounds)
-            details |= search_details(calls, self.search_crashes)
-        return details
 
 
 class Guarded(Learning):

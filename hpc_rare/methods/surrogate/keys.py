@@ -6,18 +6,19 @@ from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 from pydantic import Field
 
 from hpc_rare.core import JobError
-from hpc_rare.job.fields import Finite, Text, Whole, Word
-from hpc_rare.job.method import MethodTable
+from hpc_rare.job.fields import Finite, Whole, Word
 from hpc_rare.job.problem import Problem
-from hpc_rare.methods.base.keys import SearchTable
+from hpc_rare.methods.base.keys import DataTable, SearchTable
 from hpc_rare.surrogates.chaos.learner import ChaosLearner
 from hpc_rare.surrogates.kriging.fitting import Family
 from hpc_rare.surrogates.kriging.learner import KrigingLearner
 from hpc_rare.surrogates.learner import Learner
 from hpc_rare.surrogates.svm.learner import ClassifierLearner
 
-_MOST_INPUTS, _MOST_CALLS, _RAREST = 100, 5000, 1e-40
+_MOST_INPUTS, _MOST_CALLS, RAREST = 100, 5000, 1e-40
 """Past these, a fit takes too long, and walks on a surrogate go further than it can be trusted."""
+_SUITED_INPUTS = 20
+"""With more, a run most often ends with no estimate, or a warning."""
 _USUAL_RARITY = 1e-9
 """A first design that reaches this far encloses most events that are asked about."""
 _BASE_CALLS, _DESIGN_AN_INPUT, _SMALLEST_DESIGN = 50, 5, 8
@@ -39,13 +40,11 @@ class Budget(NamedTuple):
     cov: float
 
 
-class SurrogateTable(MethodTable):
+class SurrogateTable(DataTable):
     calls: Annotated[Whole, Field(ge=0, le=_MOST_CALLS)] | None = None
     design: Annotated[Literal["ball", "lhs", "sobol", "strauss"], Word] = "ball"
     design_size: Annotated[Whole, Field(ge=2, le=2000)] | None = None
-    rarity: Annotated[Finite, Field(ge=_RAREST, le=0.5)] = _USUAL_RARITY
-    data: Text | None = None
-    data_output: Text | None = None
+    rarity: Annotated[Finite, Field(ge=RAREST, le=0.5)] = _USUAL_RARITY
 
     may_rise = ("calls",)
     may_change = ("data", "data_output", "points", "criterion", "walks", "modes")
@@ -60,13 +59,19 @@ class SurrogateTable(MethodTable):
         check_learnable(problem)
         if problem.goal.quantity == "mean" and self.name != "pce":
             raise JobError(f"goal.quantity: `{self.name}` gives no mean; `walks` and `pce` do")
-        if (problem.goal.probability or 1) < _RAREST:
-            raise JobError(f"goal.probability: the limit for `{self.name}` is {_RAREST:g}")
+        if (problem.goal.probability or 1) < RAREST:
+            raise JobError(f"goal.probability: the limit for `{self.name}` is {RAREST:g}")
         if not problem.goal.thresholds and self.rarity != _USUAL_RARITY:
             raise JobError(f"method.rarity: would be ignored for a {problem.goal.quantity}")
-        if self.data_output and not self.data:
-            raise JobError("method.data_output: would be ignored without method.data")
-        return self
+        return super().settled(problem)
+
+    def shortfall(self, problem: Problem, probability: float) -> str:
+        dimension, calls = problem.space.dimension, self.budget(problem).calls
+        if dimension > _SUITED_INPUTS and problem.goal.quantity != "mean":
+            return f"`{self.name}` seldom learns a model with more than {_SUITED_INPUTS} inputs."
+        if calls < dimension + 2 and not self.data:
+            return f"`{self.name}` cannot fit {dimension} inputs from {calls} calls."
+        return ""
 
     @property
     def needs_model(self) -> bool:

@@ -12,7 +12,8 @@ from typing import Any
 from hpc_rare.core import State
 from hpc_rare.methods.base.plan import Method
 from hpc_rare.methods.surrogate import panels
-from hpc_rare.methods.surrogate.guarded import Guarded, GuardedFindings
+from hpc_rare.methods.surrogate.guarded import Guarded
+from hpc_rare.methods.surrogate.guarded_answer import GuardedFindings
 from hpc_rare.methods.surrogate.keys import KrigingTable
 from hpc_rare.surrogates.learner import Learner
 

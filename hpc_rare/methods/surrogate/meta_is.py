@@ -18,7 +18,8 @@ from hpc_rare.estimators.intervals import critical_value, lognormal_interval
 from hpc_rare.methods.base.plan import Method, Stages
 from hpc_rare.methods.base.tasks import Evaluation
 from hpc_rare.methods.surrogate import panels
-from hpc_rare.methods.surrogate.guarded import Guarded, GuardedFindings
+from hpc_rare.methods.surrogate.guarded import Guarded
+from hpc_rare.methods.surrogate.guarded_answer import GuardedFindings
 from hpc_rare.methods.surrogate.keys import MetaIsTable
 from hpc_rare.surrogates.learner import Iteration, Learner
 

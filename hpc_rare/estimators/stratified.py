@@ -1,0 +1,120 @@
+"""Estimates from rounds of stratified, weighted samples.
+
+Each round gives an unbiased estimate, the sum of the weights of its points above a level (Horvitz
+and Thompson 1952). A round has one point from each stratum, so its variance is taken from the
+differences between neighbouring strata (Wolter 2007, chapter 8), and that of the candidates behind
+it is added. The rounds are averaged with shares that were fixed before their outputs were known.
+
+The error is too low when a region of large weights is seldom visited. One visit then dominates the
+estimate. That single weight is trimmed, and the interval's upper end keeps all of it.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from hpc_rare.core import Floats
+from hpc_rare.estimators.intervals import critical_value, lognormal_interval
+
+_LEAST_FREEDOM = 4
+"""Fewer degrees of freedom would give a vast interval just where one large weight was drawn."""
+_LARGEST_TERM = 0.2
+"""The largest weight is trimmed to this share of the others' sum, or to the second largest."""
+_AT_ODDS = 0.02
+"""Rounds that scatter more than chance would this often take their error from that scatter."""
+
+
+class Round(NamedTuple):
+    """One round's points, in the order of their strata, and its `share` in the average."""
+
+    levels: Floats
+    weights: Floats
+    candidate_weights: Floats
+    share: float
+
+
+class Exceedance(NamedTuple):
+    """The probability above a level.
+
+    Attributes
+    ----------
+    estimate, cov : float
+    freedom : float
+        The degrees of freedom of `cov`.
+    trimmed : float
+        What was taken off the largest weight.
+    failures : int
+        The points above the level.
+    """
+
+    estimate: float
+    cov: float
+    freedom: float
+    trimmed: float
+    failures: int
+
+    def interval(self, confidence: float) -> tuple[float, float]:
+        half = critical_value(confidence, self.freedom) * self.cov
+        low, high = lognormal_interval(self.estimate, half)
+        return low, min(1.0, high + self.trimmed)
+
+
+class Pool:
+    """Several rounds as one weighted sample, with `levels` and `weights`."""
+
+    def __init__(self, rounds: Sequence[Round]):
+        self._rounds = rounds
+        self.shares = np.array([each.share for each in rounds]) / sum(each.share for each in rounds)
+        self._sizes = [len(each.levels) for each in rounds]
+        self.levels = np.concatenate([each.levels for each in rounds])
+        self.weights = np.concatenate([each.weights for each in rounds])
+        self.weights = self.weights * np.repeat(self.shares, self._sizes)
+
+    def _trimmed(self, level: float) -> Floats:
+        terms = self.weights * (self.levels > level)
+        if np.count_nonzero(terms) > 1:
+            *_, second, first = np.argsort(terms)
+            others = np.delete(terms, first).sum()
+            terms[first] = min(terms[first], max(terms[second], _LARGEST_TERM * others))
+        return terms
+
+    def above(self, level: float) -> Exceedance:
+        """The probability above a level."""
+        terms = self._trimmed(level)
+        if not (estimate := float(terms.sum())):
+            return Exceedance(0.0, math.inf, _LEAST_FREEDOM, 0.0, 0)
+        trimmed = max(0.0, float(self.weights @ (self.levels > level)) - estimate)
+        parts = np.split(terms / estimate, np.cumsum(self._sizes)[:-1])
+        steps = [np.diff(part) ** 2 / 2 for part in parts]
+        first_phase = [
+            share * (part @ each.candidate_weights) / estimate
+            for part, each, share in zip(parts, self._rounds, self.shares, strict=True)
+        ]
+        variances = np.array([step.sum() for step in steps]) + first_phase
+        # Satterthwaite's rule. Neighbouring steps share a point, and so count as one.
+        freedom = variances.sum() ** 2 / (2 * sum(step @ step for step in steps) + 1e-300)
+        variance = variances.sum()
+
+        misfits = np.array([part.sum() for part in parts]) - self.shares
+        # Each round is judged by the pool's error too, since its own is low just when it is low.
+        allowed = np.maximum(variances, variance * self.shares**2 / (self.shares @ self.shares))
+        scatter, spare = np.sum(misfits**2 / allowed), len(parts) - 1
+        if spare and special.chdtrc(spare, scatter) < _AT_ODDS:
+            variance, freedom = variance * scatter / spare, spare
+        freedom = max(_LEAST_FREEDOM, freedom)
+        count = int(np.count_nonzero(terms))
+        return Exceedance(min(1.0, estimate), math.sqrt(variance), freedom, trimmed, count)
+
+    def level_of(self, probability: float) -> float:
+        """The lowest of the sample's levels that is passed with at most this probability."""
+        order = np.argsort(-self.levels)
+        place = np.searchsorted(np.cumsum(self.weights[order]), probability, "right")
+        level = self.levels[order[min(int(place), len(order) - 1)]]
+        # One huge weight would put the level at its own point, so the trimmed ones decide.
+        terms = self._trimmed(np.nextafter(level, -np.inf))
+        weights = np.where(terms > 0, terms, self.weights)[order]
+        place = np.searchsorted(np.cumsum(weights), probability, "right")
+        return float(self.levels[order[min(int(place), len(order) - 1)]])

@@ -1,0 +1,1 @@
+"""The method that chooses another, from the budget, the inputs and the first outputs."""

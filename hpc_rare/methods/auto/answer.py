@@ -1,0 +1,84 @@
+"""The findings of `auto`, which are those of the method that it chose."""
+
+from dataclasses import dataclass, field, replace
+
+from hpc_rare.core import Answer, Floats, Goal, State
+from hpc_rare.job.method import MethodTable
+from hpc_rare.methods.auto.choice import Choice
+from hpc_rare.methods.auto.keys import AutoTable
+from hpc_rare.methods.base.findings import Findings
+from hpc_rare.methods.importance.answer import ImportanceFindings
+from hpc_rare.methods.importance.keys import ImportanceTable
+from hpc_rare.methods.steered.answer import SteeredFindings
+from hpc_rare.methods.steered.keys import SteeredTable
+from hpc_rare.methods.surrogate.guarded_answer import GuardedFindings
+from hpc_rare.methods.surrogate.keys import KrigingTable
+from hpc_rare.methods.walks.answer import WalksFindings
+from hpc_rare.methods.walks.keys import WalksTable
+
+_READERS: dict[str, tuple[type[MethodTable], type[Findings]]] = {
+    "steered": (SteeredTable, SteeredFindings),
+    "bmp": (KrigingTable, GuardedFindings),
+    "importance": (ImportanceTable, ImportanceFindings),
+    "walks": (WalksTable, WalksFindings),
+}
+
+
+@dataclass
+class AutoFindings(Findings):
+    """The record holds the choice, so that other rules cannot change a stored run.
+
+    Attributes
+    ----------
+    chosen_keys, chosen_record : dict
+        The keys of the chosen method, and the record of its findings.
+    reason : str
+    """
+
+    keys: AutoTable
+    chosen_keys: State = field(default_factory=dict)
+    chosen_record: State = field(default_factory=dict)
+    reason: str = ""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.chosen_keys:
+            keys = _READERS[self.chosen_keys["name"]][0](**self.chosen_keys)
+            self.take(Choice(keys, self.reason), self.chosen_record)
+        else:
+            self.take(self.keys.first_choice(self.problem), {})
+
+    def take(self, choice: Choice, record: State) -> None:
+        """Go on with this choice. Its findings share the run's tasks."""
+        given = choice.keys, self.problem, self.seed, self.tasks, self.done
+        self._chosen, self.reason = _READERS[choice.keys.name][1](*given, **record), choice.reason
+
+    @property
+    def chosen(self) -> Findings:
+        self._chosen.done = self.done
+        return self._chosen
+
+    def record(self) -> State:
+        self.chosen_keys = self._chosen.keys.model_dump(exclude_defaults=True)
+        self.chosen_record = self._chosen.record()
+        return super().record()
+
+    @classmethod
+    def inherit(cls, saved: dict[str, State], points: Floats, outputs: Floats) -> dict[str, State]:
+        """Batches of walks if there are any, and otherwise simulations for either surrogate."""
+        batches = WalksFindings.inherit(saved, points, outputs)
+        return batches or GuardedFindings.inherit(saved, points, outputs)
+
+    def answer(self, goal: Goal) -> Answer:
+        answer = self.chosen.answer(goal)
+        choice = {"method": self.chosen.keys.name, "chosen_because": self.reason}
+        return replace(answer, details=choice | answer.details)
+
+    def samples(self) -> tuple[Floats, Floats]:
+        return self.chosen.samples()
+
+    def failures(self, level: float) -> tuple[Floats, Floats]:
+        return self.chosen.failures(level)
+
+    def curve(self) -> dict[str, Floats]:
+        return self.chosen.curve()

@@ -1,0 +1,91 @@
+"""Which method `auto` runs, and why. docs/validation.md has the figures behind these rules."""
+
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from hpc_rare.job.method import MethodTable
+from hpc_rare.job.problem import Problem
+from hpc_rare.methods.importance.keys import ImportanceTable
+from hpc_rare.methods.steered import keys as steered
+from hpc_rare.methods.steered.answer import PLAIN, round_names
+from hpc_rare.methods.surrogate.answer import simulations_name
+from hpc_rare.methods.surrogate.keys import RAREST, KrigingTable
+from hpc_rare.methods.walks.keys import WalksTable
+
+_FEW_INPUTS, _FEW_CALLS = 10, 600
+"""Up to these, kriging has the smaller error on a smooth model, and its fits are quick."""
+_MOST_KRIGED, _CALLS_AN_INPUT = 20, 3
+"""Kriging is also tried on so many inputs if nothing else is affordable. It takes at least so many
+calls for each input and one more."""
+_MANY_CALLS = 10**6
+"""From here on the model must be cheap, and it no longer pays to learn from every call."""
+_DISTINCT_SHARE, _FEWEST_OUTPUTS = 0.5, 8
+"""Outputs are steps if less than this share of at least so many are distinct."""
+_BATCH, _PILOT = 2000, 4000
+"""The usual batch of `walks`, and the largest pilot of `importance`. They are fixed here, since a
+resumed run must come to the same ones."""
+
+
+class Wishes(NamedTuple):
+    """The keys of `auto` that it passes on."""
+
+    calls: int | None
+    modes: Literal["search", "trust"] | None
+    data: str | None
+
+
+class Choice(NamedTuple):
+    keys: MethodTable
+    reason: str
+
+
+def choose(wishes: Wishes, problem: Problem, tasks: Mapping[str, Any]) -> Choice:
+    """The method for a job, given the tasks that its run has so far."""
+    if cause := steered.why_not_steered(problem):
+        walks = WalksTable(name="walks", batch_size=_BATCH, modes=wishes.modes)
+        return Choice(walks.settled(problem), f"no other method takes {cause}")
+
+    dimension, goal = problem.space.dimension, problem.goal
+    calls = wishes.calls or steered.usual_calls(problem)
+    begun = any(name.startswith((round_names(0)[0], simulations_name(0), PLAIN)) for name in tasks)
+    if calls >= _MANY_CALLS and len(goal.thresholds) == 1 and not (wishes.data or begun):
+        sampler = ImportanceTable(name="importance", calls=calls, walks=_PILOT, modes=wishes.modes)
+        return Choice(sampler.settled(problem), "so many calls need no surrogate")
+
+    keys = steered.SteeredTable(
+        name="steered", calls=min(calls, steered.MOST_CALLS), modes=wishes.modes, data=wishes.data
+    )
+    budget = f"{calls:,} calls with {dimension:,} input{'s' * (dimension > 1)}"
+    sampling = f"{budget} pay for a sample of the true model"
+    sampling += f", and it takes at most {keys.calls:,}" * (calls > steered.MOST_CALLS)
+    plain = sum(task.calls for name, task in tasks.items() if name.startswith(PLAIN))
+    kriged = sum(task.calls for name, task in tasks.items() if name.startswith("simulations-"))
+    affordable = calls - plain - kriged >= steered.fewest_calls(
+        problem, bool(wishes.data or kriged)
+    )
+    small = dimension <= _FEW_INPUTS and calls <= _FEW_CALLS
+    if affordable and small and _are_steps(tasks):
+        return Choice(keys, "the first outputs take few values, which kriging cannot follow")
+    if round_names(0)[0] in tasks or (affordable and not small):
+        return Choice(keys, sampling)
+    if _can_krige(problem, calls - plain, bool(wishes.data)):
+        kriging = KrigingTable(name="bmp", calls=calls - plain, modes=wishes.modes)
+        return Choice(kriging, f"kriging makes the most of {budget}")
+    return Choice(keys, sampling if affordable else f"{budget} allow only plain draws")
+
+
+def _can_krige(problem: Problem, calls: int, has_data: bool) -> bool:
+    dimension = problem.space.dimension
+    enough = has_data or calls >= _CALLS_AN_INPUT * (dimension + 1)
+    return enough and dimension <= _MOST_KRIGED and (problem.goal.probability or 1) >= RAREST
+
+
+def _are_steps(tasks: Mapping[str, Any]) -> bool:
+    """Whether kriging's first design has shown counts, answers of yes or no, or a flat output."""
+    first = tasks.get(simulations_name(0))
+    outputs = first.state().get("outputs", []) if first else []
+    return len(outputs) >= _FEWEST_OUTPUTS and len(np.unique(outputs)) < _DISTINCT_SHARE * len(
+        outputs
+    )

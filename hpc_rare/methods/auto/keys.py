@@ -1,0 +1,42 @@
+"""The keys of `auto`."""
+
+from typing import Annotated, Self
+
+from pydantic import Field
+
+from hpc_rare.core import JobError
+from hpc_rare.job.fields import Whole
+from hpc_rare.job.problem import Problem
+from hpc_rare.methods.auto.choice import Choice, Wishes, choose
+from hpc_rare.methods.base.keys import DataTable, SearchTable
+from hpc_rare.methods.steered.keys import why_not_steered
+
+
+class AutoTable(DataTable, SearchTable):
+    calls: Annotated[Whole, Field(ge=1, le=10**9)] | None = None
+
+    may_rise, may_change = ("calls",), ("data", "data_output", "modes")
+
+    def settled(self, problem: Problem) -> Self:
+        for key in ("calls", "data") if (cause := why_not_steered(problem)) else ():
+            if getattr(self, key) is not None:
+                raise JobError(
+                    f"method.{key}: with {cause}, `auto` uses `walks`, which cannot take it. "
+                    "Leave it out. To stop a run at so many calls, set run.max_calls."
+                )
+        self.first_choice(problem)
+        return super().settled(problem)
+
+    @property
+    def wishes(self) -> Wishes:
+        return Wishes(self.calls, self.modes, self.data)
+
+    def first_choice(self, problem: Problem) -> Choice:
+        """The choice before any call has been made."""
+        return choose(self.wishes, problem, {})
+
+    def is_expensive(self, problem: Problem) -> bool:
+        return self.first_choice(problem).keys.is_expensive(problem)
+
+    def shortfall(self, problem: Problem, probability: float) -> str:
+        return self.first_choice(problem).keys.shortfall(problem, probability)

@@ -1,0 +1,48 @@
+"""`auto` runs the plan of the method that it has chosen, and chooses again after a first design."""
+
+from hpc_rare.core import Progress
+from hpc_rare.methods.auto.answer import AutoFindings
+from hpc_rare.methods.auto.choice import choose
+from hpc_rare.methods.auto.keys import AutoTable
+from hpc_rare.methods.base.plan import Forecast, Method, Plan, Stages
+from hpc_rare.methods.importance.plan import IMPORTANCE
+from hpc_rare.methods.steered.plan import STEERED
+from hpc_rare.methods.surrogate.answer import simulations_name
+from hpc_rare.methods.surrogate.kriging import BMP
+from hpc_rare.methods.walks.plan import WALKS
+from hpc_rare.report.page import Page
+
+_CHOICES = {"steered": STEERED, "bmp": BMP, "importance": IMPORTANCE, "walks": WALKS}
+
+
+class Auto(Plan):
+    findings: AutoFindings
+
+    def stages(self) -> Stages[None]:
+        self._choose()
+        while not self._plan.done:
+            yield (stage := list(iter(self._plan.ask, None)))
+            for task in stage:
+                self._plan.tell(self.tasks[task.name])
+            if [task.name for task in stage] == [simulations_name(0)]:
+                self._choose()
+
+    def _choose(self) -> None:
+        findings = self.findings
+        choice = choose(self.keys.wishes, findings.problem, self.tasks)
+        findings.take(choice, {})
+        self._plan = _CHOICES[choice.keys.name].plan(findings.chosen)
+
+    def progress(self) -> Progress:
+        share, text = self._plan.progress()
+        return Progress(share, f"by {self._plan.keys.name}, {text}")
+
+    def forecast(self, probability: float) -> Forecast:
+        return self._plan.forecast(probability)
+
+
+def _panels(findings: AutoFindings, page: Page) -> None:
+    _CHOICES[findings.chosen.keys.name].panels(findings.chosen, page)
+
+
+AUTO = Method(AutoTable, AutoFindings, Auto, _panels, sum(m.revision for m in _CHOICES.values()))

@@ -1,0 +1,106 @@
+"""The simulations that a run has so far, and why each one was made."""
+
+from dataclasses import dataclass, fields
+from enum import IntEnum
+
+import numpy as np
+
+from hpc_rare.core import Bools, Floats, Ints, State
+from hpc_rare.surrogates.ranking.network import Singles
+
+_SURE, _SURE_POWER = 3.0, 1.5
+"""A point is surely safe if its margin is this many times that power of its own spread. What the
+network has not learnt is noise to it. Linear terms of that grow as the spread, and curved ones as
+its square."""
+
+
+class Purpose(IntEnum):
+    """Why a point was simulated. The numbers are stored."""
+
+    GIVEN = 0
+    """It came with the job's data, or from another method."""
+    ORDINARY = 1
+    """It is a plain draw of the inputs."""
+    GRADIENT = 2
+    """It is one of the differences that give the gradient at the medians."""
+    SAMPLE = 3
+    """It has a weight, and may count in the estimate."""
+    BOUNDARY = 4
+    """It lies about a design point, to teach the network the boundary's shape."""
+    PROBE = 5
+    """It was drawn at a wide spread, to find a mode that the network lacks."""
+    FOLLOWER = 6
+    """It lies near a failure that the network did not expect, toward the origin."""
+
+
+_MISSING_MODE = {Purpose.PROBE: (2, 0.04), Purpose.FOLLOWER: (4, 0.4)}
+"""The fewest surprises that mean anything, and the rate at which such a mode would bring them."""
+
+
+def is_extreme(purposes: Ints) -> Bools:
+    """Which points may lie where the simulator was never meant to work."""
+    return purposes >= Purpose.BOUNDARY
+
+
+@dataclass(frozen=True)
+class Known:
+    """A row for each simulation.
+
+    Attributes
+    ----------
+    normal : (n, d)
+        The points, in standard normal space.
+    levels : (n,)
+        NaN where an extreme point crashed, and infinite where `on_failure` decided.
+    purposes, rounds : (n,)
+        Why and when each was made. Given points have the round -1.
+    margins : (n,)
+        How many times its noise the network that chose the point put it beyond the threshold.
+    ordinary : (n,)
+        Whether it was drawn from the inputs' own law.
+    """
+
+    normal: Singles
+    levels: Floats
+    purposes: Ints
+    rounds: Ints
+    margins: Floats
+    ordinary: Bools
+
+    @classmethod
+    def given(cls, normal: Floats, levels: Floats) -> "Known":
+        zeros, never = np.zeros(len(levels), dtype=int), np.zeros(len(levels), dtype=bool)
+        return cls(normal.astype(np.float32), levels, zeros, zeros - 1, zeros + 0.0, never)
+
+    @classmethod
+    def of_round(cls, index: int, chosen: State, levels: Floats) -> "Known":
+        rounds, flags = np.full(len(levels), index), (chosen["margins"], chosen["ordinary"])
+        return cls(chosen["normal"], levels, chosen["purposes"], rounds, *flags)
+
+    @classmethod
+    def joined(cls, *parts: "Known") -> "Known":
+        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+
+    def made_for(self, *purposes: Purpose) -> Bools:
+        return np.isin(self.purposes, purposes)
+
+    @property
+    def teaching(self) -> Bools:
+        """Which points have a rank to learn from. A crash has one only if it is the event."""
+        return (self.levels > -np.inf) & ~self.made_for(Purpose.GRADIENT)
+
+    def surely_safe(self) -> Bools:
+        """Which points the network was sure of, when it chose them."""
+        squares = np.einsum("ij,ij->i", self.normal, self.normal)
+        return self.margins < -_SURE * (squares / self.normal.shape[1]) ** (_SURE_POWER / 2)
+
+    def suspicion(self, level: float, since: int = 0) -> float:
+        """How often the search has failed where it was surely safe, from a round on.
+
+        It is about 1 if a missing mode is as likely as all the known ones.
+        """
+        found, sure = 0.0, self.surely_safe() & (self.rounds >= since) & ~np.isnan(self.levels)
+        for purpose, (fewest, rate) in _MISSING_MODE.items():
+            failing = self.levels[sure & self.made_for(purpose)] > level
+            found = max(found, failing.mean() / rate) if failing.sum() >= fewest else found
+        return float(found)

@@ -1,0 +1,162 @@
+"""What a round learns from the simulations before it: a network, and its boundaries."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.random import Generator
+from scipy import special
+
+from hpc_rare.core import Bools, Floats, State
+from hpc_rare.densities.unit_mixture import UnitMixture
+from hpc_rare.methods.steered.known import Known, Purpose
+from hpc_rare.methods.steered.opening import gradient_direction
+from hpc_rare.surrogates.ranking.boundary import Boundary
+from hpc_rare.surrogates.ranking.network import MOST_DIRECTIONS, STEEPNESS, Network
+from hpc_rare.surrogates.ranking.proposal import fitted_mixture, log_neyman
+from hpc_rare.surrogates.ranking.subspace import Subspace
+
+RECENT_ROUNDS, _HELD_ONE_IN = 3, 5
+"""One point in five of the last three rounds is held out of training, to measure the noise."""
+_FEWEST_ABOVE, _FEWEST_NEAR = 4, 30
+"""A boundary is learnt at a level that so many points have passed. It is calibrated on the recent
+points near it if there are so many of them, and on all points otherwise."""
+_SHAPING_FAILURES, _SHAPING_OTHERS = 600, 300
+"""The subspace is taken from the gradients at so many of the latest failures, and other points."""
+_STARTS, _START_SPREAD = 100, 3.0
+"""Design points are sought from so many each of failures, failing probes, and wide draws."""
+_CLEARLY_BETTER = 2.0
+"""Where the run has a gradient, the distance along it serves as the score until the network gives
+the held-out points a log likelihood that is so much higher."""
+_BLURRED = 0.2
+"""If its noise is above this distance, its boundary is taken from which points failed."""
+_WIDEST_BLUR = 0.4
+"""While learning, the noise is capped at this distance. A blurred boundary would keep the points
+near the origin, where there is nothing to learn."""
+_QUANTILE_STEPS, _LONGEST_SHIFT = 3, 3.0
+"""Newton's steps toward a quantile's cut, each moving the boundary by at most this distance."""
+
+
+@dataclass(frozen=True)
+class Aim:
+    """A level, with its boundary, its design points, and a mixture about them."""
+
+    level: float
+    boundary: Boundary
+    design_points: Floats
+    heights: Floats
+    mixture: UnitMixture
+    log_mass: float
+
+
+def reachable(levels: Floats, level: float) -> float:
+    """This level if enough of the points have passed it, or else the highest that they have."""
+    ordered = np.sort(levels)
+    supported = min(
+        ordered[max(0, len(ordered) - 1 - _FEWEST_ABOVE)], ordered[ordered < ordered[-1]][-1]
+    )
+    return (
+        float(min(level, supported)) if np.any((levels > supported) & (levels <= level)) else level
+    )
+
+
+class Lesson:
+    """Trains the network, and aims at levels with it.
+
+    Parameters
+    ----------
+    known : Known
+        It must have points with different levels to learn from.
+    level : float
+        The threshold that matters most, which enough points must have passed.
+    last : dict
+        What the round before chose, with its `network` and `design_points` if it had any.
+    steps : int
+        The length of the training.
+
+    Attributes
+    ----------
+    network : Network
+    subspace : Subspace
+    scores : (n,)
+        Of all known points.
+    """
+
+    def __init__(self, known: Known, level: float, last: State, steps: int, rng: Generator):
+        self._known, self._rng, dimension = known, rng, known.normal.shape[1]
+        recent = known.rounds > known.rounds.max() - RECENT_ROUNDS
+        self._held = recent & (np.arange(len(recent)) % _HELD_ONE_IN == 0)
+        self._near = recent & known.teaching & known.made_for(Purpose.SAMPLE, Purpose.BOUNDARY)
+        failing, taught = known.teaching & (known.levels > level), known.teaching & ~self._held
+        taught = taught if taught.any() else known.teaching
+        data = known.normal[taught], known.levels[taught], failing[taught]
+        shaping = np.vstack(
+            [known.normal[failing][-_SHAPING_FAILURES:], data[0][-_SHAPING_OTHERS:]]
+        )
+
+        anchor, weights = gradient_direction(known), last.get("network")
+        network = Network.fresh(dimension, min(dimension, MOST_DIRECTIONS), anchor, rng)
+        network = network if weights is None else replace(network, weights=weights)
+        self.network = network.trained(*data, steps * (1 + (weights is None)), rng)
+        self.subspace, self._linear = Subspace(self.network, shaping), False
+        self.scores = self.subspace.scores_of_normal(known.normal)
+        if anchor is not None:
+            line = Subspace(Network.along(anchor), shaping)
+            scores = line.scores_of_normal(known.normal)
+            gain = self._boundary(self.scores, level).fit - self._boundary(scores, level).fit
+            if gain < _CLEARLY_BETTER:
+                self.subspace, self.scores, self._linear = line, scores, True
+
+        probes = failing & known.made_for(Purpose.PROBE, Purpose.FOLLOWER)
+        starts = [known.normal[rows][-_STARTS:] for rows in (failing, probes)]
+        projected = self.subspace.projected(np.vstack([*starts, *last.get("design_points", [])]))
+        wide = _START_SPREAD * rng.standard_normal((_STARTS, self.subspace.dimension))
+        self._starts = np.vstack([projected, wide])
+
+    def _calibrating(self, level: float) -> Bools:
+        above = np.count_nonzero(self._near & (self._known.levels > level))
+        enough = self._near.sum() >= _FEWEST_NEAR and 0 < above < self._near.sum()
+        return self._near if enough else self._known.teaching
+
+    def _boundary(self, scores: Floats, level: float) -> Boundary:
+        rows = self._calibrating(level)
+        scores, levels = scores[rows], self._known.levels[rows]
+        # No point has shaped a linear score, so all of them count as held out.
+        boundary = Boundary.calibrated(scores, levels, level, self._held[rows] | self._linear)
+        blurred = self._linear and boundary.noise > _BLURRED * STEEPNESS
+        return boundary.refitted(scores, levels > level) if blurred else boundary
+
+    def _steepness(self, reduced: Floats) -> float:
+        gradients = self.subspace.scores_and_gradients(reduced)[1]
+        return float(np.median(np.linalg.norm(gradients, axis=1)))
+
+    def aim(self, level: float, sampling: bool) -> Aim:
+        """Aim at a level, for the least error of a sample or else to learn the failure domain."""
+        boundary = self._boundary(self.scores, level)
+        if not sampling:
+            widest = max(0.5, _WIDEST_BLUR * self._steepness(self._starts))
+            boundary = replace(boundary, noise=min(boundary.noise, widest))
+        return self._aim(level, boundary, sampling)
+
+    def _aim(self, level: float, boundary: Boundary, sampling: bool) -> Aim:
+        def log_factor(reduced: Floats) -> Floats:
+            logs = boundary.log_chances(self.subspace.scores(reduced))
+            return log_neyman(logs) if sampling else logs
+
+        found = boundary.design_points(self.subspace, self._starts)
+        return Aim(level, boundary, *found, *fitted_mixture(*found, log_factor, self._rng))
+
+    def quantile(self, probability: float, level: float) -> float:
+        """The level that the network expects to be passed with this probability, from a guess."""
+        aim = self.aim(level, sampling=False)
+        for _ in range(_QUANTILE_STEPS):
+            shift = special.ndtri_exp(min(aim.log_mass, -1e-3)) - special.ndtri(probability)
+            shift = np.clip(shift, -_LONGEST_SHIFT, _LONGEST_SHIFT)
+            cut = aim.boundary.cut + shift * self._steepness(aim.design_points[:1])
+            aim = self._aim(level, replace(aim.boundary, cut=cut), sampling=False)
+        rows = self._near
+        if not (rows.any() and self.scores[rows].min() < cut < self.scores[rows].max()):
+            rows = self._known.teaching
+        if not (above := np.count_nonzero(self.scores[rows] > cut)):
+            return math.inf
+        return float(np.sort(self._known.levels[rows])[max(0, rows.sum() - above - 1)])

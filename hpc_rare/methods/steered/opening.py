@@ -1,0 +1,73 @@
+"""The rounds that are chosen before a network can be trained.
+
+The first round draws the inputs at spreads from 1 to 4, which shows the trend of the output and
+often some failures. A network needs several such points for each input. If the budget cannot spare
+them, the first round buys the gradient at the medians, as FORM does, and the second goes out along
+it. Noise in the output spoils that gradient, and the run then goes on as if it had none.
+"""
+
+import math
+
+import numpy as np
+from numpy.random import Generator
+
+from hpc_rare.core import Floats, State
+from hpc_rare.methods.steered.known import Known, Purpose
+from hpc_rare.modes.shrinking import WIDEST, widened
+
+_FIRST_SPREADS, _WIDENING, _ORDINARY_SHARE = (1.3, 4.0), 1.5, 0.25
+"""The spreads of the first probes. They grow by a factor in each round for as long as all outputs
+are the same. This share of such rounds are plain draws."""
+_OFF_CENTRE, _DIFFERENCE = 0.005, 0.02
+"""The gradient is taken this far from the medians, which are often a singular point, and with this
+step. The step shows in five printed digits, and is short enough for curvature not to matter."""
+_FEW_PROBES_SPREADS = 3.0, 4.5
+"""The few probes that go with a gradient are all wide, so that some will hit a hidden mode."""
+_REACH, _BACKWARD_SHARE = (1.0, 8.0), 0.15
+"""The second round goes so far along the gradient, which passes a probability of 1e-15. This share
+of it goes the other way, since many outputs are the size of something that has two signs."""
+
+
+def chosen(parts: dict[Purpose, Floats]) -> State:
+    """A round's points as they are stored, in the order of their purposes."""
+    normal = widened(np.vstack([parts[purpose] for purpose in sorted(parts)]), 1.0)
+    purposes = np.concatenate([np.full(len(parts[p]), p.value, np.int8) for p in sorted(parts)])
+    flags = {"margins": np.zeros(len(normal)), "ordinary": purposes == Purpose.ORDINARY}
+    return {"normal": normal.astype(np.float32), "purposes": purposes, **flags}
+
+
+def wide_round(dimension: int, count: int, index: int, gradient: bool, rng: Generator) -> State:
+    """The first round, or the `index`-th if all outputs so far have been the same."""
+    parts = {}
+    if gradient:
+        steps = _DIFFERENCE * np.eye(dimension + 1, dimension, -1)
+        parts[Purpose.GRADIENT] = _OFF_CENTRE * rng.standard_normal(dimension) + steps
+        count -= dimension + 1
+    plain = round(_ORDINARY_SHARE * count)
+    parts[Purpose.ORDINARY] = rng.standard_normal((plain, dimension))
+    growth = min(_WIDENING ** min(index, 10), WIDEST / _FIRST_SPREADS[1])
+    low, high = np.log(_FEW_PROBES_SPREADS if gradient else _FIRST_SPREADS)
+    spreads = growth * np.exp(rng.uniform(low, high, (count - plain, 1)))
+    return chosen(
+        parts | {Purpose.PROBE: spreads * rng.standard_normal((count - plain, dimension))}
+    )
+
+
+def gradient_direction(known: Known) -> Floats | None:
+    """The unit vector along which the level rises at the medians, if the run has measured one."""
+    levels = known.levels[known.made_for(Purpose.GRADIENT)]
+    if not len(levels) or not math.isfinite(levels[0]):
+        return None
+    rises = np.where(np.isfinite(levels[1:]), levels[1:] - levels[0], 0)
+    if not rises.any():
+        return None
+    rises /= np.abs(rises).max()  # Their squares could overflow.
+    return rises / np.linalg.norm(rises)
+
+
+def line_round(direction: Floats, count: int, rng: Generator) -> State:
+    """Points at even steps along a direction, and ordinary across it."""
+    noise = rng.standard_normal((count, len(direction)))
+    backward = round(_BACKWARD_SHARE * count)
+    along = np.append(-np.linspace(*_REACH, backward), np.linspace(*_REACH, count - backward))
+    return chosen({Purpose.BOUNDARY: noise + np.outer(along - noise @ direction, direction)})

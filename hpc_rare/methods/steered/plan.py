@@ -1,0 +1,171 @@
+"""Importance sampling, steered by a surrogate that learns the few directions that matter.
+
+The run goes in wide rounds. Each trains a network on the ranks of all outputs so far, and chooses
+the next points with it. The first rounds only learn. The later ones are weighted samples, and go
+on teaching the network too. The estimate is the weighted share of them in which the true model
+failed, so a poor network makes the interval wider and leaves the estimate unbiased.
+
+What it cannot see is a failure mode that neither the ranks nor the probes reveal.
+"""
+
+import itertools
+import math
+
+import numpy as np
+
+from hpc_rare.core import Progress
+from hpc_rare.core.streams import stream
+from hpc_rare.methods.base.plan import Forecast, Method, Plan, Stages
+from hpc_rare.methods.base.tasks import Computation, Evaluation
+from hpc_rare.methods.steered import panels
+from hpc_rare.methods.steered.answer import PLAIN, TOLERATED, SteeredFindings, round_names
+from hpc_rare.methods.steered.keys import SteeredTable
+from hpc_rare.methods.steered.known import Known, Purpose, is_extreme
+from hpc_rare.methods.steered.rounds import Request, choose
+
+_USUAL_ROUNDS, _FEWEST_ROUNDS, _WIDTH = 15, 5, 100
+"""A budget is spent in about so many rounds, each a multiple of the last figure where it can be."""
+_FIRST_AN_INPUT, _MOST_FIRST = 2, 0.3
+"""The first round has so many points for each input, but at most this share of the budget."""
+_GRADIENT_BELOW, _GRADIENT_FROM, _FIRST_PROBES = 12, 12, 30
+"""A run begins with the gradient if it has fewer calls than this for each input, and at least so
+many inputs. Its first round then has so many other points."""
+_LINE = 70
+"""The points along the gradient, which place the threshold to about a tenth of a deviation."""
+_LEARNING, _LONGEST_LEARNING = 0.4, 0.7
+"""The share of the budget that only learns. It grows to the second figure while the event has not
+been reached, or while the search suspects a missing mode."""
+_FIRST_HORIZON, _HORIZON_AN_INPUT, _ROUNDS_TO_STOP = 1500, 20, 3
+"""With a goal's `cov`, the run plans for so many calls, or so many for each input, and doubles that
+whenever it gets there. It stops only on the word of so many samples."""
+_STEPS_A_ROOT, _FEWEST_STEPS = 11, 400
+"""A training has this many steps times the square root of the budget."""
+_MOST_AIMS = 6
+"""A sample aims at no more of the thresholds than these, evenly chosen."""
+
+
+class Steered(Plan):
+    """Spends the budget, or less if the goal's `cov` is met first."""
+
+    findings: SteeredFindings
+
+    def stages(self) -> Stages[None]:
+        findings = self.findings
+        self._budget = self.keys.budget(findings.problem)
+        self._spent, findings.rounds, findings.counted = findings.other_calls(), 0, []
+        if round_names(0)[0] not in self.tasks and self._budget < findings.fewest_calls():
+            yield from self._draw_plainly()
+            return
+        points, outputs = findings.given()
+        self._known = Known.given(self.space.to_normal(points), self.goal.sign * outputs)
+        for index in itertools.count():
+            name, *evaluations = round_names(index)
+            # A round that was begun is finished, though the budget or the goal have since changed.
+            if not findings.state(name).get("result") and self._is_finished():
+                return
+            yield [Computation(name, choose, self._request(name))]
+            chosen = findings.chosen(index)
+            points = self.space.to_physical(chosen["normal"].astype(float))
+            extreme = is_extreme(chosen["purposes"])
+            parts = zip(evaluations, (~extreme, extreme), ({}, {"extreme": True}), strict=True)
+            yield [Evaluation(task, points[rows], note) for task, rows, note in parts if rows.any()]
+            self._known = Known.joined(self._known, findings.of_round(index))
+            self._spent, findings.rounds = self._spent + len(points), index + 1
+            findings.counted = self._counted()
+
+    def _draw_plainly(self) -> Stages[None]:
+        """Too small a budget gives a bound, and its calls serve a later, larger one as data."""
+        name, count = f"{PLAIN}{self._spent:04d}", self._budget - self._spent
+        if count > 0 and self.goal.thresholds:
+            normal = stream(self.seed, name).standard_normal((count, self.space.dimension))
+            yield [Evaluation(name, self.space.to_physical(normal))]
+
+    def _counted(self) -> list[int]:
+        """The samples since the last round that only learnt, or that aimed somewhere else."""
+        findings, counted = self.findings, list[int]()
+        last = findings.chosen(findings.rounds - 1)
+        for index in reversed(range(findings.rounds)):
+            chosen = findings.chosen(index)
+            if "sample" not in chosen or chosen["reached"] < last["reached"]:
+                break
+            if (
+                self.goal.thresholds
+                and last["reached"]
+                and chosen["levels"][-1] != last["levels"][-1]
+            ):
+                break
+            counted.insert(0, index)
+        return counted
+
+    def _is_finished(self) -> bool:
+        findings = self.findings
+        if self.goal.cov is not None and len(findings.counted) >= _ROUNDS_TO_STOP:
+            answer = findings.answer_from(findings.counted, self.goal)
+            settled = findings.suspicion(self._known) <= TOLERATED
+            if settled and not answer.warnings and (answer.cov or math.inf) <= self.goal.cov:
+                return True
+        return self._spent >= self._budget
+
+    def _horizon(self) -> int:
+        """The number of calls that the rounds are planned for."""
+        if self.goal.cov is None:
+            return self._budget
+        horizon = max(_FIRST_HORIZON, _HORIZON_AN_INPUT * self.space.dimension)
+        while horizon <= self._spent:
+            horizon *= 2
+        return min(horizon, self._budget)
+
+    def _width(self, horizon: int) -> int:
+        widths = max(1, round(horizon / _USUAL_ROUNDS / _WIDTH))
+        return min(widths * _WIDTH, max(1, horizon // _FEWEST_ROUNDS))
+
+    def _request(self, name: str) -> Request:
+        findings, known, dimension = self.findings, self._known, self.space.dimension
+        horizon, last = self._horizon(), findings.chosen(i - 1) if (i := findings.rounds) else {}
+        count, left, given = self._width(horizon), horizon - self._spent, np.sum(known.rounds < 0)
+        gradient = (
+            not i and dimension >= _GRADIENT_FROM and horizon + given < _GRADIENT_BELOW * dimension
+        )
+        gradient = bool(gradient and left >= dimension + 3 * count)
+        if gradient:
+            count = dimension + _FIRST_PROBES
+        elif i == 1 and known.made_for(Purpose.GRADIENT).any():
+            count = _LINE
+        elif not i:
+            wanted = min(_FIRST_AN_INPUT * dimension - given, _MOST_FIRST * left)
+            count *= max(1, round(wanted / count))
+        else:
+            count = left // max(1, round(left / count))
+
+        known_by_then = len(known.levels) + count / 2
+        progress = known_by_then / (len(known.levels) + max(left, 1))
+        unsettled = findings.suspicion(known) > TOLERATED or not last.get("reached", True)
+        sampling = count == left or progress >= (_LONGEST_LEARNING if unsettled else _LEARNING)
+        steps = max(_FEWEST_STEPS, round(_STEPS_A_ROOT * math.sqrt(horizon)))
+        searching, rng = self.keys.searches(findings.problem), stream(self.seed, name)
+        aim = self._levels(), self.goal.probability
+        return Request(known, last, count, *aim, sampling, searching, gradient, steps, rng)
+
+    def _levels(self) -> tuple[float, ...]:
+        findings, goal = self.findings, self.goal
+        if goal.probability is None:
+            levels = np.unique(goal.sign * np.array(goal.thresholds))
+            return tuple(
+                levels[np.unique(np.linspace(0, len(levels) - 1, _MOST_AIMS).round().astype(int))]
+            )
+        if findings.counted and findings.chosen(findings.counted[-1])["reached"]:
+            return (findings.pool(findings.counted).level_of(goal.probability),)
+        return ()
+
+    def progress(self) -> Progress:
+        doing = "sampling" if self.findings.counted else "learning"
+        text = f"{doing}, with {self._spent:,} of up to {self._budget:,} simulations made"
+        return Progress(min(1.0, self._spent / self._budget), text)
+
+    def forecast(self, probability: float) -> Forecast:
+        calls = self._horizon()
+        disk = calls * 12 * (self.space.dimension + 4) + _USUAL_ROUNDS * 1e5
+        return Forecast(calls, disk, self._width(calls), 2 * self._width(calls))
+
+
+STEERED = Method(SteeredTable, SteeredFindings, Steered, panels.draw)

@@ -1,0 +1,27 @@
+"""What can be told before a run: whether its budget will end without an estimate."""
+
+from hpc_rare.job.job import Job
+from hpc_rare.methods.base.plan import Plan
+from hpc_rare.methods.steered.keys import fewest_calls, why_not_steered
+
+USUAL_PROBABILITY = 1e-6
+"""The guess at the answer, where the user gives none."""
+_CLEARLY_SHORT = 2
+"""A forecast is good to this factor."""
+
+
+def shortfalls(job: Job, plan: Plan, probability: float) -> list[str]:
+    """A warning that names a method which fits, if this job is unlikely to give an estimate."""
+    cause, cap = job.method.shortfall(job.problem, probability), job.run.max_calls
+    if not cause and cap and (calls := plan.forecast(probability).calls) > _CLEARLY_SHORT * cap:
+        cause = (
+            f"`{job.method.name}` needs about {calls:,.0f} calls if the probability is "
+            f"{job.goal.probability or probability:g}, and run.max_calls will stop it at {cap:,}."
+        )
+    if not cause or job.method.name == "auto" or why_not_steered(job.problem):
+        return [cause] * bool(cause)
+    remedy = (
+        'method.name = "auto" keeps to method.calls, and can give an estimate from '
+        f"{fewest_calls(job.problem, has_data=False):,} or more."
+    )
+    return [f"{cause} {remedy}"]

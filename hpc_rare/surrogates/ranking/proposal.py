@@ -1,0 +1,140 @@
+"""Choosing the points to simulate, with weights that make their failures an unbiased estimate.
+
+This is sampling in two phases, as surveys do it. First many candidates are drawn from a mixture of
+unit normal densities about the design points, which gives each an importance weight. They cost
+only a call of the network. Then a few are picked for the true model. With π the network's
+probability that a candidate fails, Neyman's rule picks it with a chance in proportion to::
+
+    weight * sqrt(π (1 - π))
+
+The candidates are sorted by score and cut into strata of equal chance, and one is picked from each.
+What the network gets right then adds no variance, as with a control variate, but no estimate can
+be negative. What it gets wrong adds variance and no bias. Part of the chance ignores the network,
+or doubts it, so that such a mistake does not bring a huge weight.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+from scipy import special
+
+from hpc_rare.core import Bools, Floats
+from hpc_rare.densities.fitting import unit_vectors
+from hpc_rare.densities.unit_mixture import UnitMixture
+from hpc_rare.surrogates.ranking.boundary import Boundary
+from hpc_rare.surrogates.ranking.subspace import Subspace
+
+_SURE_FAILURES = 0.03
+"""This is added to 1 - π, so that the inside of the failure domain is sampled too."""
+_SPARE_CENTRES, _SPARE_OFFSET = 16, 1.2
+"""So many more centres start this far from the design points, to follow a curved boundary."""
+_REFITS, _REFIT_DRAWS, _EVEN_IN_REFITS, _EVEN_IN_DRAWS = 3, 6000, 0.3, 0.15
+"""The centres are refitted so often, on so many draws. These shares of the draws, and of the
+candidates, are spread evenly over the centres, which keeps the minor modes in sight."""
+_FEWEST_CANDIDATES, _CANDIDATES_A_CALL = 40_000, 60
+"""With so many candidates, their own error is small beside that of the simulations."""
+_DOUBTING_SHARE, _BLIND_SHARE = 0.25, 0.12
+"""The share of the picks that take the noise to be larger, and the share that pick
+any candidate alike. The latter are plain importance sampling about the design points."""
+_USUAL_WEIGHT = 0.99
+"""The doubting picks cap a weight at this quantile of the failing candidates' weights. They would
+otherwise all go toward the origin."""
+
+
+class Picks(NamedTuple):
+    """The picked candidates, in the order of their strata.
+
+    Attributes
+    ----------
+    reduced : (n, m)
+    weights : (n,)
+        ``weights @ f(points)`` is unbiased for the mean of f under the inputs' law.
+    candidate_weights : (n,)
+        Their weights as candidates, from which the first phase's error follows.
+    ordinary : (n,)
+        Which were drawn from the inputs' own law.
+    """
+
+    reduced: Floats
+    weights: Floats
+    candidate_weights: Floats
+    ordinary: Bools
+
+
+def log_neyman(logs: Floats) -> Floats:
+    """The log of ``sqrt(π (1 - π))`` from that of π, but with a floor where π is near 1."""
+    return (logs + np.log(1 + _SURE_FAILURES - np.exp(logs))) / 2
+
+
+def fitted_mixture(
+    design_points: Floats, heights: Floats, log_factor: Callable[[Floats], Floats], rng: Generator
+) -> tuple[UnitMixture, float]:
+    """A mixture that imitates the inputs' density times a factor, by the cross-entropy method.
+
+    Parameters
+    ----------
+    design_points, heights : (k, m) and (k,)
+        Where its centres start, and the log density there.
+    log_factor : callable
+        Takes ``(n, m)`` reduced points.
+
+    Returns
+    -------
+    mixture : UnitMixture
+    log_mass : float
+        The log of the factor's mean under the inputs' law.
+    """
+    shares = special.softmax(heights / 2)
+    parents = rng.choice(len(shares), _SPARE_CENTRES, p=shares)
+    offsets = unit_vectors(rng.standard_normal((_SPARE_CENTRES, design_points.shape[1])))
+    centres = np.vstack([design_points, design_points[parents] + _SPARE_OFFSET * offsets])
+    mixture = UnitMixture(centres, np.append(shares, shares[parents] / 2))
+    for _ in range(_REFITS):
+        mixture = mixture.evened(_EVEN_IN_REFITS)
+        points = mixture.draw(_REFIT_DRAWS, rng)[0]
+        mixture, log_mass = mixture.refitted(points, log_factor(points))
+    return mixture, log_mass
+
+
+def pick(
+    subspace: Subspace,
+    aims: Sequence[tuple[Boundary, UnitMixture]],
+    count: int,
+    ordinary_share: float,
+    rng: Generator,
+) -> Picks:
+    """Pick `count` points, which serve each of the `aims` alike.
+
+    About `ordinary_share` of them come from the inputs' own law. They guard against an event that
+    is not rare at all, in a way that the network has missed.
+    """
+    evened = [mixture.evened(_EVEN_IN_DRAWS) for _, mixture in aims]
+    shares = np.concatenate([each.shares for each in evened]) * (1 - ordinary_share) / len(aims)
+    centres = np.vstack([np.zeros(subspace.dimension), *(each.centres for each in evened)])
+    mixture = UnitMixture(centres, np.append(ordinary_share, shares))
+    candidates, labels = mixture.draw(max(_FEWEST_CANDIDATES, _CANDIDATES_A_CALL * count), rng)
+    logs, scores, ordinary = (
+        mixture.log_weights(candidates),
+        subspace.scores(candidates),
+        labels == 0,
+    )
+
+    chances = np.zeros(len(candidates))
+    for boundary, _ in aims:
+        margins = boundary.margins(scores)
+        usual = np.quantile(logs[margins >= min(-1, margins.max())], _USUAL_WEIGHT)
+        trusting = special.softmax(logs + log_neyman(boundary.log_chances(scores)))
+        doubted = log_neyman(boundary.log_chances(scores, doubting=True))
+        doubting = special.softmax(np.minimum(logs, usual) + doubted)
+        chances += (1 - _DOUBTING_SHARE - _BLIND_SHARE) * trusting + _DOUBTING_SHARE * doubting
+    chances = (1 - ordinary_share) * chances / len(aims)
+    chances += np.where(ordinary, 1, _BLIND_SHARE) / len(candidates)
+
+    order = np.argsort(scores, kind="stable")
+    edges = np.cumsum(chances[order])
+    rows = order[np.searchsorted(edges, (np.arange(count) + rng.random(count)) / count * edges[-1])]
+    first = np.exp(logs[rows]) / len(candidates)
+    weights = first * edges[-1] / chances[rows] / count
+    return Picks(candidates[rows], weights, first, ordinary[rows])
