@@ -69,7 +69,7 @@ if __name__ == "__main__":
     chosen = parser.parse_args()
     threadpool_limits(1)
     print(HEADER)
-    for name in (name for given in chosen.names for name in GROUPS.get(given, [given])):
+    for name in dict.fromkeys(n for given in chosen.names for n in GROUPS.get(given, [given])):
         for method in chosen.methods:
             keys = {"method": method, "calls": chosen.calls, "modes": chosen.modes}
 

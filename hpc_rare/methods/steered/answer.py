@@ -21,7 +21,7 @@ from hpc_rare.modes.listing import list_modes
 _LATER_ROUNDS = 1.5
 """A round's share grows as this power of the calls before it, since its network knew more. If all
 were equally good, that would add under a tenth to the error."""
-_FEWEST_FAILURES, _ROUGH = 10, 0.3
+_FEWEST_FAILURES, _ROUGH = 15, 0.25
 """An estimate warns if it rests on fewer failures, or has a larger coefficient of variation."""
 _NEAR, _CURVE_POINTS = 10.0, 30
 """The sample serves probabilities within this factor of one that it aimed at."""

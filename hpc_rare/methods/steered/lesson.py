@@ -25,14 +25,24 @@ _SHAPING_FAILURES, _SHAPING_OTHERS = 600, 300
 """The subspace is taken from the gradients at so many of the latest failures, and other points."""
 _STARTS, _START_SPREAD = 100, 3.0
 """Design points are sought from so many each of failures, failing probes, and wide draws."""
+_FEW_MODES, _MAJOR = 4, 2.0
+"""More design points than these, within so much of the best log density, suggest others still."""
+_RENEWALS = 0.1, 0.3
+"""How far each training starts toward fresh weights: usually, and after a round with followers."""
 _CLEARLY_BETTER = 2.0
 """Where the run has a gradient, the distance along it serves as the score until the network gives
 the held-out points a log likelihood that is so much higher."""
 _BLURRED = 0.2
 """If its noise is above this distance, its boundary is taken from which points failed."""
-_WIDEST_BLUR = 0.4
-"""While learning, the noise is capped at this distance. A blurred boundary would keep the points
-near the origin, where there is nothing to learn."""
+_WIDEST_BLURS, _SHARP = (0.3, 0.45), 0.02
+"""The noise is capped at these distances, in learning and in sampling. A more blurred boundary
+would keep the points near the origin, where none fails. The distance is measured at the design
+point of a boundary as sharp as the last figure."""
+_FIRST_REACH, _STRIDE = 6.0, 2.5
+"""A design point is at most so far out, or so much further than the last round's nearest. A young
+network can put it anywhere."""
+_FLAT = 0.1
+"""A score is taken to have at least this slope, which keeps every noise positive."""
 _QUANTILE_STEPS, _LONGEST_SHIFT = 3, 3.0
 """Newton's steps toward a quantile's cut, each moving the boundary by at most this distance."""
 
@@ -47,6 +57,15 @@ class Aim:
     heights: Floats
     mixture: UnitMixture
     log_mass: float
+
+    @property
+    def distance(self) -> float:
+        """Of the likeliest design point from the origin: the reliability index."""
+        return float(np.linalg.norm(self.design_points[0]))
+
+    @property
+    def has_many_modes(self) -> bool:
+        return bool(np.sum(self.heights > self.heights[0] - _MAJOR) > _FEW_MODES)
 
 
 def reachable(levels: Floats, level: float) -> float:
@@ -96,7 +115,9 @@ class Lesson:
 
         anchor, weights = gradient_direction(known), last.get("network")
         network = Network.fresh(dimension, min(dimension, MOST_DIRECTIONS), anchor, rng)
-        network = network if weights is None else replace(network, weights=weights)
+        if weights is not None:
+            news = np.any(known.made_for(Purpose.FOLLOWER) & (known.rounds == known.rounds.max()))
+            network = replace(network, weights=weights).renewed(_RENEWALS[bool(news)], rng)
         self.network = network.trained(*data, steps * (1 + (weights is None)), rng)
         self.subspace, self._linear = Subspace(self.network, shaping), False
         self.scores = self.subspace.scores_of_normal(known.normal)
@@ -112,6 +133,7 @@ class Lesson:
         projected = self.subspace.projected(np.vstack([*starts, *last.get("design_points", [])]))
         wide = _START_SPREAD * rng.standard_normal((_STARTS, self.subspace.dimension))
         self._starts = np.vstack([projected, wide])
+        self._reach = max(_FIRST_REACH, last.get("distance", 0) + _STRIDE)
 
     def _calibrating(self, level: float) -> Bools:
         above = np.count_nonzero(self._near & (self._known.levels > level))
@@ -128,23 +150,28 @@ class Lesson:
 
     def _steepness(self, reduced: Floats) -> float:
         gradients = self.subspace.scores_and_gradients(reduced)[1]
-        return float(np.median(np.linalg.norm(gradients, axis=1)))
+        return max(_FLAT, float(np.median(np.linalg.norm(gradients, axis=1))))
 
     def aim(self, level: float, sampling: bool) -> Aim:
         """Aim at a level, for the least error of a sample or else to learn the failure domain."""
         boundary = self._boundary(self.scores, level)
-        if not sampling:
-            widest = max(0.5, _WIDEST_BLUR * self._steepness(self._starts))
-            boundary = replace(boundary, noise=min(boundary.noise, widest))
-        return self._aim(level, boundary, sampling)
+        sharp = replace(boundary, noise=_SHARP * self._steepness(self._starts))
+        nearest = sharp.design_points(self.subspace, self._starts)[0][:1]
+        widest = _WIDEST_BLURS[sampling] * self._steepness(nearest)
+        return self._aim(level, replace(boundary, noise=min(boundary.noise, widest)), sampling)
 
     def _aim(self, level: float, boundary: Boundary, sampling: bool) -> Aim:
         def log_factor(reduced: Floats) -> Floats:
             logs = boundary.log_chances(self.subspace.scores(reduced))
             return log_neyman(logs) if sampling else logs
 
-        found = boundary.design_points(self.subspace, self._starts)
-        return Aim(level, boundary, *found, *fitted_mixture(*found, log_factor, self._rng))
+        points, heights = boundary.design_points(self.subspace, self._starts)
+        if not sampling and (distance := np.linalg.norm(points[0])) > self._reach:
+            points = points * self._reach / distance
+            mixture = UnitMixture(points, special.softmax(heights))
+            return Aim(level, boundary, points, heights, mixture, heights[0])
+        mixture, log_mass = fitted_mixture(points, heights, log_factor, self._rng)
+        return Aim(level, boundary, points, heights, mixture, log_mass)
 
     def quantile(self, probability: float, level: float) -> float:
         """The level that the network expects to be passed with this probability, from a guess."""

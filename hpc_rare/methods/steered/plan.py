@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from hpc_rare.core import Progress
+from hpc_rare.core import Progress, State
 from hpc_rare.core.streams import stream
 from hpc_rare.methods.base.plan import Forecast, Method, Plan, Stages
 from hpc_rare.methods.base.tasks import Computation, Evaluation
@@ -34,7 +34,9 @@ _LINE = 70
 """The points along the gradient, which place the threshold to about a tenth of a deviation."""
 _LEARNING, _LONGEST_LEARNING = 0.4, 0.7
 """The share of the budget that only learns. It grows to the second figure while the event has not
-been reached, or while the search suspects a missing mode."""
+been reached, or while a mode may be missing."""
+_FEWEST_HITS = 3
+"""A round has found the event if so many of the points that it aimed there have failed."""
 _FIRST_HORIZON, _HORIZON_AN_INPUT, _ROUNDS_TO_STOP = 1500, 20, 3
 """With a goal's `cov`, the run plans for so many calls, or so many for each input, and doubles that
 whenever it gets there. It stops only on the word of so many samples."""
@@ -139,12 +141,21 @@ class Steered(Plan):
 
         known_by_then = len(known.levels) + count / 2
         progress = known_by_then / (len(known.levels) + max(left, 1))
-        unsettled = findings.suspicion(known) > TOLERATED or not last.get("reached", True)
+        unsettled = self._is_unsettled(last)
         sampling = count == left or progress >= (_LONGEST_LEARNING if unsettled else _LEARNING)
         steps = max(_FEWEST_STEPS, round(_STEPS_A_ROOT * math.sqrt(horizon)))
         searching, rng = self.keys.searches(findings.problem), stream(self.seed, name)
         aim = self._levels(), self.goal.probability
         return Request(known, last, count, *aim, sampling, searching, gradient, steps, rng)
+
+    def _is_unsettled(self, last: State) -> bool:
+        """Whether the network has still to find the event, or may lack some of its modes."""
+        if "network" not in last:
+            return False
+        known = self.findings.of_round(self.findings.rounds - 1)
+        aimed = known.levels[known.made_for(Purpose.BOUNDARY, Purpose.SAMPLE)]
+        missed = not last["reached"] or np.sum(aimed > last["levels"][-1]) < _FEWEST_HITS
+        return missed or last["many_modes"] or self.findings.suspicion(self._known) > TOLERATED
 
     def _levels(self) -> tuple[float, ...]:
         findings, goal = self.findings, self.goal

@@ -32,12 +32,16 @@ _NARROWING, _TRIAL_DRAWS, _DRAWS_A_PROBE = 0.9, 300, 5
 crashed. Probes are the draws that look safe, out of so many each."""
 _UNEXPECTED = 2.0
 """While learning, a failure gets followers if its score was this many times the noise short of the
-cut. Later it must have looked surely safe, since followers then take calls from the sample."""
+cut. Later it must have looked surely safe, since followers then take calls from the sample, unless
+there are many modes."""
 _TOWARD_ORIGIN, _CLOUD, _FEWEST_FOLLOWERS = 0.75, 1.5, 20
 """Followers lie about this share of their leader, at this spread. About a quarter then fail. A
 cloud has a point for each input, or no fewer than half of that, and at least the last figure."""
 _FLATTENING = 0.25
 """Half of the learning points go to the design points by this power of their densities."""
+_MIRRORED_ONE_IN = 8
+"""One learning point in so many is mirrored in the origin. Symmetric modes are common, and probes
+miss those that are narrow."""
 _ORDINARY_SHARES = 0.02, 0.15, 0.4
 """The share of plain draws in a sample: usually, if crashes have been the event, which may happen
 anywhere, and if a plain draw has failed."""
@@ -82,10 +86,9 @@ def choose(request: Request) -> State:
     Returns
     -------
     dict
-        The points as `normal`, with their `purposes` `margins`, and which are `ordinary`. A round
-        that trained a network adds the `network`, the `levels` that it aimed at and whether they
-        `reached` the goal, the number of `directions`, the `design_points`, the surrogate's
-        `log_probability` and the probes' `spread`. A weighted sample adds `sample`.
+        The points as `normal`, with their `purposes` and `margins`, and which are `ordinary`.
+        A round that trained a `network` adds it, with what it aimed at and what it knew. A weighted
+        sample adds `sample`. docs/run-directory.md lists them all.
     """
     known, rng, dimension = request.known, request.rng, request.known.normal.shape[1]
     index, levels = known.rounds.max(initial=-1) + 1, known.levels[known.teaching]
@@ -108,7 +111,10 @@ def choose(request: Request) -> State:
     else:
         reduced = _about_design_points(aims, count, rng)
     purpose = Purpose.SAMPLE if request.sampling else Purpose.BOUNDARY
-    found |= opening.chosen(parts | {purpose: lesson.subspace.lifted(reduced, rng)})
+    parts[purpose] = lesson.subspace.lifted(reduced, rng)
+    if request.searching and not request.sampling:
+        parts[purpose][::_MIRRORED_ONE_IN] *= -1
+    found |= opening.chosen(parts)
     found["margins"] = aims[-1].boundary.margins(lesson.subspace.scores_of_normal(found["normal"]))
     if request.sampling:
         found["ordinary"][:count] = found["sample"].pop("ordinary")
@@ -116,6 +122,8 @@ def choose(request: Request) -> State:
         "network": lesson.network.weights,
         "levels": np.array(aimed),
         "reached": bool(aimed[-1] == wanted[-1]),
+        "distance": aims[-1].distance,
+        "many_modes": aims[-1].has_many_modes,
         "directions": lesson.subspace.basis.shape[1],
         "design_points": lesson.subspace.inside(aims[-1].design_points).astype(np.float32),
     }
@@ -155,7 +163,8 @@ def _search(request: Request, lesson: Lesson, aim: Aim) -> tuple[State, dict[Pur
 
     room = int(_FOLLOWER_SHARES[request.sampling] * request.count)
     size, followed = min(room, max(_FEWEST_FOLLOWERS, dimension)), request.last.get("followed", [])
-    surprising = known.surely_safe() if request.sampling else known.margins < -_UNEXPECTED
+    sparing = request.sampling and not aim.has_many_modes
+    surprising = known.surely_safe() if sparing else known.margins < -_UNEXPECTED
     surprising &= known.levels > aim.level
     surprising &= known.made_for(Purpose.PROBE, Purpose.FOLLOWER)
     surprising &= known.rounds > known.rounds.max() - RECENT_ROUNDS
@@ -172,7 +181,7 @@ def _search(request: Request, lesson: Lesson, aim: Aim) -> tuple[State, dict[Pur
 
 def _spread(request: Request, lesson: Lesson, aim: Aim) -> float:
     known = request.known
-    spread = float(np.linalg.norm(aim.design_points[0])) / _INDEX_OVER_SPREAD
+    spread = aim.distance / _INDEX_OVER_SPREAD
     latest = known.levels[known.made_for(Purpose.PROBE) & (known.rounds == known.rounds.max())]
     if 2 * np.isnan(latest).sum() > len(latest):
         spread = min(spread, _NARROWING**2 * request.last.get("spread", spread))

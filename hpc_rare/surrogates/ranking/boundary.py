@@ -17,16 +17,16 @@ from scipy import optimize, special
 from hpc_rare.core import Bools, Floats
 from hpc_rare.surrogates.ranking.subspace import Subspace
 
-_NOISES = 0.5 * 1.25 ** np.arange(24)
-"""The noises that are tried. The loss's own scale is 1, so much less than that means nothing."""
+_NOISES = 0.256 * 1.25 ** np.arange(27)
+"""The noises that are tried. The loss's own scale is 1, and far less than that cannot be told."""
 _NEIGHBOURHOOD, _STRADDLING, _BLUNDERS = 0.3, 3.0, 0.002
 """A held-out point counts for less if its rank is this share of all away from the threshold's, and
 a pair counts for more if it straddles it. This share of pairs may be wrong whatever the noise."""
 _MOST_HELD, _AS_GOOD = 150, 0.1
 """At most so many held-out points are paired. The largest noise is taken whose log likelihood is
 within the second figure of the best, since too little noise is the costlier error."""
-_CUTS, _FINE_NOISES, _CEILINGS, _ONSET = 80, 7, (0.15, 0.3, 0.5, 0.75, 1.0), 24
-"""The grid of a posterior: so many cuts, so many of the smallest noises, and these ceilings. It
+_CUTS, _FINE_NOISES, _CEILINGS, _ONSET = 80, slice(3, 10), (0.15, 0.3, 0.5, 0.75, 1.0), 24
+"""The grid of a posterior: so many cuts, these of the noises, and these ceilings. It
 sees the scores up to so many failures, since the probability lies where they begin."""
 _DOUBT, _POSTERIOR_DOUBT = 3.5, 1.5
 """The noise often has heavier tails than a normal law, so a sample also allows for one that is so
@@ -82,7 +82,7 @@ class Boundary:
         low = scores <= np.sort(scores[failing])[:_ONSET].max(initial=scores.min())
         scores, failing = scores[low], failing[low]
         cuts = np.linspace(scores.min(), scores.max(), _CUTS)[:, None, None]
-        noises, ceilings = _NOISES[:_FINE_NOISES, None], np.array(_CEILINGS)
+        noises, ceilings = _NOISES[_FINE_NOISES, None], np.array(_CEILINGS)
         chances = ceilings[..., None] * special.ndtr((scores - cuts[..., None]) / noises[..., None])
         logs = np.log(np.where(failing, chances, 1 - chances) + _BLUNDERS).sum(axis=-1)
         posterior = special.softmax(logs)

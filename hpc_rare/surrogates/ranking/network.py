@@ -17,7 +17,7 @@ which `boundary` measures on points that were held out.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -41,12 +41,9 @@ _DECAY, _BIAS_DECAY = 0.3, 0.02
 """The weight decay, over the number of points. Biases get the second figure's share of it."""
 _STRADDLING = 2.0
 """A pair with the threshold between its outputs counts this many times more."""
-_RENEWAL = 0.3
-"""Each training starts this share of the way to fresh weights (Ash and Adams 2020). Units that
-have decayed to nothing could otherwise never take up a mode that is found late."""
 STEEPNESS = 10.0
 """The slope of a linear score. Trained networks come to about this on a smooth model."""
-_RADIUS_KNEE = 4.0
+_RADIUS_KNEE = 8.0
 """Beyond so many standard deviations, r grows only as the logarithm of the distance."""
 _SMALLEST_WEIGHT, _SMALLEST_EXPONENT, _STEPS_A_FLUSH = 1e-6, -30, 16
 """Weights and exponentials are kept above these, since subnormal numbers are very slow."""
@@ -137,6 +134,15 @@ class Network:
         scores, _, slopes, modes = self._forward(sums)
         return scores, self._backward(slopes, modes)
 
+    def renewed(self, share: float, rng: Generator) -> "Network":
+        """The network moved this share of the way to fresh weights (Ash and Adams 2020).
+
+        Units that have decayed to nothing could otherwise never take up a mode that is found late.
+        """
+        anchor = self.layers.directions[:, 0].astype(float) if self.anchored else None
+        fresh = Network.fresh(self.dimension, self.width, anchor, rng).weights
+        return replace(self, weights=self.weights + np.float32(share) * (fresh - self.weights))
+
     def trained(
         self, normal: Singles, levels: Floats, failing: Bools, steps: int, rng: Generator
     ) -> "Network":
@@ -151,10 +157,8 @@ class Network:
         steps : int
             The number of batches.
         """
-        anchor = self.layers.directions[:, 0].astype(float) if self.anchored else None
-        network = Network.fresh(self.dimension, self.width, anchor, rng)
+        network = replace(self, weights=self.weights.copy())
         weights, count = network.weights, len(normal)
-        weights += (1 - _RENEWAL) * (self.weights - weights)
         decay, free = np.full_like(weights, _DECAY / count), np.ones_like(weights)
         self._split(decay).bias[:] *= _BIAS_DECAY
         self._split(free).directions[:, 0] = not self.anchored
