@@ -10,6 +10,7 @@ import pytest
 
 from hpc_rare.job.job import Job
 from hpc_rare.methods.registry import METHODS, method_tables
+from hpc_rare.methods.steered import plan as steered
 from hpc_rare.report.result import plain
 from hpc_rare.runner import resume
 from hpc_rare.runner.stored import Run
@@ -60,6 +61,8 @@ JOBS = {
         lambda x: np.maximum(100 * (x[:, 0] - 3.8), x[:, 1] - 5),
     ),
     "probed": ({"above": 4}, {"name": "bmp", "calls": 40, "points": 13, "walks": 100}),
+    "steered": ({"above": 4}, {"name": "steered", "calls": 210}),
+    "auto": ({"above": 0.5}, {"name": "auto", "calls": 220}, NORMALS, yes_or_no),
     "budget": ({"quantity": "mean"}, {"calls": 3000, "batch_size": 6}),
 }
 
@@ -67,6 +70,11 @@ JOBS = {
 @pytest.fixture(autouse=True)
 def with_the_toy(monkeypatch):
     monkeypatch.setitem(METHODS, "toy", TOY)
+
+
+@pytest.fixture(autouse=True)
+def short_training(monkeypatch):
+    monkeypatch.setattr(steered, "_FEWEST_STEPS", 100)
 
 
 def job_for(name, seed):

@@ -27,6 +27,8 @@ SMALL = {
     "ams": {"samples": 40},
     "sorm": {"starts": 1},
     "importance": {"calls": 6000, "walks": 100},
+    "auto": {"calls": 10},
+    "steered": {"calls": 210},
     "bmp": {"calls": 10},
     "ak-mcs": {"calls": 10},
     "bss": {"calls": 12},

@@ -48,7 +48,8 @@ _NOT_REACHED = (
 )
 _TOO_FEW = "The budget is too small for a rare event. Raise method.calls to at least {calls:,}."
 _FAR = (
-    "A threshold lies far from those that the sample aimed at, so its probability may be too low."
+    "The sample aimed at a probability more than ten times larger or smaller, so this one is rough "
+    "and may be too low. Another run, with this one as its method.data, can aim at it."
 )
 _INHERITED, PLAIN = "inherited", "plain-"
 """The task that holds an earlier plan's simulations, and how those of plain draws begin."""
@@ -166,10 +167,10 @@ class SteeredFindings(Findings):
             answers = [self._quantile(goal, pool, level, probability(level))]
         else:
             answers = [probability(goal.sign * threshold) for threshold in goal.thresholds]
-        if not self.is_own(goal) and any(a.estimate is None or _FAR in a.warnings for a in answers):
+        if not self.is_own(goal) and any(answer.estimate is None for answer in answers):
             raise JobError(
-                f"this run answers for probabilities within a factor of {_NEAR:g} of its own, "
-                f"{self.goal}. Give another threshold a run, with this one as its method.data."
+                f"this run's sample is for {self.goal}, and does not reach so far. Start another "
+                "run, with this one as its method.data."
             )
         warnings = list(dict.fromkeys(text for answer in answers for text in answer.warnings))
         return replace(
@@ -179,7 +180,8 @@ class SteeredFindings(Findings):
     def _quantile(self, goal: Goal, pool: Pool, level: float, there: Answer) -> Answer:
         """Turn the interval of the probability at a level into one of the level."""
         assert goal.probability is not None
-        if not (there.estimate and there.interval and math.isfinite(level)):
+        reached = there.estimate and there.estimate < _NEAR * goal.probability
+        if not (reached and there.estimate and there.interval and math.isfinite(level)):
             return self._no_estimate(None)
         ends = [pool.level_of(goal.probability * there.estimate / end) for end in there.interval]
         low, high = sorted(goal.sign * end for end in ends)

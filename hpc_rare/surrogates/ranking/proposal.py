@@ -38,6 +38,9 @@ _FEWEST_CANDIDATES, _CANDIDATES_A_CALL = 40_000, 60
 _DOUBTING_SHARE, _BLIND_SHARE = 0.25, 0.12
 """The share of the picks that take the noise to be larger, and the share that pick
 any candidate alike. The latter are plain importance sampling about the design points."""
+_ON_THE_WAY, _SHARE_ON_THE_WAY = (0.3, 0.55, 0.8), 0.015
+"""Centres at these shares of the way from the origin each get so much of the picks. They give a
+rough answer for milder thresholds."""
 _USUAL_WEIGHT = 0.99
 """The doubting picks cap a weight at this quantile of the failing candidates' weights. They would
 otherwise all go toward the origin."""
@@ -111,15 +114,15 @@ def pick(
     is not rare at all, in a way that the network has missed.
     """
     evened = [mixture.evened(_EVEN_IN_DRAWS) for _, mixture in aims]
-    shares = np.concatenate([each.shares for each in evened]) * (1 - ordinary_share) / len(aims)
-    centres = np.vstack([np.zeros(subspace.dimension), *(each.centres for each in evened)])
-    mixture = UnitMixture(centres, np.append(ordinary_share, shares))
-    candidates, labels = mixture.draw(max(_FEWEST_CANDIDATES, _CANDIDATES_A_CALL * count), rng)
-    logs, scores, ordinary = (
-        mixture.log_weights(candidates),
-        subspace.scores(candidates),
-        labels == 0,
+    way = np.outer([0, *_ON_THE_WAY], evened[0].centres[evened[0].shares.argmax()])
+    way_shares = np.array([ordinary_share, *[_SHARE_ON_THE_WAY] * len(_ON_THE_WAY)])
+    rest = (1 - way_shares.sum()) / len(aims)
+    mixture = UnitMixture(
+        np.vstack([way, *(each.centres for each in evened)]),
+        np.concatenate([way_shares, *(rest * each.shares for each in evened)]),
     )
+    candidates, labels = mixture.draw(max(_FEWEST_CANDIDATES, _CANDIDATES_A_CALL * count), rng)
+    logs, scores = mixture.log_weights(candidates), subspace.scores(candidates)
 
     chances = np.zeros(len(candidates))
     for boundary, _ in aims:
@@ -129,12 +132,11 @@ def pick(
         doubted = log_neyman(boundary.log_chances(scores, doubting=True))
         doubting = special.softmax(np.minimum(logs, usual) + doubted)
         chances += (1 - _DOUBTING_SHARE - _BLIND_SHARE) * trusting + _DOUBTING_SHARE * doubting
-    chances = (1 - ordinary_share) * chances / len(aims)
-    chances += np.where(ordinary, 1, _BLIND_SHARE) / len(candidates)
+    chances = rest * chances + np.where(labels < len(way), 1, _BLIND_SHARE) / len(candidates)
 
     order = np.argsort(scores, kind="stable")
     edges = np.cumsum(chances[order])
     rows = order[np.searchsorted(edges, (np.arange(count) + rng.random(count)) / count * edges[-1])]
     first = np.exp(logs[rows]) / len(candidates)
     weights = first * edges[-1] / chances[rows] / count
-    return Picks(candidates[rows], weights, first, ordinary[rows])
+    return Picks(candidates[rows], weights, first, labels[rows] == 0)

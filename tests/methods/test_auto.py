@@ -1,0 +1,111 @@
+"""What `auto` chooses, that it keeps to its budget, and what can be foreseen of any budget."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import hpc_rare
+from hpc_rare import JobError
+from hpc_rare.job.job import Job
+from hpc_rare.methods.registry import method_tables
+from tests.methods.test_steered import assert_agrees, diagonal, estimate, tail
+
+
+@pytest.mark.parametrize(
+    ("inputs", "calls", "goal", "chosen"),
+    [
+        (8, 100, {"above": 4}, "bmp"),
+        (8, 3000, {"above": 4}, "steered"),
+        (15, 100, {"above": 4}, "bmp"),
+        (15, 300, {"above": 4}, "steered"),
+        (200, 500, {"above": 4}, "steered"),
+        (3, None, {"above": 4}, "steered"),
+        (3, 10**6, {"above": 4}, "importance"),
+        (3, 10**6, {"above": [3, 4]}, "steered"),
+        (3, 300, {"quantity": "quantile", "probability": 1e-60}, "steered"),
+        (3, None, {"quantity": "mean"}, "walks"),
+        (2000, None, {"above": 4}, "walks"),
+    ],
+)
+def test_the_first_choice(inputs, calls, goal, chosen):
+    law = {"distribution": "normal", "mean": 0, "std": 1, "size": inputs}
+    tables = {"inputs": {"x": law}, "model": {"python": "a:b"}, "goal": goal}
+    job = Job.read(tables | {"method": {"name": "auto", "calls": calls}}, Path(), method_tables())
+    keys = job.method.first_choice(job.problem).keys
+    assert keys.name == chosen
+    assert calls is None or keys.calls <= calls
+
+
+def test_kriging_gives_its_own_answer_and_hands_on_its_simulations(tmp_path):
+    small = estimate(inputs=2, method="auto", calls=12, out=tmp_path)
+    assert small.estimate == estimate(inputs=2, method="bmp", calls=12).estimate
+    assert (small.method, small.details["method"]) == ("auto", "bmp")
+    assert hpc_rare.plot(tmp_path).exists()
+    large = estimate(inputs=2, method="auto", calls=700, out=tmp_path)
+    assert_agrees(large, tail(4.5), 0.03)
+    assert (large.calls, large.details["method"], large.details["existing"]) == (700, "steered", 12)
+
+
+def test_first_outputs_of_yes_or_no_turn_it_from_kriging():
+    result = estimate(lambda x: 9.0 * (diagonal(x) > 4), 3, method="auto")
+    assert_agrees(result, tail(4), 0.15)
+    assert "few values" in result.details["chosen_because"]
+    assert result.calls == 500
+
+
+def test_too_small_a_budget_gives_a_bound_and_the_calls_that_do_give_an_estimate(tmp_path, caplog):
+    bound = estimate(inputs=60, method="auto", calls=40, out=tmp_path)
+    assert "no more than a bound" in caplog.text
+    assert (bound.estimate, bound.calls) == (None, 40)
+    assert bound.interval == pytest.approx((0, 1 - 0.025 ** (1 / 40)))
+    result = estimate(inputs=60, method="auto", calls=bound.details["calls_needed"], out=tmp_path)
+    assert_agrees(result, tail(4.5), 0.15)
+    assert result.calls == 300
+
+
+def test_walks_serve_a_mean_but_cannot_keep_to_a_budget():
+    keys = {"vectorized": True, "seed": 1, "method": "auto", "above": 3}
+    result = hpc_rare.mean(diagonal, 2, **keys)
+    assert result.estimate == pytest.approx(stats.norm.pdf(3) / tail(3), rel=3.5 * result.cov)
+    with pytest.raises(JobError, match=r"method\.calls: with a mean"):
+        hpc_rare.mean(diagonal, 2, calls=1000, **keys)
+
+
+@pytest.mark.parametrize(
+    ("keys", "cause"),
+    [
+        ({"method": "importance", "calls": 5000}, "pilot"),
+        ({"method": "monte-carlo", "calls": 1000}, "rarer than about 0.001"),
+        ({"method": "bmp", "calls": 100, "max_calls": 1}, "more than 20 inputs"),
+        ({"method": "walks", "calls": None, "max_calls": 3000}, "will stop it at 3,000"),
+    ],
+)
+def test_a_run_that_is_unlikely_to_give_an_estimate_says_so_at_its_start(keys, cause, caplog):
+    assert not estimate(inputs=30, **keys).estimate
+    assert cause in caplog.text
+    assert '"auto"' in caplog.text
+
+
+def test_check_says_what_auto_chose_and_what_will_not_work(project):
+    project.call("init")
+    assert "by steered, since 3,000 calls" in project.call("check", "job.toml").stdout
+    printed = project.call("check", "job.toml", "--json", "--set", "method.name=importance").stdout
+    assert "from 203 or more" in json.loads(printed)["warnings"][0]
+
+
+def test_physical_points_go_back_to_their_normal_ones():
+    inputs = {
+        "a": {"distribution": "gumbel", "mean": 4, "std": 1},
+        "b": {"distribution": "lognormal", "mean": 4, "cov": 0.3},
+        "coin": {"distribution": "bernoulli", "p": 0.2},
+    }
+    tables = {"inputs": inputs, "model": {"python": "a:b"}, "goal": {"above": 1}}
+    tables["dependence"] = {"spearman": [["a", "b", 0.6]]}
+    space = Job.read(tables, Path(), method_tables()).space
+    normal = 2 * np.random.default_rng(1).standard_normal((50, 3))
+    back = space.to_normal(space.to_physical(normal))
+    assert back[:, :2] == pytest.approx(normal[:, :2], abs=1e-9)
+    assert np.unique(back[:, 2]) == pytest.approx(stats.norm.ppf([0.4, 0.9]))

@@ -1,0 +1,146 @@
+"""Steered importance sampling, on budgets of a few hundred calls."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import hpc_rare
+from hpc_rare import JobError, ModelError
+from tests.commands import answer
+
+tail = stats.norm.sf
+
+
+def diagonal(x):
+    return x.sum(axis=1) / np.sqrt(x.shape[1])
+
+
+def estimate(g=diagonal, inputs=10, **keys):
+    usual = {"method": "steered", "calls": 500, "vectorized": True, "seed": 1}
+    return hpc_rare.probability(g, inputs, **{**usual, "above": 4.5, **keys})
+
+
+def assert_agrees(result, truth, most_cov):
+    assert abs(np.log(result.estimate / truth)) < 3.5 * result.cov < 3.5 * most_cov
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("steered")
+    return estimate(out=folder), folder
+
+
+def test_a_run_answers_its_own_question_and_those_near_it(finished):
+    result, folder = finished
+    assert_agrees(result, tail(4.5), 0.05)
+    assert (result.calls, result.warnings, hpc_rare.load(folder)) == (500, [], result)
+    assert_agrees(hpc_rare.load(folder, above=4.7), tail(4.7), 0.1)
+    low, high = hpc_rare.load(folder, quantile=tail(4.6)).interval
+    assert 4.55 < low < 4.6 + (high - low) and 4.6 - (high - low) < high < 4.65
+    assert "ten times" in hpc_rare.load(folder, above=3).warnings[-1]
+    with pytest.raises(JobError, match="does not reach so far"):
+        hpc_rare.load(folder, above=9)
+
+    curve = hpc_rare.export(folder, "curve")
+    exact = tail(curve["threshold"])
+    assert np.mean((curve["low"] < exact) & (exact < curve["high"])) > 0.7
+    assert exact.max() > 20 * exact.min()
+    failures = hpc_rare.export(folder, "failures")["output"]
+    assert failures.mean() == pytest.approx(stats.norm.pdf(4.5) / tail(4.5), abs=0.04)
+    assert len(hpc_rare.export(folder)["output"]) == 500
+    assert hpc_rare.plot(folder).exists()
+
+
+def test_only_the_order_of_the_outputs_counts(finished):
+    steep = estimate(lambda x: -np.exp(9 * diagonal(x)), above=None, below=-np.exp(9 * 4.5))
+    assert (steep.estimate, steep.interval) == (finished[0].estimate, finished[0].interval)
+
+
+def test_existing_simulations_spare_the_learning(finished):
+    result = estimate(above=5.5, calls=200, data=finished[1])
+    assert_agrees(result, tail(5.5), 0.1)
+    assert (result.calls, result.details["existing"]) == (200, 500)
+
+
+def test_a_gradient_starts_a_run_with_few_calls_for_its_inputs_in_wide_rounds():
+    rounds = []
+
+    def curved(x):
+        rounds.append(len(x))
+        return diagonal(x) - 0.5 * (x[:, 0] - x[:, 1]) ** 2
+
+    result = estimate(curved, 120, grain="batch")
+    truth = stats.chi2(1).expect(lambda c: tail(4.5 + c), epsabs=0)
+    assert_agrees(result, truth, 0.2)
+    assert sum(rounds) == result.calls == 500
+    assert result.details["rounds"] <= 5
+
+
+def test_a_hidden_mode_is_found_and_listed():
+    result = estimate(
+        lambda x: np.maximum(1000 * (x[:, 0] - 4.2), x[:, 1] - 5.2), above=0, calls=1500
+    )
+    assert_agrees(result, tail(4.2) + tail(5.2), 0.25)
+    largest = result.details["failure_modes"][0]
+    assert largest["share"] > 0.95
+    assert 4.2 < largest["point"]["x[0]"] < 4.8
+
+
+def test_a_hidden_mode_that_the_budget_cannot_learn_brings_a_warning():
+    result = estimate(lambda x: np.where(diagonal(x[:, 1:]) > 3.5, 9, x[:, 0]), 150)
+    assert "mode may be missing" in result.warnings[0]
+
+
+def test_a_quantile_of_a_lower_tail():
+    keys = {"method": "steered", "calls": 700, "vectorized": True, "seed": 1, "tail": "lower"}
+    result = hpc_rare.quantile(diagonal, 10, probability=1e-7, **keys)
+    assert result.estimate == pytest.approx(stats.norm.ppf(1e-7), rel=3.5 * result.cov)
+    assert (result.cov < 0.005, result.warnings) == (True, [])
+
+
+def test_several_thresholds_are_all_aimed_at():
+    result = estimate(above=[2, 5], calls=600)
+    for row in result.details["thresholds"]:
+        assert abs(np.log(row["estimate"] / tail(row["threshold"]))) < 3.5 * row["cov"] < 0.25
+
+
+def test_a_run_stops_at_its_cov():
+    result = estimate(calls=None, cov=0.03)
+    assert_agrees(result, tail(4.5), 0.03)
+    assert result.calls < 1500
+
+
+def test_crashes_stop_the_run_only_among_usual_points_and_lose_nothing(tmp_path):
+    def fragile(x):
+        return np.where(
+            (np.abs(x).max(axis=1) > 7) | (np.sin(1e4 * x[:, 0]) > 0.99), np.nan, diagonal(x)
+        )
+
+    with pytest.raises(ModelError, match="NaN"):
+        estimate(fragile, out=tmp_path)
+    result = estimate(fragile, out=tmp_path, on_failure="safe")
+    assert_agrees(result, tail(4.5) * (1 - np.arccos(0.99) / np.pi), 0.08)
+    assert result.calls == 500 > result.failed_calls > 0
+
+
+def test_an_event_that_cannot_happen_gets_a_bound():
+    result = estimate(lambda x: np.minimum(diagonal(x), 3), calls=300)
+    assert (result.estimate, result.details["calls_needed"]) == (None, 900)
+    assert result.interval[1] == pytest.approx(tail(3), rel=0.5)
+
+
+def test_a_constant_output_is_answered_from_plain_draws():
+    result = estimate(lambda x: 0 * x[:, 0], calls=400)
+    assert result.interval == pytest.approx((0, 1 - 0.025 ** (1 / 100)))
+
+
+def test_too_few_calls_and_a_mean_are_refused():
+    with pytest.raises(JobError, match="at least 210"):
+        estimate(calls=209)
+    with pytest.raises(JobError, match="with a mean"):
+        hpc_rare.mean(diagonal, 3, method="steered")
+
+
+def test_workers_and_a_stop_change_nothing(finished, tmp_path):
+    assert estimate(out=tmp_path, max_calls=333, workers=2).status == "stopped"
+    assert answer(estimate(out=tmp_path).to_dict()) == answer(finished[0].to_dict())
