@@ -16,7 +16,7 @@ if __name__ == "__main__":
         ours = hpc_rare.probability(model, tables["inputs"], method="sorm", seed=1, **goal)
         solver = ot.Cobyla()
         solver.setMaximumConstraintError(1e-8)  # The vessel's strain is itself small.
-        theirs = Event(name, **goal).analysed(ot.SORM, solver)
+        theirs = Event.of_job(name, **goal).analysed(ot.SORM, solver)
         print(
             f"{name}: beta {ours.details['beta']:.4f} and "
             f"{theirs.getHasoferReliabilityIndex():.4f}, SORM {ours.estimate:.4g} and "

@@ -5,6 +5,7 @@ slower map. Levels have 10,000 points, in blocks of 500: one block a level degra
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,7 +14,7 @@ import openturns as ot
 from benchmarks.sweep import JOBS
 from hpc_rare.runner.stored import read_job
 
-LEVEL, BLOCK = 10_000, 500
+LEVEL, BLOCK, FEWEST_BLOCKS = 10_000, 500, 20
 MOST_CALLS = 600_000
 """Its adaptive importance samplers do not always end by themselves."""
 
@@ -31,25 +32,34 @@ class Result:
 
 
 class Event:
-    """A job's event, and a count of the calls made for it."""
+    """That a margin of standard normal points is above 0, and a count of the calls made for it."""
 
-    def __init__(self, name: str, **goal: float):
-        settings = [f"goal.{key}={value}" for key, value in goal.items()]
-        self._job, self.calls = read_job(JOBS / f"{name}.toml", settings), 0
-        self._model, self.size = self._job.build_model(None)[0], self._job.space.dimension
-        self._model.simulator.prepare()
-        function = ot.PythonFunction(self.size, 1, func_sample=self._margins)
+    def __init__(self, margin: Callable, size: int, most_calls: int = MOST_CALLS):
+        self._margin, self.size, self.most_calls, self.calls = margin, size, most_calls, 0
+        self.function = function = ot.PythonFunction(self.size, 1, func_sample=self._margins)
         function.setHessian(ot.CenteredFiniteDifferenceHessian(1e-2, function.getEvaluation()))
         margin = ot.CompositeRandomVector(function, ot.RandomVector(ot.Normal(self.size)))
         self.event = ot.ThresholdEvent(margin, ot.Greater(), 0.0)
 
     def _margins(self, normal: object) -> np.ndarray:
-        job, points = self._job, np.asarray(normal)
+        points = np.asarray(normal)
         self.calls += len(points)
-        if self.calls > MOST_CALLS:
+        if self.calls > self.most_calls:
             raise RuntimeError("too many calls")
-        outputs = self._model.evaluate(job.space.to_physical(points)).outputs
-        return (job.goal.sign * outputs - job.goal.level)[:, None]
+        return self._margin(points)[:, None]
+
+    @classmethod
+    def of_job(cls, name: str, **goal: float) -> "Event":
+        settings = [f"goal.{key}={value}" for key, value in goal.items()]
+        job = read_job(JOBS / f"{name}.toml", settings)
+        model = job.build_model(None)[0]
+        model.simulator.prepare()
+
+        def margin(points: np.ndarray) -> np.ndarray:
+            outputs = model.evaluate(job.space.to_physical(points)).outputs
+            return job.goal.sign * outputs - job.goal.level
+
+        return cls(margin, job.space.dimension)
 
     def analysed(self, kind: type, solver: object) -> object:
         """The result of `ot.FORM` or `ot.SORM`."""
@@ -77,13 +87,17 @@ def design_point(event: Event, size: int) -> tuple[object, int]:
 
 
 def estimate(name: str, build: object, settings: tuple, seed: int) -> Result:
+    return run(Event.of_job(name), build, settings, seed)
+
+
+def run(event: Event, build: object, settings: tuple, seed: int) -> Result:
     """A run that fails or does not end has no estimate, which counts as an error of 100%."""
     ot.RandomGenerator.SetSeed(seed)
-    event = Event(name)
     try:
         algorithm, size = build(event, *settings)
-        algorithm.setBlockSize(BLOCK)
-        algorithm.setMaximumOuterSampling(size // BLOCK)
+        block = max(1, min(BLOCK, size // FEWEST_BLOCKS))
+        algorithm.setBlockSize(block)
+        algorithm.setMaximumOuterSampling(size // block)
         algorithm.setMaximumCoefficientOfVariation(0)
         algorithm.run()
     except (RuntimeError, TypeError, ValueError) as error:

@@ -1,0 +1,131 @@
+"""OpenTURNS at the budgets of `benchmarks.budgets`. Needs `pip install ".[benchmarks]"`.
+
+python -m benchmarks.peer_budgets [--seeds 20]    the table
+python -m benchmarks.peer_budgets --figure FILE   error against calls, for both tools
+
+OpenTURNS is given every advantage. Its samples are sized from the true probability so as to use the
+whole budget, FORM takes one-sided differences, and the best setting is chosen after measuring.
+"""
+
+import argparse
+import math
+
+import openturns as ot
+from matplotlib.figure import Figure
+from threadpoolctl import threadpool_limits
+
+from benchmarks import openturns_side as theirs
+from benchmarks.budgets import CASES, error, timed
+from benchmarks.problems import PROBLEMS
+from benchmarks.sweep import covers, sweep
+
+FIGURE_PROBLEMS, FIGURE_CALLS = (
+    ("oscillator8", "quadratic100"),
+    (100, 300, 1000, 3000, 10**4, 10**5),
+)
+FIRST_SEED, FEW_INPUTS = 1000, 20
+
+
+def level_size(event: theirs.Event, truth: float, kept: float, spare: int) -> int:
+    """The points of each level, if `spare` more levels than the ideal are to fit the budget."""
+    size = event.most_calls // (math.ceil(math.log(truth) / math.log(kept)) + spare)
+    unit = 40 if size < 2000 else 500
+    return max(unit, size // unit * unit)
+
+
+def form_then_sampling(event: theirs.Event, truth: float, kind: type) -> tuple[object, int]:
+    if kind is ot.Cobyla and event.size > FEW_INPUTS:
+        raise ValueError("it is too slow for many inputs")
+    evaluation = event.function.getEvaluation()
+    event.function.setGradient(ot.NonCenteredFiniteDifferenceGradient(1e-3, evaluation))
+    solver = kind()
+    for measure in ("Absolute", "Relative", "Residual", "Constraint"):
+        getattr(solver, f"setMaximum{measure}Error")(1e-2)
+    margin = ot.CompositeRandomVector(event.function, ot.RandomVector(ot.Normal(event.size)))
+    event.event = ot.ThresholdEvent(margin, ot.Greater(), 0.0)
+    found = event.analysed(ot.FORM, solver)
+    return ot.PostAnalyticalImportanceSampling(found), event.most_calls - event.calls
+
+
+def subset(event: theirs.Event, truth: float, reach: float) -> tuple[object, int]:
+    return ot.SubsetSampling(event.event, reach, 0.1), level_size(event, truth, 0.1, 1)
+
+
+def cross_entropy(event: theirs.Event, truth: float) -> tuple[object, int]:
+    return theirs.cross_entropy(event, 0.1, level_size(event, truth, 0.1, 1))
+
+
+def nais(event: theirs.Event, truth: float) -> tuple[object, int]:
+    if event.size > FEW_INPUTS:
+        raise ValueError("its kernel density needs few inputs")
+    return theirs.nais(event, 0.1, min(2000, level_size(event, truth, 0.1, 0)))
+
+
+RIVALS = {
+    "FORM, then sampling": (form_then_sampling, ot.AbdoRackwitz),
+    "FORM by Cobyla, then sampling": (form_then_sampling, ot.Cobyla),
+    "subset, range 1": (subset, 1.0),
+    "subset, range 2": (subset, 2.0),
+    "cross-entropy": (cross_entropy,),
+    "NAIS": (nais,),
+}
+
+
+def best(name: str, calls: int, seeds: int, processes: int) -> tuple[float, float, str]:
+    """The least error, with the coverage and the name of the method that had it."""
+    (g, inputs, truth), found = PROBLEMS[name], []
+    for label, (build, *settings) in RIVALS.items():
+
+        def one(seed: int, build=build, settings=settings) -> theirs.Result:
+            event = theirs.Event(lambda points: -g(points), inputs, calls)
+            return theirs.run(event, build, (truth, *settings), FIRST_SEED + seed)
+
+        results = sweep(one, seeds, processes)
+        covered = sum(covers(result, truth) for result in results) / seeds
+        found.append((error(results, truth), covered, label))
+    return min(found)
+
+
+def ours(name: str, seeds: int, processes: int, **keys) -> float:
+    runs = sweep(lambda seed: timed(PROBLEMS[name], FIRST_SEED + seed, **keys), seeds, processes)
+    return error([result for result, _ in runs], PROBLEMS[name].truth)
+
+
+def draw(file: str, seeds: int, processes: int) -> None:
+    figure = Figure(figsize=(9, 3.8), layout="constrained")
+    for axes, name in zip(figure.subplots(1, 2, sharey=True), FIGURE_PROBLEMS, strict=True):
+        curves = {
+            "hpc-rare, auto": [
+                ours(name, seeds, processes, method="auto", calls=calls) for calls in FIGURE_CALLS
+            ],
+            "OpenTURNS, its best": [
+                best(name, calls, seeds, processes)[0] for calls in FIGURE_CALLS
+            ],
+        }
+        for label, errors in curves.items():
+            axes.plot(FIGURE_CALLS, [100 * min(1, each) for each in errors], "o-", label=label)
+            print(name, label, *(f"{each:.2%}" for each in errors), flush=True)
+        sampled = ours(name, seeds, processes, method="importance", calls=FIGURE_CALLS[-1])
+        axes.plot(FIGURE_CALLS[-1], 100 * sampled, "s", label="hpc-rare, importance")
+        axes.set(xscale="log", yscale="log", xlabel="model calls", title=name)
+        axes.yaxis.set_major_formatter("{x:g}%")
+        axes.grid(alpha=0.3)
+    figure.axes[0].set_ylabel("error (100%: no useful estimate)")
+    figure.axes[1].legend()
+    figure.savefig(file, dpi=100)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--figure", metavar="FILE")
+    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--processes", type=int, default=2)
+    chosen = parser.parse_args()
+    threadpool_limits(1)
+    if chosen.figure:
+        draw(chosen.figure, chosen.seeds, chosen.processes)
+    else:
+        print("| problem | calls | method | error | covered |\n" + "|---" * 5 + "|")
+        for calls, name in ((calls, name) for calls, names in CASES.items() for name in names):
+            least, covered, label = best(name, calls, chosen.seeds, chosen.processes)
+            print(f"| {name} | {calls:,} | {label} | {least:.1%} | {covered:.0%} |", flush=True)
