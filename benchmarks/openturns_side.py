@@ -61,10 +61,10 @@ class Event:
 
         return cls(margin, job.space.dimension)
 
-    def analysed(self, kind: type, solver: object) -> object:
+    def analysed(self, kind: type, solver: object, off_centre: float = 0.1) -> object:
         """The result of `ot.FORM` or `ot.SORM`."""
         solver.setMaximumCallsNumber(100_000)
-        solver.setStartingPoint(0.1 * np.array(ot.Normal(self.size).getRealization()))
+        solver.setStartingPoint(off_centre * np.array(ot.Normal(self.size).getRealization()))
         algorithm = kind(solver, self.event)
         algorithm.run()
         return algorithm.getResult()
@@ -104,7 +104,7 @@ def run(event: Event, build: object, settings: tuple, seed: int) -> Result:
         return Result(None, None, None, event.calls, [str(error)])
     found = algorithm.getResult()
     value, half = found.getProbabilityEstimate(), found.getConfidenceLength(0.95) / 2
+    if not (math.isfinite(value + half) and value > 0):
+        return Result(None, None, None, event.calls, ["no estimate"])
     cov = found.getCoefficientOfVariation()
-    if not math.isfinite(value + half):
-        return Result(None, None, None, event.calls, ["not a number"])
     return Result(value, (value - half, value + half), cov, event.calls)

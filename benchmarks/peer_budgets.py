@@ -33,17 +33,19 @@ def level_size(event: theirs.Event, truth: float, kept: float, spare: int) -> in
     return max(unit, size // unit * unit)
 
 
-def form_then_sampling(event: theirs.Event, truth: float, kind: type) -> tuple[object, int]:
+def form_then_sampling(
+    event: theirs.Event, truth: float, kind: type, off_centre: float
+) -> tuple[object, int]:
     if kind is ot.Cobyla and event.size > FEW_INPUTS:
         raise ValueError("it is too slow for many inputs")
     evaluation = event.function.getEvaluation()
-    event.function.setGradient(ot.NonCenteredFiniteDifferenceGradient(1e-3, evaluation))
+    event.function.setGradient(ot.NonCenteredFiniteDifferenceGradient(1e-5, evaluation))
     solver = kind()
     for measure in ("Absolute", "Relative", "Residual", "Constraint"):
         getattr(solver, f"setMaximum{measure}Error")(1e-2)
     margin = ot.CompositeRandomVector(event.function, ot.RandomVector(ot.Normal(event.size)))
     event.event = ot.ThresholdEvent(margin, ot.Greater(), 0.0)
-    found = event.analysed(ot.FORM, solver)
+    found = event.analysed(ot.FORM, solver, off_centre)
     return ot.PostAnalyticalImportanceSampling(found), event.most_calls - event.calls
 
 
@@ -62,8 +64,9 @@ def nais(event: theirs.Event, truth: float) -> tuple[object, int]:
 
 
 RIVALS = {
-    "FORM, then sampling": (form_then_sampling, ot.AbdoRackwitz),
-    "FORM by Cobyla, then sampling": (form_then_sampling, ot.Cobyla),
+    "FORM, then sampling": (form_then_sampling, ot.AbdoRackwitz, 0.0),
+    "FORM from off the centre, then sampling": (form_then_sampling, ot.AbdoRackwitz, 0.1),
+    "FORM by Cobyla, then sampling": (form_then_sampling, ot.Cobyla, 0.1),
     "subset, range 1": (subset, 1.0),
     "subset, range 2": (subset, 2.0),
     "cross-entropy": (cross_entropy,),
@@ -83,7 +86,8 @@ def best(name: str, calls: int, seeds: int, processes: int) -> tuple[float, floa
         results = sweep(one, seeds, processes)
         covered = sum(covers(result, truth) for result in results) / seeds
         found.append((error(results, truth), covered, label))
-    return min(found)
+    least, covered, label = min(found)
+    return least, covered, label if least != 1 else "none gave an estimate"
 
 
 def ours(name: str, seeds: int, processes: int, **keys) -> float:

@@ -11,6 +11,7 @@ import hpc_rare
 from hpc_rare import JobError
 from hpc_rare.job.job import Job
 from hpc_rare.methods.registry import method_tables
+from tests.commands import answer
 from tests.methods.test_steered import assert_agrees, diagonal, estimate, tail
 
 
@@ -61,9 +62,37 @@ def test_too_small_a_budget_gives_a_bound_and_the_calls_that_do_give_an_estimate
     assert "no more than a bound" in caplog.text
     assert (bound.estimate, bound.calls) == (None, 40)
     assert bound.interval == pytest.approx((0, 1 - 0.025 ** (1 / 40)))
+    assert answer(estimate(inputs=60, method="auto", calls=260, out=tmp_path)) == answer(bound)
     result = estimate(inputs=60, method="auto", calls=bound.details["calls_needed"], out=tmp_path)
     assert_agrees(result, tail(4.5), 0.15)
     assert result.calls == 300
+
+
+def test_a_half_done_stage_is_finished_when_the_choice_changes(tmp_path):
+    made = []
+
+    def counted(x):
+        made.append(len(x))
+        return diagonal(x)
+
+    keys = {"inputs": 30, "method": "auto", "out": tmp_path, "accept_model_change": True}
+    assert estimate(counted, calls=50, max_calls=30, **keys).calls == 30
+    result = estimate(counted, calls=280, **keys)
+    assert (result.calls, sum(made), result.details["existing"]) == (280, 280, 50)
+
+
+def test_plain_draws_answer_for_every_threshold():
+    rows = estimate(inputs=60, method="auto", calls=200, above=[0, 4]).details["thresholds"]
+    assert rows[0]["estimate"] == pytest.approx(0.5, rel=3.5 * rows[0]["cov"])
+    assert rows[1]["estimate"] is None
+
+
+def test_data_does_not_turn_it_from_importance_once_that_has_begun(tmp_path):
+    (tmp_path / "runs.csv").write_text("x[0],x[1],output\n0,0,0\n")
+    keys = {"inputs": 2, "method": "auto", "calls": 10**6, "cov": 0.02, "out": tmp_path / "run"}
+    first = estimate(**keys)
+    assert_agrees(first, tail(4.5), 0.02)
+    assert answer(estimate(**keys, data=tmp_path / "runs.csv")) == answer(first)
 
 
 def test_walks_serve_a_mean_but_cannot_keep_to_a_budget():

@@ -1,5 +1,7 @@
 """Steered importance sampling, on budgets of a few hundred calls."""
 
+import shutil
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -144,3 +146,33 @@ def test_too_few_calls_and_a_mean_are_refused():
 def test_workers_and_a_stop_change_nothing(finished, tmp_path):
     assert estimate(out=tmp_path, max_calls=333, workers=2).status == "stopped"
     assert answer(estimate(out=tmp_path).to_dict()) == answer(finished[0].to_dict())
+
+
+def test_failures_that_the_sample_lacks_forbid_a_tight_bound():
+    def brittle(x):
+        return np.tanh(diagonal(x[:, 1:])) + 2 * (x[:, 0] > 3.5)
+
+    result = estimate(brittle, 40, above=1, calls=300, seed=2)
+    assert result.estimate is None
+    assert result.interval[1] > tail(3.5)
+    assert "has failed at extreme inputs" in result.warnings[0]
+
+
+def test_a_raised_budget_keeps_the_estimate_until_there_is_a_better_one(finished, tmp_path):
+    result = finished[0]
+    shutil.copytree(finished[1], tmp_path, dirs_exist_ok=True)
+    assert answer(estimate(out=tmp_path, calls=501)) == answer(result)
+    stopped = estimate(out=tmp_path, calls=3000, max_calls=750)
+    assert (stopped.status, stopped.estimate) == ("stopped", result.estimate)
+
+
+def test_two_modes_are_listed_with_their_shares():
+    result = estimate(lambda x: np.maximum(diagonal(x[:, :5]), diagonal(x[:, 5:]) - 0.4), calls=700)
+    shares = [mode["share"] for mode in result.details["failure_modes"]]
+    assert shares == pytest.approx(tail([4.5, 4.9]) / tail([4.5, 4.9]).sum(), abs=0.04)
+
+
+def test_the_quantile_of_a_capped_output_is_the_cap():
+    keys = {"method": "steered", "calls": 400, "vectorized": True, "seed": 1}
+    result = hpc_rare.quantile(lambda x: np.minimum(diagonal(x), 3), 10, probability=1e-5, **keys)
+    assert (result.estimate, "capped" in result.warnings[0]) == (3, True)

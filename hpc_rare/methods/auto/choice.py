@@ -9,9 +9,10 @@ from hpc_rare.job.method import MethodTable
 from hpc_rare.job.problem import Problem
 from hpc_rare.methods.importance.keys import ImportanceTable
 from hpc_rare.methods.steered import keys as steered
-from hpc_rare.methods.steered.answer import PLAIN, round_names
+from hpc_rare.methods.steered.record import PLAIN, round_names
 from hpc_rare.methods.surrogate.answer import simulations_name
 from hpc_rare.methods.surrogate.keys import RAREST, KrigingTable
+from hpc_rare.methods.walks.answer import WalksFindings
 from hpc_rare.methods.walks.keys import WalksTable
 
 _FEW_INPUTS, _FEW_CALLS = 10, 600
@@ -49,10 +50,11 @@ def choose(wishes: Wishes, problem: Problem, tasks: Mapping[str, Any]) -> Choice
 
     dimension, goal = problem.space.dimension, problem.goal
     calls = wishes.calls or steered.usual_calls(problem)
-    begun = any(name.startswith((round_names(0)[0], simulations_name(0), PLAIN)) for name in tasks)
-    if calls >= _MANY_CALLS and len(goal.thresholds) == 1 and not (wishes.data or begun):
+    learning = wishes.data or tasks.keys() & {round_names(0)[0], simulations_name(0), PLAIN}
+    walking = any(name.startswith(WalksFindings.reusable) for name in tasks)
+    if calls >= _MANY_CALLS and len(goal.thresholds) == 1 and (walking or not learning):
         sampler = ImportanceTable(name="importance", calls=calls, walks=_PILOT, modes=wishes.modes)
-        return Choice(sampler.settled(problem), "so many calls need no surrogate")
+        return Choice(sampler.settled(problem), "so many calls need no surrogate, nor any data")
 
     keys = steered.SteeredTable(
         name="steered", calls=min(calls, steered.MOST_CALLS), modes=wishes.modes, data=wishes.data
@@ -60,7 +62,7 @@ def choose(wishes: Wishes, problem: Problem, tasks: Mapping[str, Any]) -> Choice
     budget = f"{calls:,} calls with {dimension:,} input{'s' * (dimension > 1)}"
     sampling = f"{budget} pay for a sample of the true model"
     sampling += f", and it takes at most {keys.calls:,}" * (calls > steered.MOST_CALLS)
-    plain = sum(task.calls for name, task in tasks.items() if name.startswith(PLAIN))
+    plain = tasks[PLAIN].calls if PLAIN in tasks else 0
     kriged = sum(task.calls for name, task in tasks.items() if name.startswith("simulations-"))
     affordable = calls - plain - kriged >= steered.fewest_calls(
         problem, bool(wishes.data or kriged)

@@ -18,13 +18,16 @@ from hpc_rare.core.streams import stream
 from hpc_rare.methods.base.plan import Forecast, Method, Plan, Stages
 from hpc_rare.methods.base.tasks import Computation, Evaluation
 from hpc_rare.methods.steered import panels
-from hpc_rare.methods.steered.answer import PLAIN, TOLERATED, SteeredFindings, round_names
+from hpc_rare.methods.steered.answer import TOLERATED, SteeredFindings
 from hpc_rare.methods.steered.keys import SteeredTable
 from hpc_rare.methods.steered.known import Known, Purpose, is_extreme
+from hpc_rare.methods.steered.record import PLAIN, round_names
 from hpc_rare.methods.steered.rounds import Request, choose
 
 _USUAL_ROUNDS, _FEWEST_ROUNDS, _WIDTH = 15, 5, 100
 """A budget is spent in about so many rounds, each a multiple of the last figure where it can be."""
+_NARROWEST = 20
+"""Fewer calls than these are left unspent, since so small a sample has no error of its own."""
 _FIRST_AN_INPUT, _MOST_FIRST = 2, 0.3
 """The first round has so many points for each input, but at most this share of the budget."""
 _GRADIENT_BELOW, _GRADIENT_FROM, _FIRST_PROBES = 12, 12, 30
@@ -54,7 +57,11 @@ class Steered(Plan):
     def stages(self) -> Stages[None]:
         findings = self.findings
         self._budget = self.keys.budget(findings.problem)
-        self._spent, findings.rounds, findings.counted = findings.other_calls(), 0, []
+        self._spent, findings.rounds, findings.counted = 0, 0, []
+        # Simulations that another plan left half done are partly paid for, so they are finished.
+        states = {name: findings.state(name) for name in findings.other_tasks()}
+        yield [Evaluation(name, s["points"]) for name, s in states.items() if "note" in s]
+        self._spent = findings.other_calls()
         if round_names(0)[0] not in self.tasks and self._budget < findings.fewest_calls():
             yield from self._draw_plainly()
             return
@@ -73,14 +80,14 @@ class Steered(Plan):
             yield [Evaluation(task, points[rows], note) for task, rows, note in parts if rows.any()]
             self._known = Known.joined(self._known, findings.of_round(index))
             self._spent, findings.rounds = self._spent + len(points), index + 1
-            findings.counted = self._counted()
+            findings.counted = self._counted() or findings.counted
 
     def _draw_plainly(self) -> Stages[None]:
-        """Too small a budget gives a bound, and its calls serve a later, larger one as data."""
-        name, count = f"{PLAIN}{self._spent:04d}", self._budget - self._spent
-        if count > 0 and self.goal.thresholds:
-            normal = stream(self.seed, name).standard_normal((count, self.space.dimension))
-            yield [Evaluation(name, self.space.to_physical(normal))]
+        """Too small a budget gives a bound. A second one is kept for when there is enough."""
+        if self.goal.thresholds and not self._spent:
+            normal = stream(self.seed, PLAIN).standard_normal((self._budget, self.space.dimension))
+            yield [Evaluation(PLAIN, self.space.to_physical(normal))]
+            self._spent = self._budget
 
     def _counted(self) -> list[int]:
         """The samples since the last round that only learnt, or that aimed somewhere else."""
@@ -101,19 +108,26 @@ class Steered(Plan):
 
     def _is_finished(self) -> bool:
         findings = self.findings
-        if self.goal.cov is not None and len(findings.counted) >= _ROUNDS_TO_STOP:
+        if (
+            self.goal.cov is not None
+            and self._is_sampling()
+            and len(findings.counted) >= _ROUNDS_TO_STOP
+        ):
             answer = findings.answer_from(findings.counted, self.goal)
             settled = findings.suspicion(self._known) <= TOLERATED
             if settled and not answer.warnings and (answer.cov or math.inf) <= self.goal.cov:
                 return True
-        return self._spent >= self._budget
+        return self._budget - self._spent < _NARROWEST
+
+    def _is_sampling(self) -> bool:
+        return self.findings.counted[-1:] == [self.findings.rounds - 1]
 
     def _horizon(self) -> int:
         """The number of calls that the rounds are planned for."""
         if self.goal.cov is None:
             return self._budget
         horizon = max(_FIRST_HORIZON, _HORIZON_AN_INPUT * self.space.dimension)
-        while horizon <= self._spent:
+        while horizon < self._spent + _NARROWEST:
             horizon *= 2
         return min(horizon, self._budget)
 
@@ -164,12 +178,12 @@ class Steered(Plan):
             return tuple(
                 levels[np.unique(np.linspace(0, len(levels) - 1, _MOST_AIMS).round().astype(int))]
             )
-        if findings.counted and findings.chosen(findings.counted[-1])["reached"]:
+        if self._is_sampling() and findings.chosen(findings.counted[-1])["reached"]:
             return (findings.pool(findings.counted).level_of(goal.probability),)
         return ()
 
     def progress(self) -> Progress:
-        doing = "sampling" if self.findings.counted else "learning"
+        doing = "sampling" if self._is_sampling() else "learning"
         text = f"{doing}, with {self._spent:,} of up to {self._budget:,} simulations made"
         return Progress(min(1.0, self._spent / self._budget), text)
 

@@ -1,0 +1,104 @@
+"""The tasks of a steered run, read as rounds of simulations and as one weighted sample."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hpc_rare.core import Floats, State
+from hpc_rare.estimators.stratified import Pool, Round
+from hpc_rare.inputs.space import distinct_rows
+from hpc_rare.methods.base.findings import Findings
+from hpc_rare.methods.steered.keys import SteeredTable, fewest_calls
+from hpc_rare.methods.steered.known import Known
+
+_LATER_ROUNDS = 1.5
+"""A round's share grows as this power of the calls before it, since its network knew more. If all
+were equally good, that would add under a tenth to the error."""
+_INHERITED, PLAIN = "inherited", "plain"
+"""The task that holds an earlier plan's simulations, and the one of plain draws."""
+
+
+def round_names(index: int) -> tuple[str, str, str]:
+    """The tasks of a round: the choice of its points, the usual ones, and the extreme ones."""
+    return f"round-{index:04d}", f"usual-{index:04d}", f"extreme-{index:04d}"
+
+
+@dataclass
+class Rounds(Findings):
+    """The record of a steered run.
+
+    Attributes
+    ----------
+    rounds : int
+        The rounds that are finished.
+    counted : list of int
+        Those whose samples make up the estimate. While later rounds only learn, they are the last
+        that did.
+    """
+
+    keys: SteeredTable
+    rounds: int = 0
+    counted: list[int] = field(default_factory=list)
+
+    @classmethod
+    def inherit(cls, saved: dict[str, State], points: Floats, outputs: Floats) -> dict[str, State]:
+        """Any simulation teaches the network, so all of them become given points."""
+        rows = distinct_rows(points)
+        state = {"points": points[rows], "outputs": outputs[rows], "calls": len(rows)}
+        return {_INHERITED: state} if len(rows) else {}
+
+    def other_tasks(self) -> list[str]:
+        """The tasks that are no part of a round: data, and the work of another plan."""
+        own = tuple(name.partition("-")[0] + "-" for name in round_names(0))
+        return sorted(name for name in self.tasks if not name.startswith(own))
+
+    def other_calls(self) -> int:
+        return sum(self.tasks[name].calls for name in self.other_tasks())
+
+    def fewest_calls(self) -> int:
+        """The least budget with which the rounds can begin."""
+        taught = [name for name in self.other_tasks() if name != PLAIN]
+        return self.other_calls() + fewest_calls(self.problem, has_data=bool(taught))
+
+    def given(self) -> tuple[Floats, Floats]:
+        """The simulations that those tasks hold, ``(n, d)``, and their outputs."""
+        states = [state for state in map(self.state, self.other_tasks()) if "outputs" in state]
+        parts = [super().samples(), *((s["points"], s["outputs"]) for s in states if "points" in s)]
+        return np.concatenate([p for p, _ in parts]), np.concatenate([o for _, o in parts])
+
+    def chosen(self, index: int) -> State:
+        """What `rounds.choose` returned for a round."""
+        return self.state(round_names(index)[0])["result"]
+
+    def _evaluated(self, index: int, key: str) -> Floats:
+        names = [name for name in round_names(index)[1:] if name in self.tasks]
+        return np.concatenate([self.state(name)[key] for name in names])
+
+    def of_round(self, index: int) -> Known:
+        levels = self.goal.sign * self._evaluated(index, "outputs")
+        return Known.of_round(index, self.chosen(index), levels)
+
+    def known(self) -> Known:
+        """The simulations of all finished rounds."""
+        return Known.joined(
+            Known.given(*super().samples()), *map(self.of_round, range(self.rounds))
+        )
+
+    def pool(self, rounds: list[int]) -> Pool:
+        sizes = [len(self.chosen(index)["purposes"]) for index in range(max(rounds) + 1)]
+        parts = []
+        for index in rounds:
+            sample = self.chosen(index)["sample"]
+            weights = sample["weights"], sample["candidate_weights"]
+            levels = self.of_round(index).levels[: len(sample["weights"])]
+            parts.append(Round(levels, *weights, len(levels) * sum(sizes[:index]) ** _LATER_ROUNDS))
+        return Pool(parts)
+
+    def samples(self) -> tuple[Floats, Floats]:
+        parts = [self.given()]
+        parts += [
+            (self._evaluated(i, "points"), self._evaluated(i, "outputs"))
+            for i in range(self.rounds)
+        ]
+        outputs = np.concatenate([outputs for _, outputs in parts])
+        return np.vstack([p for p, _ in parts]), np.where(np.isfinite(outputs), outputs, np.nan)
