@@ -23,6 +23,7 @@ from hpc_rare.methods.steered.keys import SteeredTable
 from hpc_rare.methods.steered.known import Known, Purpose, is_extreme
 from hpc_rare.methods.steered.record import PLAIN, round_names
 from hpc_rare.methods.steered.rounds import Request, choose
+from hpc_rare.surrogates.ranking.network import MOST_DIRECTIONS
 
 _USUAL_ROUNDS, _FEWEST_ROUNDS, _WIDTH = 15, 5, 100
 """A budget is spent in about so many rounds, each a multiple of the last figure where it can be."""
@@ -149,7 +150,7 @@ class Steered(Plan):
             count = _LINE
         elif not i:
             wanted = min(_FIRST_AN_INPUT * dimension - given, _MOST_FIRST * left)
-            count *= max(1, round(wanted / count))
+            count = min(count * max(1, round(wanted / count)), max(1, left // 2))
         else:
             count = left // max(1, round(left / count))
 
@@ -188,8 +189,10 @@ class Steered(Plan):
         return Progress(min(1.0, self._spent / self._budget), text)
 
     def forecast(self, probability: float) -> Forecast:
-        calls = self._horizon()
-        disk = calls * 12 * (self.space.dimension + 4) + _USUAL_ROUNDS * 1e5
+        calls, dimension = self._horizon(), self.space.dimension
+        # A point is kept in both spaces, and a round keeps its network.
+        a_round = 2e4 + 4 * (dimension + 100) * min(dimension, MOST_DIRECTIONS)
+        disk = calls * (12 * dimension + 30) + _USUAL_ROUNDS * a_round
         return Forecast(calls, disk, self._width(calls), 2 * self._width(calls))
 
 

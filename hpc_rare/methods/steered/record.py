@@ -14,6 +14,8 @@ from hpc_rare.methods.steered.known import Known
 _LATER_ROUNDS = 1.5
 """A round's share grows as this power of the calls before it, since its network knew more. If all
 were equally good, that would add under a tenth to the error."""
+_CALLS_TO_CONCLUDE = 60
+"""A run that an earlier plan began has learnt already, and can end with so few more calls."""
 _INHERITED, PLAIN = "inherited", "plain"
 """The task that holds an earlier plan's simulations, and the one of plain draws."""
 
@@ -57,6 +59,8 @@ class Rounds(Findings):
 
     def fewest_calls(self) -> int:
         """The least budget with which the rounds can begin."""
+        if _INHERITED in self.tasks:
+            return self.other_calls() + _CALLS_TO_CONCLUDE
         taught = [name for name in self.other_tasks() if name != PLAIN]
         return self.other_calls() + fewest_calls(self.problem, has_data=bool(taught))
 
