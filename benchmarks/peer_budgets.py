@@ -23,7 +23,7 @@ FIGURE_PROBLEMS, FIGURE_CALLS = (
     ("oscillator8", "quadratic100"),
     (100, 300, 1000, 3000, 10**4, 10**5),
 )
-FIRST_SEED, FEW_INPUTS = 1000, 20
+FIRST_SEED, FEW_INPUTS = 2000, 20
 
 
 def level_size(event: theirs.Event, truth: float, kept: float, spare: int) -> int:

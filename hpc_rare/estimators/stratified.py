@@ -6,7 +6,9 @@ differences between neighbouring strata (Wolter 2007, chapter 8), and that of th
 it is added. The rounds are averaged with shares that were fixed before their outputs were known.
 
 The error is too low when a region of large weights is seldom visited. One visit then dominates the
-estimate. That single weight is trimmed, and the interval's upper end keeps all of it.
+estimate. That single weight is trimmed, and the interval's upper end keeps all of it. More often
+there is no visit, and no trace but the failures that the surrogate did not expect, which lie on the
+way to that region. The upper end therefore counts those twice.
 """
 
 import math
@@ -16,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from hpc_rare.core import Floats
+from hpc_rare.core import Bools, Floats
 from hpc_rare.estimators.intervals import critical_value, lognormal_interval
 
 _LEAST_FREEDOM = 4
@@ -28,11 +30,15 @@ _AT_ODDS = 0.02
 
 
 class Round(NamedTuple):
-    """One round's points, in the order of their strata, and its `share` in the average."""
+    """One round's points, in the order of their strata, and its `share` in the average.
+
+    `unexpected` marks the points that failed although the surrogate took them for safe.
+    """
 
     levels: Floats
     weights: Floats
     candidate_weights: Floats
+    unexpected: Bools
     share: float
 
 
@@ -46,6 +52,8 @@ class Exceedance(NamedTuple):
         The degrees of freedom of `cov`.
     trimmed : float
         What was taken off the largest weight.
+    unexpected : float
+        The part of the estimate that the surrogate did not expect.
     failures : int
         The points above the level.
     """
@@ -54,12 +62,13 @@ class Exceedance(NamedTuple):
     cov: float
     freedom: float
     trimmed: float
+    unexpected: float
     failures: int
 
     def interval(self, confidence: float) -> tuple[float, float]:
         half = critical_value(confidence, self.freedom) * self.cov
         low, high = lognormal_interval(self.estimate, half)
-        return low, min(1.0, high + self.trimmed)
+        return low, min(1.0, high + self.trimmed + self.unexpected)
 
 
 class Pool:
@@ -85,7 +94,7 @@ class Pool:
         """The probability above a level."""
         terms = self._trimmed(level)
         if not (estimate := float(terms.sum())):
-            return Exceedance(0.0, math.inf, _LEAST_FREEDOM, 0.0, 0)
+            return Exceedance(0.0, math.inf, _LEAST_FREEDOM, 0.0, 0.0, 0)
         trimmed = max(0.0, float(self.weights @ (self.levels > level)) - estimate)
         parts = np.split(terms / estimate, np.cumsum(self._sizes)[:-1])
         steps = [np.diff(part) ** 2 / 2 for part in parts]
@@ -105,8 +114,9 @@ class Pool:
         if spare and special.chdtrc(spare, scatter) < _AT_ODDS:
             variance, freedom = variance * scatter / spare, spare
         freedom = max(_LEAST_FREEDOM, freedom)
-        count = int(np.count_nonzero(terms))
-        return Exceedance(min(1.0, estimate), math.sqrt(variance), freedom, trimmed, count)
+        unexpected = float(terms @ np.concatenate([each.unexpected for each in self._rounds]))
+        doubts, count = (trimmed, unexpected), int(np.count_nonzero(terms))
+        return Exceedance(min(1.0, estimate), math.sqrt(variance), freedom, *doubts, count)
 
     def level_of(self, probability: float) -> float:
         """The lowest of the sample's levels that is passed with at most this probability."""

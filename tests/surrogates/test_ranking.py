@@ -90,7 +90,7 @@ def test_picks_are_unbiased_and_their_error_is_true_whatever_the_network(angle, 
     def pool():
         picks = proposal.pick(subspace, [(boundary, mixture)], 300, 0.02, rng)
         levels = subspace.lifted(picks.reduced, rng)[:, 0]
-        return Pool([Round(levels, picks.weights, picks.candidate_weights, 1.0)]).above(4)
+        return Pool([Round(levels, *picks[1:3], np.zeros(300, dtype=bool), 1.0)]).above(4)
 
     results = [pool() for _ in range(runs)]
     ratios = np.array([result.estimate + result.trimmed for result in results]) / truth
@@ -104,7 +104,7 @@ def test_picks_are_unbiased_and_their_error_is_true_whatever_the_network(angle, 
 
 def even_round(failures, weight=1e-3):
     levels = 1.0 * (np.arange(100) >= 100 - failures)
-    return Round(levels, np.full(100, weight), np.full(100, weight / 100), 1.0)
+    return Round(levels, np.full(100, weight), np.full(100, weight / 100), levels < 0, 1.0)
 
 
 def test_one_huge_weight_is_trimmed_and_stays_in_the_upper_end():
@@ -113,6 +113,12 @@ def test_one_huge_weight_is_trimmed_and_stays_in_the_upper_end():
     found = Pool([odd]).above(0.5)
     assert (found.estimate, found.trimmed) == pytest.approx((0.06, 0.49))
     assert found.interval(0.95)[1] > 0.55
+
+
+def test_unexpected_failures_count_twice_in_the_upper_end():
+    low, high = Pool([usual := even_round(50)]).above(0.5).interval(0.95)
+    usual.unexpected[45:55] = True
+    assert Pool([usual]).above(0.5).interval(0.95) == pytest.approx((low, high + 0.005))
 
 
 def test_rounds_at_odds_widen_the_error():

@@ -8,6 +8,8 @@ import numpy as np
 from hpc_rare.core import Bools, Floats, Ints, State
 from hpc_rare.surrogates.ranking.network import Singles
 
+UNEXPECTED = 2.0
+"""A failure is unexpected if its score was this many times the noise short of the cut."""
 _SURE, _SURE_POWER = 3.0, 1.5
 """A point is surely safe if its margin is this many times that power of its own spread. What the
 network has not learnt is noise to it. Linear terms of that grow as the spread, and curved ones as

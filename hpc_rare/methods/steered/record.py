@@ -9,7 +9,7 @@ from hpc_rare.estimators.stratified import Pool, Round
 from hpc_rare.inputs.space import distinct_rows
 from hpc_rare.methods.base.findings import Findings
 from hpc_rare.methods.steered.keys import SteeredTable, fewest_calls
-from hpc_rare.methods.steered.known import Known
+from hpc_rare.methods.steered.known import UNEXPECTED, Known
 
 _LATER_ROUNDS = 1.5
 """A round's share grows as this power of the calls before it, since its network knew more. If all
@@ -92,10 +92,15 @@ class Rounds(Findings):
         sizes = [len(self.chosen(index)["purposes"]) for index in range(max(rounds) + 1)]
         parts = []
         for index in rounds:
-            sample = self.chosen(index)["sample"]
+            chosen = self.chosen(index)
+            sample = chosen["sample"]
             weights = sample["weights"], sample["candidate_weights"]
             levels = self.of_round(index).levels[: len(sample["weights"])]
-            parts.append(Round(levels, *weights, len(levels) * sum(sizes[:index]) ** _LATER_ROUNDS))
+            looked_safe = chosen["margins"][: len(levels)] < -UNEXPECTED
+            share = len(levels) * sum(sizes[:index]) ** _LATER_ROUNDS
+            parts.append(
+                Round(levels, *weights, looked_safe & (levels > chosen["levels"][-1]), share)
+            )
         return Pool(parts)
 
     def samples(self) -> tuple[Floats, Floats]:

@@ -18,7 +18,7 @@ from scipy import special
 from hpc_rare.core import Floats, State
 from hpc_rare.densities.unit_mixture import UnitMixture
 from hpc_rare.methods.steered import opening
-from hpc_rare.methods.steered.known import Known, Purpose
+from hpc_rare.methods.steered.known import UNEXPECTED, Known, Purpose
 from hpc_rare.methods.steered.lesson import RECENT_ROUNDS, Aim, Lesson, reachable
 from hpc_rare.surrogates.ranking.proposal import pick
 
@@ -30,10 +30,6 @@ a plane at that index. The log of each probe's own spread lies in this range abo
 _NARROWING, _TRIAL_DRAWS, _DRAWS_A_PROBE = 0.9, 300, 5
 """The spread narrows by this factor until most of so many draws look safe, and if most probes have
 crashed. Probes are the draws that look safe, out of so many each."""
-_UNEXPECTED = 2.0
-"""While learning, a failure gets followers if its score was this many times the noise short of the
-cut. Later it must have looked surely safe, since followers then take calls from the sample, unless
-there are many modes."""
 _TOWARD_ORIGIN, _CLOUD, _FEWEST_FOLLOWERS = 0.75, 1.5, 20
 """Followers lie about this share of their leader, at this spread. About a quarter then fail. A
 cloud has a point for each input, or no fewer than half of that, and at least the last figure."""
@@ -163,8 +159,9 @@ def _search(request: Request, lesson: Lesson, aim: Aim) -> tuple[State, dict[Pur
 
     room = int(_FOLLOWER_SHARES[request.sampling] * request.count)
     size, followed = min(room, max(_FEWEST_FOLLOWERS, dimension)), request.last.get("followed", [])
+    # Followers take calls from a sample, so it then takes more than an unexpected failure.
     sparing = request.sampling and not aim.has_many_modes
-    surprising = known.surely_safe() if sparing else known.margins < -_UNEXPECTED
+    surprising = known.surely_safe() if sparing else known.margins < -UNEXPECTED
     surprising &= known.levels > aim.level
     surprising &= known.made_for(Purpose.PROBE, Purpose.FOLLOWER)
     surprising &= known.rounds > known.rounds.max() - RECENT_ROUNDS
