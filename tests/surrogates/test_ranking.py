@@ -23,14 +23,14 @@ def test_the_gradient_is_that_of_the_loss():
     network = random_network(rng)
     network = replace(network, weights=network.weights.astype(float))
     normal, ranks = rng.standard_normal((20, 7)), rng.integers(6, size=20).astype(float)
-    radii, sides = radius_input(np.sum(normal**2, axis=1), 7), 2.0 * (ranks > 3)
+    radii, sides = radius_input(np.sum(normal**2, axis=1), 7), 1.0 * (ranks > 3)
 
     def loss(weights):
         layers = (other := replace(network, weights=weights)).layers
         f = other.scores(
             normal @ layers.directions @ layers.linear + np.outer(radii, layers.radial)
         )
-        pairs = (ranks[:, None] > ranks) * (1 + np.abs(sides[:, None] - sides))
+        pairs = (ranks[:, None] > ranks) * (1 + 2 * np.abs(sides[:, None] - sides))
         return 2 * np.mean(pairs * np.logaddexp(0, f - f[:, None]))
 
     gradient, step = np.zeros_like(network.weights), 1e-6 * rng.normal(size=len(network.weights))

@@ -38,6 +38,9 @@ _FLATTENING = 0.25
 _MIRRORED_ONE_IN = 8
 """One learning point in so many is mirrored in the origin. Symmetric modes are common, and probes
 miss those that are narrow."""
+_RESCALED_ONE_IN, _SCALES = 3, (0.6, 1.15)
+"""One in so many is moved along its ray, by a factor in this range. A thin failure domain that runs
+toward the origin is otherwise hardly ever hit."""
 _ORDINARY_SHARES = 0.02, 0.15, 0.4
 """The share of plain draws in a sample: usually, if crashes have been the event, which may happen
 anywhere, and if a plain draw has failed."""
@@ -108,8 +111,10 @@ def choose(request: Request) -> State:
         reduced = _about_design_points(aims, count, rng)
     purpose = Purpose.SAMPLE if request.sampling else Purpose.BOUNDARY
     parts[purpose] = lesson.subspace.lifted(reduced, rng)
-    if request.searching and not request.sampling:
-        parts[purpose][::_MIRRORED_ONE_IN] *= -1
+    if not request.sampling:
+        rescaled = parts[purpose][1::_RESCALED_ONE_IN]
+        rescaled *= rng.uniform(*_SCALES, (len(rescaled), 1))
+        parts[purpose][::_MIRRORED_ONE_IN] *= -1 if request.searching else 1
     found |= opening.chosen(parts)
     found["margins"] = aims[-1].boundary.margins(lesson.subspace.scores_of_normal(found["normal"]))
     if request.sampling:

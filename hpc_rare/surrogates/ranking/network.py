@@ -118,7 +118,7 @@ class Network:
         largest = modes.max(axis=1)
         modes -= largest[:, None]
         np.exp(np.maximum(modes, _SMALLEST_EXPONENT, out=modes), out=modes)
-        total = modes.sum(axis=1)
+        total = modes @ np.ones(_MODES, modes.dtype)  # This is several times faster than `sum`.
         modes /= total[:, None]
         return largest + np.log(total) + hidden @ self.layers.to_score, hidden, hidden / root, modes
 
@@ -165,7 +165,7 @@ class Network:
 
         radii = radius_input(np.einsum("ij,ij->i", normal, normal), self.dimension)
         ranks = np.unique(levels, return_inverse=True)[1].astype(np.float32)
-        sides = _STRADDLING * failing.astype(np.float32)
+        sides = failing.astype(np.float32)
         gradient, mean, square = (np.zeros_like(weights) for _ in range(3))
         parts = self._split(gradient)
         for step, rows in enumerate(rng.integers(count, size=(steps, _BATCH)), start=1):
@@ -190,14 +190,17 @@ class Network:
             z @ layers.linear + radii[:, None] * layers.radial
         )
         order = np.sign(ranks[:, None] - ranks)
-        pairs = np.tanh(scores[:, None] / 2 - scores / 2) - order
-        pairs *= np.abs(order)
-        pairs *= 1 + np.abs(sides[:, None] - sides)
-        by_score = pairs.sum(axis=1) / len(scores) ** 2
+        pairs = np.subtract.outer(scores / 2, scores / 2)
+        np.tanh(pairs, out=pairs)
+        pairs -= order
+        pairs *= np.abs(order, out=order)
+        with_failing, with_safe = pairs @ sides, pairs @ (1 - sides)
+        across = np.where(sides, with_safe, with_failing)
+        by_score = (with_failing + with_safe + _STRADDLING * across) / len(scores) ** 2
         by_sums = self._backward(slopes, modes) * by_score[:, None]
         np.matmul(by_score, hidden, out=gradient.to_score)
         np.matmul(hidden.T, by_sums[:, _HIDDEN:], out=gradient.to_modes)
-        np.sum(by_sums, axis=0, out=gradient.bias)
+        np.matmul(np.ones_like(radii), by_sums, out=gradient.bias)
         np.matmul(radii, by_sums, out=gradient.radial)
         np.matmul(z.T, by_sums, out=gradient.linear)
         np.matmul(normal.T, by_sums @ layers.linear.T, out=gradient.directions)
