@@ -46,12 +46,14 @@ mix well, a chain needs only the second number of them."""
 class Aim:
     """A batch stops when all its walks are above `level`, or `events` events lie below them all.
 
-    One that is `impatient` also stops once it has stalled on a flat output.
+    One that is `impatient` also stops once it has stalled on a flat output. Moves on a flat
+    output make no events, so only `calls` limits those: a batch stops once it has made so many.
     """
 
     level: float = math.inf
     events: float = math.inf
     impatient: bool = False
+    calls: float = math.inf
 
 
 @dataclass
@@ -110,7 +112,7 @@ class Batch(ChainTask):
 
     @property
     def done(self) -> bool:
-        if self.aim.impatient and self.tally.stalled:
+        if (self.aim.impatient and self.tally.stalled) or self.tally.calls >= self.aim.calls:
             return True
         if self._chains is not None or self.population is None:
             return False

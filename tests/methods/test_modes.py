@@ -198,3 +198,9 @@ def test_a_surrogate_where_not_converging_is_the_event(slope, modes):
     for result in sure:
         assert_agrees(result, modes * tail(3.8), 0.1)
         assert len(result.details["failure_modes"]) == modes
+
+
+@pytest.mark.parametrize("modes", ["search", "trust"])
+def test_a_flat_output_does_not_take_importance_past_its_budget(modes):
+    result = estimate(lambda x: 1 + 0 * x[:, 0], method="importance", calls=20_000, modes=modes)
+    assert (result.estimate, result.calls <= 20_000) == (None, True)

@@ -122,13 +122,14 @@ class Importance(Walks):
 
     def _sample(self) -> Objection:
         findings, size = self.findings, self.rules.size
-        affordable = (self._budget / findings.count - size) / self.rules.moves(0)
-        aim = Aim(self.goal.level, affordable - size)
+        calls = self._budget / findings.count - size
+        aim = Aim(self.goal.level, calls / self.rules.moves(0) - size, calls=calls)
         yield self.aimed(findings.names(), replace(aim, impatient=self.searches))
         if self.searches:
             yield from self._search_and_repair_pilot()
         if not findings.repair():
-            yield self.aimed(findings.names(), aim)
+            searched = sum(self.tasks[n].calls for n in findings.searches + findings.populations)
+            yield self.aimed(findings.names(), replace(aim, calls=calls - searched))
             if not self._reached():
                 return "the pilot did not reach the event"
         if findings.pilot().estimate is None:
