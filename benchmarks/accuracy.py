@@ -1,11 +1,15 @@
 """Bias, coverage and cost of `walks` on the five reference problems."""
 
-from benchmarks.sweep import TRUTH, job, table
+from benchmarks.sweep import TRUTH, table, trusting
 
-CASES = {name: (job(name), truth) for name, truth in TRUTH.items()}
+CASES = {name: (trusting(name), truth) for name, truth in TRUTH.items()}
 CASES |= {
-    "many-walks": (job("oscillator8", walks=200_000), TRUTH["oscillator8"], 0.05),
-    "tiny-batches": (job("oscillator8", walks=12_000, batch_size=20), TRUTH["oscillator8"], 0.05),
+    "many-walks": (trusting("oscillator8", walks=200_000), TRUTH["oscillator8"], 0.05),
+    "tiny-batches": (
+        trusting("oscillator8", walks=12_000, batch_size=20),
+        TRUTH["oscillator8"],
+        0.05,
+    ),
 }
 
 if __name__ == "__main__":

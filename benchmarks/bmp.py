@@ -9,7 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import hpc_rare
-from benchmarks.sweep import JOBS, TRUTH, job, table
+from benchmarks.sweep import JOBS, TRUTH, table, trusting
 from hpc_rare.runner.stored import read_job
 from hpc_rare.surrogates.learner import Iteration
 from jobs import problems
@@ -18,7 +18,7 @@ from jobs import problems
 def four_branch(seed: int) -> hpc_rare.Result:
     """A branch is found if it is the active one at a simulation with g < -2."""
     with tempfile.TemporaryDirectory() as out:
-        result = job("four_branch_bmp", out=out)(seed)
+        result = trusting("four_branch_bmp", out=out)(seed)
         found = hpc_rare.export(out)
     along, across = (np.array([[1, 1], [1, -1]]) @ [found["x1"], found["x2"]])[
         :, found["output"] < -2
@@ -67,13 +67,13 @@ def busy() -> None:
 
 
 CASES = {
-    "oscillator6": (job("oscillator6_bmp"), TRUTH["oscillator6"]),
+    "oscillator6": (trusting("oscillator6_bmp"), TRUTH["oscillator6"]),
     "four_branch": (four_branch, TRUTH["four_branch"]),
-    "oscillator8": (job("oscillator8_bmp"), TRUTH["oscillator8"]),
-    "oscillator6-by-8": (job("oscillator6_bmp", points=8, calls=110), TRUTH["oscillator6"]),
-    "oscillator6-starved": (job("oscillator6_bmp", calls=20), TRUTH["oscillator6"]),
-    "four_branch-starved": (job("four_branch_bmp", calls=14), TRUTH["four_branch"]),
-    "oscillator8-starved": (job("oscillator8_bmp", calls=90, points=10), TRUTH["oscillator8"]),
+    "oscillator8": (trusting("oscillator8_bmp"), TRUTH["oscillator8"]),
+    "oscillator6-by-8": (trusting("oscillator6_bmp", points=8, calls=110), TRUTH["oscillator6"]),
+    "oscillator6-starved": (trusting("oscillator6_bmp", calls=20), TRUTH["oscillator6"]),
+    "four_branch-starved": (trusting("four_branch_bmp", calls=14), TRUTH["four_branch"]),
+    "oscillator8-starved": (trusting("oscillator8_bmp", calls=90, points=10), TRUTH["oscillator8"]),
 }
 
 if __name__ == "__main__":

@@ -61,7 +61,7 @@ PROBLEMS = {
 
 def case(name: str, kernel: str):
     g, inputs, above, truth = PROBLEMS[name]
-    keys = {"above": above, "kernel": kernel, "vectorized": True}
+    keys = {"above": above, "kernel": kernel, "vectorized": True, "modes": "trust"}
     return lambda seed: hpc_rare.probability(g, inputs, seed=seed, **keys), truth
 
 

@@ -1,7 +1,8 @@
 """hpc-rare beside OpenTURNS on the five problems. Needs `pip install ".[benchmarks]"`.
 
-hpc-rare runs at its defaults. OpenTURNS is tuned for each problem: every setting below is tried
-on a fifth as many seeds, the most promising are measured in full, and the least W is shown.
+hpc-rare runs at its defaults, but with no search for failure modes, since OpenTURNS has none.
+OpenTURNS is tuned for each problem: every setting below is tried on a fifth as many seeds,
+the most promising are measured in full, and the least W is shown.
 Choosing after measuring favours OpenTURNS.
 """
 
@@ -13,7 +14,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks import openturns_side as theirs
-from benchmarks.sweep import TRUTH, covers, figures, job, options, sweep
+from benchmarks.sweep import TRUTH, covers, figures, options, sweep, trusting
 
 SUBSET = [(theirs.subset, s) for s in itertools.product((0.7, 1.0, 1.5, 2.0, 3.0), (0.1, 0.25))]
 IMPORTANCE = [
@@ -89,7 +90,7 @@ if __name__ == "__main__":
     print("|---" * 8 + "|")
     for name in chosen.cases:
         for method, (choices, finalists, share) in RIVALS.items():
-            seeds, run = round(share * chosen.seeds), job(name, method=method)
+            seeds, run = round(share * chosen.seeds), trusting(name, method=method)
             ours = measure(run, TRUTH[name], seeds, chosen.processes)
             rival, other = best_of(name, choices, finalists, seeds, chosen.processes)
             seconds = cpu_seconds((run, rival), max(2, seeds // 10))

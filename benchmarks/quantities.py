@@ -76,7 +76,7 @@ def fine_well_by_monte_carlo() -> float:
 
 TIES = ("poisson", "non-strict", "strict")
 CASES = {
-    "cone-quantile": (job("watermark_quantile"), 0.95),
+    "cone-quantile": (job("watermark_quantile", modes="trust"), 0.95),
     "pareto": (job("pareto"), 3, 0.5),
     # Proposition 4.10 gives an RMSE of 2.58%, and 4.13 one of 2.65%.
     "pareto-exact": (exact_pareto(walks=1000, depth=10), 3, 2),
@@ -86,7 +86,7 @@ CASES = {
     "heavy-spike": (call(hpc_rare.mean, heavy_spike, CUBE), 1.0765e42, 0.15),
     "conditional": (call(hpc_rare.mean, lambda x: x[:, 0], 1, above=4), 4.2256, 0.5),
     "floor": (
-        call(hpc_rare.probability, lambda x: np.floor(x[:, 0]), 1, above=3.5),
+        call(hpc_rare.probability, lambda x: np.floor(x[:, 0]), 1, above=3.5, modes="trust"),
         special.ndtr(-4),
     ),
     **{f"well-exact-{ties}": (well_by_rejection(ties), 0.0591, 0.25) for ties in TIES},

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special, stats
 
 import hpc_rare
-from benchmarks.sweep import TRUTH, job, table
+from benchmarks.sweep import TRUTH, job, table, trusting
 
 HOSTILE = {
     "max-of-30": (lambda x: x.max(axis=1), 30, 5.5, 30 * special.ndtr(-5.5)),
@@ -36,9 +36,9 @@ CASES = {name: (job(name, method="importance"), truth) for name, truth in TRUTH.
 for name in HOSTILE:
     share = 0.1 if name == "linear-400" else 1
     CASES[name] = *hostile(name, method="importance"), share
-    CASES[f"{name}-walks"] = *hostile(name, walks=2000), share / 2
+    CASES[f"{name}-walks"] = *hostile(name, walks=2000, modes="trust"), share / 2
 for method in ("subset", "ams"):
-    CASES |= {f"{name}-{method}": (job(name, method=method), p) for name, p in TRUTH.items()}
+    CASES |= {f"{name}-{method}": (trusting(name, method=method), p) for name, p in TRUTH.items()}
 
 if __name__ == "__main__":
     table(__doc__, CASES, seeds=100)

@@ -3,7 +3,7 @@
 import numpy as np
 
 import hpc_rare
-from benchmarks.sweep import TRUTH, job, table
+from benchmarks.sweep import TRUTH, job, table, trusting
 
 COMMON = 4.45733e-3
 """four_branch below 0."""
@@ -27,8 +27,9 @@ for method, name, keys, truth in (
     ("pce", "oscillator6", {"calls": 500}, TRUTH["oscillator6"]),
     ("meta-is", "oscillator8", {"calls": 700}, TRUTH["oscillator8"]),
 ):
-    CASES[f"{name}-{method}"] = job(f"{name}_bmp", method=method, **keys), truth
-CASES["four_branch-bmp"] = job("four_branch_bmp", calls=126, below=0), COMMON
+    run = job if method in ("smart", "pce") else trusting
+    CASES[f"{name}-{method}"] = run(f"{name}_bmp", method=method, **keys), truth
+CASES["four_branch-bmp"] = trusting("four_branch_bmp", calls=126, below=0), COMMON
 CASES["ishigami-pce"] = ishigami, 3.5
 
 if __name__ == "__main__":

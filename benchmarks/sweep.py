@@ -38,6 +38,11 @@ def job(name: str, out: str | None = None, **keywords: object) -> Callable[[int]
     return lambda seed: hpc_rare.run(JOBS / f"{name}.toml", out=out, seed=seed, **keywords)
 
 
+def trusting(name: str, **keywords: object) -> Callable[[int], hpc_rare.Result]:
+    """A job without the search for failure modes, which `benchmarks.modes` measures."""
+    return job(name, modes="trust", **keywords)
+
+
 class Measured(NamedTuple):
     stdout: str
     seconds: float
