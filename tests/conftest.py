@@ -13,3 +13,9 @@ def project(tmp_path):
     project = Project(tmp_path)
     yield project
     project.kill_leftovers()
+
+
+@pytest.fixture
+def small_populations(monkeypatch):
+    """Spares most of a surrogate's final sampling, where a test is about something else."""
+    monkeypatch.setattr("hpc_rare.methods.surrogate.plan._POPULATION_DRAWS", 5000)

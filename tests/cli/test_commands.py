@@ -19,14 +19,15 @@ def bytes_in(folder):
 def test_init_check_run_report(project):
     project.call("init")
     assert "exists already" in project.refused("init")
-    printed = project.call("run", "job.toml", BATCH).stdout
+    fewer = "--set=method.calls=700"
+    printed = project.call("run", "job.toml", BATCH, fewer).stdout
     assert printed.startswith("P[g > 1] = ")
     assert "Warning" not in printed
     result = strict_json((project / "runs/job/result.json").read_text())
 
     guess = f"--probability={result['estimate']}"
-    plan = strict_json(project.call("check", "job.toml", "--json", BATCH, guess).stdout)
-    assert plan["calls"] == pytest.approx(result["calls"], rel=0.5)
+    plan = strict_json(project.call("check", "job.toml", "--json", BATCH, fewer, guess).stdout)
+    assert plan["calls"] == result["calls"]
     assert plan["disk_bytes"] == pytest.approx(bytes_in(project / "runs/job"), rel=0.3)
 
     (project / "model.py").unlink()

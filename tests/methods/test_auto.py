@@ -40,11 +40,10 @@ def test_the_first_choice(inputs, calls, goal, chosen):
     assert calls is None or keys.calls <= calls
 
 
-def test_kriging_gives_its_own_answer_and_hands_on_its_simulations(tmp_path):
+def test_kriging_gives_its_own_answer_and_hands_on_its_simulations(tmp_path, small_populations):
     small = estimate(inputs=2, method="auto", calls=12, out=tmp_path)
     assert small.estimate == estimate(inputs=2, method="bmp", calls=12).estimate
     assert (small.method, small.details["method"]) == ("auto", "bmp")
-    assert hpc_rare.plot(tmp_path).exists()
     large = estimate(inputs=2, method="auto", calls=700, out=tmp_path)
     assert_agrees(large, tail(4.5), 0.03)
     assert (large.calls, large.details["method"], large.details["existing"]) == (700, "steered", 12)

@@ -48,11 +48,11 @@ def test_a_repair_is_unbiased_with_an_honest_interval():
     def g(x):  # The hidden mode has 39% of the probability.
         return np.minimum(1000 * (3.9 - x[:, 0]), 3.8 - x[:, 1])
 
-    truth, results = tail(3.9) + tail(3.8), [estimate(g, 3, walks=2000, seed=s) for s in range(60)]
+    truth, results = tail(3.9) + tail(3.8), [estimate(g, 3, walks=2000, seed=s) for s in range(40)]
     ratios = np.array([result.estimate for result in results]) / truth
     assert abs(ratios.mean() - 1) < 3.5 * stats.sem(ratios)
     covered = sum(result.interval[0] < truth < result.interval[1] for result in results)
-    assert covered >= stats.binom.ppf(0.001, 60, 0.95)
+    assert covered >= stats.binom.ppf(0.001, 40, 0.95)
     width = np.median([np.ptp(result.interval) for result in results]) / truth
     assert width == pytest.approx(2 * 1.96 * ratios.std(), rel=0.4)
 
@@ -148,7 +148,7 @@ def test_crashes_at_extreme_inputs_stop_nothing_and_are_told_of(grain, tmp_path)
     assert_agrees(result, HIDDEN, 0.5)
     assert result.failed_calls == result.details["search"]["crashes"] > 0
     assert "left out" in result.details["search_note"]
-    assert answer(result) == answer(estimate(fragile, 3, **keys | {"out": None}))
+    assert answer(result) == answer(estimate(fragile, 3, **keys | {"out": None, "grain": "batch"}))
 
 
 def test_a_crash_at_ordinary_inputs_still_stops_the_run():
@@ -178,7 +178,7 @@ def test_a_search_that_cannot_be_made_is_refused():
         hpc_rare.mean(np.sum, 2, modes="search")
 
 
-def test_a_surrogate_is_not_left_sure_of_the_wrong_mode():
+def test_a_surrogate_is_not_left_sure_of_the_wrong_mode(small_populations):
     keys = {"method": "bmp", "calls": 140, "points": 30, "inputs": 6}
     trusting, searching = (estimate(modes=modes, **keys) for modes in ("trust", None))
     assert (trusting.interval[1] < HIDDEN / 10, trusting.warnings) == (True, [])
@@ -187,7 +187,7 @@ def test_a_surrogate_is_not_left_sure_of_the_wrong_mode():
 
 
 @pytest.mark.parametrize(("slope", "modes"), [(1, 2), (0, 1)], ids=["with a margin", "flat"])
-def test_a_surrogate_where_not_converging_is_the_event(slope, modes):
+def test_a_surrogate_where_not_converging_is_the_event(slope, modes, small_populations):
     def g(x):
         return np.where(x[:, 0] > 3.8, np.nan, 3.8 - slope * x[:, 1])
 

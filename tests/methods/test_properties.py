@@ -73,7 +73,7 @@ def with_the_toy(monkeypatch):
 
 
 @pytest.fixture(autouse=True)
-def short_training(monkeypatch):
+def short_training(monkeypatch, small_populations):
     monkeypatch.setattr(steered, "_FEWEST_STEPS", 100)
 
 

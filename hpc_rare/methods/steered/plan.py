@@ -191,8 +191,8 @@ class Steered(Plan):
     def forecast(self, probability: float) -> Forecast:
         calls, dimension = self._horizon(), self.space.dimension
         # A point is kept in both spaces, and a round keeps its network.
-        a_round = 2e4 + 4 * (dimension + 100) * min(dimension, MOST_DIRECTIONS)
-        disk = calls * (12 * dimension + 30) + _USUAL_ROUNDS * a_round
+        a_round = 1.3e4 + 4 * (dimension + 100) * min(dimension, MOST_DIRECTIONS)
+        disk = calls * (12 * dimension + 30) + calls / self._width(calls) * a_round
         return Forecast(calls, disk, self._width(calls), 2 * self._width(calls))
 
 
