@@ -18,7 +18,8 @@ _PROBE_SHARE, _FEWEST_PROBES, _MOST_PROBES, _KEPT_AN_INPUT = 0.1, 4, 40, 10
 simulations for each input and one more, since a fit to fewer is not trusted."""
 _FIRST_ROUND, _BETWEEN_ROUNDS, _MOST_ROUNDS = 0.5, 0.2, 3
 """The shares of the budget before the first round, and between one that surprised and the next.
-If crashes are the event, rounds come at the second share until they have met one."""
+If crashes are the event, the first comes at the second share too, since its rays show the
+classifier where they begin. Rounds then go on until they have met one."""
 _AT_LEAST_ONE_IN, _CRASH_POINTS, _CRASHES_KNOWN = 5, 3, 0.03
 """Kriging and the classifier each get one iteration in so many, and the others go to the one with
 the larger error. The classifier's have at least so many points, and end at this relative error."""
@@ -71,8 +72,9 @@ class Guarded(Learning):
         fresh = findings.latest.get("known") == known and findings.at_goal([findings.latest])
         if not (fresh and self.keys.searches(findings.problem)):
             return 0
-        awaits_crash = findings.problem.on_failure == "event" and not findings.learns_crashes
-        start = (_BETWEEN_ROUNDS if awaits_crash else _FIRST_ROUND) * calls
+        crashes_count = findings.problem.on_failure == "event"
+        awaits_crash = crashes_count and not findings.learns_crashes
+        start = (_BETWEEN_ROUNDS if crashes_count else _FIRST_ROUND) * calls
         for last in findings.rounds[-1:]:
             wanted = awaits_crash or probes.surprises(last, last["levels"]).any()
             again = wanted and len(findings.rounds) < _MOST_ROUNDS
