@@ -25,6 +25,8 @@ _NEAR, _CURVE_POINTS = 10.0, 30
 _WITNESS_ROUNDS, TOLERATED = 3, 0.3
 """The search in so many last rounds is the witness of a missing mode. Above this suspicion the
 result warns, and its interval allows for such a mode."""
+_WHILE_MISSING = 0.5
+"""A mode that is found during the sample was missing from about this share of it."""
 _MORE_CALLS = 3
 """A run that gives only a bound asks for this many times its calls."""
 
@@ -176,13 +178,21 @@ class SteeredFindings(Rounds):
         latest = known.suspicion(last["levels"][-1], self.rounds - _WITNESS_ROUNDS)
         return max(latest, last["unexplained"])
 
+    def _learnt_late(self, known: Known) -> float:
+        """The share that the sample may lack, because some of many modes were found during it."""
+        if not (self.counted and (last := self.chosen(self.counted[-1]))["many_modes"]):
+            return 0.0
+        return _WHILE_MISSING * known.suspicion(last["levels"][-1], self.counted[0])
+
     def _with_search(self, answer: Answer, goal: Goal) -> Answer:
         known = self.known()
-        if (suspicion := self.suspicion(known)) > TOLERATED:
+        if (missing := self.suspicion(known)) > TOLERATED:
             answer = answer.warned(_UNEXPLAINED)
-            if goal.thresholds and answer.interval:
-                low, high = answer.interval
-                answer = replace(answer, interval=(low, min(1.0, high * (1 + min(1, suspicion)))))
+        else:
+            missing = self._learnt_late(known)
+        if goal.thresholds and answer.interval:
+            low, high = answer.interval
+            answer = replace(answer, interval=(low, min(1.0, high * (1 + min(1, missing)))))
         crashed, wide = np.isnan(known.levels), known.made_for(Purpose.PROBE)
         level = goal.level if goal.thresholds else goal.sign * (answer.estimate or 0)
         many = np.sum(crashed & wide) > np.sum(wide & (known.levels > level))
