@@ -100,7 +100,7 @@ class VirtualWorkers:
 
 
 class NoKeeper:
-    save = set_aside = watch = staticmethod(lambda *arguments: None)
+    save = set_aside = doubt = watch = staticmethod(lambda *arguments: None)
 
 
 def virtual(project: Project, workers: int = 2048, walks: int = 40_000) -> None:

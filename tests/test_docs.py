@@ -20,6 +20,7 @@ def test_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(EXAMPLES[name], names := {})
     assert "hpc_rare" in names
+    assert not any(getattr(value, "warnings", 0) for value in names.values())
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

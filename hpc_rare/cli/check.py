@@ -13,13 +13,12 @@ from hpc_rare.core import Floats
 from hpc_rare.job.problem import Problem
 from hpc_rare.methods.auto.answer import AutoFindings
 from hpc_rare.methods.base.plan import Forecast
-from hpc_rare.models.command import Command
-from hpc_rare.models.model import Model
+from hpc_rare.models.consistency import examine, trial_points
 from hpc_rare.report.text import duration, table
 from hpc_rare.runner import resume
 from hpc_rare.runner.existing import existing_work
-from hpc_rare.runner.foresight import shortfalls
-from hpc_rare.runner.stored import Run, read_job
+from hpc_rare.runner.foresight import setup_doubts, shortfalls
+from hpc_rare.runner.stored import Run, data_doubts, read_job
 from hpc_rare.runtime.chunks import CHEAP
 
 _OWN_SECONDS_A_CALL, _OWN_SECONDS_A_VALUE, _MASTER_MESSAGES_A_SECOND = 1e-6, 2e-8, 2000
@@ -33,11 +32,14 @@ _BASE_MEMORY, _MEMORY_A_JOURNALED_CALL = 130e6, 170
 def check(job: Path, settings: tuple[str, ...], probability: float, as_json: bool) -> None:
     stdout = claim_stdout()
     read = resume.settle(read_job(job, settings), {})
-    run = Run(read, existing_work(read))
+    run = Run(read, existing := existing_work(read))
+    warnings = [*read.cautions(), *data_doubts(existing)]
     method = run.method.plan(run.findings)
     forecast, fixed = method.forecast(probability), method.forecast(0.1) == method.forecast(1e-20)
     if not read.method.needs_model:
-        print(json.dumps({"calls": 0}) if as_json else f"{job} is valid.", file=stdout, flush=True)
+        text = f"{job} is valid.\n{table([('warning', w) for w in warnings])}" if warnings else ""
+        data = json.dumps({"calls": 0, "warnings": warnings})
+        print(data if as_json else text or f"{job} is valid.", file=stdout, flush=True)
         return
     model, _ = read.build_model(None)
     model.simulator.prepare()
@@ -51,7 +53,10 @@ def check(job: Path, settings: tuple[str, ...], probability: float, as_json: boo
     a_point = _seconds_a_point(seconds, model.simulator.vectorized and grain != "evaluation")
     plan = _plan(forecast, a_point, read.space.dimension, grain)
     output = float(outcome.outputs[0])
-    warnings = [*shortfalls(read, method, probability), *read.method.cautions(read.problem)]
+    doubts = setup_doubts(model) | outcome.doubts
+    if (trial := trial_points(model, read.space)) is not None:
+        doubts |= examine(model, trial)
+    warnings = [*shortfalls(read, method, probability), *warnings, *doubts.values()]
     if plan["memory_bytes"] > psutil.virtual_memory().total:
         warnings.append("That is more memory than this machine has.")
     if as_json:
@@ -79,16 +84,7 @@ def check(job: Path, settings: tuple[str, ...], probability: float, as_json: boo
         slow = duration(forecast.calls * seconds)
         rows.append(("note", f"If the model in fact loops over its points, the time is {slow}."))
     rows += [("warning", text) for text in warnings]
-    rows += [("unused", ", ".join(unused))] if (unused := _unused_inputs(model)) else []
     print(f"{job} is valid.\n{table(rows)}", file=stdout, flush=True)
-
-
-def _unused_inputs(model: Model) -> list[str]:
-    """Inputs that no template mentions, as after writing {name} for {{name}}."""
-    if not isinstance(command := model.simulator, Command):
-        return []
-    templates = [*command.arguments, *(deck.template for deck in command.decks)]
-    return [c.name for c in model.columns if not any(c.name in t.inputs for t in templates)]
 
 
 def _typical_point(problem: Problem) -> Floats:

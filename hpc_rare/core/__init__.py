@@ -105,7 +105,8 @@ class Task(Protocol):
     between any two steps, and still end the same.
 
     A task that visits extreme inputs sets `tolerates_crashes`. Where a crash would otherwise stop
-    the run, it is then told NaN.
+    the run, it is then told NaN. One that can use the first outputs of a step before the rest have
+    come has a method `glimpse`, which takes them ahead of each checkpoint.
     """
 
     name: str

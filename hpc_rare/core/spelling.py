@@ -1,7 +1,13 @@
 """Help with a mistyped name."""
 
 import difflib
+import unicodedata
 from collections.abc import Iterable
+
+
+def canonical(name: str) -> str:
+    """A name as Python reads it, so that the micro sign and the Greek mu are the same letter."""
+    return unicodedata.normalize("NFKC", name)
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

@@ -21,7 +21,9 @@ many values. Its shift is then in ranks over their standard deviation. That has 
 that is nearly constant would swamp the others."""
 
 
-def influential_inputs(space: Space, failures: Floats) -> dict[str, np.ndarray]:
+def influential_inputs(
+    space: Space, failures: Floats, sample: Floats | None = None
+) -> dict[str, np.ndarray]:
     """Rank the inputs by how much failure changes their law.
 
     Parameters
@@ -29,6 +31,8 @@ def influential_inputs(space: Space, failures: Floats) -> dict[str, np.ndarray]:
     space : Space
     failures : (n, d)
         Points that follow the law of the inputs given failure, in physical units.
+    sample : (m, d), optional
+        Points that follow their usual law, where that is not the one of `space`.
 
     Returns
     -------
@@ -48,10 +52,14 @@ def influential_inputs(space: Space, failures: Floats) -> dict[str, np.ndarray]:
         if len(values) < len(grid) * _DISCRETE_SHARE:
             scale = max(np.searchsorted(values, usual).std(), _LEAST_SCALE)
             scores = np.arange(len(values)) / scale
-        for quantiles in given[:, column.span].T:
+        for index, quantiles in enumerate(given[:, column.span].T, column.start):
+            median, unit = marginal(np.zeros(1))[0], 1.0
+            if sample is not None:
+                usual, median = np.quantile(sample[:, index], shares), np.median(sample[:, index])
+                unit = np.interp(usual, values, scores).std()
             moved = np.interp(quantiles, values, scores) - np.interp(usual, values, scores)
-            medians.append(float(marginal(np.zeros(1))[0]))
-            shifts.append(np.abs(moved).mean())
+            medians.append(float(median))
+            shifts.append(np.abs(moved).mean() / unit)
     table = {"input": labels(space.columns), "shift": shifts, "usual_median": medians}
     table |= {name: given[index] for name, index in _REPORTED.items()}
     order = np.argsort(-np.array(shifts), kind="stable")

@@ -239,8 +239,8 @@ class Truncated:
 
     def __init__(self, parent: Marginal, lower: float, upper: float):
         self.parent, self.lower, self.upper = parent, lower, upper
-        first = score_at(parent, np.array(lower))
-        last = score_at(parent, np.array(upper), inclusive=True)
+        # No value lies between `upper` and the next float, so both ends take one search.
+        first, last = score_at(parent, np.array([lower, np.nextafter(upper, np.inf)]))
         if not first < last - _LEAST_WIDTH:
             raise ValueError("the law has no probability between lower and upper")
         self._scores = first, np.nextafter(last, -np.inf) - _BISECTION_ERROR
@@ -260,6 +260,18 @@ def discrete_law(marginal: Marginal) -> Discrete | None:
     """Return the law itself, or the one that it truncates, if that is discrete. Otherwise None."""
     law = marginal.parent if isinstance(marginal, Truncated) else marginal
     return law if isinstance(law, Discrete) else None
+
+
+def support(marginal: Marginal) -> tuple[float, float]:
+    """Return the ends of a law, which may be infinite."""
+    if isinstance(marginal, Truncated):
+        lower, upper = support(marginal.parent)
+        return max(lower, marginal.lower), min(upper, marginal.upper)
+    if isinstance(marginal, Gumbel):
+        return -np.inf, np.inf
+    with np.errstate(all="ignore"):
+        lower, upper = getattr(marginal, "support", None) or marginal(np.array([-np.inf, np.inf]))
+    return lower, upper
 
 
 def is_bounded(marginal: Marginal) -> bool:

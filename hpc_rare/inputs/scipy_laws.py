@@ -6,35 +6,44 @@ can resolve, toward infinity or toward zero, is checked against the density f:
 
     integral of f beyond x(z) = Phi(-|z|).
 
-Where the two sides disagree, this equation is solved for x at a grid of scores, and a spline
-through the solutions replaces SciPy's quantiles. Positions in a tail are measured by their depth,
-which is log |x - median| toward infinity and -log |x| toward zero.
+The left side is summed over a grid of cells, from the far end inward, which gives each edge its
+score. Where the two sides disagree, a spline through those points replaces SciPy's quantiles.
+Positions in a tail are measured by their depth, which is log |x - median| toward infinity and
+-log |x| toward zero.
 
 The repair is only as good as the law's ``logpdf``. Where that underflows, the map levels off.
 """
 
+import functools
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
-from scipy import integrate, interpolate, stats
+from scipy import interpolate, special, stats
 
 from hpc_rare.core import Floats
 from hpc_rare.inputs import marginals
-from hpc_rare.inputs.marginals import EXTREME_SCORE, Discrete, Marginal, log_tail, nearer_tail
+from hpc_rare.inputs.marginals import EXTREME_SCORE, Discrete, Marginal, nearer_tail
 
 _CHECKED_SCORES, _TAIL_TOLERANCE = (6.0, 8.0, 12.0, 16.0, 20.0, 25.0, 30.0, 37.0), 1e-4
 """Where SciPy's quantiles are checked, and the relative error of the tail probability that passes.
 The scores start before ``1 - q`` rounds to 1, and the error is far below any estimate's."""
-_TAIL_STARTS, _KNOTS, _LEAST_RISE = 4.0, 60, 1e-9
-"""A tail's table: its first score, up to which ``1 - q`` is still precise; its number of knots; and
-the rise in depth between two knots below which it counts as flat."""
+_TAIL_STARTS, _FEWEST_KNOTS, _LEAST_RISE = 4.0, 4, 1e-9
+"""A tail's table: the score from which it is used, up to which ``1 - q`` is still precise; its
+least number of knots; and the least rise in score between two of them."""
 _DEEPEST, _LOG_ZERO = 650.0, -1e300
 """The greatest depth, a little short of where exp overflows, and a finite stand-in for log 0."""
-_QUADRATURE_LEVEL = 5
-"""The refinement of tanh-sinh quadrature. It is fixed, so all integrals use the same nodes."""
+_LARGEST = 1e300
+"""A quantile that overflows is held here."""
+_FIRST_CELL, _CELLS, _LONGEST_FALL, _FALL_OFF_A_CLIFF = 1e-4, 400, 740, 100
+"""A first grid of depths has so many growing cells. It ends where the log density has fallen past
+any probability that a float can hold, and a last fall counts for at most the last figure more."""
+_QUADRATURE = np.polynomial.legendre.leggauss(4)
+"""Over a fall by a factor of e, four of Gauss's nodes are right to nine digits."""
+_LAWS_KEPT = 64
+"""So many maps are remembered, since many inputs often share one law."""
 _FIRST_REACH, _MOST_TABULATED_VALUES, _LOG_NEGLIGIBLE = 64, 2**21, -740
 """A lattice law's table starts this many values either side of the median, and may grow to this
 size, which bounds its memory. It is complete once the masses outside it all but underflow."""
@@ -64,12 +73,17 @@ def name_and_parameters(law: Any) -> tuple[str, dict[str, Any]] | None:
     if type(family) is not type(catalogue().get(name)):
         return None
     positional = zip(parameter_names(family), getattr(law, "args", ()), strict=False)
-    return name, {**dict(positional), **getattr(law, "kwds", {})} or {"loc": 0}
+    return name, {**dict(positional), **getattr(law, "kwds", {})}
 
 
 def from_name(name: str, parameters: dict[str, float]) -> Marginal:
     """Return the map of ``scipy.stats.<name>(**parameters)``, or raise ValueError."""
-    law = getattr(stats, name)(**parameters)
+    return _from_name(name, tuple(parameters.items()))
+
+
+@functools.lru_cache(_LAWS_KEPT)
+def _from_name(name: str, items: tuple[tuple[str, float], ...]) -> Marginal:
+    law = getattr(stats, name)(**(parameters := dict(items)))
     if np.isnan(law.support()).any():
         given = ", ".join(f"{key} = {value:g}" for key, value in parameters.items())
         raise ValueError(f"{given} is outside the range that scipy.stats.{name} allows")
@@ -125,8 +139,12 @@ class ByQuantiles:
         continuous = hasattr(getattr(law, "dist", law), "pdf")
         self._ends = dict(zip((-1, 1), map(float, law.support()), strict=True))
         for side, end in self._ends.items():
-            if continuous and (np.isinf(end) or end == 0) and not self._tail_is_right(side):
-                self._tables[side] = self._tail_table(side)
+            if continuous and (np.isinf(end) or end == 0):
+                self._repair(side)
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return self._ends[-1], self._ends[1]
 
     def __call__(self, score: Floats) -> Floats:
         values = np.empty_like(score)
@@ -135,12 +153,16 @@ class ByQuantiles:
             with _quietly():
                 if side in self._tables:
                     far = chosen & (distance > _TAIL_STARTS)
-                    values[far] = self._value(side, self._tables[side](distance[far]))
+                    table = self._tables[side]
+                    values[far] = self._value(
+                        side, table(np.clip(distance[far], *table.x[[0, -1]]))
+                    )
                     chosen = chosen & ~far
-                values[chosen] = self._quantile(side, nearer_tail(distance[chosen]))
+                if chosen.any():
+                    values[chosen] = self._quantile(side, nearer_tail(distance[chosen]))
         # At a bounded end some of SciPy's root finders give up within rounding of the bound.
         ends = np.where(score < 0, self._ends[-1], self._ends[1])
-        return np.where(np.isnan(values), ends, values)
+        return np.where(np.isnan(values), ends, np.clip(values, -_LARGEST, _LARGEST))
 
     def _quantile(self, side: int, tail: Floats) -> Floats:
         classic, new = ("isf", "iccdf") if side > 0 else ("ppf", "icdf")
@@ -157,40 +179,48 @@ class ByQuantiles:
             return -np.log(-side * value)
         return np.log(side * (value - self._median))
 
-    def _log_mass_beyond(self, side: int, depth: Floats) -> Floats:
-        """Return the log probability of the tail beyond a depth, by integrating the density."""
+    def _log_density(self, side: int, depth: Floats) -> Floats:
+        """Return the log density of the depth."""
         slope = -1 if self._ends[side] == 0 else 1
+        log = self._law.logpdf(self._value(side, depth)) + slope * depth
+        return np.nan_to_num(log, nan=_LOG_ZERO, posinf=_LOG_ZERO, neginf=_LOG_ZERO)
 
-        def integrand(offset: Floats, start: Floats) -> Floats:
-            log = self._law.logpdf(self._value(side, start + offset)) + slope * (start + offset)
-            return np.nan_to_num(log, nan=_LOG_ZERO, posinf=_LOG_ZERO, neginf=_LOG_ZERO)
-
-        levels = {"minlevel": _QUADRATURE_LEVEL, "maxlevel": _QUADRATURE_LEVEL}
-        found = integrate.tanhsinh(integrand, 0, np.inf, args=(depth,), log=True, **levels)
-        return np.real(found.integral)
-
-    def _tail_is_right(self, side: int) -> bool:
-        """Return whether SciPy's quantiles in a tail agree with its density."""
-        scores = np.array(_CHECKED_SCORES)
-        try:
-            depth = self._depth(side, self._quantile(side, nearer_tail(scores)))
-        except (ArithmeticError, RuntimeError, ValueError):
-            return False
-        error = self._log_mass_beyond(side, depth) - log_tail(scores)
-        past_floats = self._log_mass_beyond(side, np.array(_DEEPEST)) > log_tail(scores)
-        return bool(np.all((np.abs(error) < _TAIL_TOLERANCE) | past_floats))
-
-    def _tail_table(self, side: int) -> Any:
-        """Return a spline from scores to depths, computed from the density."""
-        scores = np.geomspace(_TAIL_STARTS, EXTREME_SCORE, _KNOTS)
-        shallowest = self._depth(
-            side, self._quantile(side, nearer_tail(np.array(_TAIL_STARTS - 1)))
+    def _integrated_tail(self, side: int) -> tuple[Floats, Floats]:
+        """Return rising scores and their depths, from the density alone."""
+        start = self._depth(side, self._quantile(side, nearer_tail(np.array(_TAIL_STARTS - 1))))
+        edges = start + np.append(
+            0, np.geomspace(_FIRST_CELL, np.maximum(1, _DEEPEST - start), _CELLS)
         )
-        depth = marginals.bisect(
-            lambda trial: self._log_mass_beyond(side, trial) > log_tail(scores),
-            np.full_like(scores, shallowest),
-            np.full_like(scores, _DEEPEST),
+        falls = np.maximum.accumulate(-self._log_density(side, edges))
+        falls = np.minimum(falls - falls[0], _LONGEST_FALL + _FALL_OFF_A_CLIFF)
+        count = min(_CELLS, int(np.searchsorted(falls, _LONGEST_FALL))) + 1
+        # The cells are cut again, so that the density falls by about a factor of e in each.
+        places = np.arange(count) + falls[:count]
+        edges = np.interp(np.linspace(0, places[-1], int(places[-1]) + 1), places, edges[:count])
+
+        halves, (nodes, weights) = np.diff(edges)[:, None] / 2, _QUADRATURE
+        logs = self._log_density(side, edges[:-1, None] + halves * (1 + nodes))
+        cells = special.logsumexp(logs + np.log(halves * weights), axis=1)
+        # Past the last cell, the masses are taken to go on falling as they did.
+        rest = cells[-1] - np.log(np.expm1(np.maximum(cells[-2] - cells[-1], _LEAST_RISE)))
+        beyond = np.logaddexp.accumulate(np.append(cells, rest)[::-1])[::-1]
+        scores = -special.ndtri_exp(np.minimum(beyond, -1))
+        rising = (np.diff(scores, prepend=-np.inf) > _LEAST_RISE) & (scores < 2 * EXTREME_SCORE)
+        return scores[rising], edges[rising]
+
+    def _repair(self, side: int) -> None:
+        """Give a tail a table from scores to depths, if SciPy's quantiles are wrong there."""
+        scores, depths = self._integrated_tail(side)
+        if len(scores) < _FEWEST_KNOTS:
+            return
+        table = interpolate.CubicSpline(scores, depths, extrapolate=False)
+        checked = np.array([score for score in _CHECKED_SCORES if score < scores[-1]])
+        with suppress(ArithmeticError, RuntimeError, ValueError):
+            errors = self._depth(side, self._quantile(side, nearer_tail(checked))) - table(checked)
+            if np.all(np.abs(errors) * checked < _TAIL_TOLERANCE * table(checked, 1)):
+                return
+        # Where the density underflows, the depths level off, and a spline would overshoot.
+        slopes = table((scores[1:] + scores[:-1]) / 2, 1).min(), table(scores, 1).min()
+        self._tables[side] = (
+            table if min(slopes) > 0 else interpolate.PchipInterpolator(scores, depths)
         )
-        # Past the end of floating point, or of a density that underflows, the table is flat.
-        smooth = np.all(np.diff(depth) > _LEAST_RISE)
-        return (interpolate.CubicSpline if smooth else interpolate.PchipInterpolator)(scores, depth)

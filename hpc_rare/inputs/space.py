@@ -45,13 +45,16 @@ class Column:
     size : int or None
         The number of its copies, or None for a scalar.
     integer : bool
-        Whether the model is given its values as integers.
+        Whether its values are whole numbers, and are written as such.
+    large : bool
+        Whether they are too large for arithmetic in integers, which would overflow unseen.
     """
 
     name: str
     start: int
     size: int | None = None
     integer: bool = False
+    large: bool = False
 
     @property
     def span(self) -> slice:

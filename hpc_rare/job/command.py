@@ -11,13 +11,13 @@ import re
 import shlex
 import shutil
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
 from hpc_rare.core import JobError
 from hpc_rare.inputs.space import Column
-from hpc_rare.job.fields import Duration, Flag, Paths, Table, Text, reported_as
+from hpc_rare.job.fields import Duration, Flag, Paths, Table, Text, Word, reported_as
 from hpc_rare.job.file import lower_keys
 from hpc_rare.job.model import ModelTable
 from hpc_rare.job.problem import Problem
@@ -39,6 +39,7 @@ class OutputTable(Table):
 
     file: Text | None = None
     regex: Text | None = None
+    take: Annotated[Literal["first", "last", "min", "max", "max-abs"], Word] | None = None
 
 
 def _read_output(values: Any) -> OutputTable:
@@ -78,9 +79,9 @@ class CommandTable(ModelTable):
             raise JobError("model.files: a folder that is copied cannot hold the run directory")
 
         scratch = folder / self.scratch if self.scratch else out and out / "simulations"
-        file, regex = self.output.file, self.output.regex
+        reading = self.output.file, self.output.regex, self.output.take
         command = Command(
-            arguments, decks, copies, links, file, regex, self.timeout, self.keep, folder, scratch
+            arguments, decks, copies, links, *reading, self.timeout, self.keep, folder, scratch
         )
         sources = {**templates, **copies, **links, **scripts}
         return command, {str(name): _digest(source) for name, source in sources.items()}

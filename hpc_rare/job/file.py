@@ -18,6 +18,15 @@ from hpc_rare.models.template import decode
 MOST_BYTES = 5 * 2**20
 """The largest job file. A larger file is most likely something else, given by mistake."""
 
+_DEEPEST_KEY, _MOST_PARSED = 32, 2 * MOST_BYTES
+"""The most parts of a dotted key, whose square is the memory that TOML's parser needs for it. And
+the most characters that it may parse in all, while slips are mended one by one."""
+_TEXT = re.compile(
+    r""""{3}(?:\\.|[^\\])*?(?:"{3}|\Z)|'{3}.*?(?:'{3}|\Z)|"(?:\\.|[^"\\\n])*+"?|'[^'\n]*+'?|#[^\n]*""",
+    re.DOTALL,
+)
+"""TOML's strings and comments, in which a dot means nothing."""
+
 _HINTS = {
     r"[\u2018\u2019\u201c\u201d\u201e]": "Use straight quotes, not typographic ones.",
     r"[\u2212\u2013]": "Use a plain hyphen for the minus sign.",
@@ -68,11 +77,18 @@ def lower_keys(table: dict[str, Any], prefix: str) -> dict[str, Any]:
     return lowered
 
 
+def _check_depth(text: str, place: str) -> None:
+    if re.search(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{_DEEPEST_KEY}}}", _TEXT.sub("s", text)):
+        raise JobError(f"{place}: a dotted key is nested more than {_DEEPEST_KEY} deep")
+
+
 def _parse(text: str, path: Path) -> dict[str, Any]:
     # Text pasted from a web page brings no-break spaces, and one typed by hand brings True.
     # Both are mended only on a line that TOML has refused.
-    lines = text.split("\n")
+    _check_depth(text, str(path))
+    lines, parsed = text.split("\n"), 0
     while True:
+        parsed += len(text)
         try:
             return tomllib.loads("\n".join(lines))
         except RecursionError:
@@ -85,7 +101,7 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
             line, rest = lines[row], lines[row][column:]
             mended = re.sub(r"^\u00a0", " ", rest)
             mended = re.sub(r"(?i)^(true|false)\b", lambda word: word[0].lower(), mended)
-            if mended == rest:
+            if mended == rest or parsed > _MOST_PARSED:
                 hint = next((h for sign, h in _HINTS.items() if re.search(sign, line)), "")
                 message = f"{path} is not valid TOML: {error}\n  {line.strip():.200}\n{hint}"
                 raise JobError(message.rstrip()) from None
@@ -94,6 +110,8 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
 
 def _apply(tables: dict[str, Any], setting: str) -> None:
     name, equals, text = setting.partition("=")
+    _check_depth(name, "--set")
+    _check_depth(text * text.lstrip().startswith(("{", "[")), "--set")
     path = name.strip().split(".")
     if not equals or len(path) < 2 or not all(path):
         raise JobError(f"--set {setting}: write it as table.key=value, such as method.walks=8000")
@@ -114,7 +132,7 @@ def _value(text: str) -> Any:
     """Read a setting as TOML, or else as a number in Python's spelling, or else as plain text."""
     if text.lower() in ("true", "false"):
         return text.lower() == "true"
-    with suppress(ValueError):
+    with suppress(ValueError, RecursionError):
         return tomllib.loads(f"v = {text}")["v"]
     with suppress(ValueError):
         return float(text)

@@ -15,7 +15,7 @@ from hpc_rare.inputs import copula
 from hpc_rare.inputs.marginals import discrete_law
 from hpc_rare.inputs.space import Column, Copula, Space, labels
 from hpc_rare.job.fields import Finite, Table, Text, reference, reported_as
-from hpc_rare.job.law import NotStored, is_integer, read_law
+from hpc_rare.job.law import NotStored, is_integer, is_large, read_law
 from hpc_rare.job.problem import Problem
 from hpc_rare.models.python import LogDensity
 from hpc_rare.models.reference import Reference
@@ -83,7 +83,8 @@ def read_space(inputs: Any, dependence: Dependence) -> tuple[Space, dict[str, An
             table, marginal = read_law(name, given)
         if start + table.get("size", 1) > MOST_INPUTS:
             raise JobError(f"inputs.{name}: a job may have at most {MOST_INPUTS:,} input values")
-        columns.append(Column(name, start, table.get("size"), is_integer(marginal)))
+        whole = is_integer(marginal), bool(is_large(marginal))
+        columns.append(Column(name, start, table.get("size"), *whole))
         marginals.append(marginal)
         tables[name] = table
     independent = Space(tuple(columns), tuple(marginals))

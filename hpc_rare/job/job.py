@@ -17,7 +17,9 @@ from hpc_rare.job.inputs import Dependence, read_space
 from hpc_rare.job.method import Methods, MethodTable, read_method
 from hpc_rare.job.model import ModelTable, NoModel, PathTable, PythonTable
 from hpc_rare.job.problem import Problem
+from hpc_rare.job.slips import slips
 from hpc_rare.models.model import Model
+from hpc_rare.models.reference import Reference
 
 
 class RunTable(Table):
@@ -99,6 +101,16 @@ class Job:
             function.function()
             digests |= function.digest()
         return model, digests
+
+    def live_digests(self) -> dict[str, str]:
+        """The present digests of the functions that were handed to the Python API."""
+        tables = self.dependence, self.model, self.method
+        live = [value for table in tables for _, value in table if isinstance(value, Reference)]
+        return {name: digest for each in live for name, digest in each.digest().items()}
+
+    def cautions(self) -> list[str]:
+        """Warnings that follow from the job alone."""
+        return [*slips(self.inputs), *self.method.cautions(self.problem)]
 
     def grain(self, model: Model) -> str:
         """`run.grain`, which stays "auto" only if it takes the model's speed to decide."""

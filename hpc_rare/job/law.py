@@ -28,6 +28,8 @@ _STORED_SCORES = np.linspace(-4, 4, 33)
 """Where a Python object's quantiles are stored, so that a change of it is noticed on resuming."""
 _SUM_TOLERANCE = 1e-6
 """How far probabilities may sum from 1, since they are typed with a limited number of digits."""
+_FAR_SCORES, _LARGEST_COUNT = (-8.0, 8.0), 55_000
+"""A law is judged by its values at these scores. The fourth power of a larger one needs 64 bits."""
 
 Form = Callable[..., Any]
 """One parametrisation of a law: a function whose parameters are the job's keys."""
@@ -60,14 +62,21 @@ def read_law(name: str, given: Any) -> tuple[dict[str, Any], Marginal]:
     law, marginal = table.pop("distribution"), None
     if not isinstance(law, str):
         law, parameters, marginal = _from_object(law)
-        table |= parameters
+        for key, value in table.items():
+            foreign = marginal is not None and key not in ("size", "lower", "upper")
+            if foreign or not np.array_equal(parameters.get(key, value), value):
+                raise JobError(
+                    f"inputs.{name}.{key}: would be ignored, since the SciPy distribution has its "
+                    "own parameters. Give it there."
+                )
+        table |= parameters or {"loc": table.get("loc", 0)}
     table = {key: _read_value(f"inputs.{name}.{key}", key, value) for key, value in table.items()}
 
     law = law.strip().lower()
     parameters = {key: value for key, value in table.items() if key != "size"}
     marginal = marginal or _from_table(name, law, parameters)
     lower, upper = parameters.get("lower", -math.inf), parameters.get("upper", math.inf)
-    if (lower, upper) != (-math.inf, math.inf) and law != _PYTHON_OBJECT:
+    if (lower, upper) != (-math.inf, math.inf) and not isinstance(marginal, NotStored):
         marginal = Truncated(marginal, lower, upper)
     return {"distribution": law, **table}, marginal
 
@@ -190,9 +199,13 @@ def _take(form: Form, parameters: dict[str, Any]) -> dict[str, Any]:
     return {key: parameters.pop(key) for key in _keys(form)[1] if key in parameters}
 
 
+def _percent(value: float) -> str:
+    return f"; write {value:g}% as {value / 100:g}" * (1 < value <= 100)
+
+
 def _bernoulli(p: float, loc: float = 0.0) -> Marginal:
     if not 0 <= p <= 1:
-        raise ValueError(f"p must be between 0 and 1, not {p:g}")
+        raise ValueError(f"p must be between 0 and 1, not {p:g}{_percent(p)}")
     return _discrete([loc, loc + 1], [1 - p, p])
 
 
@@ -212,6 +225,11 @@ def is_integer(marginal: Marginal) -> bool:
     """Return whether a marginal is discrete and has only whole values."""
     law = discrete_law(marginal)
     return law is not None and bool(np.all(law.values == np.round(law.values)))
+
+
+def is_large(marginal: Marginal) -> bool:
+    """Return whether a discrete marginal has values whose products may overflow an integer."""
+    return is_integer(marginal) and np.abs(marginal(np.array(_FAR_SCORES))).max() > _LARGEST_COUNT
 
 
 class NotStored:

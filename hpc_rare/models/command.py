@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from hpc_rare.core import Floats, RunError
+from hpc_rare.inputs.space import Column
 from hpc_rare.models import process
 from hpc_rare.models.model import Crash, SetupError
 from hpc_rare.models.output import read_number
@@ -21,6 +22,10 @@ from hpc_rare.models.template import Template, decode, encode
 
 _LOG_LINES_SHOWN = 8
 """The last lines of each log that a crash's message quotes. The cause is usually among them."""
+
+
+class _Unread(SetupError):
+    """A simulation was finished, but the job does not say well enough how to read it."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,8 @@ class Command:
         What to copy or link into a point's folder: each name there, and its source.
     output_file, output_regex : str or None
         Where the output is written, and how it is found. None means stdout, and the last number.
+    output_take : str or None
+        Which of several matches is the output.
     timeout : float or None
         The seconds after which a simulation is killed.
     keep : bool
@@ -63,6 +70,7 @@ class Command:
     links: dict[Path, Path]
     output_file: str | None
     output_regex: str | None
+    output_take: str | None
     timeout: float | None
     keep: bool
     job_folder: Path
@@ -72,6 +80,17 @@ class Command:
 
     def prepare(self) -> None:
         """Everything was read when the job was built."""
+
+    def doubts(self, columns: tuple[Column, ...]) -> dict[str, str]:
+        """Warnings of inputs that do not reach the simulator, and of tokens that stay in a file."""
+        templates = [*self.arguments, *(deck.template for deck in self.decks)]
+        unused = [c.name for c in columns if not any(c.name in t.inputs for t in templates)]
+        warning = (
+            f"Neither the command nor a template uses the input {', '.join(unused):.300}, so it "
+            f"has no effect. Its token is {{{{{''.join(unused[:1])}}}}}."
+        )
+        strays = {f"token {index}": t.stray for index, t in enumerate(templates) if t.stray}
+        return strays | ({"unused": warning} if unused else {})
 
     def __call__(self, points: Floats) -> float:
         scratch = self.scratch or Path(tempfile.gettempdir())
@@ -83,6 +102,9 @@ class Command:
         except Crash as crash:
             kept = folder.rename(scratch / f"failed-{tag}")
             raise Crash(f"{crash}. Its files are in {kept}{_log_ends(kept)}") from None
+        except _Unread as error:
+            kept = folder.rename(scratch / f"failed-{tag}")
+            raise SetupError(f"{error}. Its files are in {kept}") from None
         except BaseException:
             shutil.rmtree(folder, ignore_errors=True)
             raise
@@ -122,7 +144,10 @@ class Command:
             text, _ = decode((folder / (self.output_file or process.STDOUT)).read_bytes())
         except OSError:
             raise Crash(f"it did not write {self.output_file}") from None
-        output = read_number(text.replace("\r\n", "\n"), self.output_regex)
+        try:
+            output = read_number(text, self.output_regex, self.output_take)
+        except SetupError as error:
+            raise _Unread(error) from None
         if np.isnan(output):
             raise Crash("its output is NaN")
         return output

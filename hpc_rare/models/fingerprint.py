@@ -2,6 +2,9 @@
 
 A run must not resume with a changed model. A function in a notebook has no file to compare, so its
 bytecode and the values that it reads are described instead.
+
+Stored runs hold the digest of `describe`, so its text may not change. What it leaves out gets
+digests of its own, from `hpc_rare.models.values` and `hpc_rare.models.sources`.
 """
 
 import contextlib
@@ -17,6 +20,28 @@ import numpy as np
 _MAX_DEPTH = 6
 """How many references deep an object is followed, so that whole libraries are not described.
 Stored digests depend on it."""
+READ = ", which the model reads,"
+"""Ends the name of such a further digest. Runs of the first release have none."""
+SCRATCH = ""
+"""The digest of a value that the model itself changes as it runs, such as a count of its calls."""
+
+
+def changes(earlier: dict[str, str], now: dict[str, str]) -> list[str]:
+    """The names of the earlier digests that no longer hold."""
+    changed = [name for name, digest in earlier.items() if digest not in (SCRATCH, now.get(name))]
+    return sorted(changed, key=lambda name: (name not in now, not name.endswith(READ)))
+
+
+def without_scratch(digests: dict[str, str], scratch: Iterable[str]) -> dict[str, str]:
+    """The same digests, with those of these values marked as the model's own scratch."""
+    return digests | {name: SCRATCH for name in scratch if name.endswith(READ)}
+
+
+def same_model(first: dict[str, str], second: dict[str, str]) -> bool:
+    """Whether two runs have the same model, though its files may have other names."""
+    code = [sorted(v for k, v in each.items() if not k.endswith(READ)) for each in (first, second)]
+    differing = [name for name in changes(first, second) if second.get(name, SCRATCH) != SCRATCH]
+    return code[0] == code[1] and not differing
 
 
 def describe(target: Any, seen: tuple[int, ...] = ()) -> str:

@@ -26,6 +26,16 @@ class SetupError(Exception):
     """The simulator is set up wrongly, so no retry can help and `on_failure` may not hide it."""
 
 
+class Reading(float):
+    """An output that was read from text. `doubts` has a warning for each reason to distrust it."""
+
+    doubts: dict[str, str]
+
+    def __new__(cls, value: float, doubts: dict[str, str]) -> "Reading":
+        (reading := super().__new__(cls, value)).doubts = doubts
+        return reading
+
+
 class Simulator(Protocol):
     """What each kind of simulator provides."""
 
@@ -72,10 +82,14 @@ class _Excused:
 
 @dataclass
 class Outcome:
-    """The ``(n,)`` outputs, NaN where the simulator crashed, and each crash's reason by its row."""
+    """The ``(n,)`` outputs, NaN where the simulator crashed, and each crash's reason by its row.
+
+    `doubts` are those of the outputs that are a `Reading`.
+    """
 
     outputs: Floats
     crashes: dict[int, str] = field(default_factory=dict)
+    doubts: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -142,6 +156,8 @@ class Model:
             crashed, reason = list(range(start, stop)), str(crash)
             middle = (start + stop) // 2
         else:
+            if isinstance(outputs, Reading):
+                outcome.doubts |= outputs.doubts
             single = isinstance(outputs, float)  # NumPy is slow on a single number.
             if not (math.isnan(outputs) if single else np.count_nonzero(np.isnan(outputs))):
                 return

@@ -1,60 +1,174 @@
 """Reading a number from what a simulator printed.
 
-A wrong number is worse than none, because it would spoil the estimate unnoticed. So Fortran's
-spellings are understood, and whatever may be only a part of a number counts as a crash.
+A wrong number is worse than none, because it would spoil the estimate unnoticed. So terminal codes
+are dropped, and Fortran's spellings are understood. What is surely only a part of a number is not
+read, and what may be is read with a doubt, which shows the line and becomes a warning.
 """
 
+import contextlib
+import math
 import re
+import signal
+import threading
+from collections.abc import Callable, Iterator
 
-from hpc_rare.models.model import Crash
+from hpc_rare.models.model import Crash, Reading, SetupError
+
+TAKES: dict[str, Callable[[list[float]], float]] = {
+    "first": lambda values: values[0],
+    "last": lambda values: values[-1],
+    "min": min,
+    "max": max,
+    "max-abs": lambda values: max(map(abs, values)),
+}
+"""The ways of reducing many matches to one output."""
+
+_TERMINAL_CODES = re.compile(
+    r"\x1b(?:\[[0-?]*[ -/]*[@-~]|\][^\a\x1b\n]*(?:\a|\x1b\\)|[ -/]*[0-~])|[\ufeff\u200b\0]"
+)
+MINUS = "[\u2010-\u2013\u2212\ufe63\uff0d]"
+_GAP = "[ \u00a0\u2009\u202f'\u2019_]"
+"""What may stand between groups of three digits."""
 
 # Fortran writes D for E, and drops the letter before an exponent of three digits: 1.5+103.
 _NUMBER = r"[-+]?(?:\d+\.\d+[-+]\d{3}(?!\d)|(?:\d+\.?\d*|\.\d+)(?:[EDQ][-+]?\d+)?)"
 _NOT_FINITE = r"[-+]?(?:1\.\#[A-Z]+\d*|(?:nan|inf|infinity)\b)"
 _OVERFLOWED_FIELD = r"(?<=[=:])[ \t]*\*{3,}|\*{3,}(?=\s*\Z)"
-_LAST = re.compile(rf"(?<![\w.])(?:{_NOT_FINITE}|{_NUMBER})|{_OVERFLOWED_FIELD}", re.IGNORECASE)
+_ANY = re.compile(rf"(?<![\w.])(?:{_NOT_FINITE}|{_NUMBER})|{_OVERFLOWED_FIELD}", re.IGNORECASE)
 _EXPONENT = re.compile(r"[EDQ][-+]?\d+", re.IGNORECASE)
-_BEFORE_COMMA = re.compile(r"(?<![\d.,])\d+(?:,\d{3})*,\Z")
-_LOOK_BACK = 40
-"""The characters before a number that are searched for a first part of it, as in 12,345.6."""
+_CONTEXT = 60
+"""The characters on each side of a number that are searched for more of it, and shown."""
+_SEARCH_SECONDS, _SECONDS_A_CHARACTER = 2.0, 1e-6
+"""The processor time for a regex. One that does not backtrack is a hundred times quicker."""
+
+# The patterns below see a number in its line, with \0 at its start and \1 at its end.
+_COMMA = re.compile(r"(?<![\d.,])\d+(?:,\d{3})*,\0(?:\d+\x01|\d{3}\.)")
+_COMMA_AFTER = re.compile(r"\0[^.]*\x01,\d")
+_POWER = re.compile(r"[\w)\]](?:\^|\*\*)[({]?\0[-+]?\d{1,3}\x01(?!\*)")
+_SUFFIX = r"(?:[Mm][Ee][Gg]|[fpnu\u00b5\u03bcmkMGT])(?:[sVAFHW]|Hz|[Oo]hms?)?(?![\w/^*])"
+_DOUBTS = {
+    "it may be only a part of a number whose thousands are spaced": re.compile(
+        rf"(?<![\w.,])\d{{1,3}}(?:{_GAP}\d{{3}})*{_GAP}\0\d{{3}}(?!\d)"
+        rf"|\0[-+]?\d{{1,3}}\x01{_GAP}\d{{3}}(?!\d)"
+    ),
+    "its suffix may be a factor, as in SPICE, and was left out": re.compile(rf"\x01{_SUFFIX}"),
+    "it runs into the next field, or has more digits": re.compile(
+        r"[\d.][-+.]?\0(?=[\d.])|\x01[-+.]?\d"
+    ),
+    "a minus sign before it was left out": re.compile(r"(?:-|[=:] *[-\u2014] *)\0[\d.]"),
+    "it may belong to a unit, a time or a power": re.compile(
+        r"\d +[(\[]?\x001\x01/[^\W\d]|\d[/:]\0\d+\x01|\x01 ?(?:[x*\u00d7\u00b7] ?10|[eE] [-+]?\d)"
+        r"|[x*\u00d7\u00b7] ?\x0010\x01[\u2070-\u207b\u00b9\u00b2\u00b3]"
+    ),
+}
+"""Reasons to doubt a number, each with its sign."""
 
 
-def read_number(text: str, regex: str | None) -> float:
-    """Return the last match of `regex` in `text`, or the last number if `regex` is None.
+def read_number(text: str, regex: str | None, take: str | None = None) -> Reading:
+    """Return the output in `text`, or raise `Crash` if there is none.
 
-    If the pattern has groups, the first is the number. Raise `Crash` if no number can be read.
+    Parameters
+    ----------
+    regex : str or None
+        If it has groups, the first is the number. None matches every number.
+    take : str or None
+        One of `TAKES`. None takes the last match, with a doubt if a regex has others.
     """
-    pattern = _LAST if regex is None else re.compile(regex, re.MULTILINE)
-    match = None
-    for match in pattern.finditer(text):  # noqa: B007
-        pass
-    if match is None:
+    raw = re.sub(r"\r\n?", "\n", text)
+    text = re.sub(MINUS, "-", _TERMINAL_CODES.sub("", raw))
+    if regex is None:
+        matches = list(_ANY.finditer(text))
+    else:
+        plain = re.compile(re.sub(rf"\\?{MINUS}", r"\\-", regex), re.MULTILINE)
+        with _time_limit(_SEARCH_SECONDS + _SECONDS_A_CHARACTER * len(text)):
+            # A regex may also spell out the terminal codes.
+            matches = list(plain.finditer(text)) or list(re.finditer(regex, raw, re.MULTILINE))
+    if not matches:
         raise Crash("its output holds no number" if regex is None else f"nothing matches {regex}")
 
-    group = min(1, pattern.groups)
-    found, (start, end) = match[group] or "", match.span(group)
-    if exponent := _EXPONENT.match(text, end):
-        found += exponent[0]  # A pattern such as [\d.]+ must not cut 1.5D+03 down to 1.5.
-    if regex is None:
-        before = text[max(0, start - _LOOK_BACK) : start]
-        cut = bool(_BEFORE_COMMA.search(before) and re.match(r"\d+(?![\d.])|\d{3}\.", found))
-    else:
-        cut = (
-            "." not in found and match.end() == end and bool(re.match(r",\d", text[end : end + 2]))
+    taken = {"first": matches[:1], "last": matches[-1:]}.get(take or "last", matches)
+    readings = [_read(match, regex is not None) for match in taken]
+    doubts = {kind: text for reading in readings for kind, text in reading.doubts.items()}
+    if regex is not None and take is None and len({_word(match) for match in matches}) > 1:
+        doubts["matches"] = (
+            f"The output's regex has {len(matches):,} matches, from `{_line(matches[0])}` to "
+            f'`{_line(matches[-1])}`, and the last was read. Say which is meant: take = "last", '
+            '"first", "min", "max" or "max_abs".'
         )
-    if cut:
+    values = [float(reading) for reading in readings]
+    return Reading(
+        math.nan if any(map(math.isnan, values)) else TAKES[take or "last"](values), doubts
+    )
+
+
+def _read(match: re.Match[str], by_regex: bool) -> Reading:
+    text, found = match.string, _word(match)
+    start, end = match.span(min(1, match.re.groups))
+    if exponent := _EXPONENT.match(text, end):
+        found, end = found + exponent[0], exponent.end()  # [\d.]+ must not cut 1.5D+03 to 1.5.
+    # What a regex spells out beside the number is meant to be there.
+    before = text[max(0, start - _CONTEXT) : start] if match.start() == start else ""
+    after = text[end : end + _CONTEXT] if match.end() <= end else ""
+    seen = f"{before}\0{found}\1{after}"
+    if (_COMMA_AFTER if by_regex else _COMMA).search(seen):
         raise Crash(
             f"{found} may be only a part of a number that has a comma in it. Run the simulator "
             "with LC_NUMERIC=C, or if the comma parts two numbers, match it in output.regex"
         )
-    return _parse(found.strip())
+    if not by_regex and _POWER.search(seen):
+        raise SetupError(
+            f"the last number in `{_line(match)}` is the exponent {found}. Say which number is the "
+            "output, with output.regex"
+        )
+    doubts = {
+        doubt: f"The output was read as {found.strip()} from `{_line(match)}`, but {doubt}. Print "
+        "a plain number, or match what stands beside it in the output's regex."
+        for doubt, sign in _DOUBTS.items()
+        if sign.search(seen)
+    }
+    return Reading(_parse(found.strip()), dict(list(doubts.items())[:1]))
+
+
+def _word(match: re.Match[str]) -> str:
+    return match[min(1, match.re.groups)] or ""
+
+
+def _line(match: re.Match[str]) -> str:
+    """The line around a match, or as much of it as a message can show."""
+    start, end = match.span(min(1, match.re.groups)) if _word(match) else match.span()
+    before = match.string[max(0, start - _CONTEXT) : start].rpartition("\n")[2]
+    rest = match.string[start : min(end, start + _CONTEXT) + _CONTEXT].partition("\n")[0]
+    return "".join(c if c.isprintable() else " " for c in before + rest).strip()
 
 
 def _parse(word: str) -> float:
     for spelling in (word, word.rstrip(",;.")):
+        if re.fullmatch(rf"[-+]?\d{{1,3}}(?:{_GAP}\d{{3}})+(?:\.\d*)?", spelling):
+            spelling = re.sub(_GAP, "", spelling)
         spelling = re.sub(r"(?<=[\d.])[DQdq](?=[-+]?\d)|(?<=\d)(?=[-+]\d{3}$)", "e", spelling)
-        try:
-            return float(spelling.replace("\N{MINUS SIGN}", "-"))
-        except ValueError:
-            continue
-    raise Crash(f"its output has {word!r} where a number should be")
+        with contextlib.suppress(ValueError):
+            return float(re.sub(MINUS, "-", spelling))
+    suffix = ", with a suffix that is not read" * bool(re.search(rf"\d{_SUFFIX}", word))
+    raise Crash(f"its output has {word!r:.200} where a number should be{suffix}")
+
+
+@contextlib.contextmanager
+def _time_limit(seconds: float) -> Iterator[None]:
+    """Cut a search off after so much processor time. Only a main thread can have such a timer."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def expire(number: int, frame: object) -> None:
+        raise SetupError(
+            f"the output's regex was cut off after {seconds:.0f} s. It backtracks without end, as "
+            "one with a repeat inside a repeat can: write (\\d+), and not ((\\d+)+)"
+        )
+
+    previous = signal.signal(signal.SIGVTALRM, expire)
+    signal.setitimer(signal.ITIMER_VIRTUAL, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+        signal.signal(signal.SIGVTALRM, previous or signal.SIG_DFL)

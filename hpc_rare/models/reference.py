@@ -9,6 +9,7 @@ import hashlib
 import importlib
 import importlib.machinery
 import importlib.util
+import os
 import sys
 import traceback
 from dataclasses import dataclass
@@ -17,9 +18,13 @@ from typing import Any
 
 from hpc_rare.core import JobError, RunError
 from hpc_rare.core.spelling import suggestion
-from hpc_rare.models.fingerprint import describe
+from hpc_rare.models.fingerprint import READ, describe
+from hpc_rare.models.sources import files_read
+from hpc_rare.models.values import is_library, values_read
 
 _PACKAGE = str(Path(__file__).parents[1])
+_BYTES_HASHED = 2**28
+"""How much of a file goes into its digest, so that a vast one does not slow every start."""
 
 _live_objects: dict[str, Any] = {}
 """Objects given to the Python API, by job key. Forked workers inherit them, and MPI ranks each
@@ -94,13 +99,20 @@ class Reference:
             raise RunError(f"{self.key} failed\n{user_traceback(error)}") from None
 
     def digest(self) -> dict[str, str]:
-        """Map the code's name to a digest of it, as far as it can be seen without running it."""
+        """Digests by name: of the code, and of what it reads as far as that can be seen unrun."""
         if self.text is None:
             name, code = f"the function of {self.key}", describe(self.loaded).encode()
+            read = {f"`{label}`": digest for label, digest in values_read(self.loaded).items()}
         else:
             path = self._path(name := self.text.rpartition(":")[0])
-            code = path.read_bytes().replace(b"\r\n", b"\n") if path else b""
-        return {name: hashlib.sha256(code).hexdigest()}
+            code = _contents(path) if path else b""
+            others = files_read(path) if path and not is_library(str(path)) else []
+            read = {
+                os.path.relpath(other, self.folder): hashlib.sha256(_contents(other)).hexdigest()
+                for other in others
+            }
+        further = {label + READ: digest for label, digest in read.items()}
+        return {name: hashlib.sha256(code).hexdigest(), **further}
 
     def _path(self, source: str) -> Path | None:
         """Find the file of a script or a module without importing it."""
@@ -134,3 +146,12 @@ class Reference:
                 del sys.modules[name]
                 raise
         return sys.modules[name]
+
+
+def _contents(path: Path) -> bytes:
+    """A file's first bytes, whatever its line ends."""
+    try:
+        with path.open("rb") as file:
+            return file.read(_BYTES_HASHED).replace(b"\r\n", b"\n")
+    except OSError as error:
+        raise JobError(f"cannot read {path}: {error.strerror}") from None

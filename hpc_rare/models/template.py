@@ -9,11 +9,14 @@ import re
 from dataclasses import dataclass
 
 from hpc_rare.core import Floats, JobError
-from hpc_rare.core.spelling import suggestion
+from hpc_rare.core.spelling import canonical, suggestion
 from hpc_rare.inputs.space import Column
 from hpc_rare.models.model import SetupError
 
 _TOKEN = re.compile(r"\{\{[ \t]*([^\W\d]\w*(?:\[\d+\])?)[ \t]*(?::([^{}\r\n]*))?\}\}")
+_STRAY = re.compile(r"\{\{[^{}\r\n]{1,80}\}\}?|\{[^{}\r\n]{1,80}\}\}")
+_WIDEST = 20
+"""CalculiX and Abaqus read so many characters of a number, and CalculiX drops the rest unseen."""
 _WIDTH = re.compile(r"(?:.?[<>=^])?[-+ ]?z?#?0?(\d*)")
 _WIDE_ENCODINGS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
@@ -54,7 +57,9 @@ class _Field:
         return " ".join(self._number(value) for value in point[self.span].tolist())
 
     def _number(self, value: float) -> str:
-        text = format(int(value) if self.integer else value, self.format)
+        text, digits = format(int(value) if self.integer else value, self.format), 17
+        while not self.format and len(text) > _WIDEST:
+            text = format(value, f"#.{(digits := digits - 1)}g")
         width = _WIDTH.match(self.format)
         if width and width[1] and len(text) > int(width[1]):
             raise SetupError(f"{text} is too wide for {self.token}, and would shift the columns")
@@ -77,22 +82,24 @@ class Template:
     ----------
     inputs : set of str
         The names of the inputs that the text uses.
+    stray : str
+        A warning of the first thing that looks like a token and is none, if there is one.
     """
 
     def __init__(self, text: str, columns: tuple[Column, ...], place: str):
-        known = {column.name: (column, column.span) for column in columns}
+        known = {canonical(column.name): (column, column.span) for column in columns}
         for column in columns:
             for index, label in enumerate(column.labels, column.start):
-                known[label] = column, slice(index, index + 1)
+                known[canonical(label)] = column, slice(index, index + 1)
 
         self.inputs: set[str] = set()
         self._parts: list[str | _Field] = []
         end = 0
         for match in _TOKEN.finditer(text):
             try:
-                if match[1] not in known:
-                    raise ValueError(f"it is not an input{suggestion(match[1], known)}")
-                column, span = known[match[1]]
+                if (name := canonical(match[1])) not in known:
+                    raise ValueError(f"it is not an input{suggestion(name, known)}")
+                column, span = known[name]
                 field = _Field(match[0], span, column.integer, (match[2] or "").rstrip())
                 format(0 if column.integer else 0.0, field.format)
             except ValueError as error:
@@ -103,7 +110,24 @@ class Template:
             self._parts += [text[end : match.start()], field]
             end = match.end()
         self._parts.append(text[end:])
+        self.stray = _first_stray(_TOKEN.sub("0", text), {name.lower() for name in known}, place)
 
     def render(self, point: Floats) -> str:
         """Return the text with the values of a point, ``(d,)``, filled in."""
         return "".join(p if isinstance(p, str) else p.render(point) for p in self._parts)
+
+
+def _first_stray(text: str, names: set[str], place: str) -> str:
+    """Braces around numbers or code are the simulator's own, unless they hold an input's name."""
+    for match in _STRAY.finditer(text):
+        words = re.findall(r"[^\W\d]\w*", canonical(match[0]).lower())
+        doubled = match[0].startswith("{{") and match[0].endswith("}}")
+        if doubled and (names.intersection(words) or re.match(r"\{\{\s*[^\W\d]", match[0])):
+            cause = "A token holds one input's name, and perhaps a format after a colon."
+        elif match[0].strip("{} ").partition(":")[0].lower() in names:
+            cause = "A token has two braces on each side."
+        else:
+            continue
+        line = text.count("\n", 0, match.start()) + 1
+        return f"{place}, line {line}: {match[0]} is not understood, and stays as it is. {cause}"
+    return ""

@@ -14,14 +14,17 @@ from hpc_rare.job.job import Job
 from hpc_rare.methods.base.findings import EXISTING
 from hpc_rare.methods.base.plan import Plan
 from hpc_rare.methods.registry import METHODS
+from hpc_rare.models import fingerprint
+from hpc_rare.models.consistency import trial_points
 from hpc_rare.models.model import Model
 from hpc_rare.report.progress import Watch
 from hpc_rare.report.result import Result
 from hpc_rare.report.text import as_json
 from hpc_rare.runner import resume
 from hpc_rare.runner.existing import existing_work
-from hpc_rare.runner.foresight import USUAL_PROBABILITY, shortfalls
-from hpc_rare.runner.stored import UPGRADED, Run, load_saved
+from hpc_rare.runner.foresight import USUAL_PROBABILITY, setup_doubts, shortfalls
+from hpc_rare.runner.stored import UPGRADED, Run, data_doubts, load_saved
+from hpc_rare.runner.tables import keep_usual_inputs
 from hpc_rare.runtime import slurm
 from hpc_rare.runtime.launch import StartPool
 from hpc_rare.runtime.master import Master, Schedule, load_model
@@ -75,12 +78,17 @@ def execute(
             run = directory.resume(job, model, digests, existing, accept_model_change)
         if run.account.result is None:
             plan, most_calls = run.method.plan(run.findings), job.run.max_calls or math.inf
-            for warning in shortfalls(run.job, plan, USUAL_PROBABILITY) * (not run.account.calls):
-                log.warning(warning)
+            if not run.account.calls:
+                early = *job.cautions(), *data_doubts(existing)
+                for warning in (*shortfalls(run.job, plan, USUAL_PROBABILITY), *early):
+                    log.warning(warning)
+            keep_usual_inputs(run)
             schedule = Schedule(job.grain(model), most_calls, job.run.checkpoint_interval)
-            master = Master(plan, model, workers, journal, schedule, stop, run.usage)
+            trial = None if run.account.examined else trial_points(model, job.space)
+            master = Master(plan, model, workers, journal, schedule, stop, run.usage, trial)
             with progress() if progress else contextlib.nullcontext(lambda look: None) as show:
-                master.run(_Keeper(run, plan, master, directory, show))
+                (keeper := _Keeper(run, plan, master, directory, show)).doubt(setup_doubts(model))
+                master.run(keeper)
         text = f"{as_json(result := run.result())}\n".encode()
         if out is not None and not (
             (out / RESULT).exists() and (out / RESULT).read_bytes() == text
@@ -116,6 +124,8 @@ class _Directory:
             return Run(job, saved.tasks, earlier)
 
         header = {key: earlier[key] for key in earlier.keys() - {"findings", "result"}}
+        scratch = [name for name, digest in earlier.get("digests", {}).items() if not digest]
+        digests = fingerprint.without_scratch(digests, scratch)
         header |= {"digests": digests, "model_changes": earlier.get("model_changes", 0) + changed}
         self.journal.open(Run(job, {}, header | {"revision": revision}).header())
         if earlier:
@@ -152,8 +162,14 @@ class _Keeper:
         account, master = self.run.account, self.master
         account.calls, account.failed = master.calls, master.journal.failed
         account.stopped_by, account.progress = master.stop.reason, self.plan.progress().text
+        account.examined = master.examined
+        if self.directory is not None:
+            # Whatever has changed while the run went on was changed by the model itself.
+            now = self.run.job.live_digests()
+            changed = [name for name in now if now[name] != account.digests.get(name)]
+            account.digests = fingerprint.without_scratch(account.digests, changed)
         try:
-            if self.plan.done and account.result is None:
+            if self.plan.done and master.is_sound and account.result is None:
                 account.result = vars(self.run.result())
         finally:  # Should the answer fail, the work behind it is still kept.
             if self.directory is not None:
@@ -164,6 +180,15 @@ class _Keeper:
         if self.directory is not None:
             self.directory.lock.check()
             self.directory.checkpoint.set_aside(task)
+
+    def doubt(self, doubts: dict[str, str]) -> bool:
+        known = self.run.account.doubts
+        new = [text for kind, text in doubts.items() if kind not in known]
+        for text in new:
+            log.warning(text)
+        # Of several examples the least is kept, so that the order of arrival does not matter.
+        known |= {kind: min(text, known.get(kind, text)) for kind, text in doubts.items()}
+        return bool(new)
 
     def watch(self) -> None:
         self.show(self._look)

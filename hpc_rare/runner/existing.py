@@ -8,9 +8,10 @@ from hpc_rare.job.data import check_support, read_csv
 from hpc_rare.job.job import Job
 from hpc_rare.methods.base.findings import EXISTING
 from hpc_rare.methods.base.keys import DataTable
+from hpc_rare.methods.importance.answer import PILOT
 from hpc_rare.methods.importance.keys import ImportanceTable
-from hpc_rare.methods.importance.plan import PILOT
 from hpc_rare.methods.walks.answer import WalksFindings
+from hpc_rare.models.fingerprint import same_model
 from hpc_rare.runner.stored import Run
 from hpc_rare.runner.tables import evaluations
 from hpc_rare.walks.kernels import KERNELS
@@ -38,31 +39,35 @@ def _pilot(job: Job, other: Run) -> dict[str, State]:
         raise JobError("method.pilot: that run has other inputs")
     if other.job.goal.sign != job.goal.sign or other.job.goal.level > job.goal.level:
         raise JobError(f"method.pilot: that run is for {other.job.goal}, which does not lead here")
-    if not _same_files(other.account.digests, job.build_model(None)[1]):
+    if not same_model(other.account.digests, job.build_model(None)[1]):
         raise JobError("method.pilot: that run has another model, or the model has changed")
+    if other.job.goal.level < job.goal.level:
+        # Taking its many walks further would cost more than the few of a new pilot do in all.
+        note = (
+            f"method.pilot is a run for {other.job.goal}, which stops short of this event, so a "
+            "new pilot was made"
+        )
+        return {PILOT: {"count": 0, "note": note, "calls": 0}}
     states = {batch.name: {**batch.state(), "calls": 0} for batch in walks.batches()}
     for state in states.values():
         state["tally"]["calls"] = 0
-    return {**states, PILOT: {"size": rules.size, "count": walks.count, "calls": 0}}
+    return {**states, PILOT: {"count": walks.count, "calls": 0}}
 
 
 def _simulations(job: Job, data: str, output: str | None) -> dict[str, State]:
-    other_model = False
+    other_model, doubts = False, list[str]()
     if (path := job.problem.folder / data).is_dir():
         other = Run.open(path)
         theirs, ours = labels(other.job.space.columns), labels(job.space.columns)
         if sorted(theirs) != sorted(ours):
             raise JobError(f"method.data: {path} has other inputs: {', '.join(theirs):.200}")
         digests = other.account.digests, job.build_model(None)[1]
-        other_model = all(digests) and not _same_files(*digests)
+        other_model = all(digests) and not same_model(*digests)
         points, outputs = evaluations(other, path)
         points = points[:, [theirs.index(name) for name in ours]]
         check_support(job.space, points, [f"{path}, point {row + 1}" for row in range(len(points))])
     else:
-        points, outputs = read_csv(path, job.space, output)
+        points, outputs, doubts = read_csv(path, job.space, output)
     name = EXISTING + hashlib.sha256(points.tobytes() + outputs.tobytes()).hexdigest()[:8]
-    return {name: {"points": points, "outputs": outputs, "other_model": other_model, "calls": 0}}
-
-
-def _same_files(first: dict[str, str], second: dict[str, str]) -> bool:
-    return sorted(first.values()) == sorted(second.values())
+    state = {"points": points, "outputs": outputs, "other_model": other_model, "calls": 0}
+    return {name: state | ({"doubts": "\n".join(doubts)} if doubts else {})}

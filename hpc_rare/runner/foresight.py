@@ -1,13 +1,21 @@
-"""What can be told before a run: whether its budget will end without an estimate."""
+"""What can be told before a run: likely slips, and a budget that will give no estimate."""
 
 from hpc_rare.job.job import Job
 from hpc_rare.methods.base.plan import Plan
 from hpc_rare.methods.steered.keys import fewest_calls, why_not_steered
+from hpc_rare.models.command import Command
+from hpc_rare.models.model import Model
 
 USUAL_PROBABILITY = 1e-6
 """The guess at the answer, where the user gives none."""
 _CLEARLY_SHORT = 2
 """A forecast is good to this factor."""
+
+
+def setup_doubts(model: Model) -> dict[str, str]:
+    """Reasons to distrust a model that show in its files, by kind."""
+    simulator = model.simulator
+    return simulator.doubts(model.columns) if isinstance(simulator, Command) else {}
 
 
 def shortfalls(job: Job, plan: Plan, probability: float) -> list[str]:

@@ -8,6 +8,7 @@ from typing import Any
 from hpc_rare.core import JobError, State
 from hpc_rare.job.job import Job
 from hpc_rare.job.model import PathTable
+from hpc_rare.models import fingerprint
 
 _HARMLESS_MODEL_KEYS = ("retries", "timeout", "keep", "scratch")
 
@@ -38,7 +39,7 @@ def check(job: Job, digests: dict[str, str], earlier: State, accept: bool) -> tu
     free = [f"model.{key}" for key in (*_HARMLESS_MODEL_KEYS, "on_failure")]
     changes = _changes("model.", earlier["job"]["model"], job.tables()["model"])
     changed = [key for key, _, _ in changes if key not in free]
-    changed += [name for name, digest in earlier["digests"].items() if digest != digests.get(name)]
+    changed += fingerprint.changes(earlier["digests"], digests)
     if changed and not accept:
         raise JobError(
             f"{changed[0]} has changed since this run began. For a new model, or another job, "

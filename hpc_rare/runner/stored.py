@@ -15,7 +15,7 @@ from typing import Any
 from hpc_rare.core import Goal, State
 from hpc_rare.job.file import read_tables
 from hpc_rare.job.job import Job
-from hpc_rare.methods.base.findings import Findings
+from hpc_rare.methods.base.findings import EXISTING, Findings
 from hpc_rare.methods.base.tasks import Stored
 from hpc_rare.methods.registry import METHODS, method_tables
 from hpc_rare.report.result import Result, plain, with_pairs
@@ -50,6 +50,10 @@ class Account:
         Whether an earlier release began the run.
     progress : str
         How far the plan had got, in its own words.
+    examined : bool
+        Whether the model has been checked for consistency.
+    doubts : dict
+        A warning for each kind of reason to distrust the model's outputs.
     result : dict or None
         The fields of the result, once the run is finished.
     """
@@ -62,6 +66,8 @@ class Account:
     revision: int | None = None
     upgraded: bool = False
     progress: str = ""
+    examined: bool = False
+    doubts: dict[str, str] = field(default_factory=dict)
     result: State | None = None
 
 
@@ -76,6 +82,11 @@ def load_saved(checkpoint: Checkpoint) -> Saved:
     if saved.version == 1:
         format_1.migrate(saved.run, saved.tasks, checkpoint.path.parent)
     return saved
+
+
+def data_doubts(existing: dict[str, State]) -> list[str]:
+    """The warnings that came with work from elsewhere."""
+    return [text for state in existing.values() for text in state.get("doubts", "").splitlines()]
 
 
 class Run:
@@ -121,6 +132,9 @@ class Run:
             **vars(answer),
         )
 
+    def _existing(self) -> list[str]:
+        return [name for name in self.findings.tasks if name.startswith(EXISTING)]
+
     def _warnings(self, goal: Goal) -> list[str]:
         job, account, warnings = self.job, self.account, []
         if not self.findings.done:
@@ -139,7 +153,8 @@ class Run:
                 f"small probability, {1 - passed:.3g}, and its tail. This value is the "
                 f"{'lower' if goal.sign > 0 else 'upper'} tail's, and is better estimated as such."
             )
-        warnings += job.method.cautions(job.problem)
+        warnings += [*job.cautions(), *(text for _, text in sorted(account.doubts.items()))]
+        warnings += data_doubts({name: self.findings.state(name) for name in self._existing()})
         return (
             warnings
             + [_MODEL_CHANGED] * bool(account.model_changes)

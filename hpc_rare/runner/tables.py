@@ -1,18 +1,26 @@
 """The tables that a run directory gives: evaluations, failure states, and the next points."""
 
+import logging
 from pathlib import Path
 
 import numpy as np
 
 from hpc_rare.core import Floats, JobError
+from hpc_rare.core.streams import stream
 from hpc_rare.estimators.influence import influential_inputs
 from hpc_rare.inputs.space import distinct_rows
+from hpc_rare.methods.base.tasks import Stored
 from hpc_rare.methods.surrogate.design import next_points
 from hpc_rare.report.table import as_columns
 from hpc_rare.runner.stored import Run
 from hpc_rare.storage.journal import Journal
+from hpc_rare.walks.density import DensityMetropolis
 
 _TABLES = "evaluations", "failures", "drivers", "curve"
+_USUAL, _USUAL_STATES = "usual-inputs", 2000
+"""The stored task with a sample of inputs that follow a `log_density`, and its size."""
+
+log = logging.getLogger(__name__)
 
 
 def evaluations(run: Run, folder: Path) -> tuple[Floats, Floats]:
@@ -32,6 +40,19 @@ def failure_states(run: Run) -> tuple[Floats, Floats]:
     return run.findings.failures(goal.sign * quantile)
 
 
+def keep_usual_inputs(run: Run) -> None:
+    """Store a sample of the job's `log_density`, if it has one. Reading a run cannot call it."""
+    kernel, tasks = run.job.problem.own_kernel, run.findings.tasks
+    if isinstance(kernel, DensityMetropolis) and _USUAL not in tasks:
+        states = kernel.draw(stream(run.findings.seed, _USUAL), _USUAL_STATES)
+        tasks[_USUAL] = Stored(_USUAL, {"sample": kernel.to_physical(states), "calls": 0})
+
+
+def usual_inputs(run: Run) -> Floats | None:
+    """That sample, ``(n, d)``, or None if the laws of the inputs say what is usual."""
+    return run.findings.state(_USUAL).get("sample")
+
+
 def table(run: Run, folder: Path, what: str) -> dict[str, np.ndarray]:
     """One of the tables that `export` gives, as named columns."""
     if what not in _TABLES:
@@ -39,10 +60,17 @@ def table(run: Run, folder: Path, what: str) -> dict[str, np.ndarray]:
     if what == "curve":
         return run.findings.curve()
     points, outputs = evaluations(run, folder) if what == "evaluations" else failure_states(run)
+    if what != "evaluations" and (doubt := run.findings.failures_doubt()):
+        log.warning(doubt)
     if what == "drivers":
         if not len(points):
             raise JobError("this run has no failure states")
-        return influential_inputs(run.job.space, points)
+        if run.job.dependence.log_density is not None and usual_inputs(run) is None:
+            raise JobError(
+                "this run has no sample of its log_density to compare the failures with, since an "
+                "earlier release made it. Its `failures` can still be exported."
+            )
+        return influential_inputs(run.job.space, points, usual_inputs(run))
     extra = {"output": outputs, "status": np.where(np.isnan(outputs), "failed", "ok")}
     return as_columns(run.job.space.columns, points, extra)
 

@@ -48,7 +48,16 @@ class ChunkSize:
         """Whether workers should step tasks themselves."""
         if self._grain != "auto":
             return self._grain == "batch"
-        return self._calls_seen >= _CALLS_TO_JUDGE and self.cost < CHEAP
+        return self.is_cheap
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether the model has proved cheap, and the job does not treat it as expensive."""
+        return (
+            self._grain != "evaluation"
+            and self._calls_seen >= _CALLS_TO_JUDGE
+            and self.cost < CHEAP
+        )
 
     def points_to_send(self, waiting: int) -> int:
         """Return how many of the `waiting` points should go into the next message."""

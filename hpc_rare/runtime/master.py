@@ -18,7 +18,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from hpc_rare.core import JobError, RunError, Task, TaskSource, tolerates_crashes
+from hpc_rare.core import Floats, JobError, RunError, Task, TaskSource, tolerates_crashes
 from hpc_rare.models.model import Model
 from hpc_rare.runtime.chunks import ChunkSize
 from hpc_rare.runtime.pool import GRACE, WorkerPool
@@ -37,6 +37,8 @@ more. A wait of more seconds than the last figure is announced."""
 _FEWEST_TASKS, _MOMENTS = 8, 100
 """At least so many tasks are open at once, so that one's wait for its slowest point is filled by
 the others. The timeline keeps about so many moments, which is all that a figure can show."""
+_TRIAL = object()
+"""Stands for the points in the ticket of an examination."""
 
 log = logging.getLogger(__name__)
 
@@ -83,6 +85,9 @@ class Keeper(Protocol):
     def set_aside(self, task: Task) -> None:
         """A task is finished."""
 
+    def doubt(self, doubts: dict[str, str]) -> bool:
+        """Take reasons to distrust the outputs, by kind. Return whether any kind is new."""
+
     def watch(self) -> None:
         """Called often."""
 
@@ -110,7 +115,9 @@ class Master:
         schedule: Schedule,
         stop: Stop,
         usage: Usage,
+        trial_points: Floats | None = None,
     ):
+        """The model is examined at `trial_points`, as soon as it has proved cheap."""
         self._method, self._model, self._workers = method, model, workers
         self.journal, self._schedule, self.stop, self.usage = journal, schedule, stop, usage
         self._chunks = ChunkSize(schedule.grain, model.simulator.vectorized)
@@ -124,16 +131,24 @@ class Master:
         self._budget_is_short = False
         self._began = self._clock = workers.now()
         self._error: Exception | None = None
+        self._trial_points, self.examined = trial_points, trial_points is None
+        self._saved = -math.inf
 
     @property
     def calls(self) -> int:
         return self._task_calls + self._steps.answered
 
+    @property
+    def is_sound(self) -> bool:
+        """Whether no examination of the model is under way, or has ended badly."""
+        return self.examined or self._trial_points is not None
+
     def run(self, keeper: Keeper) -> None:
         """Run until the method is done, a stop is requested, or the model fails."""
+        self._keeper = keeper
         try:
             self._catch_up()
-            saved = self._keep(keeper.save)
+            self._save()
             while self.stop.reason is None and self._error is None:
                 self._hand_out()
                 if not self._workers.busy and self.stop.reason is None:
@@ -141,8 +156,8 @@ class Master:
                         self.stop.request("max_calls")
                     break
                 # Writing is done now, while every worker has something to do.
-                if self._workers.now() - saved >= self._schedule.checkpoint_interval:
-                    saved = self._keep(keeper.save)
+                if self._workers.now() - self._saved >= self._schedule.checkpoint_interval:
+                    self._save()
                     self._finished.clear()
                 while self._finished:
                     self._keep(keeper.set_aside, self._finished.pop())
@@ -150,7 +165,7 @@ class Master:
                 self._collect()
         except (JobError, RunError) as error:
             self._error = self._error or error
-        self._wind_down(keeper.save)
+        self._wind_down()
         if self._error is not None:
             raise self._error
 
@@ -164,7 +179,7 @@ class Master:
                 caught_up.append(task)
         self._ready.extend(caught_up)
 
-    def _wind_down(self, save: Callable[[], None]) -> None:
+    def _wind_down(self) -> None:
         if self._error is not None and self._workers.busy:
             # The other evaluations are partly paid for, so they get the time that they need.
             # Until one has finished, all that is known of it is how long they have been running.
@@ -176,9 +191,15 @@ class Master:
             self._workers.interrupt()
             self._drain(_POLL)
             if self._workers.busy:
-                self._keep(save)  # Open MPI follows TERM with KILL a quarter of a second later.
+                self._save()  # Open MPI follows TERM with KILL a quarter of a second later.
             self._drain(GRACE)
-        self._keep(save)
+        self._save()
+
+    def _save(self) -> None:
+        for task, outputs in self._steps.begun():
+            if hasattr(task, "glimpse"):
+                task.glimpse(self._model.completed(outputs))
+        self._saved = self._keep(self._keeper.save)
 
     def _drain(self, seconds: float, until: Callable[[], bool] = lambda: False) -> None:
         deadline = self._workers.now() + seconds
@@ -204,7 +225,10 @@ class Master:
         workers = self._workers
         while workers.busy < workers.count and self.stop.reason is None:
             allowed = self._schedule.max_calls - self.calls - self._calls_out
-            if self._steps.unsent:
+            if self._trial_points is not None and self._chunks.is_cheap:
+                workers.submit((_TRIAL, 0), Worker.examine, self._trial_points)
+                self._trial_points = None
+            elif self._steps.unsent:
                 if allowed < 1:
                     return
                 count = int(min(allowed, self._chunks.points_to_send(self._steps.unsent)))
@@ -248,6 +272,10 @@ class Master:
         self.usage.mark()
         if reply.calls:
             self._chunks.observe(reply.calls, reply.model_seconds)
+        if points is _TRIAL:
+            self.examined = reply.error is None and reply.stopped_by is None
+        if self._keeper.doubt(reply.doubts):
+            self._saved = -math.inf  # The journal does not hold doubts, so a checkpoint is due.
         if reply.stopped_by is not None and self._error is None:
             self.stop.request(reply.stopped_by)
         if self.stop.reason is None:

@@ -5,12 +5,12 @@ back in any order, and are matched here to the tasks that wait for them.
 """
 
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_rare.core import Floats, Task, tolerates_crashes
+from hpc_rare.core import Bools, Floats, Task, tolerates_crashes
 from hpc_rare.storage.journal import keys_of
 
 _POINTS_LOOKED_UP = 16
@@ -21,10 +21,11 @@ go out in order, so if any is known, one of the first is.
 
 @dataclass
 class Step:
-    """A task's current request: its outputs, ``(n,)``, and how many of them are still missing."""
+    """A task's current request: its outputs, ``(n,)``, which have come, and how many have not."""
 
     task: Task
     outputs: Floats
+    known: Bools
     missing: int = 0
 
 
@@ -60,10 +61,10 @@ class OpenSteps:
     def open(self, task: Task) -> list[Step]:
         """Queue a task's points. Return its step at once if all of them are known."""
         points = task.ask()
-        step = Step(task, np.empty(len(points)))
+        step = Step(task, np.empty(len(points)), np.zeros(len(points), dtype=bool))
         for row, (point, key) in enumerate(zip(points, keys_of(points), strict=True)):
             if key in self._known:
-                step.outputs[row] = self._known[key]
+                step.outputs[row], step.known[row] = self._known[key], True
                 continue
             if key not in self._waiting:
                 self._unsent.append((point, tolerates_crashes(task)))
@@ -73,6 +74,15 @@ class OpenSteps:
             return [step]
         self.answered += len(points) - step.missing
         return []
+
+    def begun(self) -> Iterator[tuple[Task, Floats]]:
+        """Each waiting task, with its outputs up to the first that is missing.
+
+        Those that came in after a gap are left out, since quick simulations are not typical ones.
+        """
+        steps = {id(step): step for waiting in self._waiting.values() for step, _ in waiting}
+        for step in steps.values():
+            yield step.task, step.outputs[: step.known.argmin()]
 
     def take(self, count: int) -> tuple[Floats, bool]:
         """Remove the next points from the queue, ``(count, d)``, and say if they may all crash."""
@@ -84,7 +94,7 @@ class OpenSteps:
         complete = []
         for key, output in zip(keys_of(points), outputs.tolist(), strict=True):
             for step, row in self._waiting.pop(key):
-                step.outputs[row] = output
+                step.outputs[row], step.known[row] = output, True
                 step.missing -= 1
                 self.answered += 1
                 if not step.missing:

@@ -12,6 +12,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from hpc_rare.core import Floats, JobError, RunError, Task, tolerates_crashes
+from hpc_rare.models.consistency import examine
 from hpc_rare.models.model import Model
 from hpc_rare.runtime.stop import Interrupted, Stop
 
@@ -28,6 +29,8 @@ class Reply:
         The outputs of `Worker.evaluate`, with NaN where the simulator crashed.
     crashes : list of ((d,) array, str)
         Each point at which the simulator crashed, with the reason.
+    doubts : dict of str to str
+        A warning for each kind of reason to distrust the outputs.
     calls : int
         The number of points evaluated.
     model_seconds, busy_seconds : float
@@ -41,6 +44,7 @@ class Reply:
     task: Task | None = None
     outputs: Floats | None = None
     crashes: list[tuple[Floats, str]] = field(default_factory=list)
+    doubts: dict[str, str] = field(default_factory=dict)
     calls: int = 0
     model_seconds: float = 0.0
     busy_seconds: float = 0.0
@@ -63,7 +67,7 @@ class Worker:
         self._model, self._stop, self._prepared = model, stop, False
 
     def do(self, work: Callable[..., None], *arguments: Any) -> Reply:
-        """Call `prepare`, `evaluate` or `advance` with a new reply to fill in, and return that."""
+        """Call one of the methods below with a new reply to fill in, and return that."""
         reply, began = Reply(), time.perf_counter()
         try:
             work(self, reply, *arguments)
@@ -84,6 +88,11 @@ class Worker:
     def evaluate(self, reply: Reply, points: Floats, extreme: bool = False) -> None:
         """Evaluate the model at ``(n, d)`` points. No crash at `extreme` ones stops the run."""
         reply.outputs = self._call(reply, points, extreme)
+
+    def examine(self, reply: Reply, points: Floats) -> None:
+        """Check that the model is consistent at ``(n, d)`` points. These calls are not counted."""
+        self.prepare(reply)
+        reply.doubts = self._stop.guard(examine, self._model, points)
 
     def advance(self, reply: Reply, task: Task, seconds: float, max_calls: float) -> None:
         """Step a task until it is done, `seconds` have passed, or it would exceed `max_calls`."""
@@ -108,4 +117,5 @@ class Worker:
             reply.model_seconds += time.perf_counter() - began
         reply.calls += len(points)
         reply.crashes += [(points[row], reason) for row, reason in outcome.crashes.items()]
+        reply.doubts |= outcome.doubts
         return outcome.outputs

@@ -11,6 +11,7 @@ weaknesses that the simulations reveal, but nothing can reveal a failure mode th
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from decimal import Decimal
 
 import numpy as np
 from scipy import linalg, spatial
@@ -31,6 +32,9 @@ _SIMULATIONS_PER_INPUT, _FEWEST_ON_A_SIDE = 10, 3
 _NEAR_ONE_IN, _FEWEST_NEAR = 3, 4
 """One simulation in three counts as near a level, so that a check is local but not anecdotal.
 The search for steps looks at four distinct outputs at least."""
+_SAME_POINT, _FINE_ROUNDING, _FEW_DIGITS = 1e-2, 1e-3, 100
+"""Features this close are one point. Rounding to this share of the outputs' range moves the limit
+state by about as little, and explains a tie within so many last digits of another output."""
 _NUGGET_GROWTH, _FIRST_RAISED_NUGGET = 10, 1e-12
 """A nugget that is too small grows in large steps from just above rounding error, so that few
 factorisations are wasted."""
@@ -201,15 +205,28 @@ class Surrogate(ABC):
         return {"simulations": count}, warnings
 
     def _has_step_at(self, level: float) -> bool:
-        """Tell whether an output near the level, or the highest output, occurs more than once.
+        """Tell whether an output near the level, or the highest, recurs in a way that matters.
 
-        With discrete inputs alone repeats are normal, and only an output on the level matters.
+        It does not between points that nearly coincide, or where it is rounded very finely. With
+        discrete inputs alone repeats are normal, and only an output on the level matters.
         """
-        values, counts = np.unique(self.warp(self.known.sound[1]), return_counts=True)
+        points, levels = self.known.sound
+        values, groups, counts = np.unique(levels, return_inverse=True, return_counts=True)
         if all(map(discrete_law, self.features.space.marginals)):
-            return bool(np.any(values == level))
-        near = np.argsort(np.abs(values - level))[: max(_FEWEST_NEAR, len(values) // _NEAR_ONE_IN)]
-        return bool(max(counts[near].max(), counts[-1]) > 1)
+            return bool(np.any(self.warp(values) == level))
+        order = np.argsort(np.abs(self.warp(values) - level))
+        near = order[: max(_FEWEST_NEAR, len(values) // _NEAR_ONE_IN)]
+        tied = [row for row in {*near, len(values) - 1} if counts[row] > 1]
+        tied = [row for row in tied if np.ptp(points[groups == row], axis=0).max() > _SAME_POINT]
+        if not tied or len(values) - 1 in tied:
+            return bool(tied)
+        # Rounding explains a tie if other outputs lie only a few last digits from it.
+        gap = max(np.abs(np.delete(values, row) - values[row]).min() for row in tied)
+        digit = min(
+            10.0 ** int(Decimal(str(y)).normalize().as_tuple().exponent) for y in values[near]
+        )
+        fine = digit < _FINE_ROUNDING * np.ptp(np.quantile(values, [0.05, 0.95]))
+        return not (fine and gap <= _FEW_DIGITS * digit)
 
     def crash_nearby(self, normal: Floats, neighbours: int = 1) -> Floats:
         """Tell which points lie near a crash, and on which side of the threshold it counts.

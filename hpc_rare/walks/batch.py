@@ -48,12 +48,17 @@ class Aim:
 
     One that is `impatient` also stops once it has stalled on a flat output. Moves on a flat
     output make no events, so only `calls` limits those: a batch stops once it has made so many.
+
+    A batch that goes past the event keeps a *snapshot* of its states: the last before a walk
+    leaves a level above `snapshot_level`, or before it has made `snapshot_events` events.
     """
 
     level: float = math.inf
     events: float = math.inf
     impatient: bool = False
     calls: float = math.inf
+    snapshot_level: float = math.inf
+    snapshot_events: float = math.inf
 
 
 @dataclass
@@ -91,6 +96,8 @@ class Batch(ChainTask):
         It is None until the first states have been evaluated.
     front : float
         The level of the lowest walk. Every event below it has been seen.
+    snapshot : dict
+        The `states` and `levels` that its aim asked it to keep, once it has got so far.
     """
 
     tally: Tally
@@ -99,6 +106,7 @@ class Batch(ChainTask):
         super().__init__(name, rules, seed)
         self.aim, self.tally, self.front = aim, Tally(), -math.inf
         self.population: Population | None = None
+        self.snapshot: State = {}
         self._history = [np.empty(0, HISTORY)]
         self._adaptation: Adaptation | None = None
 
@@ -181,6 +189,7 @@ class Batch(ChainTask):
             rows = rows[levels[rows] <= self.aim.level]
         if rules.ties == "strict" and not rules.kernel.exact:
             rows = rows[levels[rows] < levels[standing[-1]]]
+        self._take_snapshot(levels[rows])
         bar, above = population.rank[rows], rows + 1
         if rules.ties != "poisson":
             bar.imag = np.inf if rules.ties == "strict" else -np.inf
@@ -205,6 +214,14 @@ class Batch(ChainTask):
                 chains.moves = _INDEPENDENCE_STEPS
                 return chains
         return chains.with_spares() if moves > 1 else chains
+
+    def _take_snapshot(self, leaving: Floats) -> None:
+        """Keep the standing states, if the round that leaves these levels passes the aim's mark."""
+        level, events = self.aim.snapshot_level, self.aim.snapshot_events
+        due = leaving[-1] > level or self.tally.events + len(leaving) > events
+        if due and self.snapshot.get("mark") != (mark := min(level, events)):
+            states = {"states": self.standing_states(), "levels": self.standing_levels()}
+            self.snapshot = {"mark": mark, **states}
 
     def _propose(self, chains: Chains) -> Proposal:
         if self._adaptation and (moves := self._adaptation.moves):
@@ -279,6 +296,8 @@ class Batch(ChainTask):
         state = {"front": self.front, "history": self.history, "tally": asdict(self.tally)}
         if self.population is not None:
             state["population"] = self.population.state()
+        if self.snapshot:
+            state["snapshot"] = self.snapshot
         if self._adaptation is not None:
             state["guide"] = self._adaptation.state()
         return super().state() | state
@@ -286,7 +305,7 @@ class Batch(ChainTask):
     def restore(self, state: State) -> None:
         super().restore(state)
         self.front, self._history = state["front"], [state["history"]]
-        self.tally = Tally(**state["tally"])
+        self.tally, self.snapshot = Tally(**state["tally"]), state.get("snapshot", {})
         self.population = Population(**state["population"]) if "population" in state else None
         adapts = self.rules.guided and "guide" in state
         self._adaptation = Adaptation.restored(state["guide"]) if adapts else None

@@ -13,7 +13,7 @@ FRENCH = CLEAN.replace(",", ";").replace(".", ",")
 
 def read(folder, data, output=None):
     (folder / "runs.csv").write_bytes(data if isinstance(data, bytes) else data.encode())
-    return np.column_stack(read_csv(folder / "runs.csv", SPACE, output)).tolist()
+    return np.column_stack(read_csv(folder / "runs.csv", SPACE, output)[:2]).tolist()
 
 
 @pytest.mark.parametrize(

@@ -80,5 +80,8 @@ class AutoFindings(Findings):
     def failures(self, level: float) -> tuple[Floats, Floats]:
         return self.chosen.failures(level)
 
+    def failures_doubt(self) -> str:
+        return self.chosen.failures_doubt()
+
     def curve(self) -> dict[str, Floats]:
         return self.chosen.curve()

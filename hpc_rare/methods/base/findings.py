@@ -82,6 +82,10 @@ class Findings(ABC):
         failing = self.goal.sign * outputs > level
         return points[failing], outputs[failing]
 
+    def failures_doubt(self) -> str:
+        """A warning, if `failures` cannot follow that law."""
+        return ""
+
     def curve(self) -> dict[str, Floats]:
         """The columns `threshold`, `probability`, `low` and `high`, along the explored tail."""
         raise JobError("this method gives no tail curve; `walks` and `bmp` do")

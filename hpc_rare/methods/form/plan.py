@@ -35,13 +35,18 @@ class Form(Plan):
         starts = [_NEAR_START * directions[0], *(_FAR_START * directions[1:])]
         ends = yield from self._together([design_point(start, step) for start in starts])
         found = self.findings.design_points
-        for end in (nearest_first := sorted(filter(None, ends), key=lambda end: abs(end.index))):
+        distinct = []
+        for end in sorted(filter(None, ends), key=lambda end: abs(end.index)):
             if all(np.linalg.norm(end.point - other["point"]) > _DISTINCT for other in found):
+                distinct.append(end)
                 found.append({"point": end.point, "direction": end.direction, "index": end.index})
         if self.keys.name == "sorm" and found:
             step = min(_LONGEST_STEP, max(_SHORTEST_STEP, _CURVATURE_STEPS * step))
-            search = curvatures(nearest_first[0], step)
-            (self.findings.curvatures,) = yield from self._together([search])
+            (self.findings.curvatures,) = yield from self._together([curvatures(distinct[0], step)])
+            others = [curvatures(distinct[row], step) for row in self.findings.counted()[1:]]
+            bends = yield from self._together(others)
+            for row, values in zip(self.findings.counted()[1:], bends, strict=True):
+                found[row]["curvatures"] = values
 
     def _together(self, searches: list[Search[T]]) -> Stages[list[T]]:
         """Run searches in step, so that all their points are evaluated at once."""

@@ -17,9 +17,12 @@ from hpc_rare.densities.mixture import Mixture
 from hpc_rare.estimators.intervals import binomial_interval, critical_value, lognormal_interval
 from hpc_rare.estimators.probability import probability
 from hpc_rare.estimators.weights import Weighted
-from hpc_rare.methods.base.findings import FAILURE_SAMPLE, Findings
+from hpc_rare.methods.base.findings import EXISTING, FAILURE_SAMPLE, Findings
 from hpc_rare.methods.walks.answer import WalksFindings
 from hpc_rare.modes.repair import Repair, Sample
+
+PILOT = f"{EXISTING}pilot"
+"""The stored task that describes a pilot taken from another run."""
 
 _FOUND = "normal", "outputs", "log_weights"
 _UNCOVERED = 1000.0
@@ -120,6 +123,7 @@ class ImportanceFindings(WalksFindings):
             "draws": found.count,
             "unseen_allowance": unseen,
         }
+        details |= {"pilot_note": note} if (note := self.state(PILOT).get("note")) else {}
         return Answer(estimate, interval, cov, self.missed(cov), details)
 
     def answer(self, goal: Goal) -> Answer:
@@ -165,13 +169,14 @@ class MonteCarloFindings(Findings):
         return [name for name in self.draws if self.state(name).get("found")]
 
     def counts(self, names: list[str]) -> tuple[int, int]:
-        """The failures among these finished draws, and their number."""
-        states = list(map(self.state, names))
-        return sum(s["found"]["failures"] for s in states), sum(s["count"] for s in states)
+        """The failures among these draws, and their number, as far as they have been made."""
+        states = map(self.state, names)
+        made = [s | s["found"] if s.get("found") else s.get("so_far", {}) for s in states]
+        return sum(s.get("failures", 0) for s in made), sum(s.get("count", 0) for s in made)
 
     def answer(self, goal: Goal) -> Answer:
         self.check_own(goal)
-        return self.answer_from(self.finished())
+        return self.answer_from(self.draws)
 
     def answer_from(self, names: list[str]) -> Answer:
         failures, total = self.counts(names)

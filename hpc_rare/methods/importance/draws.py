@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from hpc_rare.core import Floats, Goal, State
 from hpc_rare.core.streams import stream
 from hpc_rare.densities.mixture import Mixture
@@ -19,7 +21,7 @@ class Draws:
     """A task that evaluates `count` points from `proposal`, or else from the inputs' own law.
 
     Of the failures among them it keeps the log weights, and the first `kept` points, in standard
-    normal space, with their outputs.
+    normal space, with their outputs. Until it is done, `so_far` counts its first draws.
     """
 
     name: str
@@ -30,6 +32,7 @@ class Draws:
     proposal: Mixture | None
     kept: int
     found: State = field(default_factory=dict)
+    so_far: State = field(default_factory=dict)
     _normal: Floats | None = None
 
     uses_model = True
@@ -49,6 +52,12 @@ class Draws:
             self._normal = mixture.draw(rng, self.count) if mixture else rng.standard_normal(shape)
         return self.space.to_physical(self._normal)
 
+    def glimpse(self, outputs: Floats) -> None:
+        """Take the outputs of the first draws, while the others are still missing."""
+        if len(outputs) > self.so_far.get("count", 0):
+            failures = np.count_nonzero(self.goal.sign * outputs > self.goal.level)
+            self.so_far = {"count": len(outputs), "failures": int(failures)}
+
     def tell(self, outputs: Floats) -> None:
         assert self._normal is not None
         failing = self.goal.sign * outputs > self.goal.level
@@ -62,10 +71,12 @@ class Draws:
             self.found["log_weights"] = self.proposal.log_weights(normal)
 
     def state(self) -> State:
-        return {"count": self.count, "found": self.found}
+        partly = {"so_far": self.so_far} if self.so_far and not self.done else {}
+        return {"count": self.count, "found": self.found, **partly}
 
     def restore(self, state: State) -> None:
         self.count, self.found = state["count"], state["found"]
+        self.so_far = state.get("so_far", {})
 
 
 def chunks(prefix: str, total: int, dimension: int, tasks: Mapping[str, Any]) -> dict[str, int]:

@@ -35,7 +35,7 @@ class MonteCarlo(Plan):
             wanted = self.grown(total, cov, self._budget)
 
     def progress(self) -> Progress:
-        failures, total = self.findings.counts(self.findings.finished())
+        failures, total = self.findings.counts(self.findings.draws)
         return Progress(total / self._budget, f"{failures:,} failures in {total:,} draws")
 
     def forecast(self, probability: float) -> Forecast:

@@ -17,19 +17,15 @@ import numpy as np
 
 from hpc_rare.core import Floats, Ints, Progress, State
 from hpc_rare.densities.mixture import Mixture, tempered
-from hpc_rare.methods.base.findings import EXISTING
 from hpc_rare.methods.base.plan import Forecast, Method, Stages
 from hpc_rare.methods.base.searching import FEWEST_POPULATIONS, search_calls
 from hpc_rare.methods.base.tasks import Computation
 from hpc_rare.methods.importance import panels
-from hpc_rare.methods.importance.answer import ImportanceFindings
+from hpc_rare.methods.importance.answer import PILOT, ImportanceFindings
 from hpc_rare.methods.importance.draws import Draws, chunks
 from hpc_rare.methods.importance.keys import ImportanceTable
 from hpc_rare.methods.walks.probability import Walks
 from hpc_rare.walks.batch import Aim
-
-PILOT = f"{EXISTING}pilot"
-"""The stored task that describes a pilot taken from another run."""
 
 _MOST_STATES, _RELATED_STATES, _MISSED_SHARE = 5000, 16, 0.2
 """The first fit takes at most so many states, of which so many count as one independent point,
@@ -70,10 +66,16 @@ class Importance(Walks):
 
     def stages(self) -> Stages[None]:
         findings, self._fits = self.findings, 0
-        pilot = findings.state(PILOT) or {"size": self.keys.walks // 2, "count": 2}
-        self.begin(max(2, pilot["count"]) * pilot["size"], pilot["size"])
+        size, self._given = self.keys.walks // 2, findings.state(PILOT).get("count", 0)
+        if PILOT in self.tasks and (first := findings.state("batch-00000000")).get("population"):
+            size = int(np.count_nonzero(first["population"]["walk"] >= 0))
+        # The last batch of a given pilot is held back as the witness, which then costs nothing.
+        self.begin((max(1, self._given - 1) if self._given else 2) * size, size)
         self._budget, self._refitted = self.keys.budget(findings.problem), 0
         findings.objection = yield from self._sample()
+        if findings.objection and findings.count < self._given:
+            findings.count = self._given
+            yield self.aimed(findings.names(), Aim(-math.inf))
         if findings.objection and findings.repair():
             count = len(findings.populations)
             yield from self.repair_until_precise(
@@ -146,8 +148,13 @@ class Importance(Walks):
                 return objection
 
         doubtful = findings.repaired or len(findings.proposal().modes) > _FEW_MODES
-        if doubtful and not findings.populations and findings.uncovered()[1] <= _TOLERABLE:
-            if self._left() < 1.2 * self._batch_cost():
+        free = findings.count < self._given
+        if (
+            (doubtful or free)
+            and not findings.populations
+            and findings.uncovered()[1] <= _TOLERABLE
+        ):
+            if not free and self._left() < 1.2 * self._batch_cost():
                 return "the calls did not suffice to check that the proposal has every mode"
             findings.count += 1
             yield from self.walk()
@@ -171,7 +178,9 @@ class Importance(Walks):
     def _refine(self, work: tuple) -> Objection:
         """Make this fit, and then refit to weighted draws until they stop getting better."""
         findings, dimension, efficiency, settled = self.findings, self.space.dimension, 0.0, False
-        size = max(min(_DRAWS_A_WALK * self.rules.size, _MOST_DRAWS), _DRAWS_AN_INPUT * dimension)
+        size = max(
+            min(_DRAWS_A_WALK * self.keys.walks // 2, _MOST_DRAWS), _DRAWS_AN_INPUT * dimension
+        )
         for refit in range(_MOST_REFITS + 1):
             self._fits += 1
             yield [fit := Computation(f"fit-{self._fits:02d}", *work)]

@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field
 
 from hpc_rare.core import JobError
 from hpc_rare.core.spelling import suggestion
-from hpc_rare.inputs.marginals import discrete_law, is_bounded
+from hpc_rare.inputs.marginals import discrete_law, is_bounded, support
 from hpc_rare.job.fields import Whole, Word, finite, listed
 from hpc_rare.job.law import NotStored
 from hpc_rare.job.method import MethodTable
@@ -43,8 +43,9 @@ class LipschitzTable(MethodTable):
         self.check_one_probability(problem, isinstance(problem.own_kernel, DensityMetropolis))
         for column, marginal in zip(space.columns, space.marginals, strict=True):
             if isinstance(marginal, NotStored):
-                raise JobError(f"inputs.{column.name}: `lipschitz` needs a law that SciPy names")
-            if discrete_law(marginal) or not is_bounded(marginal):
+                continue
+            bounded = np.isfinite(support(marginal)).all() or is_bounded(marginal)
+            if discrete_law(marginal) or not bounded:
                 raise JobError(
                     f"inputs.{column.name}: `lipschitz` needs continuous, bounded inputs. "
                     "Truncate it with `lower` and `upper`, and add what is cut off to the bound."

@@ -232,11 +232,22 @@ class WalksFindings(SearchFindings):
         return curve
 
     def failures(self, level: float) -> tuple[Floats, Floats]:
-        if not self.seeded:
+        if self.repair() is not None or not (kept := self._snapshots()):
             return super().failures(level)
-        standing = zip(*(batch.standing() for batch in self.batches(self.seeded)), strict=True)
-        points, outputs = map(np.concatenate, standing)
-        return points[failing := self.goal.sign * outputs > level], outputs[failing]
+        states, levels = (np.concatenate([s[key] for s in kept]) for key in ("states", "levels"))
+        points = self.batches()[0].rules.kernel.to_physical(states[levels > level])
+        return points, self.goal.sign * levels[levels > level]
+
+    def _snapshots(self) -> list[State]:
+        return [batch.snapshot for batch in self.batches() if batch.snapshot]
+
+    def failures_doubt(self) -> str:
+        if self.goal.quantity == "probability" or self.repair() or self._snapshots():
+            return ""
+        return (
+            "This run kept only its last states, which lie further out than typical failures. For "
+            "a fair sample, run the job for the probability of this event."
+        )
 
 
 def _with_missed(main: Answer, estimate: Any, low: Any, high: Any) -> tuple[Any, Any, Any]:

@@ -41,6 +41,8 @@ _WALKS_A_PARTICLE, _BATCHES_A_SEARCH, _REPAIR_SHARE = 20, 8, 0.6
 """A search has one particle for so many walks of two batches, which adds about a tenth to their
 calls, and a large run has several. A repair has this share of the walks as its particles, and so
 costs about as much as they did."""
+_BATCHES_KEPT = 4
+"""So many batches keep a snapshot of their states near the event, as a sample of its failures."""
 _EXTRA_EVENTS = 1.25
 """The factor by which walks that fell short of a depth are sent further."""
 
@@ -140,7 +142,18 @@ class Walks(Searching):
             margin = 2 * margin + _LEAST_MARGIN
 
     def aimed(self, names: Sequence[str], aim: Aim, rules: Rules | None = None) -> list[Batch]:
-        return [Batch(name, rules or self.rules, self.seed, aim) for name in names]
+        kept, marked = self.findings.names()[:_BATCHES_KEPT], self._with_snapshot(aim)
+        rules = rules or self.rules
+        return [Batch(name, rules, self.seed, marked if name in kept else aim) for name in names]
+
+    def _with_snapshot(self, aim: Aim) -> Aim:
+        """Walks for a quantile or a conditional mean end beyond the event that it is about."""
+        if self.goal.probability is not None:
+            depth = -math.log(self.goal.probability)
+            depth -= self._margin(depth, 1) + _LEAST_MARGIN
+            return replace(aim, snapshot_events=depth * self.rules.size)
+        conditional = self.goal.quantity == "mean" and self.goal.thresholds
+        return replace(aim, snapshot_level=self.goal.level) if conditional else aim
 
     def deepen(self, names: Sequence[str], depth: float, rules: Rules) -> Stages[None]:
         """Walk until each batch's own estimate has fallen to exp(-depth)."""

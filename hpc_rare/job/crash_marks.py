@@ -1,0 +1,95 @@
+"""How a table of simulations says that one gave no output.
+
+It may be a word in place of the output, a column with each run's status, or a stand-in number such
+as 1e12. Any of them, if it were fitted as an output, would ruin a surrogate.
+"""
+
+import re
+
+import numpy as np
+
+from hpc_rare.core import Bools, Floats
+from hpc_rare.job.sheet import Sheet, is_number, key_of
+
+_CRASHED = {
+    *("diverged", "divergence", "notconverged", "nonconverged", "unconverged", "noconvergence"),
+    *("crashed", "crash", "error", "aborted", "abort", "timeout", "timedout", "killed"),
+    *("cancelled", "canceled", "invalid", "incomplete", "running", "pending", "outofmemory"),
+}
+_FINISHED = {
+    *("ok", "okay", "success", "successful", "succeeded", "done", "converged", "complete"),
+    *("completed", "finished", "normal", "valid", "good", "evaluated"),
+}
+_NO_OUTPUT = _CRASHED | {
+    "nan",
+    "failed",
+    "fail",
+    "na",
+    "n/a",
+    "#n/a",
+    "#num!",
+    "#value!",
+    "#div/0!",
+}
+_YES, _NO = {"1", "1.0", "true", "yes", "y", "t"}, {"0", "0.0", "false", "no", "n", "f"}
+_STATUS = re.compile(r"status|^(?:run|job|solver)?state$|^convergence$|^flag$")
+_EXIT_CODE = re.compile(r"(?:exit|return|error)(?:code|status)|rc|ierr")
+
+_STAND_IN = re.compile(r"-?(?:9\.99+0*e\+\d+|1\.0+e\+(?!0[0-5])\d+|1\.7976\de\+308|3\.4028\de\+38)")
+"""Six digits of a usual stand-in: all nines, a power of ten from 1e6, or the largest float."""
+_STAND_IN_GAP, _OUTLIER_GAP, _FEWEST_OUTPUTS, _LEAST_STAND_IN = 10, 1e4, 5, 999
+"""Such a value counts as a stand-in if it lies this many times as far from the median as any real
+output. Any other is an outlier from the second factor on. That takes so many outputs to tell."""
+
+
+def is_status(sheet: Sheet, place: int) -> bool:
+    """Whether a column says how each simulation ended, by its name or by its words."""
+    name, words = key_of(sheet.header[place]), set(map(key_of, sheet.column(place)))
+    flag = name in _FINISHED | _CRASHED and words <= _YES | _NO
+    return bool(_STATUS.search(name) or _EXIT_CODE.fullmatch(name) or flag or words & _CRASHED)
+
+
+def marked_rows(sheet: Sheet, output: int, others: list[int]) -> tuple[Bools, list[str]]:
+    """Which rows have no output, by its own cell or by one of the `others`, and any doubts."""
+    crashed = np.array([key_of(cell) in _NO_OUTPUT for cell in sheet.column(output)], dtype=bool)
+    doubts = []
+    for place in (place for place in others if is_status(sheet, place)):
+        name, words = key_of(title := sheet.header[place]), list(map(key_of, sheet.column(place)))
+        bad = _CRASHED | ({"failed"} if _STATUS.search(name) else set())
+        if _EXIT_CODE.fullmatch(name):
+            bad |= {word for word in words if is_number(word) and word not in _NO}
+        bad |= _NO if name in _FINISHED else _YES if name in _CRASHED else set()
+        crashed |= np.array([word in bad for word in words], dtype=bool)
+        rest = {word for word, out in zip(words, crashed, strict=True) if not out} - {""}
+        if _STATUS.search(name) and rest - _FINISHED and len(rest) > 1:
+            doubts.append(
+                f"The column {title} of {sheet.path.name} has the status values "
+                f"{', '.join(sorted(rest)):.100}, and all their rows were used. Write `failed` "
+                "there for a simulation that gave no output, and `ok` for the others."
+            )
+    return crashed, doubts
+
+
+def stand_ins(outputs: Floats, file: str) -> tuple[Bools, list[str]]:
+    """Which of ``(n,)`` outputs only stand in for a crash, and warnings of those and outliers."""
+    values = np.unique(outputs[np.isfinite(outputs)])
+    usual = [abs(y) >= _LEAST_STAND_IN and _STAND_IN.fullmatch(f"{y:.5e}") for y in values]
+    real = values[~np.array(usual, dtype=bool)]
+    if len(real) < _FEWEST_OUTPUTS:
+        return np.zeros(len(outputs), dtype=bool), []
+    distances, doubts = np.sort(np.abs(real - (centre := np.median(real)))), []
+    with np.errstate(over="ignore"):
+        far = np.isfinite(outputs) & (np.abs(outputs - centre) > _STAND_IN_GAP * distances[-1])
+        upper = distances[len(real) // 2 :]
+        gaps = np.flatnonzero(upper[1:] > _OUTLIER_GAP * upper[:-1])
+    if far.any():
+        doubts.append(
+            f"{far.sum():,} outputs in {file} are {outputs[far][0]:g} or a like value, far from "
+            "all the others. They were taken to mean that the simulation gave no output."
+        )
+    if len(gaps):
+        doubts.append(
+            f"{len(upper) - gaps[0] - 1:,} outputs in {file} are outliers, as far out as "
+            f"{real[np.argmax(np.abs(real - centre))]:g}. If those runs diverged, write `failed`."
+        )
+    return far, doubts

@@ -1,0 +1,57 @@
+"""Laws that are valid, but almost surely not what was meant.
+
+Each rule gives the likely meaning, and another way to write the law for whoever did mean it.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+_SKEWED = "lognormal", "weibull", "gamma"
+_LARGEST_COV, _LARGEST_SKEWED_COV = 1, 2
+"""From these on, a coefficient of variation is more likely a percentage. A positive, skewed
+quantity such as a permeability can scatter by more than its mean."""
+_NARROWEST = 1e-6
+"""Hardly anything is known to within this share of its mean, and still worth making random."""
+_WIDE_LOG, _WIDEST_LOG, _LARGEST_LOG = 3, 5, 60
+"""The standard deviations of a logarithm at which 95% of a law spans 5 and 8 powers of ten, and the
+logarithm of a value, 1e26, that no engineering unit reaches."""
+_STEEPEST_WEIBULL = 100
+"""Measured Weibull moduli stay below this."""
+_SCALED_FAMILIES = "lognorm", "weibull_min", "gamma", "expon", "rayleigh"
+"""SciPy takes `loc` where most texts put the scale of these."""
+
+
+def slips(inputs: dict[str, dict[str, Any]]) -> list[str]:
+    """A warning for each likely slip in the inputs' tables."""
+    return [f"inputs.{name}{text}" for name, table in inputs.items() for text in _slips(table)]
+
+
+def _slips(table: dict[str, Any]) -> Iterator[str]:
+    law, mean = table["distribution"], abs(table.get("mean", 0))
+    if (cov := table.get("cov", 0)) >= (_LARGEST_SKEWED_COV if law in _SKEWED else _LARGEST_COV):
+        yield (
+            f".cov is {cov:g}, which is {100 * cov:g}% of the mean. For {cov:g} percent, write "
+            f"{cov / 100:g}. If so wide a law is meant, give std = {cov * mean:g}."
+        )
+    if (std := table.get("std", 1)) < min(1, _NARROWEST * mean):
+        yield (
+            f".std is {std:g}, beside a mean of {table['mean']:g}. For {100 * std:g}% of the mean, "
+            f"write cov = {std:g}. If so narrow a law is meant, give cov = {std / mean:g}."
+        )
+    centre, spread = table.get("log_mean", 0), table.get("log_std", 0)
+    if spread >= _WIDEST_LOG or centre > spread >= _WIDE_LOG or centre > _LARGEST_LOG:
+        yield (
+            f" has log_mean = {centre:g} and log_std = {spread:g}, which describe its logarithm. "
+            "For the value itself, write mean and std. If this law is meant, give it as "
+            '"lognorm", with s and scale.'
+        )
+    if law == "weibull" and table.get("scale", 0) < _STEEPEST_WEIBULL <= table.get("shape", 0):
+        yield (
+            f" has shape = {table['shape']:g} and scale = {table['scale']:g}, which are likely to "
+            'be swapped. If this law is meant, give it as "weibull_min", with c and scale.'
+        )
+    if law in _SCALED_FAMILIES and table.get("loc", 0) > 0 and "scale" not in table:
+        yield (
+            f" is shifted by loc = {table['loc']:g}, and has a scale of 1. SciPy takes loc before "
+            f"scale, so scale = {table['loc']:g} may be meant. If the shift is, add scale = 1."
+        )
