@@ -70,7 +70,7 @@ def init(**options: Any) -> None:
 )
 @json_option
 def check(**options: Any) -> None:
-    """Validate a job, call its model once, and forecast the cost."""
+    """Validate a job, try its model, and forecast the cost."""
     from hpc_rare.cli.check import check
 
     check(**options)

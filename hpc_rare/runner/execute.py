@@ -84,7 +84,8 @@ def execute(
                     log.warning(warning)
             keep_usual_inputs(run)
             schedule = Schedule(job.grain(model), most_calls, job.run.checkpoint_interval)
-            trial = None if run.account.examined else trial_points(model, job.space)
+            spared = run.account.examined or job.method.is_expensive(job.problem)
+            trial = None if spared else trial_points(model, job.space)
             master = Master(plan, model, workers, journal, schedule, stop, run.usage, trial)
             with progress() if progress else contextlib.nullcontext(lambda look: None) as show:
                 (keeper := _Keeper(run, plan, master, directory, show)).doubt(setup_doubts(model))

@@ -225,7 +225,7 @@ class Master:
         workers = self._workers
         while workers.busy < workers.count and self.stop.reason is None:
             allowed = self._schedule.max_calls - self.calls - self._calls_out
-            if self._trial_points is not None and self._chunks.is_cheap:
+            if self._trial_is_due(allowed):
                 workers.submit((_TRIAL, 0), Worker.examine, self._trial_points)
                 self._trial_points = None
             elif self._steps.unsent:
@@ -244,6 +244,12 @@ class Master:
                 workers.submit((None, reserved), Worker.advance, task, self._slice(), share)
             else:
                 self._finish(self._steps.open(task))
+
+    def _trial_is_due(self, allowed: float) -> bool:
+        """Under `max_calls` it waits for the end, and takes only calls that are left over."""
+        if self._trial_points is None or not self._chunks.is_cheap:
+            return False
+        return math.isinf(allowed) or (self._method.done and allowed > 2 * len(self._trial_points))
 
     def _slice(self) -> float:
         usual = max(_SLICE, _SLICE_A_WORKER * self._workers.count)

@@ -65,10 +65,10 @@ def test_a_slow_start_does_not_make_a_vectorized_model_expensive(first_call, vec
     assert _seconds_a_point(first_call, vectorized) == pytest.approx(a_point)
 
 
-def test_check_calls_the_model_once(project):
+def test_check_calls_the_model_once_and_then_tries_it(project):
     project.python_job("open('calls', 'a').write('x'); return a")
     assert "is valid" in project.call("check", "job.toml").stdout
-    assert project.lines("calls") == ["x"]
+    assert project.lines("calls") == ["x" * (1 + 6)]
 
 
 def test_export_has_every_evaluation_and_marks_the_failed(project):

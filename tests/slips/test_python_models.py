@@ -23,7 +23,7 @@ def estimate(g, inputs=INPUTS, **keys):
     return hpc_rare.probability(g, inputs, **keys)
 
 
-@pytest.mark.parametrize("keys", [{}, {"grain": "batch"}, {"workers": 2}])
+@pytest.mark.parametrize("keys", [{}, {"grain": "batch"}, {"workers": 2}, {"max_calls": 10**6}])
 @pytest.mark.parametrize(
     "g",
     [

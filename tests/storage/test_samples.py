@@ -53,9 +53,9 @@ def no_plans(monkeypatch):
 def evaluated(monkeypatch):
     points, evaluate = [], Model.evaluate
 
-    def counting(model, batch, *extreme):
+    def counting(model, batch, *extreme, **keys):
         points.extend(batch[:, 0].tolist())
-        return evaluate(model, batch, *extreme)
+        return evaluate(model, batch, *extreme, **keys)
 
     monkeypatch.setattr(Model, "evaluate", counting)
     return points
