@@ -13,7 +13,7 @@ from hpc_rare.core import Floats
 from hpc_rare.job.problem import Problem
 from hpc_rare.methods.auto.answer import AutoFindings
 from hpc_rare.methods.base.plan import Forecast
-from hpc_rare.models.consistency import examine, trial_points
+from hpc_rare.models.consistency import examine, refuse_mixing, trial_points
 from hpc_rare.report.text import duration, table
 from hpc_rare.runner import resume
 from hpc_rare.runner.existing import existing_work
@@ -56,6 +56,7 @@ def check(job: Path, settings: tuple[str, ...], probability: float, as_json: boo
     doubts = setup_doubts(model) | outcome.doubts
     if (trial := trial_points(model, read.space)) is not None:
         doubts |= examine(model, trial)
+    refuse_mixing(doubts)
     warnings = [*shortfalls(read, method, probability), *warnings, *doubts.values()]
     if plan["memory_bytes"] > psutil.virtual_memory().total:
         warnings.append("That is more memory than this machine has.")

@@ -10,6 +10,7 @@ import numpy as np
 
 from hpc_rare.core import Bools, Floats
 from hpc_rare.job.sheet import Sheet, is_number, key_of
+from hpc_rare.models.output import TERMINAL_CODES
 
 _CRASHED = {
     *("diverged", "divergence", "notconverged", "nonconverged", "unconverged", "noconvergence"),
@@ -42,9 +43,14 @@ _STAND_IN_GAP, _OUTLIER_GAP, _FEWEST_OUTPUTS, _LEAST_STAND_IN = 10, 1e4, 5, 999
 output. Any other is an outlier from the second factor on. That takes so many outputs to tell."""
 
 
+def _words(sheet: Sheet, place: int) -> list[str]:
+    cells = (TERMINAL_CODES.sub("", cell).strip(".!*") for cell in sheet.column(place))
+    return list(map(key_of, cells))
+
+
 def is_status(sheet: Sheet, place: int) -> bool:
     """Whether a column says how each simulation ended, by its name or by its words."""
-    name, words = key_of(sheet.header[place]), set(map(key_of, sheet.column(place)))
+    name, words = key_of(sheet.header[place]), set(_words(sheet, place))
     flag = name in _FINISHED | _CRASHED and words <= _YES | _NO
     return bool(_STATUS.search(name) or _EXIT_CODE.fullmatch(name) or flag or words & _CRASHED)
 
@@ -54,7 +60,7 @@ def marked_rows(sheet: Sheet, output: int, others: list[int]) -> tuple[Bools, li
     crashed = np.array([key_of(cell) in _NO_OUTPUT for cell in sheet.column(output)], dtype=bool)
     doubts = []
     for place in (place for place in others if is_status(sheet, place)):
-        name, words = key_of(title := sheet.header[place]), list(map(key_of, sheet.column(place)))
+        name, words = key_of(title := sheet.header[place]), _words(sheet, place)
         bad = _CRASHED | ({"failed"} if _STATUS.search(name) else set())
         if _EXIT_CODE.fullmatch(name):
             bad |= {word for word in words if is_number(word) and word not in _NO}

@@ -28,7 +28,7 @@ many rows below it may hold units or descriptions."""
 _DELIMITERS = ",;\t| "
 _COMMENT = re.compile(r"[ \t]*(?:#(?![A-Z/]+[!?0]*(?:[,;\t|]|$))|%|//|!)+[ \t]*")
 """The mark of a comment line. A spreadsheet's errors, such as #N/A, are none."""
-_RULE = re.compile(r"[-=+|:_ \t]*[-=_]{3}[-=+|:_ \t]*")
+_RULE = re.compile(r"[-=+|:_ \t]*[-=_]{3}[-=+|:_ \t]*|```\w*")
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+"
 _IN_BRACKETS = r"\([^)]*\)|\[[^\]\d][^\]]*\]|\[1/[^\]]*\]"
 

@@ -12,6 +12,9 @@ from hpc_rare.inputs.space import Space
 from hpc_rare.models.model import Model
 from hpc_rare.models.python import PythonFunction
 
+MIXING = "mixing"
+"""The kind of doubt that voids a run."""
+
 _IN_A_BATCH, _ONE_BY_ONE = 4, 2
 """The points that are tried. Two show how much the output varies, and a batch needs a few more."""
 _SHARE_OF_RANGE, _ROUNDING = 1e-2, 1e-5
@@ -29,7 +32,7 @@ def trial_points(model: Model, space: Space) -> Floats | None:
 
 
 def examine(model: Model, points: Floats) -> dict[str, str]:
-    """Return a doubt if the model is noisy, and raise ModelError if it mixes its points.
+    """Return a doubt if the model is noisy, or if it mixes its points.
 
     A crash proves neither, so it is passed over.
     """
@@ -49,10 +52,16 @@ def examine(model: Model, points: Floats) -> dict[str, str]:
             }
         together = outputs(points) if model.simulator.vectorized else alone
         for row in np.flatnonzero(np.abs(together - alone) > allowed)[:1]:
-            raise ModelError(
+            message = (
                 f"the vectorized model mixes its points: it gives {alone[row]:.6g} for one point "
                 f"alone, and {together[row]:.6g} for the same point among others. Look for a "
                 "maximum, a sum or a mean without axis=1, or set vectorized = false.\n"
                 f"  at {model.describe(points[row]):.1000}"
             )
+            return {MIXING: message}
     return {}
+
+
+def refuse_mixing(doubts: dict[str, str]) -> None:
+    if MIXING in doubts:
+        raise ModelError(doubts[MIXING])

@@ -23,7 +23,7 @@ TAKES: dict[str, Callable[[list[float]], float]] = {
 }
 """The ways of reducing many matches to one output."""
 
-_TERMINAL_CODES = re.compile(
+TERMINAL_CODES = re.compile(
     r"\x1b(?:\[[0-?]*[ -/]*[@-~]|\][^\a\x1b\n]*(?:\a|\x1b\\)|[ -/]*[0-~])|[\ufeff\u200b\0]"
 )
 MINUS = "[\u2010-\u2013\u2212\ufe63\uff0d]"
@@ -75,7 +75,7 @@ def read_number(text: str, regex: str | None, take: str | None = None) -> Readin
         One of `TAKES`. None takes the last match, with a doubt if a regex has others.
     """
     raw = re.sub(r"\r\n?", "\n", text)
-    text = re.sub(MINUS, "-", _TERMINAL_CODES.sub("", raw))
+    text = re.sub(MINUS, "-", TERMINAL_CODES.sub("", raw))
     if regex is None:
         matches = list(_ANY.finditer(text))
     else:

@@ -15,7 +15,7 @@ from hpc_rare.methods.base.findings import EXISTING
 from hpc_rare.methods.base.plan import Plan
 from hpc_rare.methods.registry import METHODS
 from hpc_rare.models import fingerprint
-from hpc_rare.models.consistency import trial_points
+from hpc_rare.models.consistency import MIXING, refuse_mixing, trial_points
 from hpc_rare.models.model import Model
 from hpc_rare.report.progress import Watch
 from hpc_rare.report.result import Result
@@ -76,6 +76,7 @@ def execute(
             run = Run(resume.settle(job, {}), existing)
         else:
             run = directory.resume(job, model, digests, existing, accept_model_change)
+        refuse_mixing(run.account.doubts)
         if run.account.result is None:
             plan, most_calls = run.method.plan(run.findings), job.run.max_calls or math.inf
             if not run.account.calls:
@@ -184,9 +185,9 @@ class _Keeper:
 
     def doubt(self, doubts: dict[str, str]) -> bool:
         known = self.run.account.doubts
-        new = [text for kind, text in doubts.items() if kind not in known]
-        for text in new:
-            log.warning(text)
+        new = [kind for kind in doubts if kind not in known]
+        for kind in (kind for kind in new if kind != MIXING):
+            log.warning(doubts[kind])
         # Of several examples the least is kept, so that the order of arrival does not matter.
         known |= {kind: min(text, known.get(kind, text)) for kind, text in doubts.items()}
         return bool(new)

@@ -12,7 +12,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from hpc_rare.core import Floats, JobError, RunError, Task, tolerates_crashes
-from hpc_rare.models.consistency import examine
+from hpc_rare.models.consistency import examine, refuse_mixing
 from hpc_rare.models.model import Model
 from hpc_rare.runtime.stop import Interrupted, Stop
 
@@ -93,6 +93,7 @@ class Worker:
         """Check that the model is consistent at ``(n, d)`` points. These calls are not counted."""
         self.prepare(reply)
         reply.doubts = self._stop.guard(examine, self._model, points)
+        refuse_mixing(reply.doubts)
 
     def advance(self, reply: Reply, task: Task, seconds: float, max_calls: float) -> None:
         """Step a task until it is done, `seconds` have passed, or it would exceed `max_calls`."""
