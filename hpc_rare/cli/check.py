@@ -53,7 +53,7 @@ def check(job: Path, settings: tuple[str, ...], probability: float, as_json: boo
     a_point = _seconds_a_point(seconds, model.simulator.vectorized and grain != "evaluation")
     plan = _plan(forecast, a_point, read.space.dimension, grain)
     output = float(outcome.outputs[0])
-    doubts = setup_doubts(model) | outcome.doubts
+    doubts = setup_doubts(model, read.space) | outcome.doubts
     if (trial := trial_points(model, read.space)) is not None:
         doubts |= examine(model, trial)
     refuse_mixing(doubts)

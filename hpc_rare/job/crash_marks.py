@@ -33,7 +33,7 @@ _NO_OUTPUT = _CRASHED | {
     "#div/0!",
 }
 _YES, _NO = {"1", "1.0", "true", "yes", "y", "t"}, {"0", "0.0", "false", "no", "n", "f"}
-_STATUS = re.compile(r"status|^(?:run|job|solver)?state$|^convergence$|^flag$")
+_STATUS = re.compile(r"status|^(?:job)?state$|^convergence$|flag$|^fail(?:ed)?$")
 _EXIT_CODE = re.compile(r"(?:exit|return|error)(?:code|status)|rc|ierr")
 
 _STAND_IN = re.compile(r"-?(?:9\.99+0*e\+\d+|1\.0+e\+(?!0[0-5])\d+|1\.7976\de\+308|3\.4028\de\+38)")
@@ -43,6 +43,11 @@ _STAND_IN_GAP, _OUTLIER_GAP, _FEWEST_OUTPUTS, _LEAST_STAND_IN = 10, 1e4, 5, 999
 output. Any other is an outlier from the second factor on. That takes so many outputs to tell."""
 
 
+def _name(title: str) -> str:
+    """The key of a column that may be headed by a question, such as "is_converged" or "OK?"."""
+    return re.sub(r"^(?:is|has|run|solver)(?=.)|\?$", "", key_of(title))
+
+
 def _words(sheet: Sheet, place: int) -> list[str]:
     cells = (TERMINAL_CODES.sub("", cell).strip(".!*") for cell in sheet.column(place))
     return list(map(key_of, cells))
@@ -50,7 +55,7 @@ def _words(sheet: Sheet, place: int) -> list[str]:
 
 def is_status(sheet: Sheet, place: int) -> bool:
     """Whether a column says how each simulation ended, by its name or by its words."""
-    name, words = key_of(sheet.header[place]), set(_words(sheet, place))
+    name, words = _name(sheet.header[place]), set(_words(sheet, place))
     flag = name in _FINISHED | _CRASHED and words <= _YES | _NO
     return bool(_STATUS.search(name) or _EXIT_CODE.fullmatch(name) or flag or words & _CRASHED)
 
@@ -60,7 +65,7 @@ def marked_rows(sheet: Sheet, output: int, others: list[int]) -> tuple[Bools, li
     crashed = np.array([key_of(cell) in _NO_OUTPUT for cell in sheet.column(output)], dtype=bool)
     doubts = []
     for place in (place for place in others if is_status(sheet, place)):
-        name, words = key_of(title := sheet.header[place]), _words(sheet, place)
+        name, words = _name(title := sheet.header[place]), _words(sheet, place)
         bad = _CRASHED | ({"failed"} if _STATUS.search(name) else set())
         if _EXIT_CODE.fullmatch(name):
             bad |= {word for word in words if is_number(word) and word not in _NO}
@@ -70,8 +75,9 @@ def marked_rows(sheet: Sheet, output: int, others: list[int]) -> tuple[Bools, li
         if _STATUS.search(name) and rest - _FINISHED and len(rest) > 1:
             doubts.append(
                 f"The column {title} of {sheet.path.name} has the status values "
-                f"{', '.join(sorted(rest)):.100}, and all their rows were used. Write `failed` "
-                "there for a simulation that gave no output, and `ok` for the others."
+                f"{', '.join(sorted(rest)):.100}, and all their rows were used. If one of "
+                "them means that there is no output, write `failed` in the output's cell. Then "
+                "rename the column."
             )
     return crashed, doubts
 
@@ -93,6 +99,14 @@ def stand_ins(outputs: Floats, file: str) -> tuple[Bools, list[str]]:
             f"{far.sum():,} outputs in {file} are {outputs[far][0]:g} or a like value, far from "
             "all the others. They were taken to mean that the simulation gave no output."
         )
+    for value in (0, -1):
+        others = real[real != value]
+        apart = np.abs(others - value).min() > np.ptp(others) / 2
+        if apart and (count := np.count_nonzero(outputs == value)) > 1:
+            doubts.append(
+                f"{count:,} outputs in {file} are exactly {value}, apart from all the others. If "
+                "those runs diverged, write `failed`."
+            )
     if len(gaps):
         doubts.append(
             f"{len(upper) - gaps[0] - 1:,} outputs in {file} are outliers, as far out as "

@@ -22,7 +22,8 @@ _NUMBERING = re.compile(
     r"(?:id|no\.?|nr\.?|num|number|index|idx|#|)|n|i|seed|unnamed:\d+"
 )
 _BOOKKEEPING = re.compile(
-    r"(?:run|cpu|wall|)time|timestamp|date|duration|elapsed|seconds|weight|iterations|steps|rank"
+    r"(?:(?:run|cpu|wall|)time|duration|elapsed)(?:m?s|sec|min|h|)"
+    r"|timestamp|date|seconds|weight|iterations|steps|rank"
 )
 """Names of columns that number the rows, and of those that more often describe a run than give its
 output."""

@@ -83,7 +83,7 @@ def read_space(inputs: Any, dependence: Dependence) -> tuple[Space, dict[str, An
             table, marginal = read_law(name, given)
         if start + table.get("size", 1) > MOST_INPUTS:
             raise JobError(f"inputs.{name}: a job may have at most {MOST_INPUTS:,} input values")
-        whole = is_integer(marginal), bool(is_large(marginal))
+        whole = is_integer(marginal), is_large(table, marginal)
         columns.append(Column(name, start, table.get("size"), *whole))
         marginals.append(marginal)
         tables[name] = table

@@ -28,8 +28,9 @@ _STORED_SCORES = np.linspace(-4, 4, 33)
 """Where a Python object's quantiles are stored, so that a change of it is noticed on resuming."""
 _SUM_TOLERANCE = 1e-6
 """How far probabilities may sum from 1, since they are typed with a limited number of digits."""
-_FAR_SCORES, _LARGEST_COUNT = (-8.0, 8.0), 55_000
-"""A law is judged by its values at these scores. The fourth power of a larger one needs 64 bits."""
+_FAR_SCORES, _LARGEST_COUNT, _LARGEST_LISTED = (-8.0, 8.0), 55_000, 1000
+"""A law is judged by its values at these scores. The fourth power of a larger count needs 64 bits.
+Larger listed values are mostly sizes or moduli, which a beam's formulas take to the sixth."""
 
 Form = Callable[..., Any]
 """One parametrisation of a law: a function whose parameters are the job's keys."""
@@ -227,9 +228,10 @@ def is_integer(marginal: Marginal) -> bool:
     return law is not None and bool(np.all(law.values == np.round(law.values)))
 
 
-def is_large(marginal: Marginal) -> bool:
-    """Return whether a discrete marginal has values whose products may overflow an integer."""
-    return is_integer(marginal) and np.abs(marginal(np.array(_FAR_SCORES))).max() > _LARGEST_COUNT
+def is_large(table: dict[str, Any], marginal: Marginal) -> bool:
+    """Return whether a discrete input has values whose products may overflow an integer."""
+    largest = _LARGEST_LISTED if "values" in table else _LARGEST_COUNT
+    return is_integer(marginal) and bool(np.abs(marginal(np.array(_FAR_SCORES))).max() > largest)
 
 
 class NotStored:

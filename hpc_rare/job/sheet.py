@@ -29,6 +29,8 @@ _DELIMITERS = ",;\t| "
 _COMMENT = re.compile(r"[ \t]*(?:#(?![A-Z/]+[!?0]*(?:[,;\t|]|$))|%|//|!)+[ \t]*")
 """The mark of a comment line. A spreadsheet's errors, such as #N/A, are none."""
 _RULE = re.compile(r"[-=+|:_ \t]*[-=_]{3}[-=+|:_ \t]*|```\w*")
+_SUMMARIES = "mean", "average", "median", "std", "stdev", "stddev", "total", "sum"
+"""A row that begins with one of these words sums up the others."""
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+"
 _IN_BRACKETS = r"\([^)]*\)|\[[^\]\d][^\]]*\]|\[1/[^\]]*\]"
 
@@ -56,7 +58,13 @@ class Sheet:
         """Read a file that is to have columns of these names, among others."""
         lines = _lines(path)
         sheet = cls(path, *_table(path, lines, names))
+        numbers = [[str(n), len(sheet.header) + 1] for n in range(1, len(sheet.rows) + 1)]
+        if len(numbers) > 1 and [[row[0], len(row)] for _, row in sheet.rows] == numbers:
+            sheet.header.insert(0, "")  # R gives its column of row numbers no name.
         sheet._drop_units([sheet.place(name) for name in names])
+        sheet.rows = [(n, row) for n, row in sheet.rows if key_of(row[0]) not in _SUMMARIES]
+        if lines[-1].strip():
+            sheet._check_last_row()
         sheet._square()
         return sheet
 
@@ -104,6 +112,12 @@ class Sheet:
             if numeric or not words or any(re.match(r"[-+]?\d[\d.,]* ", cell) for cell in cells):
                 return
             del self.rows[0]
+
+    def _check_last_row(self) -> None:
+        """A file that has no last line end may have been copied while it was being written."""
+        *earlier, last = [len(row) for _, row in self.rows] or [0]
+        if len(earlier) > 1 and last < min(earlier):
+            raise JobError(f"{self.path}, row {self.rows[-1][0]}: it is cut off. Remove it.")
 
     def _square(self) -> None:
         width = len(self.header)

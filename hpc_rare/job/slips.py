@@ -17,6 +17,8 @@ _WIDE_LOG, _WIDEST_LOG, _LARGEST_LOG = 3, 5, 60
 logarithm of a value, 1e26, that no engineering unit reaches."""
 _STEEPEST_WEIBULL = 100
 """Measured Weibull moduli stay below this."""
+_FAR_SCORE = 8
+"""Nobody means to keep only the part of a normal law that lies further out than this."""
 _SCALED_FAMILIES = "lognorm", "weibull_min", "gamma", "expon", "rayleigh"
 """SciPy takes `loc` where most texts put the scale of these."""
 
@@ -49,6 +51,11 @@ def _slips(table: dict[str, Any]) -> Iterator[str]:
         yield (
             f" has shape = {table['shape']:g} and scale = {table['scale']:g}, which are likely to "
             'be swapped. If this law is meant, give it as "weibull_min", with c and scale.'
+        )
+    if law == "truncnorm" and table["a"] > _FAR_SCORE and table.get("loc", 0):
+        yield (
+            f" begins {table['a']:g} standard deviations above loc, since SciPy counts a and b in "
+            'those. For bounds in physical units, write "normal" with lower and upper.'
         )
     if law in _SCALED_FAMILIES and table.get("loc", 0) > 0 and "scale" not in table:
         yield (

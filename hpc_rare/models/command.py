@@ -81,8 +81,11 @@ class Command:
     def prepare(self) -> None:
         """Everything was read when the job was built."""
 
-    def doubts(self, columns: tuple[Column, ...]) -> dict[str, str]:
-        """Warnings of inputs that do not reach the simulator, and of tokens that stay in a file."""
+    def doubts(self, columns: tuple[Column, ...], points: Floats) -> dict[str, str]:
+        """Warnings of inputs that do not reach the simulator, and of tokens that stay in a file.
+
+        `points` are a few draws, ``(n, d)``, which show whether a format has digits enough.
+        """
         templates = [*self.arguments, *(deck.template for deck in self.decks)]
         unused = [c.name for c in columns if not any(c.name in t.inputs for t in templates)]
         warning = (
@@ -90,6 +93,8 @@ class Command:
             f"has no effect. Its token is {{{{{''.join(unused[:1])}}}}}."
         )
         strays = {f"token {index}": t.stray for index, t in enumerate(templates) if t.stray}
+        for token in filter(None, (template.coarse_token(points) for template in templates)):
+            strays[token] = f"{token} has too few digits to show how its value varies."
         return strays | ({"unused": warning} if unused else {})
 
     def __call__(self, points: Floats) -> float:

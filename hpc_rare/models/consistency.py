@@ -15,20 +15,25 @@ from hpc_rare.models.python import PythonFunction
 MIXING = "mixing"
 """The kind of doubt that voids a run."""
 
-_IN_A_BATCH, _ONE_BY_ONE = 4, 2
-"""The points that are tried. Two show how much the output varies, and a batch needs a few more."""
-_SHARE_OF_RANGE, _ROUNDING = 1e-2, 1e-5
-"""Two outputs differ if they do by this share of the range of all, plus this share of their size.
-Less comes from single precision, or from a solver that iterates until its whole batch converges."""
+_IN_A_BATCH, _ONE_BY_ONE, _FAR_SCORES = 3, 2, (-3.0, 3.0)
+"""The ordinary points that are tried. A batch also gets two with every input at these scores, since
+a model may mix its points only when one of them is extreme."""
+_SHARE_OF_RANGE, _SINGLE, _DOUBLE = 1e-2, 1e-5, 1e-11
+"""Two outputs differ if they do by this share of the range of all, plus a share of their size that
+goes with their precision. Less comes from rounding, or from a solver that iterates until its whole
+batch has converged."""
 
 
 def trial_points(model: Model, space: Space) -> Floats | None:
-    """Ordinary points for `examine`, ``(n, d)``. There are none for other kinds of model."""
+    """Points for `examine`, ``(n, d)``. There are none for other kinds of model."""
     if not isinstance(model.simulator, PythonFunction):
         return None
     count = _IN_A_BATCH if model.simulator.vectorized else _ONE_BY_ONE
     normal = np.random.default_rng(0).standard_normal((count, space.dimension))
-    return space.to_physical(normal)
+    # A model that is expected to crash would do so out there, and take more calls to show where.
+    robust = model.simulator.vectorized and model.stand_in is None
+    far = np.outer(_FAR_SCORES * robust, np.ones(space.dimension))
+    return space.to_physical(np.vstack([normal, far]))
 
 
 def examine(model: Model, points: Floats) -> dict[str, str]:
@@ -40,17 +45,22 @@ def examine(model: Model, points: Floats) -> dict[str, str]:
     def outputs(rows: Floats) -> Floats:
         return model.evaluate(rows, extreme=True).outputs
 
-    alone = np.concatenate([outputs(point[None]) for point in points])
+    alone = np.concatenate([outputs(point[None]) for point in points[:_IN_A_BATCH]])
     finite = alone[np.isfinite(alone)]
-    allowed = _SHARE_OF_RANGE * np.ptp(finite if len(finite) else 0) + _ROUNDING * np.abs(alone)
-    with np.errstate(invalid="ignore"):
+    with np.errstate(invalid="ignore", over="ignore"):
+        scatter, single = (
+            np.ptp(finite if len(finite) else 0),
+            np.all(finite.astype("f4") == finite),
+        )
+        rounding = _SINGLE if single or not scatter else _DOUBLE
+        allowed = _SHARE_OF_RANGE * scatter + rounding * np.abs(alone)
         if abs((again := outputs(points[:1])[0]) - alone[0]) > allowed[0]:
             return {
                 "noise": f"The model is not deterministic: the same point gave {alone[0]:.6g}, and "
                 f"then {again:.6g}. Every method but `monte-carlo` is misled by such noise. Give "
                 "its random numbers as further inputs, or fix its seed."
             }
-        together = outputs(points) if model.simulator.vectorized else alone
+        together = outputs(points)[:_IN_A_BATCH] if model.simulator.vectorized else alone
         for row in np.flatnonzero(np.abs(together - alone) > allowed)[:1]:
             message = (
                 f"the vectorized model mixes its points: it gives {alone[row]:.6g} for one point "

@@ -45,19 +45,28 @@ _SEARCH_SECONDS, _SECONDS_A_CHARACTER = 2.0, 1e-6
 _COMMA = re.compile(r"(?<![\d.,])\d+(?:,\d{3})*,\0(?:\d+\x01|\d{3}\.)")
 _COMMA_AFTER = re.compile(r"\0[^.]*\x01,\d")
 _POWER = re.compile(r"[\w)\]](?:\^|\*\*)[({]?\0[-+]?\d{1,3}\x01(?!\*)")
+_GREEDY = re.compile(r"(?:(?<!\\)\.|\\[SwDW])[*+]\((?!\?)")
+"""A wildcard just before a regex's group, which takes all but the end of the number."""
+_LABEL = re.compile(r"(?:\\.|[^\\(|])*?[^\W\d](?:\\.|[^\\(|])*(?=\((?!\?))")
+"""The part of a regex before its group, if that has a word."""
+_UNREAD = re.compile(rf"[ \t]*(?:({_NOT_FINITE}|\*{{3}})|-\.?\d)", re.IGNORECASE)
 _SUFFIX = r"(?:[Mm][Ee][Gg]|[fpnu\u00b5\u03bcmkMGT])(?:[sVAFHW]|Hz|[Oo]hms?)?(?![\w/^*])"
 _DOUBTS = {
     "it may be only a part of a number whose thousands are spaced": re.compile(
         rf"(?<![\w.,])\d{{1,3}}(?:{_GAP}\d{{3}})*{_GAP}\0\d{{3}}(?!\d)"
         rf"|\0[-+]?\d{{1,3}}\x01{_GAP}\d{{3}}(?!\d)"
     ),
-    "its suffix may be a factor, as in SPICE, and was left out": re.compile(rf"\x01{_SUFFIX}"),
+    "its suffix may be a factor, as in SPICE, and was left out": re.compile(
+        rf"\x01(?:{_SUFFIX}|[pnumkKMR]\d)"
+    ),
     "it runs into the next field, or has more digits": re.compile(
         r"[\d.][-+.]?\0(?=[\d.])|\x01[-+.]?\d"
     ),
-    "a minus sign before it was left out": re.compile(r"(?:-|[=:] *[-\u2014] *)\0[\d.]"),
+    "a minus sign beside it was left out": re.compile(
+        r"(?:-|[=:] *[-\u2014] *)\0[\d.]|\x01-(?![\w>-])"
+    ),
     "it may belong to a unit, a time or a power": re.compile(
-        r"\d +[(\[]?\x001\x01/[^\W\d]|\d[/:]\0\d+\x01|\x01 ?(?:[x*\u00d7\u00b7] ?10|[eE] [-+]?\d)"
+        r"\d +[(\[]?\x001\x01/[^\W\d]|\d(?:[/:]|[EeDd] )\0\d+\x01|\x01 ?(?:[x*\u00d7\u00b7] ?10|[eE] [-+]?\d)"
         r"|[x*\u00d7\u00b7] ?\x0010\x01[\u2070-\u207b\u00b9\u00b2\u00b3]"
     ),
 }
@@ -77,18 +86,20 @@ def read_number(text: str, regex: str | None, take: str | None = None) -> Readin
     raw = re.sub(r"\r\n?", "\n", text)
     text = re.sub(MINUS, "-", TERMINAL_CODES.sub("", raw))
     if regex is None:
-        matches = list(_ANY.finditer(text))
+        matches, missed = list(_ANY.finditer(text)), {}
     else:
         plain = re.compile(re.sub(rf"\\?{MINUS}", r"\\-", regex), re.MULTILINE)
         with _time_limit(_SEARCH_SECONDS + _SECONDS_A_CHARACTER * len(text)):
             # A regex may also spell out the terminal codes.
             matches = list(plain.finditer(text)) or list(re.finditer(regex, raw, re.MULTILINE))
+            missed = _missed_rows(plain, matches, take) if matches else {}
     if not matches:
         raise Crash("its output holds no number" if regex is None else f"nothing matches {regex}")
 
     taken = {"first": matches[:1], "last": matches[-1:]}.get(take or "last", matches)
     readings = [_read(match, regex is not None) for match in taken]
     doubts = {kind: text for reading in readings for kind, text in reading.doubts.items()}
+    doubts |= missed
     if regex is not None and take is None and len({_word(match) for match in matches}) > 1:
         doubts["matches"] = (
             f"The output's regex has {len(matches):,} matches, from `{_line(matches[0])}` to "
@@ -107,7 +118,8 @@ def _read(match: re.Match[str], by_regex: bool) -> Reading:
     if exponent := _EXPONENT.match(text, end):
         found, end = found + exponent[0], exponent.end()  # [\d.]+ must not cut 1.5D+03 to 1.5.
     # What a regex spells out beside the number is meant to be there.
-    before = text[max(0, start - _CONTEXT) : start] if match.start() == start else ""
+    spelt = match.start() < start and not _GREEDY.search(match.re.pattern)
+    before = "" if spelt else text[max(0, start - _CONTEXT) : start]
     after = text[end : end + _CONTEXT] if match.end() <= end else ""
     seen = f"{before}\0{found}\1{after}"
     if (_COMMA_AFTER if by_regex else _COMMA).search(seen):
@@ -115,6 +127,8 @@ def _read(match: re.Match[str], by_regex: bool) -> Reading:
             f"{found} may be only a part of a number that has a comma in it. Run the simulator "
             "with LC_NUMERIC=C, or if the comma parts two numbers, match it in output.regex"
         )
+    if re.match(r"\.?#[A-Z]", after):
+        raise Crash(f"its output is not a finite number: `{_line(match)}`")
     if not by_regex and _POWER.search(seen):
         raise SetupError(
             f"the last number in `{_line(match)}` is the exponent {found}. Say which number is the "
@@ -127,6 +141,28 @@ def _read(match: re.Match[str], by_regex: bool) -> Reading:
         if sign.search(seen)
     }
     return Reading(_parse(found.strip()), dict(list(doubts.items())[:1]))
+
+
+def _missed_rows(
+    pattern: re.Pattern[str], found: list[re.Match[str]], take: str | None
+) -> dict[str, str]:
+    """Look for a row that has the regex's label, and a value that its group cannot match.
+
+    NaN or asterisks there are a crash, since another row would be read in its place. A negative
+    number is a doubt.
+    """
+    try:
+        label = re.compile((_LABEL.match(pattern.pattern) or [r"\Z."])[0], re.MULTILINE)
+    except re.error:
+        return {}
+    text, starts = found[0].string, {match.start() for match in found}
+    first = found[-1].end() if take in (None, "last") else 0
+    for row in label.finditer(text, first, found[0].start() if take == "first" else len(text)):
+        if row.start() not in starts and (value := _UNREAD.match(text, row.end())):
+            if value[1]:
+                raise Crash(f"its output has `{_line(row)}`, where a number should be")
+            return {"missed": f"The output's regex passes over `{_line(row)}`, for its minus sign."}
+    return {}
 
 
 def _word(match: re.Match[str]) -> str:

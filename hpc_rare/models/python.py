@@ -89,11 +89,25 @@ class _Whole(float):
         return int(self)
 
 
+class _Count(int):
+    """A whole value whose powers and products never overflow. It is otherwise like NumPy's."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return getattr(np.int64(self), name)
+
+    def __rtruediv__(self, other: Any) -> Any:
+        return other / np.float64(self)
+
+
 def _part(values: Floats, column: Column) -> Any:
     part = values[column.index] if values.ndim == 1 else values[:, column.index]
     if column.large:
         return part if part.ndim else _Whole(part)
-    return part.astype(int) if column.integer else part
+    if column.integer:
+        return part.astype(int) if part.ndim else _Count(part)
+    return part
 
 
 def _with_float_outputs(function: Any) -> Any:

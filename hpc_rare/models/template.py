@@ -5,8 +5,11 @@ whatever the file's encoding and line ends.
 """
 
 import codecs
+import contextlib
 import re
 from dataclasses import dataclass
+
+import numpy as np
 
 from hpc_rare.core import Floats, JobError
 from hpc_rare.core.spelling import canonical, suggestion
@@ -17,6 +20,8 @@ _TOKEN = re.compile(r"\{\{[ \t]*([^\W\d]\w*(?:\[\d+\])?)[ \t]*(?::([^{}\r\n]*))?
 _STRAY = re.compile(r"\{\{[^{}\r\n]{1,80}\}\}?|\{[^{}\r\n]{1,80}\}\}")
 _WIDEST = 20
 """CalculiX and Abaqus read so many characters of a number, and CalculiX drops the rest unseen."""
+_COARSE = 0.1
+"""Rounding by this share of a standard deviation can change a small probability by half."""
 _WIDTH = re.compile(r"(?:.?[<>=^])?[-+ ]?z?#?0?(\d*)")
 _WIDE_ENCODINGS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
@@ -111,6 +116,18 @@ class Template:
             end = match.end()
         self._parts.append(text[end:])
         self.stray = _first_stray(_TOKEN.sub("0", text), {name.lower() for name in known}, place)
+
+    def coarse_token(self, points: Floats) -> str:
+        """Return the first token whose format rounds away much of what ``(n, d)`` points vary by."""
+        fields = {part.token: part for part in self._parts if isinstance(part, _Field)}
+        for field in (field for field in fields.values() if field.format):
+            values = points[:, field.span]
+            with contextlib.suppress(ValueError):  # A format may write more than a number.
+                written = np.array([float(format(v, field.format)) for v in values.flat])
+                errors = np.abs(written.reshape(values.shape) - values).max(axis=0)
+                if np.any((errors > _COARSE * values.std(axis=0)) & (np.ptp(values, axis=0) > 0)):
+                    return field.token
+        return ""
 
     def render(self, point: Floats) -> str:
         """Return the text with the values of a point, ``(d,)``, filled in."""

@@ -26,6 +26,8 @@ _CHANGES = {"append", "extend", "add", "update", "setdefault", "pop", "clear", "
 """A container on which the model calls one of these is its log or its cache."""
 _NUMERICAL_LIBRARIES = "scipy", "sklearn", "types", "argparse"
 """Their objects hold parameters. Those of other libraries may hold clocks, handles or caches."""
+_PRIVATE_DATA = "scipy.interpolate"
+"""Its objects keep their coefficients in private fields. Others keep their caches there."""
 _MISSING = object()
 
 Step = tuple[str, Any]
@@ -87,7 +89,8 @@ class _Reader:
             return code
         library = type(value).__module__.partition(".")[0] in _NUMERICAL_LIBRARIES
         fields = _fields(value) if library or _is_own(type(value)) else {}
-        fields = {k: v for k, v in fields.items() if not (library and k.startswith("_"))}
+        if library and not type(value).__module__.startswith(_PRIVATE_DATA):
+            fields = {name: item for name, item in fields.items() if not name.startswith("_")}
         return type(value).__name__ + self.text(fields, depth)
 
     def _follow(self, target: Any, given: tuple, keywords: dict[str, Any], depth: int) -> str:
@@ -137,7 +140,12 @@ def _is_own(kind: Any) -> bool:
 
 
 def _fields(value: Any) -> dict[str, Any]:
-    slots = [k for k, v in vars(type(value)).items() if inspect.ismemberdescriptor(v)]
+    slots = [
+        k
+        for each in type(value).__mro__
+        for k, v in vars(each).items()
+        if inspect.ismemberdescriptor(v)
+    ]
     return {name: getattr(value, name, None) for name in slots} | getattr(value, "__dict__", {})
 
 

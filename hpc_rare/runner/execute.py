@@ -89,7 +89,9 @@ def execute(
             trial = None if spared else trial_points(model, job.space)
             master = Master(plan, model, workers, journal, schedule, stop, run.usage, trial)
             with progress() if progress else contextlib.nullcontext(lambda look: None) as show:
-                (keeper := _Keeper(run, plan, master, directory, show)).doubt(setup_doubts(model))
+                (keeper := _Keeper(run, plan, master, directory, show)).doubt(
+                    setup_doubts(model, job.space)
+                )
                 master.run(keeper)
         text = f"{as_json(result := run.result())}\n".encode()
         if out is not None and not (

@@ -38,7 +38,9 @@ def _pilot(job: Job, other: Run) -> dict[str, State]:
     if not same_inputs or theirs["dependence"] != ours["dependence"]:
         raise JobError("method.pilot: that run has other inputs")
     if other.job.goal.sign != job.goal.sign or other.job.goal.level > job.goal.level:
-        raise JobError(f"method.pilot: that run is for {other.job.goal}, which does not lead here")
+        raise JobError(
+            f"method.pilot: that run is for {other.job.goal}, which goes past or away from this event"
+        )
     if not same_model(other.account.digests, job.build_model(None)[1]):
         raise JobError("method.pilot: that run has another model, or the model has changed")
     if other.job.goal.level < job.goal.level:

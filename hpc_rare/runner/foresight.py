@@ -1,5 +1,8 @@
 """What can be told before a run: likely slips, and a budget that will give no estimate."""
 
+import numpy as np
+
+from hpc_rare.inputs.space import Space
 from hpc_rare.job.job import Job
 from hpc_rare.methods.base.plan import Plan
 from hpc_rare.methods.steered.keys import fewest_calls, why_not_steered
@@ -8,14 +11,16 @@ from hpc_rare.models.model import Model
 
 USUAL_PROBABILITY = 1e-6
 """The guess at the answer, where the user gives none."""
-_CLEARLY_SHORT = 2
-"""A forecast is good to this factor."""
+_CLEARLY_SHORT, _DRAWS = 2, 12
+"""A forecast is good to this factor. So many draws show roughly how much an input varies."""
 
 
-def setup_doubts(model: Model) -> dict[str, str]:
+def setup_doubts(model: Model, space: Space) -> dict[str, str]:
     """Reasons to distrust a model that show in its files, by kind."""
-    simulator = model.simulator
-    return simulator.doubts(model.columns) if isinstance(simulator, Command) else {}
+    if not isinstance(model.simulator, Command):
+        return {}
+    normal = np.random.default_rng(0).standard_normal((_DRAWS, space.dimension))
+    return model.simulator.doubts(model.columns, space.to_physical(normal))
 
 
 def shortfalls(job: Job, plan: Plan, probability: float) -> list[str]:

@@ -43,7 +43,7 @@ def check(job: Job, digests: dict[str, str], earlier: State, accept: bool) -> tu
     if changed and not accept:
         raise JobError(
             f"{changed[0]} has changed since this run began. For a new model, or another job, "
-            "choose another --out. Only if its outputs are still the same, add "
+            "choose another run directory. Only if its outputs are still the same, add "
             "--accept-model-change (accept_model_change=True in Python)."
         )
     return extended, bool(changed)

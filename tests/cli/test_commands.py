@@ -68,7 +68,7 @@ def test_a_slow_start_does_not_make_a_vectorized_model_expensive(first_call, vec
 def test_check_calls_the_model_once_and_then_tries_it(project):
     project.python_job("open('calls', 'a').write('x'); return a")
     assert "is valid" in project.call("check", "job.toml").stdout
-    assert project.lines("calls") == ["x" * (1 + 6)]
+    assert project.lines("calls") == ["x" * (1 + 5)]
 
 
 def test_export_has_every_evaluation_and_marks_the_failed(project):

@@ -50,6 +50,7 @@ def test_or_are_refused(law, key):
         ({"distribution": "gumbel", "mean": 2.1e11, "std": 0.05}, "write cov = 0.05"),
         ({"distribution": "lognormal", "log_mean": 30, "log_std": 4}, "write mean and std"),
         ({"distribution": "weibull", "shape": 350, "scale": 12}, "swapped"),
+        (stats.truncnorm(90, 110, 100, 5), "physical units"),
         (stats.weibull_min(2, 100), "scale = 100 may be meant"),
     ],
 )

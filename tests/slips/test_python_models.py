@@ -8,7 +8,7 @@ import types
 
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import interpolate, special, stats
 
 import hpc_rare
 from hpc_rare import JobError, ModelError
@@ -29,13 +29,25 @@ def estimate(g, inputs=INPUTS, **keys):
     [
         lambda a, b: a + np.max(b),
         lambda x: x[:, 0] / np.linalg.norm(x),
-        lambda a, b: np.cumsum(a) + b,
+        lambda a, b: a * (1.2 if np.any(b > 2.5) else 1),
     ],
 )
 def test_a_model_that_mixes_its_batch_is_refused_at_every_start(g, keys, tmp_path):
     for _ in range(2):
         with pytest.raises(ModelError, match="vectorized model mixes"):
             estimate(g, vectorized=True, out=tmp_path, calls=20_000, **keys)
+
+
+def test_mixing_is_seen_in_a_small_variation():
+    with pytest.raises(ModelError, match="mixes"):
+        estimate(lambda a, b: 1 + 1e-7 * (a + b.max()), vectorized=True)
+
+
+def test_powers_of_a_count_do_not_overflow():
+    inputs = {"n": stats.randint(50, 80), "k": stats.randint(0, 1)}
+    assert (
+        estimate(lambda n, k: 2**n / 2.0**n + k.item(), inputs, above=0.5, calls=50).estimate == 1
+    )
 
 
 def test_rounding_and_a_shared_tolerance_are_no_mixing():
@@ -74,10 +86,10 @@ def test_check_examines_any_python_model(project):
 
 
 @pytest.mark.parametrize("vectorized", [False, True])
-@pytest.mark.parametrize("value", [2e11, 200_000_000_000, 210_000])
+@pytest.mark.parametrize("value", [2e11, 200_000_000_000, 40_000])
 def test_large_discrete_values_do_not_overflow(value, vectorized):
     inputs = {"e": {"distribution": "discrete", "values": [value]}, "a": stats.norm()}
-    found = estimate(lambda e, a: a * e**4 / float(value) ** 4, inputs, vectorized=vectorized)
+    found = estimate(lambda e, a: a * (5 * e**4) / (5.0 * value**4), inputs, vectorized=vectorized)
     assert found.estimate == pytest.approx(special.ndtr(-1), rel=3.5 * found.cov)
 
 
@@ -154,6 +166,7 @@ def through_a_helper(settings):
         lambda v: functools.partial(lambda x, by: x[0] + by[0], by=[v]),
         lambda v: functools.partial(lambda by, x: x[0] + by["a"], {"a": v}),
         lambda v: Settings(v).shifted,
+        lambda v: (lambda s: lambda x: x[0] + s(0.5))(interpolate.CubicSpline([0, 1], [v, v])),
         lambda v: through_a_helper(Settings(v)),
         lambda v: eval("lambda x: [x[0] + BY[0] for _ in 'a'][0]", {"BY": [v]}),
     ],

@@ -78,6 +78,10 @@ def test_outputs_that_are_read_without_a_doubt(text, regex, value):
         ("1.5-100.25", None, "next field"),
         ("v = 1.5", r"v = (\d+)", "more digits"),
         ("s = -1.5 MPa", r"([\d.]+) MPa", "minus sign"),
+        ("s = 125.75", r"s.*(\d+\.\d+)", "more digits"),
+        ("v = 12.5-", None, "minus sign"),
+        ("v = 0.15E 03", None, "power"),
+        ("R = 4k7", None, "suffix"),
         ("v = - 1.5", None, "minus sign"),
         ("v = 1.5 m s-1", None, "minus sign"),
         ("rate = 1.5 1/s", None, "unit"),
@@ -111,6 +115,22 @@ ROWS = "S 2\nS -7\nS 5\nS 1\n"
 def test_many_matches_are_reduced(take, value):
     reading = read_number(ROWS, r"S (\S+)", take)
     assert (reading, reading.doubts) == (value, {})
+
+
+@pytest.mark.parametrize(("value", "take"), [("NaN", None), ("*****", "max"), ("-1.#IND00", None)])
+def test_a_row_without_a_number_is_not_passed_over(value, take):
+    with pytest.raises(Crash, match="S "):
+        read_number(f"{ROWS}S {value}", r"S\s+([-+0-9.eE]+)", take)
+
+
+def test_nor_is_a_negative_one_without_a_word():
+    assert "`S -7`" in read_number(ROWS, r"S ([\d.]+)", "min").doubts["missed"]
+    assert not read_number(ROWS, r"S ([\d.]+)", "last").doubts
+
+
+def test_a_format_with_too_few_digits(tmp_path):
+    (warning,) = simulate("echo {{x:.0f}} {{y:.3f}}", tmp_path).warnings
+    assert "{{x:.0f}} has too few digits" in warning
 
 
 def test_nan_is_not_lost_in_a_maximum():

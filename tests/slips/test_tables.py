@@ -62,6 +62,7 @@ def test_tables_that_are_read_without_a_doubt(tmp_path, header, row):
         ("Solver status", "COMPLETED", "FAILED"),
         ("remark", "", "not converged"),
         ("converged", "TRUE", "FALSE"),
+        ("is_converged", "yes", "no"),
         ("diverged", "0", "1"),
         ("exit_code", "0", "137"),
     ],
@@ -85,7 +86,8 @@ def test_a_stand_in_is_a_crash_and_is_named(tmp_path, value):
         ("a,MU,output", "{a},{b},{y}", "{a},{b},3.7{i}e15", "2 outputs in runs.csv are outliers"),
         ("a,MU,output,status", "{a},{b},{y},0", "{a},{b},{y},1", "status values 0, 1"),
         ("a,MU,g,stress", "{a},{b},{y},{z}", None, "data_output"),
-        ("a,MU,time", "{a},{b},{y}", None, "data_output"),
+        ("a,MU,output,exitflag", "{a},{b},{y},1", "{a},{b},{y},-2", "status values"),
+        ("a,MU,runtime_s", "{a},{b},{y}", None, "data_output"),
     ],
 )
 def test_doubts(tmp_path, header, row, bad, doubt):
@@ -109,6 +111,27 @@ def test_doubts(tmp_path, header, row, bad, doubt):
 def test_refusals(tmp_path, header, row, bad, message):
     with pytest.raises(JobError, match=message):
         read(tmp_path, header, row, bad)
+
+
+@pytest.mark.parametrize(
+    ("text", "found"),
+    [
+        ('"a" "MU" "output"\n"1" 1 2 3\n"2" 2 2 4\n', [3, 4]),
+        ("id,a,MU,output\n1,1,2,3\n2,2,2,4\nmean,1.5,2,3.5\n", [3, 4]),
+        ("a,MU,output,t\n1,2,3.25,9\n2,2,4.25,9\n3,2,5.", "row 4: it is cut off"),
+        (
+            "a,MU,output\n" + "".join(f"{i},0,{i // 2 and 10 + i / 9}\n" for i in range(9)),
+            "exactly 0",
+        ),
+    ],
+)
+def test_rows_that_are_no_simulations(tmp_path, text, found):
+    (tmp_path / "runs.csv").write_text(text.replace("MU", "\N{MICRO SIGN}"))
+    try:
+        _, outputs, doubts = read_csv(tmp_path / "runs.csv", SPACE, None)[:3]
+    except JobError as error:
+        doubts = [str(error)]
+    assert found in doubts[0] if doubts else outputs.tolist() == found
 
 
 def test_a_doubt_reaches_the_stored_result(tmp_path, small_populations):

@@ -130,7 +130,8 @@ class ImportanceFindings(WalksFindings):
         if (own := self.is_own(goal)) and self.sampled:
             return self.with_search(self.answer_from(self.final), self.repair())
         if own and self.done and len(self.ready(goal)) < self.count and not self.repair():
-            return self.so_far(goal).warned("The calls ran out in the pilot. Raise method.calls.")
+            cause = "The calls ran out in the pilot. Raise method.calls."
+            return self.so_far(goal).warned(cause, *filter(None, [self.state(PILOT).get("note")]))
         answer = super().answer(goal)
         answer = replace(answer, details={"answered_by": "walks", **answer.details})
         note = f"Importance sampling was given up, as {self.objection}. This is the walks' result."
