@@ -37,7 +37,8 @@ def probability(g: Function, inputs: Inputs, **keywords: Unpack[Keywords]) -> Re
     ----------
     g : callable, str or None
         The model. If its parameters are the input names it receives each by name; otherwise one
-        array, ``(d,)``, or ``(n, d)`` with ``vectorized=True``. None goes with ``command=``.
+        array, ``(d,)``, or ``(n, d)`` with ``vectorized=True``. None goes with ``command=``,
+        or with formulas that need no model.
     inputs : int or dict
         A number of standard normal inputs, or for each name a SciPy distribution or a table as
         in the job file.
@@ -153,15 +154,22 @@ def load(
     below: float | Sequence[float] | None = None,
     quantile: float | None = None,
     mean: bool = False,
+    event: str | None = None,
 ) -> Result:
     """Answer from a run directory alone, with no model call. Safe while the run goes on.
 
     Without keywords the question is the job's own. `quantile` is a probability, in the tail that
-    the run explored. `mean` with `above` or `below` is the conditional mean.
+    the run explored. `mean` with `above` or `below` is the conditional mean. `event` is any
+    other event on the stored outputs.
     """
     from hpc_rare.job.goal import other_goal
+    from hpc_rare.runner.events import answer_event
 
     with _opened(out) as stored:
+        if event is not None:
+            if mean or any(each is not None for each in (above, below, quantile)):
+                raise JobError("ask for an event by itself")
+            return answer_event(stored, Path(out), event)
         return stored.result(other_goal(stored.job.goal, above, below, quantile, mean))
 
 

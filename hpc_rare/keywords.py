@@ -19,7 +19,14 @@ Place = str | os.PathLike[str]
 class Keywords(TypedDict, total=False):
     """What every function that runs a job takes. A keyword that is None counts as not given."""
 
+    # Whole tables
+    constants: Mapping[str, float | Sequence[float]] | None
+    derived: Mapping[str, str] | None
+    limit_states: Mapping[str, str] | None
+    sweep: Mapping[str, ArrayLike] | None
     # [goal]
+    formula: str | None
+    event: str | None
     above: ArrayLike | None
     below: ArrayLike | None
     probability: float | None
@@ -41,6 +48,7 @@ class Keywords(TypedDict, total=False):
     files: Place | Sequence[Place] | None
     links: Place | Sequence[Place] | None
     output: Mapping[str, str] | None
+    outputs: Mapping[str, Mapping[str, str]] | None
     timeout: float | str | None
     keep: bool | None
     scratch: Place | None

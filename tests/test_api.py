@@ -9,12 +9,13 @@ from mypy import api as mypy
 
 import hpc_rare
 from hpc_rare.job.job import table_of_key
+from hpc_rare.job.scope import STUDY_TABLES
 from hpc_rare.methods.registry import method_tables
 from tests.commands import ROOT
 
 
 def test_the_typed_keywords_are_the_keys_of_the_job():
-    beyond = {"job", "method", "out", "workers", "accept_model_change"}
+    beyond = {"job", "method", "out", "workers", "accept_model_change", *STUDY_TABLES}
     keys = table_of_key(method_tables()).keys() - {"name"}
     assert inspect.signature(hpc_rare.run).parameters.keys() == keys | beyond
 

@@ -105,6 +105,7 @@ def run(**options: Any) -> int:
 @thresholds("--below", help="The probability below another threshold.")
 @click.option("--quantile", type=float, metavar="P", help="The output passed with probability P.")
 @flag("--mean", help="The mean; with --above or --below, the conditional one.")
+@click.option("--event", metavar="FORMULA", help="The probability of another event.")
 @json_option
 def report(directory: Path, as_json: bool, **question: Any) -> None:
     """Answer from a run directory alone. Safe during the run."""

@@ -1,8 +1,9 @@
 """`hpc-rare check`."""
 
 import json
-import math
+import tempfile
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,9 @@ from hpc_rare.core import Floats
 from hpc_rare.job.problem import Problem
 from hpc_rare.methods.auto.answer import AutoFindings
 from hpc_rare.methods.base.plan import Forecast
+from hpc_rare.models.command import Command
 from hpc_rare.models.consistency import examine, refuse_mixing, trial_points
+from hpc_rare.report.result import plain
 from hpc_rare.report.text import duration, table
 from hpc_rare.runner import resume
 from hpc_rare.runner.existing import existing_work
@@ -44,7 +47,10 @@ def check(job: Path, settings: tuple[str, ...], probability: float, as_json: boo
     model, _ = read.build_model(None)
     model.simulator.prepare()
 
-    point = _typical_point(read.problem)
+    if isinstance(model.simulator, Command):
+        scratch = Path(tempfile.mkdtemp(prefix="hpc-rare-check-"))
+        model = replace(model, simulator=replace(model.simulator, keep=True, scratch=scratch))
+    point = read.scope.at(_typical_point(read.problem))
     began = time.perf_counter()
     outcome = model.evaluate(point)
     seconds = time.perf_counter() - began
@@ -60,8 +66,11 @@ def check(job: Path, settings: tuple[str, ...], probability: float, as_json: boo
     warnings = [*shortfalls(read, method, probability), *warnings, *doubts.values()]
     if plan["memory_bytes"] > psutil.virtual_memory().total:
         warnings.append("That is more memory than this machine has.")
+    named = {name: float(values[0]) for name, values in outcome.named.items()}
+    deck = str(next(scratch.iterdir())) if isinstance(model.simulator, Command) else None
     if as_json:
-        found = {"output": output if math.isfinite(output) else None, "seconds_a_call": seconds}
+        found = {"output": output, "outputs": named, "deck": deck, "seconds_a_call": seconds}
+        found = plain(found, strict=True)
         print(
             json.dumps({**found, **plan, "warnings": warnings}, indent=2), file=stdout, flush=True
         )
@@ -75,6 +84,8 @@ def check(job: Path, settings: tuple[str, ...], probability: float, as_json: boo
         ("inputs", f"{read.space.dimension:,}"),
         ("test point", f"{model.describe(point[0]):.300}"),
         ("output", f"{outcome.crashes.get(0) or format(output, '.6g')}, in {duration(seconds)}"),
+        *_readings(named or dict.fromkeys(outcome.lines, output), outcome.lines),
+        *([("deck", f"{deck} has the files of this call")] if deck else []),
         ("calls", f"about {plan['calls']:,}{given}"),
         ("time", f"about {duration(plan['seconds'])} on one worker, without any fitting"),
         ("disk", f"about {plan['disk_bytes'] / 1e6:,.1f} MB"),
@@ -86,6 +97,12 @@ def check(job: Path, settings: tuple[str, ...], probability: float, as_json: boo
         rows.append(("note", f"If the model in fact loops over its points, the time is {slow}."))
     rows += [("warning", text) for text in warnings]
     print(f"{job} is valid.\n{table(rows)}", file=stdout, flush=True)
+
+
+def _readings(outputs: dict[str, float], lines: dict[str, str]) -> list[tuple[str, str]]:
+    """A row for each of the model's outputs, with the line that it was read from."""
+    sources = {name: f", from: {line}" for name, line in lines.items()}
+    return [(f"  {name}", f"{value:.6g}{sources.get(name, '')}") for name, value in outputs.items()]
 
 
 def _typical_point(problem: Problem) -> Floats:

@@ -49,6 +49,8 @@ class Goal:
         The coefficient of variation at which the run may stop.
     confidence : float
         The share of runs in which the interval is to hold the truth.
+    subject, event : str
+        How the job words the output, or else the whole event. They serve only to name the goal.
     """
 
     quantity: str
@@ -58,6 +60,8 @@ class Goal:
     log_output: bool = False
     cov: float | None = None
     confidence: float = 0.95
+    subject: str = field(default="g", compare=False)
+    event: str = field(default="", compare=False)
 
     @property
     def level(self) -> float:
@@ -72,14 +76,14 @@ class Goal:
         return {"level": self.level} if self.thresholds else {}
 
     def __str__(self) -> str:
-        side = ">" if self.sign > 0 else "<"
+        side, g = ">" if self.sign > 0 else "<", self.subject
         if self.probability is not None:
-            return f"(q with P[g {side} q] = {self.probability:.10g})"
-        event = f"g {side} {self.sign * self.level + 0:.10g}" if self.thresholds else ""
+            return f"(q with P[{g} {side} q] = {self.probability:.10g})"
+        event = f"{g} {side} {self.sign * self.level + 0:.10g}" if self.thresholds else ""
         if self.quantity == "probability":
-            return f"P[{event}]"
+            return f"P[{self.event or event}]"
         given = f" | {event}" if event else ""
-        return f"log E[exp g{given}]" if self.log_output else f"E[g{given}]"
+        return f"log E[exp {g}{given}]" if self.log_output else f"E[{g}{given}]"
 
 
 @dataclass(frozen=True)
@@ -106,7 +110,8 @@ class Task(Protocol):
 
     A task that visits extreme inputs sets `tolerates_crashes`. Where a crash would otherwise stop
     the run, it is then told NaN. One that can use the first outputs of a step before the rest have
-    come has a method `glimpse`, which takes them ahead of each checkpoint.
+    come has a method `glimpse`, which takes them ahead of each checkpoint. One that sets
+    `wants_named` is told the model's named outputs too, as a second argument.
     """
 
     name: str
@@ -137,6 +142,10 @@ class Task(Protocol):
 
 def tolerates_crashes(task: Task) -> bool:
     return getattr(task, "tolerates_crashes", False)
+
+
+def tell(task: Task, outputs: Floats, named: Mapping[str, Floats]) -> None:
+    task.tell(outputs, *[named] * getattr(task, "wants_named", False))
 
 
 class TaskSource(Protocol):

@@ -48,6 +48,8 @@ class Column:
         Whether its values are whole numbers, and are written as such.
     large : bool
         Whether they are too large for arithmetic in integers, which would overflow unseen.
+    constant : bool
+        Whether it is no input but a constant, and so the same for all the points of a call.
     """
 
     name: str
@@ -55,6 +57,7 @@ class Column:
     size: int | None = None
     integer: bool = False
     large: bool = False
+    constant: bool = False
 
     @property
     def span(self) -> slice:

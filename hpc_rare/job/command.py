@@ -16,12 +16,15 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from hpc_rare.core import JobError
+from hpc_rare.core.spelling import canonical
+from hpc_rare.formulas.scope import OUTPUT, Scope
 from hpc_rare.inputs.space import Column
 from hpc_rare.job.fields import Duration, Flag, Paths, Table, Text, Word, reported_as
 from hpc_rare.job.file import lower_keys
 from hpc_rare.job.model import ModelTable
 from hpc_rare.job.problem import Problem
-from hpc_rare.models.command import Command, Deck
+from hpc_rare.job.scope import check_names
+from hpc_rare.models.command import Command, Deck, Source
 from hpc_rare.models.model import Simulator
 from hpc_rare.models.template import Template, decode
 
@@ -42,9 +45,14 @@ class OutputTable(Table):
     take: Annotated[Literal["first", "last", "min", "max", "max-abs"], Word] | None = None
 
 
-def _read_output(values: Any) -> OutputTable:
-    table = lower_keys(values, "model.output.") if isinstance(values, dict) else values
-    return OutputTable.read("model.output", table)
+def _read_output(values: Any, place: str = "model.output") -> OutputTable:
+    table = lower_keys(values, f"{place}.") if isinstance(values, dict) else values
+    return OutputTable.read(place, table)
+
+
+def _read_outputs(tables: Any) -> dict[str, OutputTable]:
+    check_names("model.outputs", tables, Scope(()))
+    return {name: _read_output(table, f"model.outputs.{name}") for name, table in tables.items()}
 
 
 class CommandTable(ModelTable):
@@ -56,12 +64,18 @@ class CommandTable(ModelTable):
     files: Paths = Field(default_factory=list)
     links: Paths = Field(default_factory=list)
     output: Annotated[OutputTable, BeforeValidator(_read_output)] = OutputTable()
+    outputs: Annotated[dict[str, OutputTable], BeforeValidator(_read_outputs)] | None = None
     timeout: Duration | None = None
     keep: Flag = False
     scratch: Text | None = None
 
+    def output_names(self, needed: bool) -> list[str] | None:
+        if self.outputs and self.output != OutputTable():
+            raise JobError("model: give `output` or `outputs`, not both")
+        return list(self.outputs or [OUTPUT])
+
     def simulator(self, problem: Problem, out: Path | None) -> tuple[Simulator, dict[str, str]]:
-        columns, folder = problem.space.columns, problem.folder
+        columns, folder = problem.scope.columns, problem.folder
         templates = _sources("templates", self.templates, folder)
         copies, links = _sources("files", self.files, folder), _sources("links", self.links, folder)
         decks = [_deck(name, source, columns) for name, source in templates.items()]
@@ -79,9 +93,10 @@ class CommandTable(ModelTable):
             raise JobError("model.files: a folder that is copied cannot hold the run directory")
 
         scratch = folder / self.scratch if self.scratch else out and out / "simulations"
-        reading = self.output.file, self.output.regex, self.output.take
+        tables = self.outputs or {OUTPUT: self.output}
+        outputs = {canonical(name): Source(t.file, t.regex, t.take) for name, t in tables.items()}
         command = Command(
-            arguments, decks, copies, links, *reading, self.timeout, self.keep, folder, scratch
+            arguments, decks, copies, links, outputs, self.timeout, self.keep, folder, scratch
         )
         sources = {**templates, **copies, **links, **scripts}
         return command, {str(name): _digest(source) for name, source in sources.items()}
@@ -118,15 +133,21 @@ class CommandTable(ModelTable):
             raise JobError(f"model.command: the program {words[0]} {cause}")
         return words, scripts
 
+    def _tables(self) -> dict[str, OutputTable]:
+        """Each output's table, by its place in the job."""
+        named = {f"model.outputs.{name}": table for name, table in (self.outputs or {}).items()}
+        return named or {"model.output": self.output}
+
     def _check_output(self) -> None:
-        if self.output.file is not None and not _stays_inside(Path(self.output.file)):
-            raise JobError("model.output.file: must be a path inside the point's own folder")
-        with reported_as("model.output.regex", re.error):
-            re.compile(self.output.regex or "")
+        for place, table in self._tables().items():
+            if table.file is not None and not _stays_inside(Path(table.file)):
+                raise JobError(f"{place}.file: must be a path inside the point's own folder")
+            with reported_as(f"{place}.regex", re.error):
+                re.compile(table.regex or "")
 
     def _check_links(self, links: dict[Path, Path], laid_out: list[Path]) -> None:
         """Refuse a link through which something is written, because every point would share it."""
-        written = [*laid_out, *([Path(self.output.file)] if self.output.file else [])]
+        written = [*laid_out, *{Path(t.file) for t in self._tables().values() if t.file}]
         for link in links:
             if sum(name.is_relative_to(link) for name in written) > 1:
                 raise JobError(f"model.links: {link} is also written to; list it in model.files")

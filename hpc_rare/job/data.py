@@ -2,12 +2,13 @@
 
 import math
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from hpc_rare.core import Floats, JobError
-from hpc_rare.inputs.marginals import EXTREME_SCORE, discrete_law
+from hpc_rare.core import Bools, Floats, JobError
+from hpc_rare.inputs.marginals import EXTREME_SCORE, Marginal, discrete_law
 from hpc_rare.inputs.space import Space, labels
 from hpc_rare.job.crash_marks import is_status, marked_rows, stand_ins
 from hpc_rare.job.sheet import Sheet, is_number, key_of
@@ -31,7 +32,9 @@ _FEWEST_TO_COUNT = 4
 """A column counts the rows if it has at least so many whole numbers, and they only rise."""
 
 
-def read_csv(path: Path, space: Space, output: str | None) -> tuple[Floats, Floats, list[str]]:
+def read_csv(
+    path: Path, space: Space, output: str | None, named: Sequence[str] = ()
+) -> tuple[Floats, Floats, list[str]]:
     """Read simulations from a CSV file, keeping one row for each point.
 
     Parameters
@@ -42,12 +45,14 @@ def read_csv(path: Path, space: Space, output: str | None) -> tuple[Floats, Floa
         The inputs, which give the columns' names and the values allowed.
     output : str or None
         The name of the output's column. With None it is inferred from the header.
+    named : sequence of str
+        The names of several outputs to read, in place of that one.
 
     Returns
     -------
     points : (n, d) array
         The inputs in physical units.
-    outputs : (n,) array
+    outputs : (n,) or (n, len(named)) array
         The outputs, with NaN where the file says that the simulator crashed.
     doubts : list of str
         Warnings of whatever may have been misread.
@@ -55,19 +60,31 @@ def read_csv(path: Path, space: Space, output: str | None) -> tuple[Floats, Floa
     names = labels(space.columns)
     sheet = Sheet.read(path, names)
     inputs = [sheet.place(name) for name in names]
-    place, doubts = (sheet.place(output, inputs), []) if output else _output_place(sheet, inputs)
-    others = [index for index in range(len(sheet.header)) if index not in (*inputs, place)]
-    crashed, unclear = marked_rows(sheet, place, others)
-    for row in np.flatnonzero(crashed):
-        sheet.rows[row][1][place] = "nan"
-    table = sheet.numbers([*inputs, place], ". Write `failed` for a simulation that gave no output")
-    standing_in, far = stand_ins(table[:, -1], path.name)
-    table[standing_in, -1] = np.nan
+    places, doubts = (
+        [sheet.place(name, inputs) for name in named or filter(None, [output])],
+        list[str](),
+    )
+    if not places:
+        place, doubts = _output_place(sheet, inputs)
+        places = [place]
+    others = [index for index in range(len(sheet.header)) if index not in (*inputs, *places)]
+    for place in places:
+        crashed, unclear = marked_rows(sheet, place, others)
+        doubts += unclear
+        for row in np.flatnonzero(crashed):
+            sheet.rows[row][1][place] = "nan"
+    table = sheet.numbers(
+        [*inputs, *places], ". Write `failed` for a simulation that gave no output"
+    )
+    points, outputs = np.hsplit(table, [len(inputs)])
+    for column in outputs.T:
+        standing_in, far = stand_ins(column, path.name)
+        outputs[standing_in], doubts = np.nan, doubts + far
 
     lines = [line for line, _ in sheet.rows]
-    check_support(space, table[:, :-1], [f"{path}, row {line}" for line in lines])
-    table = table[_without_repeats(path, table, lines)]
-    return table[:, :-1], table[:, -1], doubts + unclear + far
+    check_support(space, points, [f"{path}, row {line}" for line in lines])
+    kept, *_ = [_without_repeats(path, np.column_stack([points, y]), lines) for y in outputs.T]
+    return points[kept], outputs[kept] if named else outputs[kept, 0], list(dict.fromkeys(doubts))
 
 
 def _output_place(sheet: Sheet, inputs: list[int]) -> tuple[int, list[str]]:
@@ -124,17 +141,27 @@ def check_support(space: Space, points: Floats, places: list[str]) -> None:
     `places` says where each point comes from, for the message.
     """
     for column, marginal in zip(space.columns, space.marginals, strict=True):
-        values = points[:, column.span]
-        with np.errstate(over="ignore"):
-            low, high = marginal(np.array([-EXTREME_SCORE, EXTREME_SCORE]))
-        slack = _SUPPORT_TOLERANCE * np.abs(values)
-        outside = ~((low - slack <= values) & (values <= high + slack) & np.isfinite(values))
-        allowed = f"[{low:.6g}, {high:.6g}]"
-        if (law := discrete_law(marginal)) is not None:
-            outside |= ~np.isin(values, law.values)
-            allowed = f"the discrete values in {allowed}"
+        outside, allowed = _outside(marginal, values := points[:, column.span])
         for row, index in np.argwhere(outside)[:1]:
             raise JobError(
                 f"{places[row]}, {column.labels[index]}: {values[row, index]:.10g} is outside the "
                 f"input's support, {allowed}. Check the column's units."
             )
+
+
+def in_support(space: Space, points: Floats) -> Bools:
+    """Tell which of ``(n, d)`` points `space` can give."""
+    pairs = zip(space.columns, space.marginals, strict=True)
+    outside = np.hstack([_outside(law, points[:, column.span])[0] for column, law in pairs])
+    return outside.sum(axis=1) == 0
+
+
+def _outside(marginal: Marginal, values: Floats) -> tuple[Bools, str]:
+    """Return which values a law cannot give, and in words those that it can."""
+    with np.errstate(over="ignore"):
+        low, high = marginal(np.array([-EXTREME_SCORE, EXTREME_SCORE]))
+    slack = _SUPPORT_TOLERANCE * np.abs(values)
+    outside = ~((low - slack <= values) & (values <= high + slack) & np.isfinite(values))
+    if (law := discrete_law(marginal)) is None:
+        return outside, f"[{low:.6g}, {high:.6g}]"
+    return outside | ~np.isin(values, law.values), f"the discrete values in [{low:.6g}, {high:.6g}]"

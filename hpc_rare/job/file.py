@@ -1,7 +1,7 @@
 """Reading a job file into plain tables, and applying ``--set`` to them.
 
 Editors save files with many encodings and line ends, and all of them are accepted. Keys may be in
-any letter case, apart from the inputs' names. A TOML error comes with a hint at its likely cause.
+any letter case, apart from the user's names. A TOML error comes with a hint at its likely cause.
 """
 
 import re
@@ -18,6 +18,8 @@ from hpc_rare.models.template import decode
 MOST_BYTES = 5 * 2**20
 """The largest job file. A larger file is most likely something else, given by mistake."""
 
+NAMING_TABLES = "inputs", "constants", "derived", "limit_states", "sweep"
+"""The tables whose keys are the user's own names, and so keep their letter case."""
 _DEEPEST_KEY, _MOST_PARSED = 32, 2 * MOST_BYTES
 """The most parts of a dotted key, whose square is the memory that TOML's parser needs for it. And
 the most characters that it may parse in all, while slips are mended one by one."""
@@ -60,7 +62,7 @@ def read_tables(path: Path, settings: Iterable[str] = ()) -> dict[str, Any]:
         raise JobError(f"{path} has accented text in an unknown encoding. Save it as UTF-8.")
     tables = lower_keys(tables, "")
     for name, table in tables.items():
-        if isinstance(table, dict) and name != "inputs":
+        if isinstance(table, dict) and name not in NAMING_TABLES:
             tables[name] = lower_keys(table, f"{name}.")
     for setting in settings:
         _apply(tables, setting)
@@ -115,10 +117,8 @@ def _apply(tables: dict[str, Any], setting: str) -> None:
     path = name.strip().split(".")
     if not equals or len(path) < 2 or not all(path):
         raise JobError(f"--set {setting}: write it as table.key=value, such as method.walks=8000")
-    *parents, key = [
-        part if (depth, path[0].lower()) == (1, "inputs") else part.lower()
-        for depth, part in enumerate(path)
-    ]
+    own_name = 1 if path[0].lower() in NAMING_TABLES else 2 if path[1].lower() == "outputs" else -1
+    *parents, key = [part if depth == own_name else part.lower() for depth, part in enumerate(path)]
     for parent in parents:
         if not isinstance(tables := tables.setdefault(parent, {}), dict):
             raise JobError(f"--set {setting}: {parent} is not a table")

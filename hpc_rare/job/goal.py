@@ -6,13 +6,13 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from hpc_rare.core import Goal, JobError
-from hpc_rare.job.fields import Finite, Flag, Table, Word, listed
+from hpc_rare.job.fields import Finite, Flag, Table, Text, Word, listed
 
 Share = Annotated[Finite, Field(gt=0, lt=1)]
 Thresholds = Annotated[list[Finite], BeforeValidator(listed), Field(min_length=1, max_length=1000)]
 
 _KEYS_OF = {
-    "probability": ("above", "below"),
+    "probability": ("above", "below", "event"),
     "quantile": ("probability", "tail"),
     "mean": ("above", "below", "log_output"),
 }
@@ -20,6 +20,8 @@ _KEYS_OF = {
 
 class GoalTable(Table):
     quantity: Annotated[Literal["probability", "quantile", "mean"], Word] = "probability"
+    formula: Text | None = None
+    event: Text | None = None
     above: Thresholds | None = None
     below: Thresholds | None = None
     probability: Annotated[Finite, Field(ge=1e-300, lt=1)] | None = None
@@ -38,7 +40,10 @@ class GoalTable(Table):
                     )
         if self.above and self.below:
             raise JobError("goal: give `above` or `below`, not both")
-        thresholds = tuple(self.above or self.below or ())
+        for key in ("formula", "above", "below") if self.event is not None else ():
+            if getattr(self, key) is not None:
+                raise JobError(f"goal.{key}: would be ignored, since goal.event has its own limits")
+        thresholds = tuple(self.above or self.below or [0.0] * (self.event is not None))
         if self.quantity == "probability" and not thresholds:
             raise JobError("goal: give the threshold, as `above = ...` or `below = ...`")
         if self.quantity == "quantile" and self.probability is None:
@@ -49,7 +54,8 @@ class GoalTable(Table):
             raise JobError("goal.log_output: goes with `above`, or with no condition")
         sign = -1 if self.below or self.tail == "lower" else 1
         settings = self.probability, bool(self.log_output), self.cov, self.confidence
-        return Goal(self.quantity, sign, thresholds, *settings)
+        words = " ".join((self.formula or "g").split()), " ".join((self.event or "").split())
+        return Goal(self.quantity, sign, thresholds, *settings, *words)
 
 
 def other_goal(goal: Goal, above: Any, below: Any, quantile: float | None, mean: bool) -> Goal:
@@ -64,4 +70,5 @@ def other_goal(goal: Goal, above: Any, below: Any, quantile: float | None, mean:
     elif above is None and below is None:
         return goal
     other = GoalTable.read("goal", keys).build()
+    other = replace(other, subject=goal.subject)
     return other if other.thresholds else replace(other, sign=goal.sign)

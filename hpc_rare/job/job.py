@@ -1,6 +1,7 @@
 """A whole job, validated."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -9,14 +10,17 @@ from pydantic import Field
 
 from hpc_rare.core import Goal, JobError, State
 from hpc_rare.core.spelling import suggestion
+from hpc_rare.formulas.scope import OUTPUT, Scope
 from hpc_rare.inputs.space import Space
 from hpc_rare.job.command import CommandTable
 from hpc_rare.job.fields import Duration, Table, Whole, Word
+from hpc_rare.job.file import NAMING_TABLES
 from hpc_rare.job.goal import GoalTable
 from hpc_rare.job.inputs import Dependence, read_space
 from hpc_rare.job.method import Methods, MethodTable, read_method
 from hpc_rare.job.model import ModelTable, NoModel, PathTable, PythonTable
 from hpc_rare.job.problem import Problem
+from hpc_rare.job.scope import STUDY_TABLES, plain_tables, read_scope, with_goal
 from hpc_rare.job.slips import slips
 from hpc_rare.models.model import Model
 from hpc_rare.models.reference import Reference
@@ -66,6 +70,10 @@ class Job:
     def space(self) -> Space:
         return self.problem.space
 
+    @property
+    def scope(self) -> Scope:
+        return self.problem.scope
+
     @classmethod
     def read(cls, tables: dict[str, Any], folder: Path, methods: Methods) -> "Job":
         """Validate a job's tables. `folder` is where its relative paths start."""
@@ -73,7 +81,8 @@ class Job:
         dependence = Dependence.read("dependence", tables.get("dependence", {}))
         goal_table = GoalTable.read("goal", tables.get("goal", {}))
         method = read_method(tables.get("method", {}), methods)
-        model = _read_model(tables.get("model", {}), method.needs_model)
+        formulas = goal_table.formula is not None or goal_table.event is not None
+        model = _read_model(tables.get("model", {}), method.needs_model and not formulas)
         run = RunTable.read("run", tables.get("run", {}))
         goal, folder = goal_table.build(), folder.resolve()
         if goal.quantity == "mean" and model.on_failure != "stop":
@@ -81,11 +90,19 @@ class Job:
         if isinstance(model, PathTable):
             if tables.get("inputs") or dependence != Dependence():
                 raise JobError("inputs: a random path has none; its noise is drawn for it")
+            if formulas or any(map(tables.get, STUDY_TABLES)):
+                raise JobError("model.step: a random path takes no constants, formulas or sweep")
             inputs: dict[str, Any] = {}
             problem = model.problem(goal, folder)
         else:
             space, inputs = read_space(tables.get("inputs"), dependence)
-            problem = dependence.problem(goal, space, folder)
+            scope, outputs = (
+                read_scope(space.columns, tables),
+                model.output_names(method.needs_model),
+            )
+            scope = with_goal(scope, tables, goal_table.formula, goal_table.event, outputs)
+            problem = replace(dependence.problem(goal, space, folder), names=scope)
+            _check_study(scope, method, outputs)
         problem = replace(problem, on_failure=model.on_failure)
         method.settled(problem)
         return cls(inputs, dependence, model, goal_table, method, run, problem)
@@ -122,7 +139,17 @@ class Job:
     def tables(self) -> dict[str, Any]:
         """The job as plain data, which `read` takes back."""
         tables = self.inputs, self.dependence, self.model, self.goal_table, self.method, self.run
-        return json.loads(json.dumps(dict(zip(_TABLES, tables, strict=True)), default=_plain))
+        named = dict(zip(_TABLES, tables, strict=True)) | plain_tables(self.scope)
+        return json.loads(json.dumps(named, default=_plain))
+
+
+def _check_study(scope: Scope, method: MethodTable, outputs: list[str] | None) -> None:
+    if not scope.has_goal and outputs and len(outputs) > 1:
+        raise JobError(f'goal: say which output it is about, as in formula = "{outputs[0]}"')
+    for name in set(outputs or ()) & {column.name for column in scope.columns} - {OUTPUT}:
+        raise JobError(f"model.outputs.{name}: an input or another value already has this name")
+    if scope.is_study and not method.suits_studies:
+        raise JobError("method: an event or a sweep takes neither `lipschitz` nor a `pilot`")
 
 
 def _read_model(values: Any, needed: bool) -> ModelTable:
@@ -153,9 +180,9 @@ def _check_placement(tables: dict[str, Any], homes: dict[str, str]) -> None:
     for name, table in tables.items():
         if name in homes and name not in _TABLES:
             raise JobError(f"{name}: belongs in the [{homes[name]}] table")
-        if name not in _TABLES:
-            raise JobError(f"[{name}]: unknown table{suggestion(name, _TABLES)}")
-        for key in table if isinstance(table, dict) and name != "inputs" else ():
+        if name not in (known := (*_TABLES, *STUDY_TABLES)):
+            raise JobError(f"[{name}]: unknown table{suggestion(name, known)}")
+        for key in table if isinstance(table, dict) and name not in NAMING_TABLES else ():
             if homes.get(key, name) != name:
                 raise JobError(f"{name}.{key}: belongs in the [{homes[key]}] table")
 
@@ -164,8 +191,13 @@ def with_keywords(tables: dict[str, Any], keywords: dict[str, Any], methods: Met
     """The tables of a job, with the Python API's keywords sorted into them."""
     homes = table_of_key(methods)
     for key, value in keywords.items():
+        if key in STUDY_TABLES:
+            if not isinstance(value, Mapping | None):
+                raise JobError(f"{key}: must be a dict, not {value!r:.80}")
+            tables[key] = {**tables.get(key, {}), **(value or {})}
+            continue
         if (key := "name" if key == "method" else key) not in homes:
-            known = [*homes, "method", "out", "workers"]
+            known = [*homes, *STUDY_TABLES, "method", "out", "workers"]
             raise JobError(f"{key}: unknown keyword{suggestion(key, known)}")
         if value is not None:
             tables[homes[key]] = {**tables.get(homes[key], {}), key: value}

@@ -38,6 +38,11 @@ class MethodTable(Table):
     def needs_model(self) -> bool:
         return True
 
+    @property
+    def suits_studies(self) -> bool:
+        """Whether these keys hold for an output other than the one that the user knows."""
+        return True
+
     def settled(self, problem: Problem) -> Self:
         """These settings, checked against the problem, with any that were left open decided."""
         return self

@@ -17,7 +17,7 @@ from hpc_rare.inputs.marginals import Normal
 from hpc_rare.inputs.space import Column, Space
 from hpc_rare.job.fields import Finite, Flag, Table, Whole, Word, listed, reference
 from hpc_rare.job.problem import Problem
-from hpc_rare.models.model import Absent, Model, Simulator
+from hpc_rare.models.model import Absent, Model, NoOutputs, Simulator
 from hpc_rare.models.paths import Paths
 from hpc_rare.models.python import PythonFunction
 from hpc_rare.walks.kernels import Branching
@@ -49,7 +49,13 @@ class ModelTable(Table, ABC):
         simulator, digests = self.simulator(problem, out)
         side = {"stop": None, "event": math.inf, "safe": -math.inf}[self.on_failure]
         stand_in = side and problem.goal.sign * side
-        return Model(simulator, problem.space.columns, self.retries, stand_in), digests
+        return Model(
+            simulator, problem.space.columns, self.retries, stand_in, problem.scope
+        ), digests
+
+    def output_names(self, needed: bool) -> list[str] | None:
+        """The outputs' names, if known without a call. `needed` is False with data alone."""
+        return None
 
     @abstractmethod
     def simulator(self, problem: Problem, out: Path | None) -> tuple[Simulator, dict[str, str]]:
@@ -57,10 +63,13 @@ class ModelTable(Table, ABC):
 
 
 class NoModel(ModelTable):
-    """The table of a job that only reads existing simulations."""
+    """The table of a job that only reads existing simulations, or that is formulas alone."""
+
+    def output_names(self, needed: bool) -> list[str] | None:
+        return [] if needed else None
 
     def simulator(self, problem: Problem, out: Path | None) -> tuple[Simulator, dict[str, str]]:
-        return Absent(), {}
+        return NoOutputs() if problem.scope.has_goal and not problem.scope.outputs else Absent(), {}
 
 
 class PythonTable(ModelTable):
@@ -71,7 +80,9 @@ class PythonTable(ModelTable):
 
     def simulator(self, problem: Problem, out: Path | None) -> tuple[Simulator, dict[str, str]]:
         function = reference("model.python", self.python, problem.folder)
-        return PythonFunction(function, problem.space.columns, self.vectorized), function.digest()
+        return PythonFunction(
+            function, problem.space.columns, self.vectorized, problem.scope.columns
+        ), function.digest()
 
 
 class PathTable(ModelTable):

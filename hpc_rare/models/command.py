@@ -1,7 +1,7 @@
 """An external program as the simulator.
 
 Each point gets a new folder, so that simulations that run side by side cannot disturb each other.
-The input files are written there, the program is run, and a number is read from what it wrote.
+The input files are written there, the program is run, and the outputs are read from what it wrote.
 After a crash the folder is kept for the user to inspect.
 """
 
@@ -10,13 +10,14 @@ import tempfile
 import uuid
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from hpc_rare.core import Floats, RunError
-from hpc_rare.inputs.space import Column
+from hpc_rare.formulas.scope import OUTPUT
 from hpc_rare.models import process
-from hpc_rare.models.model import Crash, SetupError
+from hpc_rare.models.model import Crash, Reading, SetupError
 from hpc_rare.models.output import read_number
 from hpc_rare.models.template import Template, decode, encode
 
@@ -26,6 +27,14 @@ _LOG_LINES_SHOWN = 8
 
 class _Unread(SetupError):
     """A simulation was finished, but the job does not say well enough how to read it."""
+
+
+class Source(NamedTuple):
+    """Where an output is: by default on stdout, as the last number. See `read_number`."""
+
+    file: str | None
+    regex: str | None
+    take: str | None
 
 
 @dataclass(frozen=True)
@@ -50,10 +59,8 @@ class Command:
         The input files to write.
     copies, links : dict of Path to Path
         What to copy or link into a point's folder: each name there, and its source.
-    output_file, output_regex : str or None
-        Where the output is written, and how it is found. None means stdout, and the last number.
-    output_take : str or None
-        Which of several matches is the output.
+    outputs : dict of str to Source
+        Where each output is found.
     timeout : float or None
         The seconds after which a simulation is killed.
     keep : bool
@@ -68,9 +75,7 @@ class Command:
     decks: list[Deck]
     copies: dict[Path, Path]
     links: dict[Path, Path]
-    output_file: str | None
-    output_regex: str | None
-    output_take: str | None
+    outputs: dict[str, Source]
     timeout: float | None
     keep: bool
     job_folder: Path
@@ -81,23 +86,22 @@ class Command:
     def prepare(self) -> None:
         """Everything was read when the job was built."""
 
-    def doubts(self, columns: tuple[Column, ...], points: Floats) -> dict[str, str]:
-        """Warnings of inputs that do not reach the simulator, and of tokens that stay in a file.
+    @property
+    def uses(self) -> set[str]:
+        return {name for template in self._templates for name in template.inputs}
 
-        `points` are a few draws, ``(n, d)``, which show whether a format has digits enough.
-        """
-        templates = [*self.arguments, *(deck.template for deck in self.decks)]
-        unused = [c.name for c in columns if not any(c.name in t.inputs for t in templates)]
-        warning = (
-            f"Neither the command nor a template uses the input {', '.join(unused):.300}, so it "
-            f"has no effect. Its token is {{{{{''.join(unused[:1])}}}}}."
-        )
-        strays = {f"token {index}": t.stray for index, t in enumerate(templates) if t.stray}
-        for token in filter(None, (template.coarse_token(points) for template in templates)):
-            strays[token] = f"{token} has too few digits to show how its value varies."
-        return strays | ({"unused": warning} if unused else {})
+    @property
+    def _templates(self) -> list[Template]:
+        return [*self.arguments, *(deck.template for deck in self.decks)]
 
-    def __call__(self, points: Floats) -> float:
+    def doubts(self, points: Floats) -> dict[str, str]:
+        """Warnings of tokens that stay in a file, or that have too few digits for these points."""
+        doubts = {f"token {index}": t.stray for index, t in enumerate(self._templates) if t.stray}
+        for token in filter(None, (template.coarse_token(points) for template in self._templates)):
+            doubts[token] = f"{token} has too few digits to show how its value varies."
+        return doubts
+
+    def __call__(self, points: Floats) -> dict[str, Reading]:
         scratch = self.scratch or Path(tempfile.gettempdir())
         tag = uuid.uuid4().hex[:16]
         folder = scratch / f"point-{tag}"
@@ -133,29 +137,35 @@ class Command:
                 place(deck.name).chmod(deck.mode)
             for name, source in self.links.items():
                 place(name).symlink_to(source)
-            if self.output_file is not None:
+            for file in filter(None, (source.file for source in self.outputs.values())):
                 # An old result among the copied files must not pass for this point's.
-                place(Path(self.output_file)).unlink(missing_ok=True)
+                place(Path(file)).unlink(missing_ok=True)
         except OSError as error:
             raise RunError(f"cannot set up the simulation folder {folder}: {error}") from None
 
-    def _simulate(self, folder: Path, point: Floats) -> float:
+    def _simulate(self, folder: Path, point: Floats) -> dict[str, Reading]:
         arguments = [argument.render(point) for argument in self.arguments]
         try:
             process.run(arguments, folder, self.timeout, {"HPC_RARE_JOB_DIR": str(self.job_folder)})
         except OSError as error:
             raise SetupError(f"cannot start {arguments[0]}: {error.strerror}") from None
-        try:
-            text, _ = decode((folder / (self.output_file or process.STDOUT)).read_bytes())
-        except OSError:
-            raise Crash(f"it did not write {self.output_file}") from None
-        try:
-            output = read_number(text, self.output_regex, self.output_take)
-        except SetupError as error:
-            raise _Unread(error) from None
-        if np.isnan(output):
-            raise Crash("its output is NaN")
-        return output
+        return {name: _read(name, source, folder) for name, source in self.outputs.items()}
+
+
+def _read(name: str, source: Source, folder: Path) -> Reading:
+    about = "" if name == OUTPUT else f"for {name}, "
+    try:
+        text, _ = decode((folder / (source.file or process.STDOUT)).read_bytes())
+        output = read_number(text, source.regex, source.take)
+    except OSError:
+        raise Crash(f"it did not write {source.file}") from None
+    except Crash as crash:
+        raise Crash(f"{about}{crash}") from None
+    except SetupError as error:
+        raise _Unread(f"{about}{error}") from None
+    if np.isnan(output):
+        raise Crash(f"{about}its output is NaN")
+    return output
 
 
 def _log_ends(folder: Path) -> str:

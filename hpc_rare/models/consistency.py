@@ -23,6 +23,16 @@ _SHARE_OF_RANGE, _SINGLE, _DOUBLE = 1e-2, 1e-5, 1e-11
 goes with their precision. Less comes from rounding, or from a solver that iterates until its whole
 batch has converged."""
 
+_NOISY = (
+    "The model is not deterministic: the same point gave {:.9g}, and then {:.9g}. Every method but "
+    "`monte-carlo` is misled by such noise. Give its random numbers as inputs, or fix its seed."
+)
+_MIXES = (
+    "the vectorized model mixes its points: it gives {:.9g} for one point alone, and {:.9g} for "
+    "the same point among others. Look for a maximum, a sum or a mean without axis=1, or set "
+    "vectorized = false.\n  at {:.1000}"
+)
+
 
 def trial_points(model: Model, space: Space) -> Floats | None:
     """Points for `examine`, ``(n, d)``. There are none for other kinds of model."""
@@ -33,7 +43,8 @@ def trial_points(model: Model, space: Space) -> Floats | None:
     # A model that is expected to crash would do so out there, and take more calls to show where.
     robust = model.simulator.vectorized and model.stand_in is None
     far = np.outer(_FAR_SCORES * robust, np.ones(space.dimension))
-    return space.to_physical(np.vstack([normal, far]))
+    inputs = space.to_physical(np.vstack([normal, far]))
+    return model.scope.at(inputs) if model.scope else inputs
 
 
 def examine(model: Model, points: Floats) -> dict[str, str]:
@@ -42,34 +53,34 @@ def examine(model: Model, points: Floats) -> dict[str, str]:
     A crash proves neither, so it is passed over.
     """
 
-    def outputs(rows: Floats) -> Floats:
-        return model.evaluate(rows, extreme=True).outputs
+    names = model.scope.outputs if model.scope else []
 
-    alone = np.concatenate([outputs(point[None]) for point in points[:_IN_A_BATCH]])
-    finite = alone[np.isfinite(alone)]
-    with np.errstate(invalid="ignore", over="ignore"):
-        scatter, single = (
-            np.ptp(finite if len(finite) else 0),
-            np.all(finite.astype("f4") == finite),
+    def outputs(rows: Floats) -> Floats:
+        outcome = model.evaluate(rows, extreme=True)
+        lost = np.full(len(rows), np.nan)
+        return np.column_stack(
+            [outcome.named.get(name, lost) for name in names] or [outcome.outputs]
         )
-        rounding = _SINGLE if single or not scatter else _DOUBLE
-        allowed = _SHARE_OF_RANGE * scatter + rounding * np.abs(alone)
-        if abs((again := outputs(points[:1])[0]) - alone[0]) > allowed[0]:
-            return {
-                "noise": f"The model is not deterministic: the same point gave {alone[0]:.6g}, and "
-                f"then {again:.6g}. Every method but `monte-carlo` is misled by such noise. Give "
-                "its random numbers as further inputs, or fix its seed."
-            }
+
+    tries = [outputs(point[None]) for point in (*points[:_IN_A_BATCH], points[0])]
+    alone, again = np.vstack(tries[:-1]), tries[-1][0]
+    with np.errstate(invalid="ignore", over="ignore"):
+        allowed = np.column_stack([_allowed(column) for column in alone.T])
+        for column in np.flatnonzero(np.abs(again - alone[0]) > allowed[0])[:1]:
+            return {"noise": _NOISY.format(alone[0, column], again[column])}
         together = outputs(points)[:_IN_A_BATCH] if model.simulator.vectorized else alone
-        for row in np.flatnonzero(np.abs(together - alone) > allowed)[:1]:
-            message = (
-                f"the vectorized model mixes its points: it gives {alone[row]:.6g} for one point "
-                f"alone, and {together[row]:.6g} for the same point among others. Look for a "
-                "maximum, a sum or a mean without axis=1, or set vectorized = false.\n"
-                f"  at {model.describe(points[row]):.1000}"
-            )
-            return {MIXING: message}
+        for row, column in np.argwhere(np.abs(together - alone) > allowed)[:1]:
+            values = alone[row, column], together[row, column]
+            return {MIXING: _MIXES.format(*values, model.describe(points[row]))}
     return {}
+
+
+def _allowed(outputs: Floats) -> Floats:
+    """How far each of these values of one output may be off when it is computed again."""
+    finite = outputs[np.isfinite(outputs)]
+    scatter, single = np.ptp(finite if len(finite) else 0), np.all(finite.astype("f4") == finite)
+    rounding = _SINGLE if single or not scatter else _DOUBLE
+    return _SHARE_OF_RANGE * scatter + rounding * np.abs(outputs)
 
 
 def refuse_mixing(doubts: dict[str, str]) -> None:

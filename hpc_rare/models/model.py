@@ -7,11 +7,13 @@ that the user has chosen.
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from hpc_rare.core import Floats, ModelError
+from hpc_rare.core.spelling import suggestion
+from hpc_rare.formulas.scope import OUTPUT, Named, Scope
 from hpc_rare.inputs.space import Column, labels
 
 _MOST_VALUES_NAMED = 40
@@ -30,10 +32,15 @@ class Reading(float):
     """An output that was read from text. `doubts` has a warning for each reason to distrust it."""
 
     doubts: dict[str, str]
+    line: str
 
-    def __new__(cls, value: float, doubts: dict[str, str]) -> "Reading":
-        (reading := super().__new__(cls, value)).doubts = doubts
+    def __new__(cls, value: float, doubts: dict[str, str], line: str) -> "Reading":
+        reading = super().__new__(cls, value)
+        reading.doubts, reading.line = doubts, line
         return reading
+
+
+Outputs = Floats | float | dict[str, Any]
 
 
 class Simulator(Protocol):
@@ -44,11 +51,15 @@ class Simulator(Protocol):
     in_process: bool
     """Whether it runs inside the worker, so that a call can be too cheap to be worth a message."""
 
+    @property
+    def uses(self) -> set[str] | None:
+        """Once it is prepared: the names of the values that it is given, or None for any."""
+
     def prepare(self) -> None:
         """Load what a call needs, or raise JobError."""
 
-    def __call__(self, points: Floats) -> Floats | float:
-        """Return the ``(n,)`` outputs at ``(n, d)`` points, or raise `Crash` or `SetupError`.
+    def __call__(self, points: Floats) -> Outputs:
+        """Return the ``(n,)`` outputs at wide points, alone or by name, or raise a `Crash`.
 
         Unless the simulator is vectorized, n is 1 and the output may be a float.
         """
@@ -58,12 +69,29 @@ class Absent:
     """The simulator of a job that has no [model] table. Calling it is an error."""
 
     vectorized = in_process = False
+    uses = None
 
     def prepare(self) -> None:
         """There is nothing to load."""
 
-    def __call__(self, points: Floats) -> Floats:
+    def __call__(self, points: Floats) -> Outputs:
         raise SetupError("this job has no [model]")
+
+
+class NoOutputs:
+    """The simulator of a job whose formulas need none."""
+
+    vectorized = in_process = True
+
+    @property
+    def uses(self) -> set[str]:
+        return set()
+
+    def prepare(self) -> None:
+        """There is nothing to load."""
+
+    def __call__(self, points: Floats) -> Outputs:
+        return {}
 
 
 class _Excused:
@@ -72,8 +100,9 @@ class _Excused:
     def __init__(self, simulator: Simulator):
         self._simulator, self.prepare = simulator, simulator.prepare
         self.vectorized, self.in_process = simulator.vectorized, simulator.in_process
+        self.uses = None
 
-    def __call__(self, points: Floats) -> Floats | float:
+    def __call__(self, points: Floats) -> Outputs:
         try:
             return self._simulator(points)
         except SetupError as error:
@@ -84,12 +113,15 @@ class _Excused:
 class Outcome:
     """The ``(n,)`` outputs, NaN where the simulator crashed, and each crash's reason by its row.
 
-    `doubts` are those of the outputs that are a `Reading`.
+    `named` has the simulator's own outputs behind them, where it has several or the job has
+    formulas. `doubts` and `lines` are those of the outputs that are a `Reading`.
     """
 
     outputs: Floats
     crashes: dict[int, str] = field(default_factory=dict)
+    named: Named = field(default_factory=dict)
     doubts: dict[str, str] = field(default_factory=dict)
+    lines: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -107,12 +139,15 @@ class Model:
     stand_in : float or None
         The output that replaces a crash: an infinity on the chosen side of the threshold.
         With None, a crash stops the run.
+    scope : Scope or None
+        The job's constants and formulas.
     """
 
     simulator: Simulator
     columns: tuple[Column, ...]
     retries: int = 0
     stand_in: float | None = None
+    scope: Scope | None = None
 
     def evaluate(self, points: Floats, extreme: bool = False) -> Outcome:
         """Run the simulator at ``(n, d)`` points. Raise ModelError if the run has to stop.
@@ -143,26 +178,54 @@ class Model:
 
     def describe(self, point: Floats) -> str:
         """Return a point, ``(d,)``, as text for a message, at full precision."""
-        pairs = [f"{k} = {v!r}" for k, v in zip(labels(self.columns), point.tolist(), strict=True)]
+        names = labels(self.scope.point_columns if self.scope else self.columns)
+        pairs = [f"{k} = {v!r}" for k, v in zip(names, point.tolist(), strict=True)]
         return ", ".join(pairs) if len(pairs) <= _MOST_VALUES_NAMED else str(point.tolist())
+
+    def _call(self, outcome: Outcome, points: Floats, rows: slice) -> Floats | float:
+        """Run the simulator at these rows, note what it gave, and return the goal's output."""
+        scope, wide = self.scope, self.scope.widen(points[rows]) if self.scope else points[rows]
+        given, kept = self.simulator(wide), scope is not None and (scope.has_goal or scope.is_study)
+        if not (kept or isinstance(given, dict)):
+            return given
+        named = given if isinstance(given, dict) else {OUTPUT: given}
+        for name, value in named.items():
+            if isinstance(value, Reading):
+                about = "" if name == OUTPUT else f"For {name}: "
+                outcome.doubts |= {
+                    about + kind: about + text for kind, text in value.doubts.items()
+                }
+                outcome.lines[name] = value.line
+            if kept or list(named) != [OUTPUT]:
+                outcome.named.setdefault(name, np.full(len(points), np.nan))[rows] = value
+        if scope is None or not scope.has_goal:
+            if len(named) != 1:
+                names = ", ".join(named)
+                raise SetupError(f"the model's outputs are {names:.200}; choose by goal.formula")
+            return next(iter(named.values()))
+        for name in (name for name in scope.outputs if name not in named):
+            known = [*named, *scope.sizes]
+            raise SetupError(f"a formula has `{name}`, which is no output{suggestion(name, known)}")
+        return scope.response(wide, {name: outcome.named[name][rows] for name in scope.outputs})
 
     def _fill(self, outcome: Outcome, points: Floats, start: int, stop: int, retries: int) -> None:
         """Evaluate the rows from `start` up to `stop` in one call, and deal with any crashes."""
         try:
-            outputs = outcome.outputs[start:stop] = self.simulator(points[start:stop])
+            outputs = outcome.outputs[start:stop] = self._call(outcome, points, slice(start, stop))
         except SetupError as error:
             raise ModelError(f"{error}\n  at {self.describe(points[start])}") from None
         except Crash as crash:
             crashed, reason = list(range(start, stop)), str(crash)
             middle = (start + stop) // 2
         else:
-            if isinstance(outputs, Reading):
-                outcome.doubts |= outputs.doubts
             single = isinstance(outputs, float)  # NumPy is slow on a single number.
             if not (math.isnan(outputs) if single else np.count_nonzero(np.isnan(outputs))):
                 return
             crashed = (start + np.flatnonzero(np.isnan(outputs))).tolist()
-            reason, middle = "it returned NaN", start
+            formulas = ", or a formula has no value there" * bool(
+                self.scope and self.scope.has_goal
+            )
+            reason, middle = f"it returned NaN{formulas}", start
         if middle > start:
             # A vectorized model does not say at which point it crashed, so bisect to find it.
             # Inside the `except`, this would add our own frames to the user's traceback.

@@ -66,7 +66,8 @@ _DOUBTS = {
         r"(?:-|[=:] *[-\u2014] *)\0[\d.]|\x01-(?![\w>-])"
     ),
     "it may belong to a unit, a time or a power": re.compile(
-        r"\d +[(\[]?\x001\x01/[^\W\d]|\d(?:[/:]|[EeDd] )\0\d+\x01|\x01 ?(?:[x*\u00d7\u00b7] ?10|[eE] [-+]?\d)"
+        r"\d +[(\[]?\x001\x01/[^\W\d]|\d(?:[/:]|[EeDd] )\0\d+\x01"
+        r"|\x01 ?(?:[x*\u00d7\u00b7] ?10|[eE] [-+]?\d)"
         r"|[x*\u00d7\u00b7] ?\x0010\x01[\u2070-\u207b\u00b9\u00b2\u00b3]"
     ),
 }
@@ -107,9 +108,9 @@ def read_number(text: str, regex: str | None, take: str | None = None) -> Readin
             '"first", "min", "max" or "max_abs".'
         )
     values = [float(reading) for reading in readings]
-    return Reading(
-        math.nan if any(map(math.isnan, values)) else TAKES[take or "last"](values), doubts
-    )
+    value = math.nan if any(map(math.isnan, values)) else TAKES[take or "last"](values)
+    source = next((each for each in readings if value in (each, abs(each))), readings[-1])
+    return Reading(value, doubts, source.line)
 
 
 def _read(match: re.Match[str], by_regex: bool) -> Reading:
@@ -140,7 +141,7 @@ def _read(match: re.Match[str], by_regex: bool) -> Reading:
         for doubt, sign in _DOUBTS.items()
         if sign.search(seen)
     }
-    return Reading(_parse(found.strip()), dict(list(doubts.items())[:1]))
+    return Reading(_parse(found.strip()), dict(list(doubts.items())[:1]), _line(match))
 
 
 def _missed_rows(

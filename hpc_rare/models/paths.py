@@ -41,6 +41,7 @@ class Paths:
     upper: float
     max_steps: int
 
+    uses = None
     vectorized = in_process = True
 
     def prepare(self) -> None:

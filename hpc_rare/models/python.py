@@ -9,6 +9,7 @@ import copy
 import functools
 import inspect
 import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ import numpy as np
 from hpc_rare.core import Floats, JobError, RunError
 from hpc_rare.core.spelling import canonical, suggestion
 from hpc_rare.inputs.space import Column
-from hpc_rare.models.model import Crash, SetupError
+from hpc_rare.models.model import Crash, Outputs, SetupError
 from hpc_rare.models.reference import Reference, user_traceback
 
 
@@ -31,17 +32,32 @@ class PythonFunction:
         The inputs, to be matched with its parameters.
     vectorized : bool
         Whether it takes ``(n, d)`` points at once, and not one point of shape ``(d,)``.
+    wide : tuple of Column
+        The inputs with the constants and the derived values, which it gets if it names them.
     """
 
     in_process = True
 
-    def __init__(self, reference: Reference, columns: tuple[Column, ...], vectorized: bool):
+    def __init__(
+        self,
+        reference: Reference,
+        columns: tuple[Column, ...],
+        vectorized: bool,
+        wide: tuple[Column, ...] = (),
+    ):
         self._reference, self._columns, self.vectorized = reference, columns, vectorized
+        self._others, self._whole = wide[len(columns) :], True
         self._ordered: list[Column] = []
         self._named: dict[str, Column] = {}
 
     def prepare(self) -> None:
-        self._ordered, self._named = _arguments(self._reference, self._columns)
+        arguments = _arguments(self._reference, self._columns, self._others)
+        self._whole, self._ordered, self._named = arguments
+
+    @property
+    def uses(self) -> set[str]:
+        given = *self._ordered, *self._named.values(), *self._columns * self._whole
+        return {column.name for column in given}
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_function"}
@@ -50,18 +66,24 @@ class PythonFunction:
     def _function(self) -> Any:
         return _with_float_outputs(self._reference.function())
 
-    def __call__(self, points: Floats) -> Floats | float:
+    def __call__(self, points: Floats) -> Outputs:
         values = points.copy() if self.vectorized else points[0].copy()
         try:
-            if self._named or self._ordered:
+            if self._others or not self._whole:
+                whole = [values[..., : self._columns[-1].span.stop]] * self._whole
                 named = {name: _part(values, column) for name, column in self._named.items()}
-                returned = self._function(*(_part(values, c) for c in self._ordered), **named)
+                ordered = (_part(values, column) for column in self._ordered)
+                returned = self._function(*whole, *ordered, **named)
             else:
                 returned = self._function(values)
         except (Exception, SystemExit) as error:
             raise Crash(user_traceback(error)) from None
         if isinstance(returned, float) and len(points) == 1:
             return returned
+        if isinstance(returned, Mapping):
+            return {
+                canonical(str(k)): self._as_outputs(v, len(points)) for k, v in returned.items()
+            }
         return self._as_outputs(returned, len(points))
 
     def _as_outputs(self, returned: Any, count: int) -> Floats:
@@ -103,6 +125,9 @@ class _Count(int):
 
 def _part(values: Floats, column: Column) -> Any:
     part = values[column.index] if values.ndim == 1 else values[:, column.index]
+    if column.constant:
+        part = part if values.ndim == 1 else part[0]
+        return _Count(part) if column.integer else part
     if column.large:
         return part if part.ndim else _Whole(part)
     if column.integer:
@@ -129,25 +154,37 @@ def _unwrapped(function: Any) -> Any:
 
 
 def _arguments(
-    reference: Reference, columns: tuple[Column, ...]
-) -> tuple[list[Column], dict[str, Column]]:
-    """Return the inputs to pass in order, and by name. There are none if it takes one array."""
+    reference: Reference, columns: tuple[Column, ...], others: tuple[Column, ...]
+) -> tuple[bool, list[Column], dict[str, Column]]:
+    """Return whether it takes the inputs as one array, and what it takes in order and by name."""
     function = _unwrapped(reference.function())
     if isinstance(function, np.ufunc):
-        return list(columns) * (1 < function.nin == len(columns)), {}
+        apart = 1 < function.nin == len(columns)
+        return not apart, list(columns) * apart, {}
     try:
         parameters = list(inspect.signature(function).parameters.values())
         outer = inspect.signature(function, follow_wrapped=not inspect.isfunction(function))
     except (TypeError, ValueError):
-        return [], {}
+        return True, [], {}
     # Python respells a parameter's name, but not the key of a dict.
     spelt = {canonical(column.name): column for column in columns} | {c.name: c for c in columns}
-    wanted = _inputs_wanted(reference.key, parameters, columns, spelt)
+    further = {canonical(column.name): column for column in others}
+    rest = [p for p in parameters if p.name not in further]
+    any_keyword = any(p.kind is p.VAR_KEYWORD for p in parameters)
+    extras = {k: c for k, c in further.items() if any_keyword or k in {p.name for p in parameters}}
+    # Beside a constant or a derived value, a single input's name is that input.
+    if len(rest) < len(parameters) and all(
+        p.name in spelt or p.default is not p.empty for p in rest
+    ):
+        wanted, whole = {p.name: spelt[p.name] for p in rest if p.name in spelt}, False
+    else:
+        whole = not (wanted := _inputs_wanted(reference.key, rest, columns, spelt))
+    wanted |= extras
     only_in_order = {p.kind for p in outer.parameters.values()} == {
         inspect.Parameter.VAR_POSITIONAL
     }
     leading = [p.name for p in parameters if only_in_order or p.kind is p.POSITIONAL_ONLY]
-    return [wanted.pop(name) for name in leading if name in wanted], wanted
+    return whole, [wanted.pop(name) for name in leading if name in wanted], wanted
 
 
 def _inputs_wanted(
@@ -197,7 +234,10 @@ class LogDensity:
             self._function.prepare()
             self._prepared = True
         try:
-            logs = np.atleast_1d(self._function(points))
+            logs = self._function(points)
+            if isinstance(logs, dict):
+                raise SetupError("it must return numbers, and no dict")
+            logs = np.atleast_1d(logs)
         except (Crash, SetupError) as error:
             raise RunError(f"dependence.log_density failed\n{error}") from None
         if len(bad := np.flatnonzero(~(logs < np.inf))):

@@ -118,7 +118,7 @@ class Template:
         self.stray = _first_stray(_TOKEN.sub("0", text), {name.lower() for name in known}, place)
 
     def coarse_token(self, points: Floats) -> str:
-        """Return the first token whose format rounds away much of what ``(n, d)`` points vary by."""
+        """Return the first token whose format rounds away much of the spread of these points."""
         fields = {part.token: part for part in self._parts if isinstance(part, _Field)}
         for field in (field for field in fields.values() if field.format):
             values = points[:, field.span]

@@ -1,6 +1,7 @@
 """Progress on stderr: a bar on a terminal, an occasional plain line in a log."""
 
 import contextlib
+import math
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -11,6 +12,8 @@ from hpc_rare.report.text import duration
 _REDRAW, _FIRST_LINE, _LONGEST_SILENCE = 0.2, 5.0, 600.0
 """Seconds. A bar is redrawn often enough to look alive. A log gets no line from a short run, and
 only a few from a run of days."""
+_ENOUGH_TO_FORETELL = 0.02
+"""The share of a run that must pass before its pace says anything."""
 
 Watch = Callable[[Callable[[], Progress]], None]
 """Called often, with a function that it may call to learn how far the run has got."""
@@ -31,17 +34,36 @@ def show_progress() -> Iterator[Watch]:
     )
     screen = console.Console(stderr=True)
     with progress.Progress(*columns, console=screen, transient=True, auto_refresh=False) as bar:
-        task, shown = bar.add_task("", total=None), 0.0
+        task, shown, pace = bar.add_task("", total=None), 0.0, _Pace()
 
         def watch(look: Callable[[], Progress]) -> None:
             nonlocal shown
             if time.monotonic() - shown > _REDRAW:
                 now, shown = look(), time.monotonic()
                 total = None if now.share is None else 1
-                bar.update(task, description=now.text, total=total, completed=now.share)
+                bar.update(task, description=pace.text(now), total=total, completed=now.share)
                 bar.refresh()
 
         yield watch
+
+
+class _Pace:
+    """Foretells the time left from the progress since this start, which may be a restart."""
+
+    def __init__(self) -> None:
+        self._first: tuple[float, float] | None = None
+
+    def text(self, now: Progress) -> str:
+        if now.share is None:
+            return now.text
+        if self._first is None or now.share < self._first[1]:
+            self._first = time.monotonic(), now.share
+        seconds, gained = time.monotonic() - self._first[0], now.share - self._first[1]
+        if gained < _ENOUGH_TO_FORETELL or now.share >= 1:
+            return now.text
+        return (
+            f"{now.text}; about {duration(float(f'{seconds * (1 - now.share) / gained:.2g}'))} left"
+        )
 
 
 class _Lines:
@@ -49,8 +71,12 @@ class _Lines:
 
     def __init__(self) -> None:
         self._began, self._due = time.monotonic(), _FIRST_LINE
+        self._pace, self._looked = _Pace(), -math.inf
 
     def __call__(self, look: Callable[[], Progress]) -> None:
-        if (elapsed := time.monotonic() - self._began) >= self._due:
-            print(f"{duration(elapsed)}: {look().text}", file=sys.stderr, flush=True)
+        if (elapsed := time.monotonic() - self._began) >= self._looked + _FIRST_LINE:
+            self._looked = elapsed
+            self._pace.text(look())  # It must learn the pace between the lines too.
+        if elapsed >= self._due:
+            print(f"{duration(elapsed)}: {self._pace.text(look())}", file=sys.stderr, flush=True)
             self._due = elapsed + min(elapsed, _LONGEST_SILENCE)

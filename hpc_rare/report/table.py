@@ -29,10 +29,11 @@ def as_columns(
 def write_csv(file: TextIO, table: Mapping[str, np.ndarray]) -> None:
     """At full precision, with NaN as an empty cell.
 
-    Input names are identifiers, so no cell can be taken for a formula.
+    A name that is no identifier, as the key of a model's dict may be, is marked as text, so that no
+    cell can be taken for a formula.
     """
     writer = csv.writer(file, lineterminator="\n")
-    writer.writerow(table)
+    writer.writerow(name if name[:1].isidentifier() else f"'{name}" for name in table)
     for start in range(0, len(next(iter(table.values()))), _ROWS_A_BLOCK):
         block = (column[start : start + _ROWS_A_BLOCK].tolist() for column in table.values())
         rows = zip(*block, strict=True)

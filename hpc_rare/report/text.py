@@ -90,6 +90,8 @@ def _digits(result: "Result") -> int:
 
 
 def _show(value: Any, digits: int) -> str:
+    if isinstance(value, dict) and value and all(isinstance(v, dict) for v in value.values()):
+        return "\n".join(f"{key}: {_show(item, digits)}" for key, item in value.items())
     if isinstance(value, dict):
         pairs = [f"{key} {_show(item, digits)}" for key, item in value.items()]
         return ", ".join(pairs[:_MOST_PAIRS]) + ", ... (--json has all)" * bool(pairs[_MOST_PAIRS:])

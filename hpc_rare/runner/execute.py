@@ -14,9 +14,10 @@ from hpc_rare.job.job import Job
 from hpc_rare.methods.base.findings import EXISTING
 from hpc_rare.methods.base.plan import Plan
 from hpc_rare.methods.registry import METHODS
+from hpc_rare.methods.study.plan import method_for
 from hpc_rare.models import fingerprint
 from hpc_rare.models.consistency import MIXING, refuse_mixing, trial_points
-from hpc_rare.models.model import Model
+from hpc_rare.models.model import Model, NoOutputs
 from hpc_rare.report.progress import Watch
 from hpc_rare.report.result import Result
 from hpc_rare.report.text import as_json
@@ -70,7 +71,7 @@ def execute(
         stack.enter_context(stop.after(slurm.seconds_left(), "allocation"))
         load_model(workers, stop)
 
-        journal = stack.enter_context(contextlib.closing(Journal(out, job.space.dimension)))
+        journal = stack.enter_context(contextlib.closing(Journal(out, job.scope.width)))
         directory = _Directory(stack.enter_context(Lock(out)), out, journal) if out else None
         if directory is None:
             run = Run(resume.settle(job, {}), existing)
@@ -127,11 +128,12 @@ class _Directory:
         if earlier.get("result") and same_data and not (extended or changed):
             return Run(job, saved.tasks, earlier)
 
+        needs_named = job.scope.is_study and not isinstance(model.simulator, NoOutputs)
         header = {key: earlier[key] for key in earlier.keys() - {"findings", "result"}}
         scratch = [name for name, digest in earlier.get("digests", {}).items() if not digest]
         digests = fingerprint.without_scratch(digests, scratch)
         header |= {"digests": digests, "model_changes": earlier.get("model_changes", 0) + changed}
-        self.journal.open(Run(job, {}, header | {"revision": revision}).header())
+        self.journal.open(Run(job, {}, header | {"revision": revision}).header(), needs_named)
         if earlier:
             log.info("resuming %s after %s calls", folder, f"{earlier['calls']:,}")
         other_plan = bool(earlier) and earlier.get("revision", 1) != revision
@@ -149,7 +151,9 @@ class _Directory:
             if "points" in state and "outputs" in state:
                 self.journal.add(state["points"], state["outputs"])
         points, outputs = self.journal.read()
-        return METHODS[job.method.name].findings.inherit(tasks, points, model.completed(outputs))
+        return method_for(job.method.name, job.scope.is_study).findings.inherit(
+            tasks, points, model.completed(outputs)
+        )
 
 
 @dataclass

@@ -1,29 +1,61 @@
 """Work from elsewhere that a job starts from, as saved states for its method."""
 
 import hashlib
+from pathlib import Path
 
-from hpc_rare.core import JobError, State
+import numpy as np
+
+from hpc_rare.core import Floats, JobError, State
+from hpc_rare.core.spelling import canonical, suggestion
+from hpc_rare.formulas.scope import OUTPUT, Named
 from hpc_rare.inputs.space import labels
-from hpc_rare.job.data import check_support, read_csv
+from hpc_rare.job.data import check_support, in_support, read_csv
 from hpc_rare.job.job import Job
+from hpc_rare.job.scope import plain_tables
 from hpc_rare.methods.base.findings import EXISTING
 from hpc_rare.methods.base.keys import DataTable
 from hpc_rare.methods.importance.answer import PILOT
 from hpc_rare.methods.importance.keys import ImportanceTable
+from hpc_rare.methods.study.answer import REACH
 from hpc_rare.methods.walks.answer import WalksFindings
 from hpc_rare.models.fingerprint import same_model
 from hpc_rare.runner.stored import Run
-from hpc_rare.runner.tables import evaluations
+from hpc_rare.runner.tables import evaluations, named_outputs
 from hpc_rare.walks.kernels import KERNELS
 
 
 def existing_work(job: Job) -> dict[str, State]:
     """The states of the tasks that stand for a job's `data` or `pilot`, by name."""
+    states = {REACH: {"reaches": _reaches(job), "calls": 0}} if job.scope.sweep else {}
     if isinstance(job.method, DataTable) and job.method.data is not None:
-        return _simulations(job, job.method.data, job.method.data_output)
+        if states and states[REACH]["reaches"]:
+            raise JobError("method.data: cannot serve a sweep whose constant reaches the model")
+        return states | _simulations(job, job.method.data, job.method.data_output)
     if isinstance(job.method, ImportanceTable) and job.method.pilot is not None:
         return _pilot(job, Run.open(job.problem.folder / job.method.pilot))
-    return {}
+    return states
+
+
+def _seen_by_simulator(job: Job) -> set[str]:
+    """The names of the values that a job's simulator depends on."""
+    (simulator := job.build_model(None)[0].simulator).prepare()
+    return job.scope.behind(simulator.uses or ())
+
+
+def _reaches(job: Job) -> bool:
+    """Whether the swept constant reaches the simulator, and not only the formulas."""
+    reaches = canonical(job.scope.swept) in _seen_by_simulator(job)
+    if not (reaches or canonical(job.scope.swept) in job.scope.behind(job.scope.asked)):
+        raise JobError(f"sweep.{job.scope.swept}: neither the model nor a formula uses it")
+    return reaches
+
+
+def _same_values(ours: Job, theirs: Job) -> bool:
+    """Whether the constants and the derived values that reach the simulator are the same."""
+    first, second = (plain_tables(job.scope) for job in (ours, theirs))
+    pairs = [(first.get(table, {}), second.get(table, {})) for table in ("constants", "derived")]
+    differing = {canonical(name) for a, b in pairs for name in a | b if a.get(name) != b.get(name)}
+    return not (differing and differing & _seen_by_simulator(ours))
 
 
 def _pilot(job: Job, other: Run) -> dict[str, State]:
@@ -38,9 +70,10 @@ def _pilot(job: Job, other: Run) -> dict[str, State]:
     if not same_inputs or theirs["dependence"] != ours["dependence"]:
         raise JobError("method.pilot: that run has other inputs")
     if other.job.goal.sign != job.goal.sign or other.job.goal.level > job.goal.level:
-        raise JobError(
-            f"method.pilot: that run is for {other.job.goal}, which goes past or away from this event"
-        )
+        raise JobError(f"method.pilot: that run is for {other.job.goal}, which does not lead here")
+    same_formulas = plain_tables(other.job.scope) == plain_tables(job.scope)
+    if not same_formulas or other.job.goal.subject != job.goal.subject:
+        raise JobError("method.pilot: that run has other constants or formulas")
     if not same_model(other.account.digests, job.build_model(None)[1]):
         raise JobError("method.pilot: that run has another model, or the model has changed")
     if other.job.goal.level < job.goal.level:
@@ -57,19 +90,58 @@ def _pilot(job: Job, other: Run) -> dict[str, State]:
 
 
 def _simulations(job: Job, data: str, output: str | None) -> dict[str, State]:
-    other_model, doubts = False, list[str]()
+    scope, other_model, doubts = job.scope, False, list[str]()
     if (path := job.problem.folder / data).is_dir():
-        other = Run.open(path)
-        theirs, ours = labels(other.job.space.columns), labels(job.space.columns)
-        if sorted(theirs) != sorted(ours):
-            raise JobError(f"method.data: {path} has other inputs: {', '.join(theirs):.200}")
-        digests = other.account.digests, job.build_model(None)[1]
-        other_model = all(digests) and not same_model(*digests)
-        points, outputs = evaluations(other, path)
-        points = points[:, [theirs.index(name) for name in ours]]
-        check_support(job.space, points, [f"{path}, point {row + 1}" for row in range(len(points))])
-    else:
+        digests = (other := Run.open(path)).account.digests, job.build_model(None)[1]
+        other_model = all(digests) and not (same_model(*digests) and _same_values(job, other.job))
+        points, named = simulations_of(other, path, job)
+    elif scope.outputs in ([], [OUTPUT]):
         points, outputs, doubts = read_csv(path, job.space, output)
-    name = EXISTING + hashlib.sha256(points.tobytes() + outputs.tobytes()).hexdigest()[:8]
+        named = {OUTPUT: outputs}
+    elif output:
+        raise JobError("method.data_output: would be ignored, since the formulas name the outputs")
+    else:
+        points, outputs, doubts = read_csv(path, job.space, None, scope.outputs)
+        named = dict(zip(scope.outputs, outputs.T, strict=True))
+    return as_existing(job, points, named, other_model, doubts)
+
+
+def simulations_of(other: Run, folder: Path, job: Job) -> tuple[Floats, Named]:
+    """Those of another run's simulations that have what a job needs, and that its laws can give."""
+    theirs, ours = labels(other.job.space.columns), labels(job.space.columns)
+    if sorted(theirs) != sorted(ours):
+        raise JobError(f"method.data: {folder} has other inputs: {', '.join(theirs):.200}")
+    if other.findings.state(REACH).get("reaches"):
+        raise JobError(f"{folder} is a sweep whose constant reaches the model, so it mixes models")
+    points, outputs = evaluations(other, folder)
+    named = named_outputs(other, folder, points)
+    if not other.job.scope.has_goal:
+        named = dict.fromkeys(named or [OUTPUT], outputs)
+    needed = (
+        job.scope.outputs if job.scope.has_goal else [*named][:1] * (len(named) == 1) or [OUTPUT]
+    )
+    for name in (name for name in needed if name not in named and len(points)):
+        raise JobError(f"{folder} has no output named {name}{suggestion(name, named)}")
+    points = points[:, [theirs.index(name) for name in ours]]
+    if not (kept := in_support(job.space, points)).any():
+        check_support(
+            job.space, points, [f"{folder}, point {row + 1}" for row in range(len(points))]
+        )
+    # The states of cheap walks have no named outputs, but they are no crashes either.
+    for name in (name for name in needed if name in named):
+        kept &= np.isnan(outputs) | ~np.isnan(named[name])
+    return points[kept], {name: named.get(name, outputs)[kept] for name in (*needed, *named)}
+
+
+def as_existing(
+    job: Job, points: Floats, named: Named, other_model: bool, doubts: list[str]
+) -> dict[str, State]:
+    """The stored task that hands these simulations to a job's method."""
+    scope, outputs = job.scope, named.get(OUTPUT, next(iter(named.values()), np.empty(0)))
+    if scope.has_goal:
+        outputs = scope.response(scope.widen(scope.at(points)), named)
+    behind = b"".join(named[name].tobytes() for name in scope.outputs) * scope.is_study
+    name = EXISTING + hashlib.sha256(points.tobytes() + outputs.tobytes() + behind).hexdigest()[:8]
     state = {"points": points, "outputs": outputs, "other_model": other_model, "calls": 0}
+    state |= {"named": named} if scope.has_goal or scope.sweep else {}
     return {name: state | ({"doubts": "\n".join(doubts)} if doubts else {})}

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hpc_rare.core.spelling import canonical
 from hpc_rare.inputs.space import Space
 from hpc_rare.job.job import Job
 from hpc_rare.methods.base.plan import Plan
@@ -17,10 +18,17 @@ _CLEARLY_SHORT, _DRAWS = 2, 12
 
 def setup_doubts(model: Model, space: Space) -> dict[str, str]:
     """Reasons to distrust a model that show in its files, by kind."""
-    if not isinstance(model.simulator, Command):
+    if not isinstance(model.simulator, Command) or (scope := model.scope) is None:
         return {}
     normal = np.random.default_rng(0).standard_normal((_DRAWS, space.dimension))
-    return model.simulator.doubts(model.columns, space.to_physical(normal))
+    doubts = model.simulator.doubts(scope.widen(scope.at(space.to_physical(normal))))
+    used = scope.behind(model.simulator.uses | scope.asked)
+    if unused := [c.name for c in scope.point_columns if canonical(c.name) not in used]:
+        doubts["unused"] = (
+            f"No token or formula uses the input {', '.join(unused):.300}, so it has no effect. "
+            f"Its token is {{{{{unused[0]}}}}}."
+        )
+    return doubts
 
 
 def shortfalls(job: Job, plan: Plan, probability: float) -> list[str]:

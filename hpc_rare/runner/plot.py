@@ -36,7 +36,8 @@ def save_figure(run: Run, file: Path) -> None:
 
     def draw(page: Page) -> None:
         with contextlib.suppress(JobError):  # A run that has no curve says so by refusing.
-            panels.tail(page, run.findings.curve())
+            if not run.job.scope.is_study:
+                panels.tail(page, run.findings.curve())
         run.method.panels(run.findings, page)
         scores = special.ndtri((np.arange(_USUAL_VALUES) + 0.5) / _USUAL_VALUES)
         for index in order if len(failures) else ():

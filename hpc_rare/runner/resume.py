@@ -8,9 +8,11 @@ from typing import Any
 from hpc_rare.core import JobError, State
 from hpc_rare.job.job import Job
 from hpc_rare.job.model import PathTable
+from hpc_rare.job.scope import STUDY_TABLES
 from hpc_rare.models import fingerprint
 
 _HARMLESS_MODEL_KEYS = ("retries", "timeout", "keep", "scratch")
+_REUSE = " A new run of `auto` or a surrogate can start from this one, as its method.data."
 
 
 def settle(job: Job, earlier: dict[str, Any]) -> Job:
@@ -57,6 +59,9 @@ def _check_same_problem(job: Job, earlier: dict[str, Any]) -> bool:
     now, extended = job.tables(), False
     if list(now["inputs"]) != list(earlier["inputs"]):
         _refuse("inputs", list(earlier["inputs"]), list(now["inputs"]))
+    for table in (name for name in STUDY_TABLES if now.get(name) != earlier.get(name)):
+        key, before, after = next(_changes(f"{table}.", earlier.get(table, {}), now.get(table, {})))
+        _refuse(key, before, after, _REUSE)
     direction = {"goal.above": 1, "goal.below": -1, "goal.probability": -1, "goal.cov": -1}
     direction |= {f"method.{key}": 1 for key in job.method.may_rise}
     for key, before, after in _changes("", earlier, now):
@@ -70,10 +75,11 @@ def _check_same_problem(job: Job, earlier: dict[str, Any]) -> bool:
             continue
         # A mean's condition, or where paths end, is part of what the stored states are.
         fixed = job.goal.quantity == "mean" or isinstance(job.model, PathTable)
-        fixed |= not job.method.goal_may_move
+        fixed |= not job.method.goal_may_move or job.scope.is_study
         condition = fixed and key in ("goal.above", "goal.below")
         if condition or key not in direction or before is None or after is None:
-            _refuse(key, before, after)
+            reusable = key.startswith("inputs.") or key in ("goal.formula", "goal.event")
+            _refuse(key, before, after, _REUSE * reusable)
         if _extreme(after, direction[key]) < _extreme(before, direction[key]):
             hint = " `hpc-rare report` answers for a milder threshold."
             hint = hint if key in ("goal.above", "goal.below") else ""

@@ -17,7 +17,8 @@ from hpc_rare.job.file import read_tables
 from hpc_rare.job.job import Job
 from hpc_rare.methods.base.findings import EXISTING, Findings
 from hpc_rare.methods.base.tasks import Stored
-from hpc_rare.methods.registry import METHODS, method_tables
+from hpc_rare.methods.registry import method_tables
+from hpc_rare.methods.study.plan import method_for
 from hpc_rare.report.result import Result, plain, with_pairs
 from hpc_rare.runner import format_1
 from hpc_rare.runtime.master import Usage
@@ -94,7 +95,11 @@ class Run:
 
     def __init__(self, job: Job, saved: dict[str, State], header: State | None = None):
         assert job.run.seed is not None
-        self.job, self.method, header = job, METHODS[job.method.name], header or {}
+        self.job, self.method, header = (
+            job,
+            method_for(job.method.name, job.scope.is_study),
+            header or {},
+        )
         self.usage = Usage(**header.get("usage", {}))
         self.account = Account(**{key: header[key] for key in vars(Account()) if key in header})
         tasks = {name: Stored(name, state) for name, state in saved.items()}
@@ -117,7 +122,7 @@ class Run:
         goal, done, account = goal or self.job.goal, self.findings.done, self.account
         if account.result is not None and self.findings.is_own(goal):
             return Result(**with_pairs(account.result))
-        answer = self.findings.answer(goal).warned(*self._warnings(goal))
+        answer = self.findings.answer(goal).warned(*self.warnings(goal))
         return Result(
             status="complete" if done else "stopped",
             method=self.job.method.name,
@@ -135,7 +140,8 @@ class Run:
     def _existing(self) -> list[str]:
         return [name for name in self.findings.tasks if name.startswith(EXISTING)]
 
-    def _warnings(self, goal: Goal) -> list[str]:
+    def warnings(self, goal: Goal) -> list[str]:
+        """Those that come from the run and its job, whatever the method."""
         job, account, warnings = self.job, self.account, []
         if not self.findings.done:
             stop = account.stopped_by

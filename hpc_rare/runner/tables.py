@@ -5,15 +5,19 @@ from pathlib import Path
 
 import numpy as np
 
-from hpc_rare.core import Floats, JobError
+from hpc_rare.core import Floats, JobError, State
 from hpc_rare.core.streams import stream
 from hpc_rare.estimators.influence import influential_inputs
+from hpc_rare.formulas.scope import OUTPUT, Named
 from hpc_rare.inputs.space import distinct_rows
+from hpc_rare.methods.base.findings import EXISTING
 from hpc_rare.methods.base.tasks import Stored
+from hpc_rare.methods.study.answer import StudyFindings
 from hpc_rare.methods.surrogate.design import next_points
 from hpc_rare.report.table import as_columns
 from hpc_rare.runner.stored import Run
 from hpc_rare.storage.journal import Journal
+from hpc_rare.storage.named import NamedOutputs
 from hpc_rare.walks.density import DensityMetropolis
 
 _TABLES = "evaluations", "failures", "drivers", "curve"
@@ -25,9 +29,27 @@ log = logging.getLogger(__name__)
 
 def evaluations(run: Run, folder: Path) -> tuple[Floats, Floats]:
     """Every stored point once, ``(n, d)``, and its output, which is NaN where there was none."""
-    stored = Journal(folder, run.job.space.dimension).read(), run.findings.samples()
+    stored = [Journal(folder, run.job.scope.width).read(), run.findings.samples()]
+    if run.job.scope.is_study:
+        stored += [(run.job.scope.at(state["points"]), state["outputs"]) for state in _data(run)]
     points, outputs = (np.concatenate(part) for part in zip(*stored, strict=True))
     return points[rows := distinct_rows(points)], outputs[rows]
+
+
+def named_outputs(run: Run, folder: Path, points: Floats) -> Named:
+    """The model's own outputs at some of those points, with NaN where they were not stored."""
+    store, data = NamedOutputs(folder).load(), NamedOutputs(None)
+    for state in _data(run):
+        data.add(run.job.scope.at(state["points"]), state.get("named", {}))
+    own, given, lost = store.at(points), data.at(points), np.full(len(points), np.nan)
+    return {
+        k: np.where(store.holds(points), own.get(k, lost), given.get(k, lost)) for k in own | given
+    }
+
+
+def _data(run: Run) -> list[State]:
+    states = (run.findings.state(name) for name in run.findings.tasks if name.startswith(EXISTING))
+    return [state for state in states if "points" in state]
 
 
 def failure_states(run: Run) -> tuple[Floats, Floats]:
@@ -71,11 +93,20 @@ def table(run: Run, folder: Path, what: str) -> dict[str, np.ndarray]:
                 "earlier release made it. Its `failures` can still be exported."
             )
         return influential_inputs(run.job.space, points, usual_inputs(run))
-    extra = {"output": outputs, "status": np.where(np.isnan(outputs), "failed", "ok")}
-    return as_columns(run.job.space.columns, points, extra)
+    scope, status = run.job.scope, np.where(np.isnan(outputs), "failed", "ok")
+    if what == "failures":
+        extra = {"margin" if scope.is_study else "output": outputs, "status": status}
+        return as_columns(scope.inputs, points, extra)
+    named = named_outputs(run, folder, points) if scope.has_goal else {}
+    own = "event" if scope.event else "formula" if OUTPUT in named else "output"
+    return as_columns(scope.point_columns, points, named | {own: outputs, "status": status})
 
 
 def design(run: Run, folder: Path, count: int) -> dict[str, np.ndarray]:
     """The next points to simulate, as named columns."""
-    chosen = next_points(run.findings, *evaluations(run, folder), count)
+    if isinstance(run.findings, StudyFindings):
+        main = run.findings.main()
+        chosen = next_points(main, *main.samples(), count)
+    else:
+        chosen = next_points(run.findings, *evaluations(run, folder), count)
     return as_columns(run.job.space.columns, chosen, {})

@@ -18,7 +18,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from hpc_rare.core import Floats, JobError, RunError, Task, TaskSource, tolerates_crashes
+from hpc_rare.core import Floats, JobError, RunError, Task, TaskSource, tell, tolerates_crashes
 from hpc_rare.models.model import Model
 from hpc_rare.runtime.chunks import ChunkSize
 from hpc_rare.runtime.pool import GRACE, WorkerPool
@@ -294,7 +294,7 @@ class Master:
             text = f"{self._model.describe(point)}\n{reason}"
             self.journal.note_crash(text, announce=self._model.stand_in is not None)
         if reply.outputs is not None:
-            self.journal.add(points, reply.outputs)
+            self.journal.add(points, reply.outputs, reply.named)
             self._finish(self._steps.fill(points, reply.outputs))
         if reply.task is not None:
             self._budget_is_short |= reply.calls == 0 and not reply.task.done
@@ -305,7 +305,8 @@ class Master:
             outputs = self._model.completed(step.outputs)
             if np.isnan(outputs).any() and not tolerates_crashes(step.task):
                 raise RunError("the journal holds failed points; set model.on_failure as it was")
-            step.task.tell(outputs)
+            wanted = getattr(step.task, "wants_named", False)
+            tell(step.task, outputs, self.journal.named.at(step.task.ask()) if wanted else {})
             self._take_back(step.task, len(step.outputs))
 
     def _take_back(self, task: Task, calls: int) -> None:

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from hpc_rare.core import Floats, JobError, RunError, Task, tolerates_crashes
+from hpc_rare.core import Floats, JobError, RunError, Task, tell, tolerates_crashes
 from hpc_rare.models.consistency import examine, refuse_mixing
-from hpc_rare.models.model import Model
+from hpc_rare.models.model import Model, Outcome
 from hpc_rare.runtime.stop import Interrupted, Stop
 
 
@@ -27,6 +27,8 @@ class Reply:
         The task as it stands after `Worker.advance`.
     outputs : (n,) array or None
         The outputs of `Worker.evaluate`, with NaN where the simulator crashed.
+    named : dict of str to (n,) array
+        The simulator's named outputs behind those.
     crashes : list of ((d,) array, str)
         Each point at which the simulator crashed, with the reason.
     doubts : dict of str to str
@@ -43,6 +45,7 @@ class Reply:
 
     task: Task | None = None
     outputs: Floats | None = None
+    named: dict[str, Floats] = field(default_factory=dict)
     crashes: list[tuple[Floats, str]] = field(default_factory=list)
     doubts: dict[str, str] = field(default_factory=dict)
     calls: int = 0
@@ -87,7 +90,8 @@ class Worker:
 
     def evaluate(self, reply: Reply, points: Floats, extreme: bool = False) -> None:
         """Evaluate the model at ``(n, d)`` points. No crash at `extreme` ones stops the run."""
-        reply.outputs = self._call(reply, points, extreme)
+        outcome = self._call(reply, points, extreme)
+        reply.outputs, reply.named = outcome.outputs, outcome.named
 
     def examine(self, reply: Reply, points: Floats) -> None:
         """Check that the model is consistent at ``(n, d)`` points. These calls are not counted."""
@@ -105,12 +109,13 @@ class Worker:
             points = task.ask()
             if reply.calls + len(points) > max_calls:
                 return
-            task.tell(self._model.completed(self._call(reply, points, tolerates_crashes(task))))
+            outcome = self._call(reply, points, tolerates_crashes(task))
+            tell(task, self._model.completed(outcome.outputs), outcome.named)
 
-    def _call(self, reply: Reply, points: Floats, extreme: bool) -> Floats:
+    def _call(self, reply: Reply, points: Floats, extreme: bool) -> Outcome:
         self.prepare(reply)
         if not len(points):
-            return np.empty(0)
+            return Outcome(np.empty(0))
         began = time.perf_counter()
         try:
             outcome = self._stop.guard(self._model.evaluate, points, extreme)
@@ -119,4 +124,4 @@ class Worker:
         reply.calls += len(points)
         reply.crashes += [(points[row], reason) for row, reason in outcome.crashes.items()]
         reply.doubts |= outcome.doubts
-        return outcome.outputs
+        return outcome

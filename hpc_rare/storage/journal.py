@@ -20,6 +20,7 @@ import numpy as np
 
 from hpc_rare.core import Floats, RunError
 from hpc_rare.storage import durable
+from hpc_rare.storage.named import NamedOutputs
 
 JOURNAL = "journal.bin"
 CRASH_LOG = "failures.log"
@@ -75,6 +76,8 @@ class Journal:
     ----------
     outputs : dict of bytes to float
         Each output by `keys_of` its point. It is NaN where the simulator crashed.
+    named : NamedOutputs
+        The simulator's own outputs behind those.
     failed : int
         The number of points at which the simulator crashed.
     """
@@ -83,7 +86,7 @@ class Journal:
         self._folder, self._dimension = folder, dimension
         self._record = np.dtype([("point", "<f8", dimension), ("output", "<f8"), ("crc32", "<u4")])
         self.outputs: dict[bytes, float] = {}
-        self.failed = 0
+        self.named, self.failed = NamedOutputs(folder), 0
         self._file: int | None = None
         self._unsynced_since: float | None = None
 
@@ -112,21 +115,28 @@ class Journal:
         if self._folder is not None and not self.has_records():
             (self._folder / JOURNAL).unlink(missing_ok=True)
 
-    def open(self, header: dict[str, Any]) -> None:
-        """Take in what is on disk and get ready to append. `header` is used if the file is new."""
+    def open(self, header: dict[str, Any], needs_named: bool = False) -> None:
+        """Take in what is on disk and get ready to append. `header` is used if the file is new.
+
+        With `needs_named`, a point whose named outputs have been lost counts as not evaluated.
+        """
         if self._folder is None:
             return
         path = self._folder / JOURNAL
         if read_header(self._folder) is None:
             durable.replace(path, _MAGIC + json.dumps(header).encode() + b"\n")
-        self._remember(*self.read())
+        (points, outputs), named = self.read(), self.named.load()
+        whole = np.isnan(outputs) | named.holds(points) if needs_named else slice(None)
+        self._remember(points[whole], outputs[whole])
         with durable.writing(path), path.open("rb") as file:
             start, size = len(file.readline()), path.stat().st_size
             self._file = os.open(path, os.O_WRONLY | os.O_APPEND)
             os.truncate(self._file, size - (size - start) % self._record.itemsize)
 
-    def add(self, points: Floats, outputs: Floats) -> None:
+    def add(self, points: Floats, outputs: Floats, named: dict[str, Floats] | None = None) -> None:
         """Record ``(n,)`` outputs at ``(n, d)`` points. Points already known are skipped."""
+        if named:
+            self.named.add(points, named)
         rows = self._remember(points, outputs)
         if self._file is None or self._folder is None or not rows:
             return
@@ -158,11 +168,13 @@ class Journal:
         if self._file is None or self._folder is None or self._unsynced_since is None:
             return
         if time.monotonic() - self._unsynced_since >= after:
+            self.named.sync()
             with durable.writing(self._folder / JOURNAL):
                 os.fsync(self._file)
             self._unsynced_since = None
 
     def close(self) -> None:
+        self.named.close()
         if self._file is not None:
             os.close(self._file)
             self._file = None

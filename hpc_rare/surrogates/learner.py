@@ -82,6 +82,11 @@ class Learner(ABC):
         """The radius of the first design, in standard normal space."""
         return designs.radius(self.goal.probability or self.rarity, self.space.dimension)
 
+    @property
+    def borrowed(self) -> int:
+        """The number of simulations that it fits besides those that it is given."""
+        return 0
+
     def first_design(self, count: int, rng: Generator) -> Floats:
         """Return ``(count, d)`` points in physical units, to simulate before any fit."""
         ball = designs.first_design(self.design, count, self.space.dimension, rng)

@@ -9,9 +9,9 @@ A surrogate knows the model only where it has been simulated. `Surrogate.apprais
 weaknesses that the simulations reveal, but nothing can reveal a failure mode that they all miss.
 """
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from decimal import Decimal
 
 import numpy as np
 from scipy import linalg, spatial
@@ -35,6 +35,8 @@ The search for steps looks at four distinct outputs at least."""
 _SAME_POINT, _FINE_ROUNDING, _FEW_DIGITS = 1e-2, 1e-3, 100
 """Features this close are one point. Rounding to this share of the outputs' range moves the limit
 state by about as little, and explains a tie within so many last digits of another output."""
+_NO_DIGIT = 1e-10
+"""A step below this share of the range is the rounding of floats, and no printed digit."""
 _NUGGET_GROWTH, _FIRST_RAISED_NUGGET = 10, 1e-12
 """A nugget that is too small grows in large steps from just above rounding error, so that few
 factorisations are wasted."""
@@ -191,10 +193,7 @@ class Surrogate(ABC):
                 f"it may have failure modes that none has seen. Use at least {enough}."
             )
         if min(above, count - above) < _FEWEST_ON_A_SIDE:
-            warnings.append(
-                "Hardly any simulation lies on one side of the threshold, so the result is an "
-                "extrapolation. Add simulations near it."
-            )
+            warnings.append(EXTRAPOLATED)
         if self.needs_smoothness and self._has_step_at(level):
             warnings.append(
                 "Several simulations near or past the threshold have the same output, so the model "
@@ -222,11 +221,9 @@ class Surrogate(ABC):
             return bool(tied)
         # Rounding explains a tie if other outputs lie only a few last digits from it.
         gap = max(np.abs(np.delete(values, row) - values[row]).min() for row in tied)
-        digit = min(
-            10.0 ** int(Decimal(str(y)).normalize().as_tuple().exponent) for y in values[near]
-        )
-        fine = digit < _FINE_ROUNDING * np.ptp(np.quantile(values, [0.05, 0.95]))
-        return not (fine and gap <= _FEW_DIGITS * digit)
+        extent = np.ptp(np.quantile(values, [0.05, 0.95]))
+        digit = _last_digit(np.diff(np.sort(values[near])), _NO_DIGIT * extent)
+        return not (digit < _FINE_ROUNDING * extent and gap <= _FEW_DIGITS * digit)
 
     def crash_nearby(self, normal: Floats, neighbours: int = 1) -> Floats:
         """Tell which points lie near a crash, and on which side of the threshold it counts.
@@ -258,6 +255,15 @@ class GaussianSurrogate(Surrogate):
         """Return the ``(m, m)`` covariance of the warped level at ``(m, d)`` normal points."""
 
 
+def _last_digit(gaps: Floats, noise: float) -> float:
+    """The step of which the least gaps between outputs are multiples, by Euclid's algorithm."""
+    step = 0.0
+    for gap in np.sort(gaps)[:_FEWEST_NEAR]:
+        while gap > noise:
+            step, gap = gap, abs(math.remainder(step, gap))
+    return step
+
+
 def factorise(correlation: Floats, nugget: float) -> tuple[float, Floats]:
     """Factorise an ``(n, n)`` correlation matrix, whose diagonal is overwritten by 1 + nugget.
 
@@ -272,6 +278,10 @@ def factorise(correlation: Floats, nugget: float) -> tuple[float, Floats]:
         nugget = max(_NUGGET_GROWTH * nugget, _FIRST_RAISED_NUGGET)
 
 
+EXTRAPOLATED = (
+    "Hardly any simulation lies on one side of the threshold, so the result is an extrapolation. "
+    "Add simulations near it."
+)
 ROUGH_ERROR = (
     "The interval has only a rough allowance for the error of the {}, and leaves out what "
     "its simulations have not seen. `bmp` and `meta-is` measure their surrogate's error."

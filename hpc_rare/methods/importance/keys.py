@@ -29,6 +29,10 @@ class ImportanceTable(SearchTable):
     may_rise = ("calls",)
     decided_once = ("walks",)
 
+    @property
+    def suits_studies(self) -> bool:
+        return self.pilot is None
+
     def settled(self, problem: Problem) -> Self:
         self.check_one_probability(problem)
         self.check_inputs(problem, 2000)

@@ -38,6 +38,10 @@ class LipschitzTable(MethodTable):
     relies_on_search = False
     crash_rule = "left their cubes uncertain. That does not depend on their being"
 
+    @property
+    def suits_studies(self) -> bool:
+        return False
+
     def settled(self, problem: Problem) -> Self:
         space, dependent = problem.space, bool(problem.own_kernel or problem.space.copula)
         self.check_one_probability(problem, isinstance(problem.own_kernel, DensityMetropolis))

@@ -146,5 +146,5 @@ class Tree:
         raise RunError(
             f"method.constant is too small, so there are no bounds: the output changes by "
             f"{change[worst]:.6g} between {points[0]} and {points[1]}. These two alone need a "
-            f"constant of at least {least}. The run can be resumed with a larger one."
+            f"constant of at least {least.rstrip('.')}. The run can be resumed with a larger one."
         )

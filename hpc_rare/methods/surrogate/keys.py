@@ -12,6 +12,8 @@ from hpc_rare.methods.base.keys import DataTable, SearchTable
 from hpc_rare.surrogates.chaos.learner import ChaosLearner
 from hpc_rare.surrogates.kriging.fitting import Family
 from hpc_rare.surrogates.kriging.learner import KrigingLearner
+from hpc_rare.surrogates.kriging.sweep import Neighbours, SweepLearner
+from hpc_rare.surrogates.kriging.system import Parts, SystemLearner
 from hpc_rare.surrogates.learner import Learner
 from hpc_rare.surrogates.svm.learner import ClassifierLearner
 
@@ -108,7 +110,12 @@ class KrigingTable(SurrogateTable, SearchTable):
 
     def learner(self, problem: Problem) -> KrigingLearner:
         family = Family(self.covariance, self.trend, self.fit)
-        return KrigingLearner(**self._learner_keys(problem), walks=self.walks, family=family)
+        keys = self._learner_keys(problem)
+        if isinstance(problem.parts, Neighbours) and self.trend != "pce":
+            return SweepLearner(**keys, walks=self.walks, family=family, neighbours=problem.parts)
+        if isinstance(problem.parts, Parts):
+            return SystemLearner(**keys, walks=self.walks, family=family, parts=problem.parts)
+        return KrigingLearner(**keys, walks=self.walks, family=family)
 
 
 class MetaIsTable(KrigingTable):

@@ -46,8 +46,15 @@ class Learning(Plan):
         return self.usual_criterion
 
     def usual_points(self) -> int:
-        """The simulations of the next iteration, if the job does not say."""
-        return max(1, len(self.findings.outputs) // _KNOWN_A_POINT)
+        """The simulations of the next iteration, if the job does not say.
+
+        Existing simulations may be enough as they are. Single points then confirm it.
+        """
+        findings = self.findings
+        confirming = findings.existing and findings.budget.cov > 0
+        if confirming and all(map(self.is_calm, findings.iterations)):
+            return 1
+        return max(1, (len(findings.outputs) + findings.learner.borrowed) // _KNOWN_A_POINT)
 
     def learner_now(self) -> Learner:
         """The learner of the next iteration. Its goal may be one on the way to the job's."""
@@ -75,8 +82,9 @@ class Learning(Plan):
         findings, dimension = self.findings, self.space.dimension
         known, first, learner = len(findings.outputs), findings.budget.first, findings.learner
         can_fit, points = learner.can_fit(findings.points, findings.outputs), self.points
-        if most > 0 and (known < first or not can_fit):
-            count = min(most, max(first - known, points or dimension))
+        informed = known + learner.borrowed
+        if most > 0 and (informed < first or not can_fit):
+            count = min(most, max(first - informed, points or dimension))
             return Evaluation(name, learner.first_design(count, stream(self.seed, name)))
         if not can_fit:
             return None
@@ -89,7 +97,7 @@ class Learning(Plan):
 
         recent = findings.at_goal([*findings.iterations[1 - _CALM_ITERATIONS :], findings.last])
         calm = sum(map(self.is_calm, recent)) == _CALM_ITERATIONS
-        findings.settled = calm and known >= _FEWEST_AN_INPUT * (dimension + 1)
+        findings.settled = calm and informed >= _FEWEST_AN_INPUT * (dimension + 1)
         return None if findings.settled else self.evaluation(name, findings.last)
 
     @property
@@ -152,7 +160,9 @@ class Learning(Plan):
         calls = self.findings.budget.calls
         text = f"{(made := calls - self.findings.left)} of up to {calls} simulations learnt from"
         for last in self.findings.history()[-1:]:
-            text += f", near {last['estimate']:.3g} ± {last['cov']:.0%}"
+            # A young surrogate is too sure of itself, so its error bar is not shown.
+            trusted = last["known"] >= _FEWEST_AN_INPUT * (self.space.dimension + 1)
+            text += f", near {last['estimate']:.3g}" + f" ± {last['cov']:.1%}" * trusted
         return Progress(made / max(1, calls), text)
 
     def forecast(self, probability: float) -> Forecast:

@@ -166,7 +166,7 @@ class WalksFindings(SearchFindings):
         else:
             answer = (self._mean if goal.quantity == "mean" else probabilities)(ready, goal)
         if answer is None:
-            return self.so_far(goal, refuse=self.done)
+            return self.so_far(goal, refuse=self.done and not self.problem.floor)
         note = f"It rests on {len(ready)} of {self.count} batches."
         return answer.warned(note) if len(ready) < self.count else answer
 
@@ -201,7 +201,8 @@ class WalksFindings(SearchFindings):
         if refuse:
             raise JobError(f"the walks stopped at {reached}. {self._how_to_extend(goal, bound)}")
         interval = (0.0, bound) if goal.quantity == "probability" else None
-        warning = f"The walks have reached {reached}. There is no estimate yet."
+        end = "Only this bound is given." if self.done else "There is no estimate yet."
+        warning = f"The walks have reached {reached}. {end}"
         return Answer(None, interval, None, [warning], {"reached": output})
 
     def _how_to_extend(self, goal: Goal, bound: float) -> str:

@@ -71,6 +71,9 @@ class Walks(Searching):
         yield self.aimed(names, Aim(level, impatient=goal.probability is None))
 
         first = findings.batches()[:2]
+        short = all(batch.front <= level and not batch.tally.stalled for batch in first)
+        if findings.problem.floor and short:
+            return False
         size = max(FEWEST_PARTICLES, len(first) * self.rules.size // _WALKS_A_PARTICLE)
         count, calls = max(1, len(names) // _BATCHES_A_SEARCH), sum(b.calls for b in first)
         stalled = any(batch.tally.stalled for batch in findings.batches())
@@ -142,6 +145,8 @@ class Walks(Searching):
             margin = 2 * margin + _LEAST_MARGIN
 
     def aimed(self, names: Sequence[str], aim: Aim, rules: Rules | None = None) -> list[Batch]:
+        if floor := self.findings.problem.floor:
+            aim = replace(aim, events=min(aim.events, -math.log(floor) * self.rules.size))
         kept, marked = self.findings.names()[:_BATCHES_KEPT], self._with_snapshot(aim)
         rules = rules or self.rules
         return [Batch(name, rules, self.seed, marked if name in kept else aim) for name in names]

@@ -12,6 +12,7 @@ import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from numpy.random import Generator
 
 from hpc_rare.core import Floats, State
 from hpc_rare.core.streams import stream
@@ -91,12 +92,20 @@ class KrigingLearner(Learner):
     family: Family = field(default_factory=Family)
     population: int | None = None
 
-    def surrogate(self, points: Floats, outputs: Floats, fitted: State) -> Kriged:
+    def fitted(self, points: Floats, outputs: Floats, last: State, rng: Generator) -> State:
+        """Return the "parameters" that fit these simulations, searching from the `last` ones."""
+        _, known, family = self._prepare(points, outputs)
+        return {"parameters": family.fit(*known.sound, last.get("parameters"), rng)}
+
+    def surrogate(self, points: Floats, outputs: Floats, fitted: State) -> GaussianSurrogate:
         return Kriged(*self._prepare(points, outputs), fitted["parameters"])
+
+    def features(self) -> Features:
+        return Features(self.space)
 
     def _prepare(self, points: Floats, outputs: Floats) -> tuple[Features, Simulations, Family]:
         """Return the data of a fit, and the family with any "pce" trend fitted to them."""
-        features, family = Features(self.space), self.family
+        features, family = self.features(), self.family
         known = self.simulations(points, outputs, features)
         if family.trend == "pce":
             terms = min(_MOST_TREND_TERMS, len(known.sound[1]) // _POINTS_PER_TREND_TERM)
@@ -109,10 +118,9 @@ class KrigingLearner(Learner):
         The fit is stored as "parameters". Two further figures are shares of the probability:
         "misclassified" is the mass expected on the wrong side, and "in_margin" that with U < 2.
         """
-        features, known, family = self._prepare(iteration.points, iteration.outputs)
         count, rng, goal = iteration.count, iteration.rng, self.goal
-        parameters = family.fit(*known.sound, iteration.last.get("parameters"), rng)
-        kriged = Kriged(features, known, family, parameters)
+        fitted = self.fitted(iteration.points, iteration.outputs, iteration.last, rng)
+        kriged = self.surrogate(iteration.points, iteration.outputs, fitted)
         draws = max(_FEWEST_DRAWS, _DRAWS_PER_POINT * count)
         found = self._monte_carlo(kriged) or draw_candidates(kriged, goal, self.walks, draws, rng)
         sample, levels = found.sample, self._levels(kriged, found)
@@ -127,7 +135,7 @@ class KrigingLearner(Learner):
         exceedance, mass = sample.exceedance(levels[-1]), sample.probability(levels[-1]) + TINY
         in_margin = np.abs(exceedance - 0.5) < _WITHIN_TWO_DEVIATIONS
         return {
-            "parameters": parameters,
+            **fitted,
             "estimate": estimate,
             "cov": cov,
             "noise": sample.sampling_cov(levels[-1]),
@@ -136,7 +144,7 @@ class KrigingLearner(Learner):
             "points": self.space.to_physical(chosen),
         }
 
-    def _monte_carlo(self, surrogate: Kriged) -> Candidates | None:
+    def _monte_carlo(self, surrogate: GaussianSurrogate) -> Candidates | None:
         """Return the Monte Carlo population, if there is one and it holds enough failures."""
         if self.population is None or not self.goal.thresholds:
             return None
@@ -148,7 +156,7 @@ class KrigingLearner(Learner):
                 return None
         return Candidates(sample, level, True, math.log(mass), 1 / (mass * _POPULATION))
 
-    def _levels(self, surrogate: Kriged, found: Candidates) -> list[float]:
+    def _levels(self, surrogate: GaussianSurrogate, found: Candidates) -> list[float]:
         """Return the goal's warped levels in rising order, capped where the walks ended."""
         if self.goal.probability is not None:
             return [found.sample.level_of(self.goal.probability)]
@@ -156,7 +164,9 @@ class KrigingLearner(Learner):
         return np.unique(np.minimum(levels, found.level)).tolist()
 
 
-def _quantile_sensitivity(surrogate: Kriged, sample: Sample, probability: float) -> float:
+def _quantile_sensitivity(
+    surrogate: GaussianSurrogate, sample: Sample, probability: float
+) -> float:
     """Return the quantile's relative change for a unit change in the log of the probability."""
     levels = (sample.level_of(probability * factor) for factor in (1 / _SLOPE_STEP, _SLOPE_STEP))
     high, low = (float(surrogate.warp.inverse(level)) for level in levels)

@@ -1,0 +1,141 @@
+"""The named values of a study: its inputs, its constants, and what is derived from them."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from hpc_rare.core import Floats
+from hpc_rare.core.spelling import canonical
+from hpc_rare.formulas.event import Event
+from hpc_rare.formulas.formula import Formula
+from hpc_rare.formulas.operations import NUMBERS
+from hpc_rare.inputs.space import Column
+
+OUTPUT = "output"
+"""What a formula calls the output of a model that does not name it."""
+
+Constant = int | float | list[float]
+Named = dict[str, Floats]
+"""Outputs by name, each ``(n,)``."""
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What a simulator and a formula can see of a point.
+
+    A point holds the inputs and, in a sweep, the swept constant. A simulator is given *wide*
+    points, which go on with the other constants and the derived values.
+
+    Attributes
+    ----------
+    inputs : tuple of Column
+    constants : dict
+        All but the swept one.
+    swept, sweep : str and tuple
+        The name of the swept constant, if there is one, and its values.
+    derived : dict of str to Formula
+        Each may use those before it.
+    limit_states : dict of str to Event
+    formula : Formula or None
+    event : Event or None
+        What the goal is about is one of these two, or else the model's only output.
+    """
+
+    inputs: tuple[Column, ...]
+    constants: dict[str, Constant] = field(default_factory=dict)
+    swept: str = ""
+    sweep: tuple[float, ...] = ()
+    derived: dict[str, Formula] = field(default_factory=dict)
+    limit_states: dict[str, Event] = field(default_factory=dict)
+    formula: Formula | None = None
+    event: Event | None = None
+
+    @cached_property
+    def columns(self) -> tuple[Column, ...]:
+        """Where each value sits in a wide point."""
+        columns, swept = list(self.inputs), {self.swept: self.sweep[0]} if self.sweep else {}
+        for name, value in (swept | self.constants).items():
+            size = len(value) if isinstance(value, list) else None
+            whole = isinstance(value, int)
+            columns.append(Column(name, columns[-1].span.stop, size, whole, constant=True))
+        for name, formula in self.derived.items():
+            size = formula.size if formula.size > 1 else None
+            columns.append(Column(name, columns[-1].span.stop, size))
+        return tuple(columns)
+
+    @property
+    def point_columns(self) -> tuple[Column, ...]:
+        return self.columns[: len(self.inputs) + bool(self.sweep)]
+
+    @property
+    def width(self) -> int:
+        """The number of values in a point."""
+        return self.point_columns[-1].span.stop
+
+    @cached_property
+    def sizes(self) -> dict[str, int]:
+        """The number of copies of each name that a further formula may use."""
+        return dict.fromkeys(NUMBERS, 1) | {canonical(c.name): c.size or 1 for c in self.columns}
+
+    @cached_property
+    def asked(self) -> set[str]:
+        """The names in the goal and in the limit states."""
+        users = filter(None, (self.formula, self.event, *self.limit_states.values()))
+        return {name for each in users for name in each.names}
+
+    @cached_property
+    def outputs(self) -> list[str]:
+        """The model's outputs among those."""
+        return sorted(self.asked - self.sizes.keys())
+
+    @property
+    def has_goal(self) -> bool:
+        return bool(self.formula or self.event)
+
+    @property
+    def is_study(self) -> bool:
+        """Whether several questions are put to the same simulations."""
+        return bool(self.event or self.sweep)
+
+    def behind(self, names: Iterable[str]) -> set[str]:
+        """These names, and all that they are derived from."""
+        found = set(map(canonical, names))
+        for name, formula in reversed(self.derived.items()):
+            found |= formula.names if canonical(name) in found else set()
+        return found
+
+    def at(self, inputs: Floats, value: float | None = None) -> Floats:
+        """The points with ``(n, d)`` inputs and this value of the sweep, by default its first."""
+        if not self.sweep:
+            return inputs
+        return np.column_stack([inputs, [self.sweep[0] if value is None else value] * len(inputs)])
+
+    def widen(self, points: Floats) -> Floats:
+        """The wide points of these points."""
+        if not (self.constants or self.derived):
+            return points
+        wide = np.empty((len(points), self.columns[-1].span.stop))
+        wide[:, : self.width], values = points, self.values(wide, {})
+        for column in self.columns[len(self.point_columns) :]:
+            formula = self.derived.get(column.name)
+            given = formula(values, len(wide)) if formula else self.constants[column.name]
+            wide[:, column.span] = given
+        return wide
+
+    def values(self, wide: Floats, outputs: Mapping[str, Floats]) -> dict[str, Floats]:
+        """All that a formula can name, at wide points where the model gave these outputs."""
+        values = {name: np.full((1, 1), value) for name, value in NUMBERS.items()}
+        values |= {name: given[:, None] for name, given in outputs.items()}
+        return values | {canonical(column.name): wide[:, column.span] for column in self.columns}
+
+    def response(self, wide: Floats, outputs: Mapping[str, Floats]) -> Floats:
+        """The goal's formula, or its event as 1 or 0, ``(n,)``. NaN means that it has no value."""
+        values, count = self.values(wide, outputs), len(wide)
+        if self.formula is not None:
+            return self.formula(values, count)[:, 0].copy()
+        assert self.event is not None
+        events = self.event, *self.limit_states.values()
+        margins = np.column_stack([each.margin(each.margins(values, count)) for each in events])
+        return np.where(np.isnan(margins).any(axis=1), np.nan, margins[:, 0] > 0)

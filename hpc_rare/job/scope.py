@@ -1,0 +1,142 @@
+"""The tables that name a study's values and events, and the goal's formula or event."""
+
+import keyword
+import numbers
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hpc_rare.core import JobError
+from hpc_rare.core.spelling import canonical
+from hpc_rare.formulas.event import Event
+from hpc_rare.formulas.formula import Formula
+from hpc_rare.formulas.scope import Constant, Scope
+from hpc_rare.inputs.space import Column
+from hpc_rare.job.fields import finite, listed, reported_as
+from hpc_rare.job.file import NAMING_TABLES
+
+STUDY_TABLES = NAMING_TABLES[1:]
+_MOST_NAMES, _MOST_CHARACTERS, _MOST_VALUES = 500, 100_000, 10**6
+"""Limits on a table's names, on all its formulas together, and on the values of a wide point. They
+bound the time that a job from elsewhere takes to read."""
+_MOST_LIMIT_STATES, _LONGEST_SWEEP = 30, 100
+"""Each may need a run of its own."""
+_LARGEST_WHOLE = 2**53
+"""A float holds every whole number up to this."""
+
+
+def read_scope(inputs: tuple[Column, ...], tables: Mapping[str, Any]) -> Scope:
+    """The values that a job names, still without its goal and its limit states."""
+    scope = Scope(inputs)
+    constants, sweep = tables.get("constants", {}), tables.get("sweep", {})
+    check_names("constants", constants, scope)
+    check_names("sweep", sweep, scope)
+    values = {name: _constant(f"constants.{name}", value) for name, value in constants.items()}
+    if len(sweep) > 1:
+        raise JobError("sweep: give one constant to sweep")
+    for name, given in sweep.items():
+        values.pop(name, None)
+        scope = replace(scope, swept=name, sweep=_sweep(f"sweep.{name}", given))
+    scope = replace(scope, constants=values)
+
+    sizes, formulas = dict(scope.sizes), {}
+    width = sum(sizes.values())
+    for name, text in _texts("derived", tables, scope).items():
+        formulas[name] = Formula(text, f"derived.{name}", sizes)
+        sizes[canonical(name)] = formulas[name].size
+        if (width := width + formulas[name].size) > _MOST_VALUES:
+            raise JobError(f"derived.{name}: a point may have at most {_MOST_VALUES:,} values")
+    return replace(scope, derived=formulas)
+
+
+def with_goal(
+    scope: Scope,
+    tables: Mapping[str, Any],
+    formula: str | None,
+    event: str | None,
+    outputs: Iterable[str] | None,
+) -> Scope:
+    """Add the limit states and the goal. `outputs` is None if only a call can show their names."""
+    sizes = scope.sizes | dict.fromkeys(map(canonical, outputs or ()), 1)
+    states: dict[str, Event] = {}
+    texts = _texts("limit_states", tables, scope)
+    if len(texts) > _MOST_LIMIT_STATES:
+        raise JobError(f"limit_states: may have at most {_MOST_LIMIT_STATES}")
+    if texts and event is None:
+        raise JobError(
+            f'goal.event: is missing; for any of them, write "{" or ".join(texts):.200}"'
+        )
+    for name, text in texts.items():
+        if canonical(name) in sizes.keys() - {"pi"}:
+            raise JobError(f"limit_states.{name}: an output already has this name")
+        found = Event(text, f"limit_states.{name}", sizes, outputs is None, states)
+        states = states | {canonical(name): found}
+    if event is not None:
+        found = Event(event, "goal.event", sizes, outputs is None, states)
+        return replace(scope, limit_states=states, event=found)
+    if formula is None:
+        return scope
+    if (value := Formula(formula, "goal.formula", sizes, outputs is None)).size > 1:
+        raise JobError(
+            f"goal.formula: it gives {value.size:,} values for a point. Reduce them to one, with "
+            "min, max or sum."
+        )
+    return replace(scope, formula=value)
+
+
+def plain_tables(scope: Scope) -> dict[str, Any]:
+    """The tables from which a scope can be read again, apart from any that are empty."""
+    texts = ({k: v.text for k, v in each.items()} for each in (scope.derived, scope.limit_states))
+    tables = scope.constants, *texts, {scope.swept: list(scope.sweep)} if scope.sweep else {}
+    return {name: table for name, table in zip(STUDY_TABLES, tables, strict=True) if table}
+
+
+def check_names(table: str, given: Any, scope: Scope) -> None:
+    """Refuse a table whose keys a formula could not use, or could confuse with other names."""
+    if not isinstance(given, Mapping):
+        raise JobError(f"{table}: must be a table, not {given!r:.80}")
+    if len(given) > _MOST_NAMES:
+        raise JobError(f"{table}: may have at most {_MOST_NAMES} names")
+    taken = {canonical(column.name) for column in scope.columns} if given else set()
+    for name in given:
+        if not isinstance(name, str) or not name.isidentifier() or keyword.iskeyword(name):
+            raise JobError(
+                f"{table}.{name!s:.80}: a name has letters, digits and underscores, a digit never "
+                "first, and is no word of Python's such as `lambda` or `yield`"
+            )
+        if canonical(name) in taken:
+            raise JobError(f"{table}.{name}: an input or another value already has this name")
+        taken.add(canonical(name))
+
+
+def _constant(place: str, value: Any) -> Constant:
+    with reported_as(place, ValueError):
+        if isinstance(value, str):
+            raise ValueError(f"must be a number, not {value!r:.80}. A formula goes in [derived].")
+        if isinstance(value, list | tuple) or np.ndim(value):
+            if not len(value):
+                raise ValueError("is an empty list")
+            return [finite(item) for item in listed(value)]
+        whole = abs(finite(value)) <= _LARGEST_WHOLE and isinstance(value, numbers.Integral)
+        return int(value) if whole else float(value)
+
+
+def _sweep(place: str, given: Any) -> tuple[float, ...]:
+    items = list(given[: _LONGEST_SWEEP + 1]) if isinstance(given, range) else listed(given)
+    with reported_as(place, ValueError):
+        values = tuple(map(finite, items))
+    if not 1 <= len(set(values)) == len(values) <= _LONGEST_SWEEP:
+        raise JobError(f"{place}: list from 1 to {_LONGEST_SWEEP} different values")
+    whole = all(isinstance(_constant(place, item), int) for item in items)
+    return tuple(map(int, values)) if whole else values
+
+
+def _texts(table: str, tables: Mapping[str, Any], scope: Scope) -> Mapping[str, str]:
+    check_names(table, texts := tables.get(table, {}), scope)
+    for name in (name for name, text in texts.items() if not isinstance(text, str)):
+        raise JobError(f'{table}.{name}: must be a formula in "quotes"; a number is a constant')
+    if sum(map(len, texts.values())) > _MOST_CHARACTERS:
+        raise JobError(f"{table}: its formulas may have {_MOST_CHARACTERS:,} characters in all")
+    return texts

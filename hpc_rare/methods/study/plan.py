@@ -1,0 +1,129 @@
+"""The plan of a study: calibrate, and then run the job's method on one question after another."""
+
+import numpy as np
+
+from hpc_rare.core import Floats, JobError, Progress, State, Task
+from hpc_rare.core.streams import stream
+from hpc_rare.formulas.scope import Named
+from hpc_rare.methods.base.findings import EXISTING
+from hpc_rare.methods.base.plan import Forecast, Method, Plan, Stages
+from hpc_rare.methods.base.tasks import Computation, Evaluation
+from hpc_rare.methods.registry import METHODS
+from hpc_rare.methods.study import panels
+from hpc_rare.methods.study.answer import FIRST, MAIN, UNITS, Question, StudyFindings, plain_keys
+from hpc_rare.methods.study.posed import Posed
+from hpc_rare.methods.study.response import Response, calibrate
+from hpc_rare.methods.study.shares import keys_for
+
+_FIRST_POINTS, _FIRST_SPREAD = 8, 1.5
+"""A unit need only be right to a factor of two, which so few points give. They are a little wide,
+so that some come nearer to failing."""
+_IRRELEVANT = 1e-6
+"""Walks give only a bound on a limit state that is this many times rarer than the event."""
+
+
+class Study(Plan):
+    findings: StudyFindings
+
+    def stages(self) -> Stages[None]:
+        findings = self.findings
+        self._question: Question | None = None
+        self._plan: Plan | None = None
+        yield from self._calibrate()
+        for question in findings.questions():
+            if (keys := keys_for(findings, question)) is None:
+                continue
+            main = findings.parts.get(MAIN)
+            floor = _IRRELEVANT * (main.answer(main.goal).estimate or 0) if main else 0.0
+            findings.asked[question.name] = {
+                "keys": plain_keys(keys),
+                "floor": floor,
+                "record": {},
+                "done": False,
+            }
+            self._question, self._plan = question, METHODS[keys.name].plan(findings.part(question))
+            while not self._plan.done:
+                asked = iter(self._plan.ask, None)
+                yield (stage := [Posed(question.name, task, question.response) for task in asked])
+                for task in stage:
+                    self._plan.tell(self.tasks[task.name].inner)
+
+    def tell(self, task: Task) -> None:
+        if isinstance(task, Posed) and self._plan is not None and self._question is not None:
+            self._plan.tasks[task.inner.name] = task.inner
+            if task.named or isinstance(task.inner, Evaluation):
+                self.findings.note_margins(
+                    self._question, self._plan.findings.problem, task.state()
+                )
+        super().tell(task)
+
+    def _calibrate(self) -> Stages[None]:
+        findings, responses = self.findings, self.findings.plain_responses()
+        may_nest = self._may_nest()
+        needed = may_nest or any(each.event and each.event.size > 1 for each in responses.values())
+        given = sum(
+            len(findings.state(n).get("points", ())) for n in self.tasks if n.startswith(EXISTING)
+        )
+        first = Posed(
+            FIRST, Evaluation("points", self._first_points(), {"extreme": True}), responses[MAIN]
+        )
+        if first.name in self.tasks or (
+            needed and not given and UNITS not in self.tasks and self.keys.needs_model
+        ):
+            first.inner.restore(findings.state(first.name).get("inner", first.inner.state()))
+            yield [first]
+        yield [Computation(UNITS, _calibration, responses, *findings.shared(), may_nest)]
+
+    def _first_points(self) -> Floats:
+        rng, kernel = stream(self.seed, FIRST), self.findings.problem.own_kernel
+        if kernel is not None:
+            return kernel.to_physical(kernel.draw(rng, _FIRST_POINTS))
+        normal = rng.standard_normal((_FIRST_POINTS, self.space.dimension))
+        return self.space.to_physical(_FIRST_SPREAD * normal)
+
+    def _may_nest(self) -> bool:
+        """Whether one run for several thresholds could answer the whole sweep."""
+        findings, sweep = self.findings, self.findings.scope.sweep
+        if len(sweep) < 2 or findings.reaches or len(self.goal.thresholds) != 1:
+            return False
+        nested = Response(findings.scope, self.goal, None, knots=np.arange(2.0))
+        try:
+            self.keys.settled(findings.problem_of(Question(MAIN, nested)))
+        except JobError:
+            return False
+        return self.goal.quantity == "probability"
+
+    def progress(self) -> Progress:
+        if self._plan is None or self._question is None:
+            return Progress(None, "finding the sizes of the margins")
+        names, (share, text) = [q.name for q in self.findings.questions()], self._plan.progress()
+        whole = (names.index(self._question.name) + (share or 0)) / len(names)
+        values, scope = self._question.response.values, self.findings.scope
+        about = f"{scope.swept} = {values[0]:g}" if scope.sweep and len(values) == 1 else ""
+        about = self._question.state or about
+        return Progress(whole if share else None, f"for {about}, {text}" if about else text)
+
+    def forecast(self, probability: float) -> Forecast:
+        findings, scope = self.findings, self.findings.scope
+        method, problem = METHODS[self.keys.name], findings.problem
+        one = method.plan(method.findings(self.keys, problem, self.seed, {}, False))
+        calls, disk, *parallel = one.forecast(probability)
+        count = 1 if self._may_nest() else len(scope.sweep) or 1 + len(scope.limit_states)
+        count = 1 if getattr(self.keys, "calls", None) else count
+        return Forecast(count * calls, count * disk, *parallel)
+
+
+def _calibration(
+    responses: dict[str, Response], inputs: Floats, named: Named, may_nest: bool
+) -> State:
+    return {name: calibrate(each, inputs, named, may_nest) for name, each in responses.items()}
+
+
+def method_for(name: str, is_study: bool) -> Method:
+    """The method of this name, or the study that puts its questions by that method."""
+    method = METHODS[name]
+    return (
+        method._replace(findings=StudyFindings, plan=Study, panels=panels.draw)
+        if is_study
+        else method
+    )

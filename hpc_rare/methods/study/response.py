@@ -1,0 +1,108 @@
+"""The single output that a method is shown, for one of a study's questions.
+
+An event's output is its margin, with each comparison divided by its usual size. The units of a
+limit state then change nothing.
+
+In a sweep, the events are often nested: whatever fails at one value fails at every milder one too.
+A single output can then stand for them all. It passes the i-th of some rising *knots* just when the
+i-th margin passes 0, and is linear in between. Any method that takes several thresholds answers the
+whole sweep for about the cost of its rarest value.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpc_rare.core import Floats, Goal, State
+from hpc_rare.formulas.event import Event
+from hpc_rare.formulas.scope import OUTPUT, Named, Scope
+
+_USUAL_SIZE = 0.75
+"""A margin's unit is this quantile of its magnitude. A median could be 0, and a mean be swamped."""
+_NEAREST = 3
+"""The order of a sweep is read from so many points, those nearest to failing."""
+
+
+@dataclass(frozen=True)
+class Response:
+    """A function from inputs and named outputs to one output.
+
+    Attributes
+    ----------
+    scope : Scope
+    goal : Goal
+        The job's own.
+    event : Event or None
+        With None, the question is about the goal's formula.
+    units : (k,) or float
+        Of the event's margins.
+    values : tuple
+        The values of the sweep that it stands for, the mildest first. Without a sweep: None.
+    knots : (len(values),) or None
+        For nested events.
+    """
+
+    scope: Scope
+    goal: Goal
+    event: Event | None
+    units: Floats | float = 1.0
+    values: tuple[float | None, ...] = (None,)
+    knots: Floats | None = None
+
+    def __call__(self, inputs: Floats, named: Named) -> tuple[Floats, int]:
+        """The ``(n,)`` outputs, and at how many of the points the events were not nested."""
+        if self.knots is None:
+            return self._one(inputs, named, self.values[0]), 0
+        margins, knots = self.along_sweep(inputs, named), self.knots
+        failing, rows = margins > 0, np.arange(len(inputs))
+        passed = np.cumprod(failing, axis=1).sum(axis=1)
+        below, above = np.maximum(passed - 1, 0), np.minimum(passed, len(knots) - 1)
+        first, second = margins[rows, below], margins[rows, above]
+        with np.errstate(all="ignore"):
+            between = (knots[above] - knots[below]) * np.nan_to_num(first / (first - second))
+        outputs = knots[below] + np.where(below == above, first, between)
+        # Rounding must not carry an output across a knot.
+        least = np.append(-np.inf, np.nextafter(knots, np.inf))[passed]
+        outputs = np.clip(outputs, least, np.append(knots, np.inf)[passed])
+        outputs[np.isnan(margins).any(axis=1)] = np.nan
+        return outputs, int(np.count_nonzero(failing.sum(axis=1) > passed))
+
+    def margins(self, inputs: Floats, named: Named, value: float | None = None) -> Floats:
+        """Those of the event's comparisons, each in its unit, ``(n, k)``."""
+        assert self.event is not None
+        wide = self.scope.widen(self.scope.at(inputs, value))
+        return self.event.margins(self.scope.values(wide, named), len(wide)) / self.units
+
+    def along_sweep(self, inputs: Floats, named: Named) -> Floats:
+        """The margin at each of the values, ``(n, len(values))``."""
+        outputs = np.column_stack([self._one(inputs, named, value) for value in self.values])
+        return outputs if self.event else self.goal.sign * outputs - self.goal.level
+
+    def _one(self, inputs: Floats, named: Named, value: float | None) -> Floats:
+        if self.event is not None:
+            return self.event.margin(self.margins(inputs, named, value))
+        if self.scope.formula is None:
+            return named.get(OUTPUT, next(iter(named.values()))).copy()
+        return self.scope.response(self.scope.widen(self.scope.at(inputs, value)), named)
+
+
+def calibrate(response: Response, inputs: Floats, named: Named, may_nest: bool) -> State:
+    """What a few simulations say of a question's `units`, and perhaps of its `order` and `knots`.
+
+    The order is that of the sweep's values from the mildest on. It is left out unless the margin
+    falls all along it at some points that are near to failing, and rises at none of them.
+    """
+    found: State = {"units": np.ones(1)}
+    if response.event is not None and response.event.size > 1:
+        sizes = np.abs(response.margins(inputs, named)).T
+        usual = [size[np.isfinite(size) & (size > 0)] for size in sizes]
+        found["units"] = np.array([np.quantile(s, _USUAL_SIZE) if len(s) else 1 for s in usual])
+    sweep = np.array(response.scope.sweep)
+    for order in (np.argsort(sweep), np.argsort(-sweep)) if may_nest else ():
+        trial = replace(response, units=found["units"], values=tuple(sweep[order]))
+        margins = trial.along_sweep(inputs, named)
+        margins = margins[np.isfinite(margins).all(axis=1)]
+        falls = -np.diff(margins[np.argsort(-margins.max(axis=1))], axis=1)
+        if np.all(falls[:_NEAREST] >= 0) and len(steady := falls[np.all(falls > 0, axis=1)]):
+            return found | {"order": order, "knots": np.cumsum([0, *steady[0]])}
+    return found

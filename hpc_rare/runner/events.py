@@ -1,0 +1,132 @@
+"""Another event, answered from the simulations that a run has stored.
+
+A weighted sample of `steered` answers for any event without bias, but it has visited only the
+neighbourhood of its own. So it serves an event that orders the simulations much as that one did.
+Otherwise kriging is fitted to the stored outputs, and its own checks say whether they are enough.
+"""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+
+from hpc_rare.core import Answer, Floats, JobError
+from hpc_rare.formulas.scope import Named
+from hpc_rare.job.job import Job
+from hpc_rare.methods.auto.answer import AutoFindings
+from hpc_rare.methods.base.findings import Findings
+from hpc_rare.methods.base.tasks import Stored
+from hpc_rare.methods.registry import method_tables
+from hpc_rare.methods.steered.answer import SteeredFindings
+from hpc_rare.methods.study.answer import StudyFindings
+from hpc_rare.methods.study.response import Response, calibrate
+from hpc_rare.report.result import Result
+from hpc_rare.runner.existing import as_existing, simulations_of
+from hpc_rare.runner.stored import Run
+from hpc_rare.storage.journal import keys_of
+from hpc_rare.surrogates.designs import thin
+
+_ALIKE = 0.9
+"""Two events are alike if the ranks of their margins have this correlation, among those simulations
+that are in either, and as many of the nearest others."""
+_MOST_KRIGED, _MOST_FITTED = 20, 400
+"""Kriging is tried on up to so many inputs, and so many simulations, which take a few seconds."""
+
+_GO_ON = 'To go on from them, run the job with this event, "auto", and method.data = "{folder}".'
+
+
+def answer_event(run: Run, folder: Path, text: str) -> Result:
+    """The probability of an event on the stored outputs. No model is called."""
+    own, text = run.result(), " ".join(text.split())
+    if text == run.job.goal.event:
+        return own
+    job, go_on = _job_for(run, folder, text), _GO_ON.format(folder=folder)
+    if (row := own.details.get("limit_states", {}).get(text)) and row["estimate"] is not None:
+        notes = [
+            w for w in own.warnings if w.startswith(f"For {text}:") or not w.startswith("For ")
+        ]
+        answer = Answer(row["estimate"], row["interval"], row["cov"], notes)
+    else:
+        points, named = simulations_of(run, folder, job)
+        found = _reweighted(run, job, points, named) or _kriged(job, points, named)
+        if found is None or found.estimate is None:
+            raise JobError(
+                f"the {len(points):,} stored simulations cannot support this event. {go_on}"
+            )
+        answer = replace(found, warnings=[*found.warnings, go_on] * bool(found.warnings))
+        answer = answer.warned(*run.warnings(run.job.goal))
+    return replace(own, quantity="probability", question=f"P[{text}]", **vars(answer))
+
+
+def _job_for(run: Run, folder: Path, event: str) -> Job:
+    """The run's job for this event, by kriging alone, or with many inputs by no method."""
+    tables = run.job.tables()
+    goal = {"event": event, "confidence": run.job.goal.confidence}
+    tables |= {"goal": goal, "model": {}, "method": {"name": "bmp", "calls": 0, "data": "."}}
+    if run.job.scope.sweep:
+        raise JobError("this run is a sweep, and answers for its own event only")
+    if run.job.problem.own_kernel is not None:
+        raise JobError(f"another event cannot be answered with {run.job.problem.because}")
+    if run.job.space.dimension > _MOST_KRIGED:
+        tables["method"] = {"name": "steered", "data": "."}
+        tables["model"] = {"python": "absent:model"}
+    job = Job.read(tables, folder, method_tables())
+    # Its limit states serve only as names here.
+    return replace(job, problem=replace(job.problem, names=replace(job.scope, limit_states={})))
+
+
+def _margins(job: Job, points: Floats, named: Named) -> Floats:
+    response = Response(job.scope, job.goal, job.scope.event)
+    return replace(response, **calibrate(response, points, named, False))(points, named)[0]
+
+
+def _reweighted(run: Run, job: Job, points: Floats, named: Named) -> Answer | None:
+    findings: Findings = run.findings
+    findings = findings.main() if isinstance(findings, StudyFindings) else findings
+    findings = findings.chosen if isinstance(findings, AutoFindings) else findings
+    if not (
+        isinstance(findings, SteeredFindings) and findings.counted and findings.goal.thresholds
+    ):
+        return None
+    goal, margins = (
+        findings.goal,
+        dict(zip(keys_of(points), _margins(job, points, named), strict=True)),
+    )
+    goal = replace(goal, thresholds=(goal.sign * goal.level,))
+    tasks, pairs, wide = dict(findings.tasks), [], [np.empty(0)]
+    for name in (name for name in tasks if "outputs" in findings.state(name)):
+        state = findings.state(name)
+        new = np.array([margins.get(key, np.nan) for key in keys_of(state["points"])])
+        old = goal.sign * state["outputs"] - goal.level
+        outputs = np.where(
+            np.isfinite(old) & ~np.isnan(new), goal.sign * (goal.level + new), state["outputs"]
+        )
+        tasks[name] = Stored(name, state | {"outputs": outputs, "calls": 0})
+        pairs.append(np.column_stack([old, new]))
+        wide += [old[np.isfinite(old) & (old < 0)]] * ("extreme" in state.get("note", {}))
+    both = (both := np.vstack(pairs))[np.isfinite(both).all(axis=1)]
+    # A new failure where the old event was far off belongs to a mode that the sample did not visit.
+    if not len(safe := np.concatenate(wide)) or np.any(both[both[:, 1] > 0, 0] < np.median(safe)):
+        return None
+    ranks = stats.rankdata(-both, axis=0)
+    near = ranks.min(axis=1) <= 2 * np.count_nonzero(both.max(axis=1) > 0)
+    with np.errstate(all="ignore"):
+        if near.sum() < 2 or not np.corrcoef(ranks[near].T)[0, 1] > _ALIKE:
+            return None
+    answer = replace(findings, tasks=tasks).answer_from(findings.counted, goal)
+    return replace(answer, details={"answered_by": "the weighted sample"})
+
+
+def _kriged(job: Job, points: Floats, named: Named) -> Answer | None:
+    if job.method.name != "bmp" or not len(points):
+        return None
+    margins = np.nan_to_num(np.abs(_margins(job, points, named)), nan=np.inf)
+    rows = thin(job.space.to_normal(points), margins, _MOST_FITTED)
+    data = as_existing(job, points[rows], {k: v[rows] for k, v in named.items()}, False, [])
+    plan = (run := Run(job, data)).method.plan(run.findings)
+    while (task := plan.ask()) is not None:
+        task.tell(np.empty(0))  # With no calls to make, every task is a computation.
+        plan.tell(task)
+    answer = run.findings.answer(job.goal)
+    return replace(answer, details={"answered_by": "kriging", **answer.details})
