@@ -59,7 +59,7 @@ def check(job: Path, settings: tuple[str, ...], probability: float, as_json: boo
     a_point = _seconds_a_point(seconds, model.simulator.vectorized and grain != "evaluation")
     plan = _plan(forecast, a_point, read.space.dimension, grain)
     output = float(outcome.outputs[0])
-    doubts = setup_doubts(model, read.space) | outcome.doubts
+    doubts = setup_doubts(model, read.space) | model.unused_constants() | outcome.doubts
     if (trial := trial_points(model, read.space)) is not None:
         doubts |= examine(model, trial)
     refuse_mixing(doubts)
@@ -78,12 +78,13 @@ def check(job: Path, settings: tuple[str, ...], probability: float, as_json: boo
     name = read.method.name
     if isinstance(run.findings, AutoFindings):
         name = f"{run.findings.chosen.keys.name}, since {run.findings.reason}"
+    shown = f"{'in' if output else 'outside'} the event" if read.scope.event else f"{output:.6g}"
     given = "" if fixed else f", if the probability is {probability:g}"
     rows = [
         ("question", f"{read.goal}, by {name}"),
         ("inputs", f"{read.space.dimension:,}"),
         ("test point", f"{model.describe(point[0]):.300}"),
-        ("output", f"{outcome.crashes.get(0) or format(output, '.6g')}, in {duration(seconds)}"),
+        ("output", f"{outcome.crashes.get(0) or shown}, in {duration(seconds)}"),
         *_readings(named or dict.fromkeys(outcome.lines, output), outcome.lines),
         *([("deck", f"{deck} has the files of this call")] if deck else []),
         ("calls", f"about {plan['calls']:,}{given}"),

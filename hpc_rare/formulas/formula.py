@@ -87,6 +87,10 @@ class Formula:
             column = (error.offset or len(self.text) + 1) - 1
             unspoken = re.search(r"\d ?[^\W\d]|\) ?[\w(]", self.text[max(0, column - 1) :][:4])
             hint = "; a product needs its *" * bool(unspoken)
+            if re.search(r"\b(?:AND|OR|NOT)\b|&&|\|\|", self.text):
+                hint = "; write and, or and not, in lower case"
+            elif re.search(r"(?<![<>=!])=(?!=)", self.text):
+                hint = "; compare with ==, <= or >="
             self._refuse(column, error.msg.partition(". Perhaps")[0] + hint)
         except (ValueError, RecursionError, MemoryError):
             raise JobError(f"{self.place}: this is no formula, or is nested too deeply") from None
@@ -164,7 +168,9 @@ class Formula:
         operation, fewest, most = FUNCTIONS[name]
         if not fewest <= count <= most:
             more = " or more" * (most > fewest)
-            self._refuse(node, f"`{name}` takes {fewest}{more} arguments, not {count}")
+            self._refuse(
+                node, f"`{name}` takes {fewest}{more} argument{'s' * (most > 1)}, not {count}"
+            )
         return operation
 
     def _copies(self, whole: _Term, index: ast.expr) -> _Term:

@@ -62,7 +62,7 @@ class Scope:
             columns.append(Column(name, columns[-1].span.stop, size, whole, constant=True))
         for name, formula in self.derived.items():
             size = formula.size if formula.size > 1 else None
-            columns.append(Column(name, columns[-1].span.stop, size))
+            columns.append(Column(name, columns[-1].span.stop, size, large=True))
         return tuple(columns)
 
     @property

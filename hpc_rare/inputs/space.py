@@ -47,7 +47,7 @@ class Column:
     integer : bool
         Whether its values are whole numbers, and are written as such.
     large : bool
-        Whether they are too large for arithmetic in integers, which would overflow unseen.
+        Whether they may be whole, but are computed with as floats, since integers overflow unseen.
     constant : bool
         Whether it is no input but a constant, and so the same for all the points of a call.
     """

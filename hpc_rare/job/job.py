@@ -81,7 +81,7 @@ class Job:
         dependence = Dependence.read("dependence", tables.get("dependence", {}))
         goal_table = GoalTable.read("goal", tables.get("goal", {}))
         method = read_method(tables.get("method", {}), methods)
-        formulas = goal_table.formula is not None or goal_table.event is not None
+        formulas = {"formula", "event"} & goal_table.model_fields_set or tables.get("limit_states")
         model = _read_model(tables.get("model", {}), method.needs_model and not formulas)
         run = RunTable.read("run", tables.get("run", {}))
         goal, folder = goal_table.build(), folder.resolve()
@@ -100,7 +100,11 @@ class Job:
                 read_scope(space.columns, tables),
                 model.output_names(method.needs_model),
             )
-            scope = with_goal(scope, tables, goal_table.formula, goal_table.event, outputs)
+            texts = goal_table.formula, goal_table.event
+            from_data = outputs == [] and getattr(method, "data", None)
+            if from_data and with_goal(scope, tables, *texts, None).outputs:
+                raise JobError("model: is missing. To use method.data alone, set calls = 0.")
+            scope = with_goal(scope, tables, *texts, outputs)
             problem = replace(dependence.problem(goal, space, folder), names=scope)
             _check_study(scope, method, outputs)
         problem = replace(problem, on_failure=model.on_failure)

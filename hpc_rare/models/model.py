@@ -12,7 +12,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from hpc_rare.core import Floats, ModelError
-from hpc_rare.core.spelling import suggestion
+from hpc_rare.core.spelling import canonical, suggestion
 from hpc_rare.formulas.scope import OUTPUT, Named, Scope
 from hpc_rare.inputs.space import Column, labels
 
@@ -170,6 +170,16 @@ class Model:
                 self._fill(outcome, points, row, row + 1, self.retries)
         return outcome
 
+    def unused_constants(self) -> dict[str, str]:
+        """Once the simulator is prepared: a doubt if a constant has no effect, as after a typo."""
+        if self.scope is None or (uses := self.simulator.uses) is None:
+            return {}
+        used = self.scope.behind(uses | self.scope.asked)
+        for name in (name for name in self.scope.constants if canonical(name) not in used):
+            warning = f"Neither the model nor a formula uses constants.{name}. Check its spelling."
+            return {"constant": warning}
+        return {}
+
     def completed(self, outputs: Floats) -> Floats:
         """Return ``(n,)`` outputs as a method is told them, with `stand_in` in place of NaN."""
         if self.stand_in is None:
@@ -206,6 +216,9 @@ class Model:
         for name in (name for name in scope.outputs if name not in named):
             known = [*named, *scope.sizes]
             raise SetupError(f"a formula has `{name}`, which is no output{suggestion(name, known)}")
+        for name in scope.asked.intersection(named).difference(scope.outputs):
+            if not np.array_equal(scope.values(wide, {})[name].ravel(), np.ravel(named[name])):
+                raise SetupError(f"`{name}` is an output, and also an input or another value")
         return scope.response(wide, {name: outcome.named[name][rows] for name in scope.outputs})
 
     def _fill(self, outcome: Outcome, points: Floats, start: int, stop: int, retries: int) -> None:

@@ -81,10 +81,19 @@ class PythonFunction:
         if isinstance(returned, float) and len(points) == 1:
             return returned
         if isinstance(returned, Mapping):
-            return {
-                canonical(str(k)): self._as_outputs(v, len(points)) for k, v in returned.items()
-            }
+            return self._as_named(returned, len(points))
         return self._as_outputs(returned, len(points))
+
+    def _as_named(self, returned: Mapping[Any, Any], count: int) -> dict[str, Floats]:
+        """The outputs in a dict. Text, such as a solver's message, is passed over."""
+        named = {}
+        for key, value in returned.items():
+            try:
+                if not isinstance(value, str):
+                    named[canonical(str(key))] = self._as_outputs(value, count)
+            except SetupError as error:
+                raise SetupError(f"for {key!r}, {error}") from None
+        return named
 
     def _as_outputs(self, returned: Any, count: int) -> Floats:
         try:
@@ -105,9 +114,11 @@ class PythonFunction:
 
 
 class _Whole(float):
-    """A large whole value. It computes as a float, and still serves as a count or an index."""
+    """A value that computes as a float, and still serves as a count or an index if it is whole."""
 
     def __index__(self) -> int:
+        if not self.is_integer():
+            raise TypeError(f"{self} is not a whole number")
         return int(self)
 
 

@@ -27,7 +27,8 @@ def caption(result: "Result") -> str:
 
 def headline(result: "Result") -> str:
     if result.estimate is not None:
-        return f"{result.question} = {result.estimate:.{_digits(result)}g}"
+        at = "".join(f" at {k} = {v:g}" for k, v in result.details.get("estimate_at", {}).items())
+        return f"{result.question} = {result.estimate:.{_digits(result)}g}{at}"
     if result.interval is not None:
         return f"{result.question} < {result.interval[1]:.3g} (upper bound at {_level(result)})"
     return f"{result.question} is not known"
@@ -63,7 +64,7 @@ def rows(result: "Result") -> list[tuple[str, str]]:
     rows += [
         (key.replace("_", " "), _show(value, digits))
         for key, value in result.details.items()
-        if value is not None and key not in ("history", "method")
+        if value is not None and key not in ("history", "method", "estimate_at")
     ]
     return [*rows, ("time", _time(result.time))]
 

@@ -69,7 +69,7 @@ def execute(
         workers = stack.enter_context(start_pool(model))
         stack.enter_context(stop.after(job.run.max_time, "max_time"))
         stack.enter_context(stop.after(slurm.seconds_left(), "allocation"))
-        load_model(workers, stop)
+        doubts = load_model(workers, stop) | setup_doubts(model, job.space)
 
         journal = stack.enter_context(contextlib.closing(Journal(out, job.scope.width)))
         directory = _Directory(stack.enter_context(Lock(out)), out, journal) if out else None
@@ -90,9 +90,7 @@ def execute(
             trial = None if spared else trial_points(model, job.space)
             master = Master(plan, model, workers, journal, schedule, stop, run.usage, trial)
             with progress() if progress else contextlib.nullcontext(lambda look: None) as show:
-                (keeper := _Keeper(run, plan, master, directory, show)).doubt(
-                    setup_doubts(model, job.space)
-                )
+                (keeper := _Keeper(run, plan, master, directory, show)).doubt(doubts)
                 master.run(keeper)
         text = f"{as_json(result := run.result())}\n".encode()
         if out is not None and not (

@@ -50,12 +50,12 @@ def _reaches(job: Job) -> bool:
     return reaches
 
 
-def _same_values(ours: Job, theirs: Job) -> bool:
-    """Whether the constants and the derived values that reach the simulator are the same."""
+def _changed_values(ours: Job, theirs: Job) -> list[str]:
+    """The constants and the derived values that differ, and that reach the simulator."""
     first, second = (plain_tables(job.scope) for job in (ours, theirs))
     pairs = [(first.get(table, {}), second.get(table, {})) for table in ("constants", "derived")]
     differing = {canonical(name) for a, b in pairs for name in a | b if a.get(name) != b.get(name)}
-    return not (differing and differing & _seen_by_simulator(ours))
+    return sorted(differing and differing & _seen_by_simulator(ours))
 
 
 def _pilot(job: Job, other: Run) -> dict[str, State]:
@@ -93,7 +93,12 @@ def _simulations(job: Job, data: str, output: str | None) -> dict[str, State]:
     scope, other_model, doubts = job.scope, False, list[str]()
     if (path := job.problem.folder / data).is_dir():
         digests = (other := Run.open(path)).account.digests, job.build_model(None)[1]
-        other_model = all(digests) and not (same_model(*digests) and _same_values(job, other.job))
+        other_model = all(digests) and not same_model(*digests)
+        for name in _changed_values(job, other.job):
+            raise JobError(
+                f"method.data: `{name}` was different in {path}, and it reaches the model, so "
+                "those simulations are of another one. Leave method.data out."
+            )
         points, named = simulations_of(other, path, job)
     elif scope.outputs in ([], [OUTPUT]):
         points, outputs, doubts = read_csv(path, job.space, output)

@@ -92,17 +92,19 @@ class Keeper(Protocol):
         """Called often."""
 
 
-def load_model(workers: WorkerPool, stop: Stop) -> None:
+def load_model(workers: WorkerPool, stop: Stop) -> dict[str, str]:
     """Have one worker load the model, so that a bad one is refused before anything is written.
 
-    A stop leaves that worker busy, and `Master.run` winds it down like any other.
+    A stop leaves that worker busy, and `Master.run` winds it down like any other. Return any
+    doubts about the model.
     """
     workers.submit((None, 0), Worker.prepare)
     while stop.reason is None:
         if (collected := workers.collect(_POLL)) is not None:
             if collected[1].error is not None:
                 raise collected[1].error
-            return
+            return collected[1].doubts
+    return {}
 
 
 class Master:

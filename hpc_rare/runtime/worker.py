@@ -86,7 +86,7 @@ class Worker:
         if not self._prepared:
             self._stop.guard(self._model.simulator.prepare)
             threadpool_limits(1)  # After loading, so that the model's own libraries obey too.
-            self._prepared = True
+            self._prepared, reply.doubts = True, self._model.unused_constants()
 
     def evaluate(self, reply: Reply, points: Floats, extreme: bool = False) -> None:
         """Evaluate the model at ``(n, d)`` points. No crash at `extreme` ones stops the run."""
@@ -96,7 +96,7 @@ class Worker:
     def examine(self, reply: Reply, points: Floats) -> None:
         """Check that the model is consistent at ``(n, d)`` points. These calls are not counted."""
         self.prepare(reply)
-        reply.doubts = self._stop.guard(examine, self._model, points)
+        reply.doubts |= self._stop.guard(examine, self._model, points)
         refuse_mixing(reply.doubts)
 
     def advance(self, reply: Reply, task: Task, seconds: float, max_calls: float) -> None:

@@ -9,6 +9,7 @@ from scipy import special, stats
 import hpc_rare
 from hpc_rare import JobError, ModelError
 from tests.commands import ROOT, answer
+from tests.storage.make_samples import SAMPLES
 
 INPUTS = {"u": stats.norm(), "v": stats.norm()}
 STATES = {"high": "stress > 100 * exp(0.1 * limit)", "low": "gain * sag > gain * 0.0035"}
@@ -170,9 +171,12 @@ def test_a_sweep_in_the_formulas(keys, cost, tmp_path):
     assert hpc_rare.export(tmp_path, "curve")["probability"][1] == found.estimate
 
 
-def test_events_that_are_not_nested_are_not_taken_for_such():
-    centres = [-0.5, 0, 0.5]
-    found = hpc_rare.probability(None, INPUTS, event="abs(u - c) > 4", sweep={"c": centres}, seed=1)
+@pytest.mark.parametrize("seed", [1, 2])
+def test_events_that_are_not_nested_are_not_taken_for_such(seed, tmp_path):
+    centres, inputs = [-1, 0, 1], INPUTS | {"w": stats.norm()}
+    keys = {"event": "abs(u - c) > 4", "sweep": {"c": centres}, "out": tmp_path, "walks": 1000}
+    found = hpc_rare.probability(None, inputs, seed=seed, **keys)
+    assert hpc_rare.export(tmp_path, "curve")["probability"][1] == found.estimate
     for row, c in zip(found.details["sweep"], centres, strict=True):
         assert_agrees(row, special.ndtr([-4 - c, -4 + c]).sum())
 
@@ -212,6 +216,18 @@ def test_refusals(keys, message):
         study(**keys)
 
 
+def test_names_that_would_mislead(tmp_path):
+    with pytest.raises(ModelError, match="`u` is an output, and also an input"):
+        study("u > 3", lambda u, v: model(u, v) | {"u": u + 1, "message": "converged"})
+    (warning,) = study(constants={"gain": 1, "limit": 3, "Limit": 4}, walks=1000).warnings
+    assert "constants.Limit" in warning
+
+    keys = {"g": lambda u, v, gain: model(u, v), "grain": "evaluation"}
+    study(method="monte-carlo", calls=20, out=tmp_path, **keys)
+    with pytest.raises(JobError, match="`gain` was different"):
+        study(gain=2, method="bmp", data=tmp_path, **keys)
+
+
 def test_an_output_that_the_model_does_not_give():
     with pytest.raises(ModelError, match="did you mean `stress`"):
         study("stres > 1", on_failure="safe")
@@ -227,6 +243,15 @@ def test_a_formula_in_a_stored_run_is_checked_like_any_other(tmp_path):
     with pytest.raises(JobError, match="`open` is not a function"):
         hpc_rare.load(tmp_path)
     assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize("name", ["finished", "unfinished"])
+def test_stored_studies_of_format_2(name, tmp_path):
+    shutil.copytree(SAMPLES / "studies/format-2" / name, tmp_path, dirs_exist_ok=True)
+    table = hpc_rare.export(tmp_path)
+    assert np.array_equal(table["event"], table["output"] > 0.95)
+    stored = hpc_rare.load(SAMPLES / "studies/format-2/finished")
+    assert answer(hpc_rare.run(SAMPLES / "studies/job.toml", out=tmp_path)) == answer(stored)
 
 
 @pytest.mark.skipif(not shutil.which("ccx"), reason="needs CalculiX")

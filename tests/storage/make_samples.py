@@ -69,5 +69,9 @@ if __name__ == "__main__":
         calls = hpc_rare.run(SAMPLES / "job.toml", out=folder / name, **keys_of(name)).calls
         out = folder / f"{name}-unfinished"
         hpc_rare.run(SAMPLES / "job.toml", out=out, max_calls=2 * calls // 3, **keys_of(name))
+    study, job = SAMPLES / "studies" / folder.name, SAMPLES / "studies/job.toml"
+    shutil.rmtree(study, ignore_errors=True)
+    hpc_rare.run(job, out=study / "finished")
+    hpc_rare.run(job, out=study / "unfinished", max_calls=300)
     answers = {sample.name: readings(sample) for sample in sorted(folder.iterdir())}
     folder.with_suffix(".json").write_text(json.dumps(answers, indent=0) + "\n")

@@ -47,9 +47,13 @@ class Question(NamedTuple):
 
 @dataclass
 class StudyFindings(Findings):
-    """`asked` has, for each question that has begun: its `keys`, `floor`, `record` and `done`."""
+    """`asked` has, for each question that has begun: its `keys`, `floor`, `record` and `done`.
+
+    `each_value` is set if a sweep's events proved not to be nested, and so were asked one by one.
+    """
 
     asked: dict[str, State] = field(default_factory=dict)
+    each_value: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -80,11 +84,14 @@ class StudyFindings(Findings):
             k: replace(v, units=found[k]["units"]) for k, v in self.plain_responses().items()
         }
         main, sweep = responses.pop(MAIN), self.scope.sweep
+        nested = []
         if "knots" in found[MAIN]:
             values = tuple(sweep[index] for index in found[MAIN]["order"])
-            return [Question(MAIN, replace(main, values=values, knots=found[MAIN]["knots"]))]
+            nested = [Question(MAIN, replace(main, values=values, knots=found[MAIN]["knots"]))]
+            if not self.each_value:
+                return nested
         if sweep:
-            return [
+            return nested + [
                 Question(f"value-{i}", replace(main, values=(v,))) for i, v in _ends_first(sweep)
             ]
         named = zip(responses.items(), self.scope.limit_states, strict=True)
@@ -223,7 +230,7 @@ class StudyFindings(Findings):
     def _swept(self, answers: dict[str, Answer]) -> Answer:
         """A row for each value, and as the estimate that of the rarest, or else of the last."""
         swept, sweep = self.scope.swept, self.scope.sweep
-        if MAIN in answers:
+        if MAIN in answers and not self.each_value:
             main, values = answers[MAIN], self.questions()[0].response.values
             found = main.details.get("thresholds") or [_row(Answer())] * (len(values) - 1) + [
                 _row(main)
@@ -233,7 +240,7 @@ class StudyFindings(Findings):
                 for value, row in zip(values, found, strict=True)
             }
             chosen, warnings = values[-1], list(main.warnings)
-            if count := sum(self.state(name).get("unnested", 0) for name in self.tasks):
+            if count := self.unnested():
                 warnings.insert(0, _UNNESTED.format(count=count))
         else:
             each = {value: answers[f"value-{index}"] for index, value in enumerate(sweep)}
@@ -247,6 +254,10 @@ class StudyFindings(Findings):
         details = {k: v for k, v in main.details.items() if k != "thresholds"}
         details = {"estimate_at": {swept: chosen}, "sweep": table, **details}
         return replace(main, warnings=warnings, details=details)
+
+    def unnested(self) -> int:
+        """The number of points at which a sweep's events were not nested."""
+        return sum(self.state(name).get("unnested", 0) for name in self.tasks)
 
     def main(self) -> Findings:
         """The findings of the goal's own question, which in a sweep is that of the estimate."""
@@ -301,4 +312,4 @@ def _row(answer: Answer) -> State:
 def _index(answer: Answer, goal: Goal) -> State:
     """The reliability index of a probability."""
     known = goal.quantity == "probability" and answer.estimate and answer.estimate < 1
-    return {"beta": float(-special.ndtri(answer.estimate))} if known else {}
+    return {"beta": float(0 - special.ndtri(answer.estimate))} if known else {}

@@ -30,10 +30,18 @@ class Study(Plan):
         self._question: Question | None = None
         self._plan: Plan | None = None
         yield from self._calibrate()
-        for question in findings.questions():
+        yield from self._ask(findings.questions())
+        # A budget has been spent by now, so such a run can only warn.
+        if findings.unnested() and not getattr(self.keys, "calls", None):
+            findings.each_value = True
+            yield from self._ask(findings.questions()[1:])
+
+    def _ask(self, questions: list[Question]) -> Stages[None]:
+        findings = self.findings
+        for question in questions:
             if (keys := keys_for(findings, question)) is None:
                 continue
-            main = findings.parts.get(MAIN)
+            main = findings.parts.get(MAIN) if question.state else None
             floor = _IRRELEVANT * (main.answer(main.goal).estimate or 0) if main else 0.0
             findings.asked[question.name] = {
                 "keys": plain_keys(keys),
