@@ -86,7 +86,7 @@ def execute(
                     log.warning(warning)
             keep_usual_inputs(run)
             schedule = Schedule(job.grain(model), most_calls, job.run.checkpoint_interval)
-            spared = run.account.examined or job.method.is_expensive(job.problem)
+            spared = run.account.calls or job.method.is_expensive(job.problem)
             trial = None if spared else trial_points(model, job.space)
             master = Master(plan, model, workers, journal, schedule, stop, run.usage, trial)
             with progress() if progress else contextlib.nullcontext(lambda look: None) as show:
@@ -168,7 +168,6 @@ class _Keeper:
         account, master = self.run.account, self.master
         account.calls, account.failed = master.calls, master.journal.failed
         account.stopped_by, account.progress = master.stop.reason, self.plan.progress().text
-        account.examined = master.examined
         if self.directory is not None:
             # Whatever has changed while the run went on was changed by the model itself.
             now = self.run.job.live_digests()

@@ -51,8 +51,6 @@ class Account:
         Whether an earlier release began the run.
     progress : str
         How far the plan had got, in its own words.
-    examined : bool
-        Whether the model has been checked for consistency.
     doubts : dict
         A warning for each kind of reason to distrust the model's outputs.
     result : dict or None
@@ -67,7 +65,6 @@ class Account:
     revision: int | None = None
     upgraded: bool = False
     progress: str = ""
-    examined: bool = False
     doubts: dict[str, str] = field(default_factory=dict)
     result: State | None = None
 

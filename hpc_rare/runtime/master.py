@@ -37,8 +37,9 @@ more. A wait of more seconds than the last figure is announced."""
 _FEWEST_TASKS, _MOMENTS = 8, 100
 """At least so many tasks are open at once, so that one's wait for its slowest point is filled by
 the others. The timeline keeps about so many moments, which is all that a figure can show."""
-_TRIAL = object()
-"""Stands for the points in the ticket of an examination."""
+_TRIAL, _SMALL_CAP = object(), 1000
+"""Stands for the points in the ticket of an examination. Beside a `max_calls` of the second figure
+or more, its few uncounted calls do not matter."""
 
 log = logging.getLogger(__name__)
 
@@ -133,7 +134,7 @@ class Master:
         self._budget_is_short = False
         self._began = self._clock = workers.now()
         self._error: Exception | None = None
-        self._trial_points, self.examined = trial_points, trial_points is None
+        self._trial_points, self._examined = trial_points, trial_points is None
         self._saved = -math.inf
 
     @property
@@ -143,7 +144,7 @@ class Master:
     @property
     def is_sound(self) -> bool:
         """Whether no examination of the model is under way, or has ended badly."""
-        return self.examined or self._trial_points is not None
+        return self._examined or self._trial_points is not None
 
     def run(self, keeper: Keeper) -> None:
         """Run until the method is done, a stop is requested, or the model fails."""
@@ -248,10 +249,11 @@ class Master:
                 self._finish(self._steps.open(task))
 
     def _trial_is_due(self, allowed: float) -> bool:
-        """Under `max_calls` it waits for the end, and takes only calls that are left over."""
+        """Under a small `max_calls` it waits for the end, and takes only calls that are left."""
         if self._trial_points is None or not self._chunks.is_cheap:
             return False
-        return math.isinf(allowed) or (self._method.done and allowed > 2 * len(self._trial_points))
+        spare = self._method.done and allowed > 2 * len(self._trial_points)
+        return spare or self._schedule.max_calls >= _SMALL_CAP
 
     def _slice(self) -> float:
         usual = max(_SLICE, _SLICE_A_WORKER * self._workers.count)
@@ -281,7 +283,7 @@ class Master:
         if reply.calls:
             self._chunks.observe(reply.calls, reply.model_seconds)
         if points is _TRIAL:
-            self.examined = reply.error is None and reply.stopped_by is None
+            self._examined = reply.error is None and reply.stopped_by is None
         if self._keeper.doubt(reply.doubts):
             self._saved = -math.inf  # The journal does not hold doubts, so a checkpoint is due.
         if reply.stopped_by is not None and self._error is None:

@@ -82,7 +82,7 @@ def test_max_calls_is_met_exactly_and_resumes(run, tmp_path, grain):
     assert stopped.estimate is None
     assert special.ndtr(-3) < stopped.interval[1] < 0.9
     finished = run(grain=grain)
-    assert sum(SIZES) == finished.calls - 9000 + 9 * (grain != "evaluation")  # With the trial.
+    assert sum(SIZES) == finished.calls - 9000
     assert answer(finished) == answer(run(out=None))
 
 
