@@ -1,8 +1,5 @@
 """Kills, busy workers and the cost of checkpoints."""
 
-import heapq
-import itertools
-import math
 import random
 import sys
 import tempfile
@@ -14,12 +11,6 @@ import numpy as np
 
 import hpc_rare
 from benchmarks.sweep import JOBS
-from hpc_rare.runner import resume
-from hpc_rare.runner.stored import Run, read_job
-from hpc_rare.runtime.master import Master, Schedule, Usage
-from hpc_rare.runtime.stop import Stop
-from hpc_rare.runtime.worker import Worker
-from hpc_rare.storage.journal import Journal
 from tests.commands import Project, answer, kill_tree, wait_until
 
 
@@ -67,66 +58,6 @@ def busy(project: Project) -> None:
         )
 
 
-class VirtualWorkers:
-    """Workers whose evaluations take lognormal times on a clock that jumps from one to the next.
-
-    The master's own real time is added to that clock.
-    """
-
-    def __init__(self, worker: Worker, count: int, mean_seconds: float):
-        self._worker, self.count, self._mean = worker, count, mean_seconds
-        self._running, self._order, self._rng = [], itertools.count(), random.Random(1)
-        self._offset = -time.perf_counter()
-
-    @property
-    def busy(self) -> int:
-        return len(self._running)
-
-    def now(self) -> float:
-        return time.perf_counter() + self._offset
-
-    def submit(self, ticket, work, *arguments) -> None:
-        began = time.perf_counter()
-        reply = self._worker.do(work, *arguments)
-        self._offset -= time.perf_counter() - began
-        seconds = reply.calls * self._mean * self._rng.lognormvariate(-0.125, 0.5)
-        reply.model_seconds = reply.busy_seconds = seconds
-        heapq.heappush(self._running, (self.now() + seconds, next(self._order), ticket, reply))
-
-    def collect(self, timeout: float):
-        due, _, ticket, reply = heapq.heappop(self._running)
-        self._offset += max(0.0, due - self.now())
-        return ticket, reply
-
-
-class NoKeeper:
-    save = set_aside = doubt = watch = staticmethod(lambda *arguments: None)
-
-
-def virtual(project: Project, workers: int = 2048, walks: int = 40_000) -> None:
-    """The real master loop with 5-minute evaluations, beside Walter 2016, eq. A.1."""
-    settings = [f"method.walks={walks}", "method.batch_size=1000", "model.vectorized=false"]
-    job = resume.settle(read_job(JOBS / "four_branch.toml", settings), {})
-    run, stop = Run(job, {}), Stop()
-    plan = run.method.plan(run.findings)
-    model, _ = job.build_model(None)
-    pool = VirtualWorkers(Worker(model, stop), workers, 300)
-    master = Master(plan, model, pool, Journal(None, 2), Schedule(), stop, Usage())
-    master.run(NoKeeper())
-
-    depth, usage = -math.log(run.result().estimate), master.usage
-    steps = master.calls / walks / depth
-    ideal = steps * depth * walks / workers
-    straggling = math.sqrt(workers / (depth * walks) * 2 * math.log(workers))
-    thesis = ideal * (1 + straggling + 1 / (steps * depth))
-    print(
-        f"{workers} simulated workers, {master.calls:,} calls: "
-        f"{usage.model / workers / usage.wall:.1%} busy, {usage.wall / 3600:.1f} h. "
-        f"Eq. A.1, one batch of {walks / workers:.0f} a core: "
-        f"{(ideal + walks / workers) / thesis:.1%} busy, {thesis * 300 / 3600:.1f} h"
-    )
-
-
 def saturation(project: Project) -> None:
     """Evaluations a second through the master, with a model that takes no time."""
     project.python_job(keys="")
@@ -159,7 +90,7 @@ def _bytes_written() -> int:
 
 
 if __name__ == "__main__":
-    every = {case.__name__: case for case in (kills, busy, virtual, saturation, checkpoints)}
+    every = {case.__name__: case for case in (kills, busy, saturation, checkpoints)}
     if not set(sys.argv[1:]) <= set(every):
         sys.exit(f"{__doc__} Name any of: {', '.join(every)}")
     for name in sys.argv[1:] or every:

@@ -44,7 +44,7 @@ def probability(g: Function, inputs: Inputs, **keywords: Unpack[Keywords]) -> Re
         in the job file.
     **keywords
         The job file's keys, such as `above`, `cov`, `walks` and `seed`; `method`, the method's
-        name; and `out`, `workers` and `accept_model_change`, as for `run`.
+        name; and `out`, `workers` and the other keywords of `run`.
 
     Raises
     ------
@@ -135,8 +135,12 @@ def run(job: Place, **keywords: Unpack[JobKeywords]) -> Result:
         resumes it. With None, nothing is written.
     workers : int, optional
         Worker processes to start. Without it the model is called in this process.
+    executor : concurrent.futures.Executor, optional
+        Runs the simulations, such as on a Dask cluster. `workers` is then how many at a time.
     accept_model_change : bool, optional
         Resume although the model's code or files have changed.
+    retry_failed : bool, optional
+        Simulate the points that have failed again.
     **keywords
         Keys of the job file to override.
     """
@@ -238,7 +242,8 @@ def _estimate(quantity: str, g: Function, inputs: Inputs, /, **keywords: Any) ->
 def _execute(read: Callable[[], dict[str, Any]], folder: Path, /, **keywords: Any) -> Result:
     """Run the job that `read` gives, with these keywords on top. Its paths start in `folder`."""
     out, workers = keywords.pop("out", None), keywords.pop("workers", None)
-    accept = bool(keywords.pop("accept_model_change", False))
+    executor = keywords.pop("executor", None)
+    flags = [bool(keywords.pop(key, False)) for key in ("accept_model_change", "retry_failed")]
     if workers is not None and not (isinstance(workers, int | np.integer) and workers >= 1):
         raise JobError(f"workers: must be a whole number from 1, not {workers!r}")
     for table, keys in _KEYS_FOR_CODE.items():
@@ -250,13 +255,13 @@ def _execute(read: Callable[[], dict[str, Any]], folder: Path, /, **keywords: An
         # Imported here, because only the leading rank needs them.
         from hpc_rare.job.job import Job, with_keywords
         from hpc_rare.methods.registry import method_tables
-        from hpc_rare.runner.execute import execute
+        from hpc_rare.runner.execute import Resuming, execute
 
         job = Job.read(with_keywords(read(), keywords, method_tables()), folder, method_tables())
-        return execute(job, None if out is None else Path(out), start_pool, stop, accept)
+        return execute(job, None if out is None else Path(out), start_pool, stop, Resuming(*flags))
 
     with Stop().listening() as stop:
-        result = run_together(lead, int(workers or 0) or None, stop)
+        result = run_together(lead, int(workers or 0) or None, stop, executor)
     if result.stopped_by == "SIGINT":
         raise KeyboardInterrupt  # The run is saved; Ctrl-C should still end the user's program.
     return result

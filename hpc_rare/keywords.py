@@ -7,6 +7,7 @@ list to the job's schema.
 import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
 from typing import Any, Literal, TypedDict, TypeVar, get_args
 
 from numpy.typing import ArrayLike
@@ -50,6 +51,12 @@ class Keywords(TypedDict, total=False):
     output: Mapping[str, str] | None
     outputs: Mapping[str, Mapping[str, str]] | None
     timeout: float | str | None
+    grace: float | str | None
+    cores: int | None
+    gpus: int | None
+    interface: Literal["dakota"] | None
+    responses: Sequence[str] | None
+    umbridge: Mapping[str, Any] | str | None
     keep: bool | None
     scratch: Place | None
     noise: int | None
@@ -82,6 +89,7 @@ class Keywords(TypedDict, total=False):
     data: Place | None
     data_output: str | None
     points: int | None
+    pending: int | None
     criterion: str | None
     covariance: str | None
     trend: str | None
@@ -92,10 +100,13 @@ class Keywords(TypedDict, total=False):
     max_time: float | str | None
     checkpoint_interval: float | str | None
     grain: Literal["auto", "batch", "evaluation"] | None
+    schedule: Literal["fixed", "arrival"] | None
     # Beyond the job
     out: Place | None
     workers: int | None
+    executor: Executor | None
     accept_model_change: bool
+    retry_failed: bool
 
 
 class JobKeywords(Keywords, total=False):

@@ -68,6 +68,12 @@ def init(**options: Any) -> None:
     show_default=True,
     help="A rough guess of the answer. For a mean: how rare the inputs that carry it are.",
 )
+@click.option(
+    "--workers",
+    type=click.IntRange(1, 10**5),
+    help="Forecast how busy so many workers will be.  [default: 8]",
+    default=8,
+)
 @json_option
 def check(**options: Any) -> None:
     """Validate a job, try its model, and forecast the cost."""
@@ -87,6 +93,7 @@ def check(**options: Any) -> None:
     help="Worker processes on this machine. Under mpiexec or srun the ranks are used instead.",
 )
 @accept_option
+@flag("--retry-failed", help="Simulate the points that have failed again.")
 @json_option
 def run(**options: Any) -> int:
     """Run a job. The same command resumes it."""

@@ -11,6 +11,7 @@ import psutil
 
 from hpc_rare.cli.streams import claim_stdout
 from hpc_rare.core import Floats
+from hpc_rare.job.job import Job
 from hpc_rare.job.problem import Problem
 from hpc_rare.methods.auto.answer import AutoFindings
 from hpc_rare.methods.base.plan import Forecast
@@ -23,16 +24,22 @@ from hpc_rare.runner.existing import existing_work
 from hpc_rare.runner.foresight import setup_doubts, shortfalls
 from hpc_rare.runner.stored import Run, data_doubts, read_job
 from hpc_rare.runtime.chunks import CHEAP
+from hpc_rare.runtime.occupancy import busy_share
 
 _OWN_SECONDS_A_CALL, _OWN_SECONDS_A_VALUE, _MASTER_MESSAGES_A_SECOND = 1e-6, 2e-8, 2000
 """The package's own costs, a little worse than the benchmarks measure them."""
+_WELL_USED, _PENDING_A_WORKER, _CALLS_A_WORKER = 0.7, 5, 15
+"""Below this share, `check` says how to raise it. So many pending simulations for each worker do
+that, if the budget has the last figure for each."""
 _POINTS_A_VECTORIZED_CALL = 200
 """About the fewest points that a round of walks hands to a vectorized model."""
 _BASE_MEMORY, _MEMORY_A_JOURNALED_CALL = 130e6, 170
 """Bytes that the master needs for its libraries, and for each entry of the journal's index."""
 
 
-def check(job: Path, settings: tuple[str, ...], probability: float, as_json: bool) -> None:
+def check(
+    job: Path, settings: tuple[str, ...], probability: float, workers: int, as_json: bool
+) -> None:
     stdout = claim_stdout()
     read = resume.settle(read_job(job, settings), {})
     run = Run(read, existing := existing_work(read))
@@ -58,6 +65,7 @@ def check(job: Path, settings: tuple[str, ...], probability: float, as_json: boo
     grain = read.grain(model)
     a_point = _seconds_a_point(seconds, model.simulator.vectorized and grain != "evaluation")
     plan = _plan(forecast, a_point, read.space.dimension, grain)
+    plan["busy"], advice = _use(forecast, workers, plan["ranks"], a_point, read)
     output = float(outcome.outputs[0])
     doubts = setup_doubts(model, read.space) | model.unused_constants() | outcome.doubts
     if (trial := trial_points(model, read.space)) is not None:
@@ -92,6 +100,7 @@ def check(job: Path, settings: tuple[str, ...], probability: float, as_json: boo
         ("disk", f"about {plan['disk_bytes'] / 1e6:,.1f} MB"),
         ("memory", f"about {plan['memory_bytes'] / 1e6:,.0f} MB on the master"),
         ("ranks", f"up to {plan['ranks']:,} can be kept busy, the master included"),
+        ("busy", advice),
     ]
     if a_point < CHEAP <= seconds:
         slow = duration(forecast.calls * seconds)
@@ -120,6 +129,25 @@ def _seconds_a_point(first_call: float, vectorized: bool) -> float:
     return shared if vectorized and shared < CHEAP else first_call
 
 
+def _use(
+    forecast: Forecast, workers: int, ranks: float, seconds: float, job: Job
+) -> tuple[float, str]:
+    """The share of their time for which so many workers are busy, and words on how to raise it."""
+    _, _, tasks, points, in_order, key = forecast
+    share = min(1.0, (ranks - 1) / workers)
+    text = f"{workers:,} workers, {{:.0%}} of the time"
+    if seconds >= CHEAP and not (job.problem.by_arrival and key == "method.pending"):
+        share = min(share, busy_share(workers, tasks, points, in_order))
+        text += " if run times vary as a nonlinear solver's do"
+    elif seconds >= CHEAP:
+        share = min(1.0, forecast.calls / workers / _CALLS_A_WORKER)
+    if share < _WELL_USED and key:
+        more = f" to about {_PENDING_A_WORKER * workers:,}" * (key == "method.pending")
+        text += f". For more, raise {key}{more}"
+        text += ', or set run.schedule = "arrival"' * bool(more and not job.problem.by_arrival)
+    return share, text.format(share)
+
+
 def _plan(forecast: Forecast, seconds: float, dimension: int, grain: str) -> dict[str, float]:
     own = _OWN_SECONDS_A_CALL + _OWN_SECONDS_A_VALUE * dimension
     disk, workers = forecast.disk_bytes, forecast.parallel_tasks
@@ -127,8 +155,10 @@ def _plan(forecast: Forecast, seconds: float, dimension: int, grain: str) -> dic
     if grain == "evaluation" or (grain == "auto" and seconds >= CHEAP):
         memory += forecast.calls * _MEMORY_A_JOURNALED_CALL
         disk += forecast.calls * (8 * dimension + 12)
-        # Each task waits for its slowest point, so it takes twice as many points as workers.
-        workers = min(forecast.parallel_points // 2, int(seconds * _MASTER_MESSAGES_A_SECOND))
+        # Each task waits for its slowest point, so one among several has a worker for two points.
+        points = forecast.parallel_tasks * forecast.step_points
+        workers = points // 2 if forecast.parallel_tasks > 1 else points
+        workers = min(workers, int(seconds * _MASTER_MESSAGES_A_SECOND))
     return {
         "calls": round(forecast.calls),
         "seconds": forecast.calls * (seconds + own),

@@ -18,6 +18,7 @@ def run(
     settings: tuple[str, ...],
     workers: int,
     accept_model_change: bool,
+    retry_failed: bool,
     as_json: bool,
 ) -> int:
     stdout = claim_stdout()
@@ -27,14 +28,15 @@ def run(
         from hpc_rare.job.file import default_out
         from hpc_rare.report import text
         from hpc_rare.report.progress import show_progress
-        from hpc_rare.runner.execute import execute
+        from hpc_rare.runner.execute import Resuming, execute
         from hpc_rare.runner.stored import read_job
 
         def announce(result: Result) -> None:
             print((text.as_json if as_json else text.as_text)(result), file=stdout, flush=True)
 
         read, folder = read_job(job, settings), out or default_out(job)
-        return execute(read, folder, start_pool, stop, accept_model_change, show_progress, announce)
+        resuming = Resuming(accept_model_change, retry_failed)
+        return execute(read, folder, start_pool, stop, resuming, show_progress, announce)
 
     # Even one worker is a process of its own, which can be ended whatever the model is doing.
     try:

@@ -5,6 +5,7 @@ import math
 import shlex
 from pathlib import Path
 
+from hpc_rare.cli.streams import claim_stdout
 from hpc_rare.core import JobError
 from hpc_rare.job.fields import seconds
 from hpc_rare.job.file import default_out
@@ -28,13 +29,13 @@ def submit(
     dry_run: bool,
     sbatch_options: tuple[str, ...],
 ) -> None:
-    out = (out or default_out(job)).resolve()
+    out, stdout = (out or default_out(job)).resolve(), claim_stdout()
     # A mistake found now does not cost a wait in the queue.
     read = read_job(job, settings)
-    read.build_model(out)
+    read.build_model(out)[0].simulator.prepare()
     existing_work(read)
 
-    arguments = [str(job.resolve()), "--out", str(out), *(f"--set={s}" for s in settings)]
+    arguments = [str(job.resolve()), *(f"--set={s}" for s in settings)]
     try:
         launcher = shlex.split(launch) if launch else slurm.default_launcher()
     except ValueError as error:
@@ -48,14 +49,17 @@ def submit(
         launcher=launcher,
         options=_joined(sbatch_options),
         requeues=max_requeues,
+        cores=read.model.cores,
+        gpus=read.model.gpus,
+        seed=read.run.seed,
     )
     if dry_run:
-        print(script, end="")
+        print(script, end="", file=stdout, flush=True)
         return
     with durable.writing(out):
         out.mkdir(parents=True, exist_ok=True)
     durable.replace(out / "job.sbatch", script.encode(errors="surrogateescape"))
-    print(slurm.submit(out / "job.sbatch"))
+    print(slurm.submit(out / "job.sbatch"), file=stdout, flush=True)
 
 
 def _minutes(limit: str) -> int:
@@ -79,6 +83,8 @@ def _joined(words: tuple[str, ...]) -> list[str]:
             options[-1] += f"={word}"
     for option in options:
         name = option.partition("=")[0]
-        if name in ("--workers", "--json") or difflib.get_close_matches(name, _OURS, cutoff=0.88):
+        if name in ("--workers", "--json", "--retry-failed") or difflib.get_close_matches(
+            name, _OURS, cutoff=0.88
+        ):
             raise JobError(f"{name} is not an option of submit or of sbatch; see submit --help")
     return options

@@ -27,6 +27,10 @@ class ModelError(RunError):
     """The model failed at a point, which the message gives."""
 
 
+class MachineError(RunError):
+    """A machine could not do a piece of work. That says nothing of the model, or of the point."""
+
+
 @dataclass(frozen=True)
 class Goal:
     """A question about the model's output.
@@ -158,8 +162,14 @@ class TaskSource(Protocol):
     @property
     def done(self) -> bool: ...
 
-    def ask(self) -> Task | None:
-        """An unfinished task that has not been handed out, if one can start now."""
+    def ask(self, computation: bool = False) -> Task | None:
+        """A task that has not been handed out, if one can start. A `computation` has no model."""
+
+    def want(self, count: int) -> None:
+        """Hear that the workers would take so many more points, on the schedule "arrival"."""
+
+    def is_urgent(self, name: str) -> bool:
+        """Whether more work depends on this task than on the others."""
 
     def tell(self, task: Task) -> None:
         """Take a task back as it now stands. Finished or not, it stays handed out."""

@@ -21,9 +21,10 @@ from hpc_rare.formulas.scope import OUTPUT, Scope
 from hpc_rare.inputs.space import Column
 from hpc_rare.job.fields import Duration, Flag, Paths, Table, Text, Word, reported_as
 from hpc_rare.job.file import lower_keys
-from hpc_rare.job.model import ModelTable
+from hpc_rare.job.model import ModelTable, Responses
 from hpc_rare.job.problem import Problem
 from hpc_rare.job.scope import check_names
+from hpc_rare.models import dakota
 from hpc_rare.models.command import Command, Deck, Source
 from hpc_rare.models.model import Simulator
 from hpc_rare.models.template import Template, decode
@@ -31,6 +32,8 @@ from hpc_rare.models.template import Template, decode
 MOST_TEMPLATE_BYTES = 200 * 2**20
 """The largest template. Every worker holds it in memory, and writes it out for each point."""
 
+_USUAL_GRACE = 10.0
+"""Seconds between TERM and KILL. They fit well into the 30 that SLURM usually gives a job."""
 _SCRIPT_SUFFIXES = (".py", ".sh", ".bash", ".pl", ".rb", ".jl", ".r", ".js", ".tcl", ".lua")
 _TOKEN = re.compile(r"\{\{[^{}]*\}\}")
 _BYTES_HASHED = 16 * 2**20
@@ -65,14 +68,20 @@ class CommandTable(ModelTable):
     links: Paths = Field(default_factory=list)
     output: Annotated[OutputTable, BeforeValidator(_read_output)] = OutputTable()
     outputs: Annotated[dict[str, OutputTable], BeforeValidator(_read_outputs)] | None = None
-    timeout: Duration | None = None
+    interface: Annotated[Literal["dakota"], Word] | None = None
+    responses: Responses | None = None
+    grace: Duration = _USUAL_GRACE
     keep: Flag = False
     scratch: Text | None = None
 
     def output_names(self, needed: bool) -> list[str] | None:
         if self.outputs and self.output != OutputTable():
             raise JobError("model: give `output` or `outputs`, not both")
-        return list(self.outputs or [OUTPUT])
+        if self.interface and (self.outputs or self.output != OutputTable()):
+            raise JobError("model.output: a Dakota driver's outputs are named by model.responses")
+        if self.responses and not self.interface:
+            raise JobError('model.responses: would be ignored without interface = "dakota"')
+        return list(self.outputs or self.responses or [OUTPUT])
 
     def simulator(self, problem: Problem, out: Path | None) -> tuple[Simulator, dict[str, str]]:
         columns, folder = problem.scope.columns, problem.folder
@@ -81,6 +90,13 @@ class CommandTable(ModelTable):
         decks = [_deck(name, source, columns) for name, source in templates.items()]
         laid_out = [*templates, *copies, *links]
         words, scripts = self._words(folder, laid_out)
+        tables = self.outputs or {OUTPUT: self.output}
+        if self.interface:
+            tables = dict.fromkeys(self.responses or [OUTPUT], OutputTable(file=dakota.RESULTS))
+            text = dakota.parameters_template(columns, list(tables))
+            decks.append(Deck(Path(dakota.PARAMETERS), Template(text, columns, ""), "utf-8", 0o644))
+            files = [dakota.PARAMETERS, dakota.RESULTS]
+            words = [*words[:-1], " ".join([words[-1], *files])] if self.shell else words + files
         arguments = [Template(word, columns, "model.command") for word in words]
         if not any(template.inputs for template in (*arguments, *(d.template for d in decks))):
             raise JobError(
@@ -92,12 +108,10 @@ class CommandTable(ModelTable):
         if out is not None and any(out.is_relative_to(source) for source in copies.values()):
             raise JobError("model.files: a folder that is copied cannot hold the run directory")
 
-        scratch = folder / self.scratch if self.scratch else out and out / "simulations"
-        tables = self.outputs or {OUTPUT: self.output}
+        scratch = self.scratch or (out and out / "simulations")
         outputs = {canonical(name): Source(t.file, t.regex, t.take) for name, t in tables.items()}
-        command = Command(
-            arguments, decks, copies, links, outputs, self.timeout, self.keep, folder, scratch
-        )
+        running = self.timeout, self.keep, folder, scratch, self.grace, bool(self.interface)
+        command = Command(arguments, decks, copies, links, outputs, *running)
         sources = {**templates, **copies, **links, **scripts}
         return command, {str(name): _digest(source) for name, source in sources.items()}
 

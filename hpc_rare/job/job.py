@@ -12,6 +12,7 @@ from hpc_rare.core import Goal, JobError, State
 from hpc_rare.core.spelling import suggestion
 from hpc_rare.formulas.scope import OUTPUT, Scope
 from hpc_rare.inputs.space import Space
+from hpc_rare.job.bridge import BridgeTable
 from hpc_rare.job.command import CommandTable
 from hpc_rare.job.fields import Duration, Table, Whole, Word
 from hpc_rare.job.file import NAMING_TABLES
@@ -32,12 +33,14 @@ class RunTable(Table):
     max_time: Duration | None = None
     checkpoint_interval: Duration = 60.0
     grain: Annotated[Literal["auto", "batch", "evaluation"], Word] = "auto"
+    schedule: Annotated[Literal["fixed", "arrival"], Word] = "fixed"
 
 
 _MODELS: dict[str, type[ModelTable]] = {
     "python": PythonTable,
     "command": CommandTable,
     "step": PathTable,
+    "umbridge": BridgeTable,
 }
 """Each kind of model, by the key that marks it."""
 _TABLES = ("inputs", "dependence", "model", "goal", "method", "run")
@@ -107,7 +110,9 @@ class Job:
             scope = with_goal(scope, tables, *texts, outputs)
             problem = replace(dependence.problem(goal, space, folder), names=scope)
             _check_study(scope, method, outputs)
-        problem = replace(problem, on_failure=model.on_failure)
+        problem = replace(
+            problem, on_failure=model.on_failure, by_arrival=run.schedule == "arrival"
+        )
         method.settled(problem)
         return cls(inputs, dependence, model, goal_table, method, run, problem)
 
@@ -201,7 +206,7 @@ def with_keywords(tables: dict[str, Any], keywords: dict[str, Any], methods: Met
             tables[key] = {**tables.get(key, {}), **(value or {})}
             continue
         if (key := "name" if key == "method" else key) not in homes:
-            known = [*homes, *STUDY_TABLES, "method", "out", "workers"]
+            known = [*homes, *STUDY_TABLES, "method", "out", "workers", "executor", "retry_failed"]
             raise JobError(f"{key}: unknown keyword{suggestion(key, known)}")
         if value is not None:
             tables[homes[key]] = {**tables.get(homes[key], {}), key: value}

@@ -13,21 +13,39 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from hpc_rare.core import Goal, JobError
+from hpc_rare.core.spelling import canonical
+from hpc_rare.formulas.scope import Scope
 from hpc_rare.inputs.marginals import Normal
 from hpc_rare.inputs.space import Column, Space
-from hpc_rare.job.fields import Finite, Flag, Table, Whole, Word, listed, reference
+from hpc_rare.job.fields import Duration, Finite, Flag, Table, Whole, Word, listed, reference
 from hpc_rare.job.problem import Problem
+from hpc_rare.job.scope import check_names
 from hpc_rare.models.model import Absent, Model, NoOutputs, Simulator
 from hpc_rare.models.paths import Paths
 from hpc_rare.models.python import PythonFunction
 from hpc_rare.walks.kernels import Branching
 
 
+def _read_responses(names: Any) -> list[str]:
+    names = listed(names)
+    if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+        raise JobError("model.responses: must be a list of different names")
+    check_names("model.responses", dict.fromkeys(names, ""), Scope(()))
+    return list(map(canonical, names))
+
+
+Responses = Annotated[list[str], BeforeValidator(_read_responses), Field(min_length=1)]
+"""The names of outputs that come as a list of values."""
+
+
 class ModelTable(Table, ABC):
-    """The keys that every kind of model has, which say what is done when the simulator crashes."""
+    """The keys that every kind of model has, which say what it needs and how it may fail."""
 
     retries: Annotated[Whole, Field(ge=0, le=100)] = 0
     on_failure: Annotated[Literal["stop", "event", "safe"], Word] = "stop"
+    timeout: Duration | None = None
+    cores: Annotated[Whole, Field(ge=1, le=4096)] | None = None
+    gpus: Annotated[Whole, Field(ge=0, le=64)] | None = None
 
     def build(self, problem: Problem, out: Path | None) -> tuple[Model, dict[str, str]]:
         """Build the model.
@@ -49,9 +67,9 @@ class ModelTable(Table, ABC):
         simulator, digests = self.simulator(problem, out)
         side = {"stop": None, "event": math.inf, "safe": -math.inf}[self.on_failure]
         stand_in = side and problem.goal.sign * side
-        return Model(
-            simulator, problem.space.columns, self.retries, stand_in, problem.scope
-        ), digests
+        policy = self.retries, stand_in, problem.scope, self.timeout
+        needs = getattr(simulator, "grace", 0.0), self.cores, self.gpus
+        return Model(simulator, problem.space.columns, *policy, *needs), digests
 
     def output_names(self, needed: bool) -> list[str] | None:
         """The outputs' names, if known without a call. `needed` is False with data alone."""
@@ -101,8 +119,8 @@ class PathTable(ModelTable):
             raise JobError("goal: for a random path, give `above`: the coordinate where B begins")
         if goal.level <= self.absorbed_below:
             raise JobError("goal.above: must be above model.absorbed_below")
-        if self.on_failure != "stop" or self.retries:
-            raise JobError("model.on_failure, model.retries: would be ignored for a random path")
+        if self.on_failure != "stop" or self.retries or self.timeout:
+            raise JobError("model.on_failure, retries, timeout: would be ignored for a random path")
         size = len(self.start)
         columns = Column("position", 0, size), Column("noise_key", size, integer=True)
         space = Space(columns, (Normal(), Normal()))

@@ -16,6 +16,8 @@ class Problem:
 
     In a study, a bound is enough for a probability below `floor`. And `parts` is what else kriging
     can learn from: the margins behind a system's output, or the other values of a sweep.
+
+    With `by_arrival`, a plan may choose points from whichever results have come in.
     """
 
     goal: Goal
@@ -27,6 +29,7 @@ class Problem:
     names: Scope | None = None
     floor: float = 0.0
     parts: Any = None
+    by_arrival: bool = False
 
     @property
     def scope(self) -> Scope:

@@ -5,24 +5,31 @@ The input files are written there, the program is run, and the outputs are read 
 After a crash the folder is kept for the user to inspect.
 """
 
+import contextlib
+import os
 import shutil
+import string
 import tempfile
 import uuid
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from hpc_rare.core import Floats, RunError
+from hpc_rare.core import Floats, MachineError, ModelError
 from hpc_rare.formulas.scope import OUTPUT
-from hpc_rare.models import process
+from hpc_rare.models import dakota, process
 from hpc_rare.models.model import Crash, Reading, SetupError
 from hpc_rare.models.output import read_number
+from hpc_rare.models.seat import VARIABLES
 from hpc_rare.models.template import Template, decode, encode
 
 _LOG_LINES_SHOWN = 8
 """The last lines of each log that a crash's message quotes. The cause is usually among them."""
+MOST_FAILED_FOLDERS = 20
+"""So many folders of crashes are kept. They show the cause, and more could fill the disk."""
 
 
 class _Unread(SetupError):
@@ -67,8 +74,13 @@ class Command:
         Whether the folders of successful points are kept too.
     job_folder : Path
         The job file's folder, which the program sees as ``HPC_RARE_JOB_DIR``.
-    scratch : Path or None
-        Where the points' folders go. None means the system's temporary folder.
+    scratch : Path, str or None
+        Where the points' folders go. None means the system's temporary folder. It starts in the
+        job's folder, and each worker fills in its own variables, such as ``$TMPDIR``.
+    grace : float
+        The seconds between TERM and KILL.
+    dakota : bool
+        Whether the outputs are in a results file of Dakota's.
     """
 
     arguments: list[Template]
@@ -79,7 +91,9 @@ class Command:
     timeout: float | None
     keep: bool
     job_folder: Path
-    scratch: Path | None
+    scratch: Path | str | None
+    grace: float = 0.0
+    dakota: bool = False
 
     vectorized = in_process = False
 
@@ -102,24 +116,38 @@ class Command:
         return doubts
 
     def __call__(self, points: Floats) -> dict[str, Reading]:
-        scratch = self.scratch or Path(tempfile.gettempdir())
+        scratch = self._scratch()
         tag = uuid.uuid4().hex[:16]
         folder = scratch / f"point-{tag}"
         try:
             self._lay_out(folder, points[0])
             output = self._simulate(folder, points[0])
         except Crash as crash:
-            kept = folder.rename(scratch / f"failed-{tag}")
-            raise Crash(f"{crash}. Its files are in {kept}{_log_ends(kept)}") from None
+            logs = _log_ends(folder)
+            raise Crash(f"{crash}{_kept(folder, scratch / f'failed-{tag}')}{logs}") from None
         except _Unread as error:
-            kept = folder.rename(scratch / f"failed-{tag}")
-            raise SetupError(f"{error}. Its files are in {kept}") from None
+            raise SetupError(f"{error}{_kept(folder, scratch / f'failed-{tag}')}") from None
         except BaseException:
             shutil.rmtree(folder, ignore_errors=True)
             raise
         if not self.keep:
             shutil.rmtree(folder, ignore_errors=True)
         return output
+
+    def _scratch(self) -> Path:
+        """A Path is ours, and text is the user's."""
+        if not isinstance(self.scratch, str):
+            return self.scratch or Path(tempfile.gettempdir())
+        variables = {"TMPDIR": tempfile.gettempdir(), **os.environ, **VARIABLES.get()}
+        try:
+            return (
+                self.job_folder
+                / Path(string.Template(self.scratch).substitute(variables)).expanduser()
+            )
+        except KeyError as error:
+            raise MachineError(f"model.scratch: ${error.args[0]} is not set on this host") from None
+        except (ValueError, RuntimeError):
+            return self.job_folder / self.scratch
 
     def _lay_out(self, folder: Path, point: Floats) -> None:
         def place(name: Path) -> Path:
@@ -141,37 +169,57 @@ class Command:
                 # An old result among the copied files must not pass for this point's.
                 place(Path(file)).unlink(missing_ok=True)
         except OSError as error:
-            raise RunError(f"cannot set up the simulation folder {folder}: {error}") from None
+            raise MachineError(f"cannot set up the simulation folder {folder}: {error}") from None
 
     def _simulate(self, folder: Path, point: Floats) -> dict[str, Reading]:
         arguments = [argument.render(point) for argument in self.arguments]
+        extra = {"HPC_RARE_JOB_DIR": str(self.job_folder)}
         try:
-            process.run(arguments, folder, self.timeout, {"HPC_RARE_JOB_DIR": str(self.job_folder)})
+            process.run(arguments, folder, self.timeout, extra, self.grace)
         except OSError as error:
-            raise SetupError(f"cannot start {arguments[0]}: {error.strerror}") from None
+            raise ModelError(f"cannot start {arguments[0]}: {error.strerror}") from None
+        if self.dakota:
+            with _reading(dakota.RESULTS, ""):
+                text, _ = decode((folder / dakota.RESULTS).read_bytes())
+                return dakota.read_results(text, list(self.outputs))
         return {name: _read(name, source, folder) for name, source in self.outputs.items()}
 
 
 def _read(name: str, source: Source, folder: Path) -> Reading:
-    about = "" if name == OUTPUT else f"for {name}, "
-    try:
+    with _reading(source.file or process.STDOUT, "" if name == OUTPUT else f"for {name}, "):
         text, _ = decode((folder / (source.file or process.STDOUT)).read_bytes())
-        output = read_number(text, source.regex, source.take)
-    except OSError:
-        raise Crash(f"it did not write {source.file}") from None
+        if np.isnan(output := read_number(text, source.regex, source.take)):
+            raise Crash("its output is NaN")
+    return output
+
+
+@contextlib.contextmanager
+def _reading(file: str, about: str) -> Iterator[None]:
+    try:
+        yield
+    except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
+        raise Crash(f"it did not write {file}") from None
+    except OSError as error:
+        raise MachineError(f"cannot read a simulation's {file}: {error.strerror}") from None
     except Crash as crash:
         raise Crash(f"{about}{crash}") from None
     except SetupError as error:
         raise _Unread(f"{about}{error}") from None
-    if np.isnan(output):
-        raise Crash(f"{about}its output is NaN")
-    return output
+
+
+def _kept(folder: Path, place: Path) -> str:
+    """Move a crash's folder to this place, unless too many are kept. Return words that say so."""
+    with contextlib.suppress(OSError):
+        if sum(1 for _ in place.parent.glob("failed-*")) < MOST_FAILED_FOLDERS:
+            return f". Its files are in {folder.rename(place)}"
+    shutil.rmtree(folder, ignore_errors=True)
+    return ""
 
 
 def _log_ends(folder: Path) -> str:
     """Return the last lines of a simulation's logs, to be appended to a message."""
     text = ""
-    for log in (folder / process.STDOUT, folder / process.STDERR):
+    for log in (folder / name for name in process.LOGS):
         if log.is_file() and (lines := decode(log.read_bytes())[0].strip().splitlines()):
             last = "".join(f"\n  | {line:.200}" for line in lines[-_LOG_LINES_SHOWN:])
             text += f"\n{log.name} ends:{last}"

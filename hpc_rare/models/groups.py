@@ -6,10 +6,18 @@ import signal
 import subprocess
 
 
-def kill(leader: int) -> None:
-    """Kill what is left of the group that a process leads."""
+def kill(leader: int, number: int = signal.SIGKILL) -> bool:
+    """Signal what is left of the group that a process leads, and return whether anything is."""
     with contextlib.suppress(ProcessLookupError, PermissionError):
-        os.killpg(leader, signal.SIGKILL)
+        os.killpg(leader, number)
+        return True
+    return False
+
+
+def tell(guardian: subprocess.Popen[bytes], line: str) -> None:
+    assert guardian.stdin is not None
+    with contextlib.suppress(BrokenPipeError):
+        guardian.stdin.write(f"{line}\n".encode())
 
 
 def guardian(script: str, *arguments: str) -> subprocess.Popen[bytes]:

@@ -5,7 +5,9 @@ allows. If it still crashes, the run either stops or counts the point on a side 
 that the user has chosen.
 """
 
+import contextlib
 import math
+import time
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -15,6 +17,7 @@ from hpc_rare.core import Floats, ModelError
 from hpc_rare.core.spelling import canonical, suggestion
 from hpc_rare.formulas.scope import OUTPUT, Named, Scope
 from hpc_rare.inputs.space import Column, labels
+from hpc_rare.models.timer import Expired, time_limit
 
 _MOST_VALUES_NAMED = 40
 """A message lists a longer point without the inputs' names, which would swamp the values."""
@@ -22,6 +25,10 @@ _MOST_VALUES_NAMED = 40
 
 class Crash(Exception):
     """The simulator gave no output. The message says why."""
+
+
+def timed_out(timeout: float) -> str:
+    return f"it was still running after the timeout of {timeout:g} s"
 
 
 class SetupError(Exception):
@@ -141,6 +148,12 @@ class Model:
         With None, a crash stops the run.
     scope : Scope or None
         The job's constants and formulas.
+    timeout : float or None
+        The seconds after which the simulation of a point is a crash.
+    grace : float
+        The seconds that a simulator in a process of its own gets to end, once it is told to.
+    cores, gpus : int or None
+        What each simulation needs.
     """
 
     simulator: Simulator
@@ -148,6 +161,18 @@ class Model:
     retries: int = 0
     stand_in: float | None = None
     scope: Scope | None = None
+    timeout: float | None = None
+    grace: float = 0.0
+    cores: int | None = None
+    gpus: int | None = None
+
+    def one_try(self) -> "Model":
+        """The same model, which only reports each crash. Its caller decides what follows."""
+        return replace(self, retries=0, stand_in=np.nan)
+
+    def failure(self, point: Floats, reason: str) -> ModelError:
+        """The error with which a crash at a point, ``(d,)``, stops the run."""
+        return ModelError(f"the model failed at {self.describe(point)}\n{reason}")
 
     def evaluate(self, points: Floats, extreme: bool = False) -> Outcome:
         """Run the simulator at ``(n, d)`` points. Raise ModelError if the run has to stop.
@@ -192,10 +217,21 @@ class Model:
         pairs = [f"{k} = {v!r}" for k, v in zip(names, point.tolist(), strict=True)]
         return ", ".join(pairs) if len(pairs) <= _MOST_VALUES_NAMED else str(point.tolist())
 
+    def _simulate(self, points: Floats) -> Outputs:
+        """A command keeps to its own timeout, since it has processes to end."""
+        if self.timeout is None or not self.simulator.in_process:
+            return self.simulator(points)
+        began, seconds = time.monotonic(), self.timeout * len(points)
+        with contextlib.suppress(Expired), time_limit(seconds):
+            outputs = self.simulator(points)
+            if time.monotonic() - began <= seconds:
+                return outputs
+        raise Crash(timed_out(self.timeout))
+
     def _call(self, outcome: Outcome, points: Floats, rows: slice) -> Floats | float:
         """Run the simulator at these rows, note what it gave, and return the goal's output."""
         scope, wide = self.scope, self.scope.widen(points[rows]) if self.scope else points[rows]
-        given, kept = self.simulator(wide), scope is not None and (scope.has_goal or scope.is_study)
+        given, kept = self._simulate(wide), scope is not None and (scope.has_goal or scope.is_study)
         if not (kept or isinstance(given, dict)):
             return given
         named = given if isinstance(given, dict) else {OUTPUT: given}
@@ -249,6 +285,6 @@ class Model:
             if retries > 0:
                 self._fill(outcome, points, row, row + 1, retries - 1)
             elif self.stand_in is None:
-                raise ModelError(f"the model failed at {self.describe(points[row])}\n{reason}")
+                raise self.failure(points[row], reason)
             else:
                 outcome.outputs[row], outcome.crashes[row] = np.nan, reason

@@ -8,11 +8,10 @@ read, and what may be is read with a doubt, which shows the line and becomes a w
 import contextlib
 import math
 import re
-import signal
-import threading
 from collections.abc import Callable, Iterator
 
 from hpc_rare.models.model import Crash, Reading, SetupError
+from hpc_rare.models.timer import Expired, time_limit
 
 TAKES: dict[str, Callable[[list[float]], float]] = {
     "first": lambda values: values[0],
@@ -90,7 +89,7 @@ def read_number(text: str, regex: str | None, take: str | None = None) -> Readin
         matches, missed = list(_ANY.finditer(text)), {}
     else:
         plain = re.compile(re.sub(rf"\\?{MINUS}", r"\\-", regex), re.MULTILINE)
-        with _time_limit(_SEARCH_SECONDS + _SECONDS_A_CHARACTER * len(text)):
+        with _cut_off_after(_SEARCH_SECONDS + _SECONDS_A_CHARACTER * len(text)):
             # A regex may also spell out the terminal codes.
             matches = list(plain.finditer(text)) or list(re.finditer(regex, raw, re.MULTILINE))
             missed = _missed_rows(plain, matches, take) if matches else {}
@@ -190,22 +189,12 @@ def _parse(word: str) -> float:
 
 
 @contextlib.contextmanager
-def _time_limit(seconds: float) -> Iterator[None]:
-    """Cut a search off after so much processor time. Only a main thread can have such a timer."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-
-    def expire(number: int, frame: object) -> None:
+def _cut_off_after(seconds: float) -> Iterator[None]:
+    try:
+        with time_limit(seconds, processor=True):
+            yield
+    except Expired:
         raise SetupError(
             f"the output's regex was cut off after {seconds:.0f} s. It backtracks without end, as "
             "one with a repeat inside a repeat can: write (\\d+), and not ((\\d+)+)"
-        )
-
-    previous = signal.signal(signal.SIGVTALRM, expire)
-    signal.setitimer(signal.ITIMER_VIRTUAL, seconds)
-    try:
-        yield
-    finally:
-        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
-        signal.signal(signal.SIGVTALRM, previous or signal.SIG_DFL)
+        ) from None

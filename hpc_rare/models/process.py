@@ -1,13 +1,16 @@
 """Running a simulator so that none of its processes outlives the call.
 
-The simulator gets a process group of its own, which is killed when the call ends for any reason. In
-case this process is itself killed first, a guardian shell is told which group to kill.
+The simulator gets a process group of its own, which is ended when the call ends for any reason:
+first by TERM, so that it can return a licence, and then by KILL. In case this process is itself
+killed first, a guardian shell is told which group to end.
 """
 
 import contextlib
 import functools
+import math
 import os
 import signal
+import socket
 import subprocess
 import threading
 import time
@@ -16,25 +19,51 @@ from pathlib import Path
 
 import psutil
 
+from hpc_rare.core import MachineError
 from hpc_rare.models import groups
-from hpc_rare.models.model import Crash
+from hpc_rare.models.disk import DiskWatch
+from hpc_rare.models.model import Crash, timed_out
+from hpc_rare.models.seat import VARIABLES
 
-STDOUT, STDERR = "stdout.log", "stderr.log"
+LOGS = STDOUT, STDERR = "stdout.log", "stderr.log"
 
 # With these set, a simulator that uses MPI itself tries to join our job, and hangs or dies.
 _LAUNCHER_PREFIXES = (
     *("PMI_", "PMIX_", "OMPI_", "OPAL_", "PRTE_", "HYDRA_", "HYDI_", "MPIR_", "MPI_LOCAL"),
     *("SLURM_", "I_MPI_HYDRA_"),
 )
-_STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1, signal.SIGKILL, signal.SIGHUP)
+_KEPT = (
+    *("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_JOB_ID", "SLURM_ARRAY_TASK_ID"),
+    *("OMPI_ALLOW_RUN_AS_ROOT", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM"),
+)
+"""These lead srun to the allocation. Without its list of nodes, an mpiexec stays on this one."""
+_STOP_SIGNALS = (
+    *(signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGKILL),
+    *(signal.SIGUSR1, signal.SIGUSR2),
+)
 _SIGNAL_WAIT = 2
 """Seconds to wait after a stop signal has killed a simulator. SLURM signals every process of a
 job, and if this process gets its signal in that time, the death is a stop and not a crash."""
-_GUARDIAN = 'while read -r line; do group=$line; done; [ -n "$group" ] && kill -s KILL -- "-$group"'
+_GUARDIAN = """
+while read -r line; do set -- $line; done
+[ -n "$1" ] && kill -s TERM -- "-$1" || exit
+for _ in $(seq "$2"); do kill -s 0 -- "-$1" || exit; sleep 1; done
+kill -s KILL -- "-$1"
+"""
+_FIRST_LOOK, _LOOK, _ENDING_POLL = 0.02, 0.5, 0.02
+"""Seconds between looks at the disk, at first and at most, and at processes that are to end."""
 
 
-def run(arguments: list[str], folder: Path, timeout: float | None, extra: dict[str, str]) -> None:
+def run(
+    arguments: list[str],
+    folder: Path,
+    timeout: float | None,
+    extra: dict[str, str],
+    grace: float = 0.0,
+) -> None:
     """Run a command to its end, and raise `Crash` unless it exits with status 0.
+
+    If its disk has filled up, the error is a MachineError, whatever the status.
 
     Parameters
     ----------
@@ -43,50 +72,79 @@ def run(arguments: list[str], folder: Path, timeout: float | None, extra: dict[s
     folder : Path
         The working directory, which also receives the logs of stdout and stderr.
     timeout : float or None
-        The seconds after which the command is killed.
+        The seconds after which the command is ended.
     extra : dict of str to str
         Variables to add to its environment.
+    grace : float
+        The seconds between TERM and KILL.
     """
-    environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_PREFIXES)}
-    guardian, timed_out = _guardian(os.getpid()), threading.Event()
+    guardian, disk = _guardian(os.getpid(), threading.get_ident()), DiskWatch(folder)
+    ended, expired = threading.Event(), threading.Event()
 
-    def expire() -> None:
-        timed_out.set()
-        _kill_tree(process)
+    def watch() -> None:
+        deadline, pause = time.monotonic() + (timeout or math.inf), _FIRST_LOOK
+        while not ended.wait(min(pause, deadline - time.monotonic())):
+            disk.look()
+            pause = min(_LOOK, 1.2 * pause)
+            if time.monotonic() >= deadline:
+                expired.set()
+                _end_tree(process, grace)
+                return
 
     def end() -> None:
-        timer.cancel()
-        _kill_tree(process)
-        process.wait()
-        _tell(guardian, "")
+        ended.set()
+        with _signals_held():
+            if expired.is_set():
+                watcher.join()
+            _end_tree(process, grace)
+            process.wait()
+            groups.tell(guardian, "")
 
-    timer = threading.Timer(timeout or 0, expire)
+    watcher = threading.Thread(target=watch, daemon=True)
     with contextlib.ExitStack() as at_exit:
-        out, err = (at_exit.enter_context((folder / log).open("wb")) for log in (STDOUT, STDERR))
+        try:
+            environment = _environment(folder) | extra
+            out, err = (at_exit.enter_context((folder / log).open("wb")) for log in LOGS)
+        except OSError as error:
+            raise MachineError(f"cannot write in {folder}: {error.strerror}") from None
         with _signals_held():
             process = subprocess.Popen(
                 arguments,
                 cwd=folder,
-                env={**environment, "PWD": str(folder), **extra},
+                env=environment,
                 stdin=subprocess.DEVNULL,
                 stdout=out,
                 stderr=err,
                 start_new_session=True,
             )
             at_exit.callback(end)
-            _tell(guardian, str(process.pid))
-        if timeout is not None:
-            timer.start()
+            groups.tell(guardian, f"{process.pid} {math.ceil(grace)}")
+        watcher.start()
         status = process.wait()
 
-    if status != 0 and timed_out.is_set():
-        raise Crash(f"it was still running after the timeout of {timeout:g} s")
+    disk.check([folder / log for log in LOGS])
+    if timeout is not None and expired.is_set():
+        raise Crash(timed_out(timeout))
     if -status in _STOP_SIGNALS or status - 128 in _STOP_SIGNALS:
         time.sleep(_SIGNAL_WAIT)
     if status < 0:
         raise Crash(f"it was killed by signal {-status} ({signal.strsignal(-status)})")
     if status > 0:
         raise Crash(f"it exited with status {status}")
+
+
+def _environment(folder: Path) -> dict[str, str]:
+    """Ours without the launcher's. The simulator's own srun makes a step on this node."""
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_PREFIXES)}
+    environment |= {name: os.environ[name] for name in _KEPT if name in os.environ}
+    environment |= {"PWD": str(folder), **VARIABLES.get()}
+    if "SLURM_JOB_ID" in environment:
+        environment.pop("SRUN_CPUS_PER_TASK", None)
+        node = os.environ.get("SLURMD_NODENAME") or socket.gethostname().partition(".")[0]
+        tasks = environment.get("HPC_RARE_CORES", "1")
+        (hosts := folder / ".hosts").write_text(f"{node}\n" * int(tasks))
+        environment |= {"SLURM_HOSTFILE": str(hosts), "SLURM_NTASKS": tasks, "SLURM_OVERLAP": "1"}
+    return environment
 
 
 @contextlib.contextmanager
@@ -106,28 +164,39 @@ def _signals_held() -> Iterator[None]:
             signal.raise_signal(caught)
 
 
-def _kill_tree(process: subprocess.Popen[bytes]) -> None:
-    """Kill a process's group, and the descendants that have left it."""
-    descendants = []
+def _end_tree(process: subprocess.Popen[bytes], grace: float) -> None:
+    """End a process's group, and the descendants that have left it."""
+    family = []
     if process.returncode is None:
         with contextlib.suppress(psutil.Error):
-            descendants = psutil.Process(process.pid).children(recursive=True)
-    groups.kill(process.pid)
-    for descendant in descendants:
-        with contextlib.suppress(psutil.Error):
-            descendant.kill()
+            family = psutil.Process(process.pid).children(recursive=True)
+    for number in (signal.SIGTERM, signal.SIGKILL):
+        if not (groups.kill(process.pid, number) or family):
+            return
+        for member in family:
+            with contextlib.suppress(psutil.Error, OSError):
+                if os.getpgid(member.pid) != process.pid:
+                    member.send_signal(number)
+        deadline = time.monotonic() + grace * (number == signal.SIGTERM)
+        while time.monotonic() < deadline and _any_running(process.pid, family):
+            time.sleep(_ENDING_POLL)
+
+
+def _any_running(group: int, family: list[psutil.Process]) -> bool:
+    """A signal cannot tell, since it also reaches the dead that nobody has yet waited for."""
+    pids = {member.pid for member in family}
+    for pid in psutil.pids():
+        with contextlib.suppress(psutil.Error, OSError):
+            ours = pid in pids or os.getpgid(pid) == group
+            if ours and psutil.Process(pid).status() != psutil.STATUS_ZOMBIE:
+                return True
+    return False
 
 
 @functools.cache
-def _guardian(owner: int) -> subprocess.Popen[bytes]:
-    """Return a shell that, when this process ends, kills the last group that it was told of.
+def _guardian(process: int, thread: int) -> subprocess.Popen[bytes]:
+    """Return a shell that, when this process ends, ends the last group that it was told of.
 
-    `owner` is this process's id. As the key of the cache, it makes a forked copy start its own.
+    As keys of the cache, the two ids make a forked copy or another thread start its own.
     """
     return groups.guardian(_GUARDIAN)
-
-
-def _tell(guardian: subprocess.Popen[bytes], group: str) -> None:
-    assert guardian.stdin is not None
-    with contextlib.suppress(BrokenPipeError):
-        guardian.stdin.write(f"{group}\n".encode())

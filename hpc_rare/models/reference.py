@@ -26,9 +26,9 @@ _PACKAGE = str(Path(__file__).parents[1])
 _BYTES_HASHED = 2**28
 """How much of a file goes into its digest, so that a vast one does not slow every start."""
 
-_live_objects: dict[str, Any] = {}
+LIVE_OBJECTS: dict[str, Any] = {}
 """Objects given to the Python API, by job key. Forked workers inherit them, and MPI ranks each
-make the same call, so they need never be pickled."""
+make the same call, so only an executor has to be sent them."""
 
 
 def user_traceback(error: BaseException) -> str:
@@ -61,7 +61,7 @@ class Reference:
     def to(cls, key: str, target: Any) -> "Reference":
         """Return a reference to `target`, a live object given to the Python API for `key`."""
         reference = cls(key, None, Path.cwd())
-        _live_objects[key] = vars(reference)["loaded"] = target
+        LIVE_OBJECTS[key] = vars(reference)["loaded"] = target
         return reference
 
     def __getstate__(self) -> dict[str, Any]:
@@ -71,7 +71,7 @@ class Reference:
     def loaded(self) -> Any:
         """The object itself, which is imported on first use."""
         if self.text is None:
-            return _live_objects[self.key]
+            return LIVE_OBJECTS[self.key]
         source, _, name = self.text.rpartition(":")
         try:
             found = self._import(source)

@@ -3,10 +3,13 @@
 import contextlib
 import logging
 import math
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from hpc_rare.core import JobError, Progress, State, Task
@@ -24,11 +27,12 @@ from hpc_rare.report.text import as_json
 from hpc_rare.runner import resume
 from hpc_rare.runner.existing import existing_work
 from hpc_rare.runner.foresight import USUAL_PROBABILITY, setup_doubts, shortfalls
+from hpc_rare.runner.retry import without_failures
 from hpc_rare.runner.stored import UPGRADED, Run, data_doubts, load_saved
 from hpc_rare.runner.tables import keep_usual_inputs
 from hpc_rare.runtime import slurm
-from hpc_rare.runtime.launch import StartPool
-from hpc_rare.runtime.master import Master, Schedule, load_model
+from hpc_rare.runtime.launch import StartPool, load_model
+from hpc_rare.runtime.master import Master, Schedule
 from hpc_rare.runtime.stop import Stop
 from hpc_rare.storage import durable
 from hpc_rare.storage.checkpoint import FORMAT_VERSION, Checkpoint, Saved
@@ -40,12 +44,19 @@ RESULT = "result.json"
 log = logging.getLogger(__name__)
 
 
+class Resuming(NamedTuple):
+    """What the user allows or asks for, in a run that has begun before."""
+
+    accept_model_change: bool = False
+    retry_failed: bool = False
+
+
 def execute(
     job: Job,
     out: Path | None,
     start_pool: StartPool,
     stop: Stop,
-    accept_model_change: bool = False,
+    resuming: Resuming,
     progress: Callable[[], contextlib.AbstractContextManager[Watch]] | None = None,
     announce: Callable[[Result], None] = lambda result: None,
 ) -> Result:
@@ -68,7 +79,7 @@ def execute(
         stack.enter_context(threadpool_limits(1))
         workers = stack.enter_context(start_pool(model))
         stack.enter_context(stop.after(job.run.max_time, "max_time"))
-        stack.enter_context(stop.after(slurm.seconds_left(), "allocation"))
+        stack.enter_context(slurm.watching_the_end(stop))
         doubts = load_model(workers, stop) | setup_doubts(model, job.space)
 
         journal = stack.enter_context(contextlib.closing(Journal(out, job.scope.width)))
@@ -76,7 +87,7 @@ def execute(
         if directory is None:
             run = Run(resume.settle(job, {}), existing)
         else:
-            run = directory.resume(job, model, digests, existing, accept_model_change)
+            run = directory.resume(job, model, digests, existing, resuming)
         refuse_mixing(run.account.doubts)
         if run.account.result is None:
             plan, most_calls = run.method.plan(run.findings), job.run.max_calls or math.inf
@@ -85,7 +96,9 @@ def execute(
                 for warning in (*shortfalls(run.job, plan, USUAL_PROBABILITY), *early):
                     log.warning(warning)
             keep_usual_inputs(run)
-            schedule = Schedule(job.grain(model), most_calls, job.run.checkpoint_interval)
+            by_arrival = job.problem.by_arrival and job.method.is_expensive(job.problem)
+            interval = job.run.checkpoint_interval
+            schedule = Schedule(job.grain(model), most_calls, interval, by_arrival)
             spared = run.account.calls or job.method.is_expensive(job.problem)
             trial = None if spared else trial_points(model, job.space)
             master = Master(plan, model, workers, journal, schedule, stop, run.usage, trial)
@@ -97,6 +110,7 @@ def execute(
             (out / RESULT).exists() and (out / RESULT).read_bytes() == text
         ):
             durable.replace(out / RESULT, text)
+        workers.complete = result.status == "complete"
         announce(result)
         return result
 
@@ -108,7 +122,7 @@ class _Directory:
         self.lock, self.checkpoint, self.journal = lock, Checkpoint(folder), journal
 
     def resume(
-        self, job: Job, model: Model, digests: dict[str, str], existing: State, accept: bool
+        self, job: Job, model: Model, digests: dict[str, str], existing: State, asked: Resuming
     ) -> Run:
         """Continue what the directory holds, if anything, after checking that the job fits it."""
         folder, revision = self.checkpoint.path.parent, METHODS[job.method.name].revision
@@ -119,6 +133,9 @@ class _Directory:
             saved = Saved({}, {}, FORMAT_VERSION)  # Nothing was computed, so nothing can be voided.
             self.journal.discard_if_empty()
         job, earlier = resume.settle(job, saved.run.get("job", {})), saved.run
+        if retry := asked.retry_failed and bool(np.isnan(self.journal.read()[1]).any()):
+            earlier = earlier | {"failed": 0, "result": None}
+        accept = asked.accept_model_change
         extended, changed = resume.check(job, digests, earlier, accept) if earlier else (0, 0)
 
         tasks = {name: saved.tasks[name] for name in saved.tasks if not name.startswith(EXISTING)}
@@ -131,6 +148,12 @@ class _Directory:
         scratch = [name for name, digest in earlier.get("digests", {}).items() if not digest]
         digests = fingerprint.without_scratch(digests, scratch)
         header |= {"digests": digests, "model_changes": earlier.get("model_changes", 0) + changed}
+        if retry:
+            tasks = without_failures(tasks, job.method.is_expensive(job.problem))
+            # In this order, a kill cannot leave a counted crash that the journal does not know.
+            self.checkpoint.rewrite_segments()
+            self.checkpoint.save(header, Run(job, existing | tasks, header).findings.tasks)
+            self.journal.forget_failures()
         self.journal.open(Run(job, {}, header | {"revision": revision}).header(), needs_named)
         if earlier:
             log.info("resuming %s after %s calls", folder, f"{earlier['calls']:,}")
@@ -164,10 +187,16 @@ class _Keeper:
     directory: _Directory | None
     show: Watch
 
+    def __post_init__(self) -> None:
+        self._calls, self._fruitless = self.run.account.calls, self.run.account.fruitless
+
     def save(self) -> None:
         account, master = self.run.account, self.master
         account.calls, account.failed = master.calls, master.journal.failed
         account.stopped_by, account.progress = master.stop.reason, self.plan.progress().text
+        account.set_aside = list(dict.fromkeys(account.set_aside + master.failures.set_aside))
+        ran_out = master.stop.reason in ("allocation", "SIGUSR1") and "SLURM_JOB_ID" in os.environ
+        account.fruitless = (self._fruitless + ran_out) * (master.calls <= self._calls)
         if self.directory is not None:
             # Whatever has changed while the run went on was changed by the model itself.
             now = self.run.job.live_digests()

@@ -11,7 +11,7 @@ from hpc_rare.job.model import PathTable
 from hpc_rare.job.scope import STUDY_TABLES
 from hpc_rare.models import fingerprint
 
-_HARMLESS_MODEL_KEYS = ("retries", "timeout", "keep", "scratch")
+_HARMLESS_MODEL_KEYS = ("retries", "timeout", "keep", "scratch", "grace", "cores", "gpus")
 _REUSE = " A new run of `auto` or a surrogate can start from this one, as its method.data."
 
 
@@ -40,6 +40,7 @@ def check(job: Job, digests: dict[str, str], earlier: State, accept: bool) -> tu
         _refuse("model.on_failure", before, after, f" {crashes:,} crashes are already counted.")
     free = [f"model.{key}" for key in (*_HARMLESS_MODEL_KEYS, "on_failure")]
     changes = _changes("model.", earlier["job"]["model"], job.tables()["model"])
+    free.append("model.umbridge.url")  # A server that is started again often has another address.
     changed = [key for key, _, _ in changes if key not in free]
     changed += fingerprint.changes(earlier["digests"], digests)
     if changed and not accept:

@@ -6,7 +6,7 @@ result that it stored, and any other from its findings.
 
 import platform
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -21,13 +21,20 @@ from hpc_rare.methods.registry import method_tables
 from hpc_rare.methods.study.plan import method_for
 from hpc_rare.report.result import Result, plain, with_pairs
 from hpc_rare.runner import format_1
-from hpc_rare.runtime.master import Usage
+from hpc_rare.runtime.usage import Usage
 from hpc_rare.storage.checkpoint import Checkpoint, Saved
 from hpc_rare.version import VERSION
 
 _LIKELY = 0.9
 """A quantile that is passed more often than this was probably meant for the other tail."""
 
+_MOST_FRUITLESS = 2
+"""After so many allocations in a row without a finished simulation, a job is not requeued."""
+
+_FRUITLESS = (
+    "No simulation has finished in the last {} allocations. Ask for a longer time limit, or set "
+    "model.timeout if the simulator hangs."
+)
 _MODEL_CHANGED = "The model was changed during the run; its outputs must not have been."
 UPGRADED = (
     "An earlier release of hpc-rare began this run. It went on with today's algorithm, reusing "
@@ -53,6 +60,10 @@ class Account:
         How far the plan had got, in its own words.
     doubts : dict
         A warning for each kind of reason to distrust the model's outputs.
+    set_aside : list of str
+        The workers that failed where others did not.
+    fruitless : int
+        The allocations in a row that have ended before any simulation did.
     result : dict or None
         The fields of the result, once the run is finished.
     """
@@ -66,6 +77,8 @@ class Account:
     upgraded: bool = False
     progress: str = ""
     doubts: dict[str, str] = field(default_factory=dict)
+    set_aside: list[str] = field(default_factory=list)
+    fruitless: int = 0
     result: State | None = None
 
 
@@ -120,6 +133,11 @@ class Run:
         if account.result is not None and self.findings.is_own(goal):
             return Result(**with_pairs(account.result))
         answer = self.findings.answer(goal).warned(*self.warnings(goal))
+        remarks: State = {"workers_set_aside": account.set_aside} if account.set_aside else {}
+        if account.fruitless >= _MOST_FRUITLESS and not done:
+            remarks["fruitless_allocations"] = account.fruitless
+            answer = answer.warned(_FRUITLESS.format(account.fruitless))
+        answer = replace(answer, details=answer.details | remarks)
         return Result(
             status="complete" if done else "stopped",
             method=self.job.method.name,

@@ -15,8 +15,20 @@ def _first(names: tuple[str, ...]) -> int | None:
     return next((int(os.environ[n]) for n in names if os.environ.get(n, "").isdigit()), None)
 
 
+def _is_interactive() -> bool:
+    """Whether the variables are only those of the shell that `srun --pty` opened.
+
+    Its other tasks are not ours. A launcher started from that shell gives its ranks no terminal.
+    """
+    if "SLURM_PTY_PORT" not in os.environ or "OMPI_COMM_WORLD_SIZE" in os.environ:
+        return False
+    return os.isatty(0) or not {"PMI_SIZE", "PMIX_RANK"} & os.environ.keys()
+
+
 def size() -> int | None:
     """Return how many processes the launcher started: 1 without one, None if it does not say."""
+    if _is_interactive():
+        return 1
     if (told := _first(_SIZES)) is not None:
         return told
     return None if "PMIX_RANK" in os.environ else 1

@@ -12,18 +12,29 @@ its worker gets the next. A kill therefore loses only what was running.
 import logging
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 
-from hpc_rare.core import Floats, JobError, RunError, Task, TaskSource, tell, tolerates_crashes
+from hpc_rare.core import (
+    Floats,
+    JobError,
+    MachineError,
+    RunError,
+    Task,
+    TaskSource,
+    tell,
+    tolerates_crashes,
+)
 from hpc_rare.models.model import Model
 from hpc_rare.runtime.chunks import ChunkSize
-from hpc_rare.runtime.pool import GRACE, WorkerPool
+from hpc_rare.runtime.failures import Attempt, Failures
+from hpc_rare.runtime.pool import WorkerPool
 from hpc_rare.runtime.steps import OpenSteps, Step
 from hpc_rare.runtime.stop import Stop
+from hpc_rare.runtime.usage import Usage
 from hpc_rare.runtime.worker import Reply, Worker
 from hpc_rare.storage.journal import Journal
 
@@ -34,47 +45,26 @@ _SLICE, _SLICE_A_WORKER = 1.0, 0.005
 _PATIENCE, _LEAST_PATIENCE, _NOTICEABLE = 3, 0.5, 5
 """After an error, running evaluations get this many times their usual cost, and these seconds
 more. A wait of more seconds than the last figure is announced."""
-_FEWEST_TASKS, _MOMENTS = 8, 100
+_FEWEST_TASKS = 8
 """At least so many tasks are open at once, so that one's wait for its slowest point is filled by
-the others. The timeline keeps about so many moments, which is all that a figure can show."""
+the others."""
 _TRIAL, _SMALL_CAP = object(), 1000
-"""Stands for the points in the ticket of an examination. Beside a `max_calls` of the second figure
-or more, its few uncounted calls do not matter."""
+"""The ticket of an examination. Beside a `max_calls` of the second figure or more, its few
+uncounted calls do not matter."""
+_MOST_RESERVE = 2
+"""On arrival, no more than so many points for each worker wait in the queue."""
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """The settings that change how a run goes, but not its answer."""
+    """The settings that change how a run goes. Only `by_arrival` changes its answer."""
 
     grain: str = "auto"
     max_calls: float = math.inf
     checkpoint_interval: float = 60.0
-
-
-@dataclass
-class Usage:
-    """Seconds spent, over all restarts. `model`, `overhead` and `waiting` add up over workers."""
-
-    wall: float = 0.0
-    model: float = 0.0
-    overhead: float = 0.0
-    waiting: float = 0.0
-    checkpoint: float = 0.0
-    timeline: tuple[tuple[float, ...], ...] = ()
-    """`wall`, `model`, `overhead` and `waiting` as they stood at about a hundred moments."""
-
-    def totals(self) -> dict[str, float]:
-        return {kind: max(0.0, value) for kind, value in vars(self).items() if kind != "timeline"}
-
-    def mark(self) -> None:
-        if self.timeline and self.wall - self.timeline[-1][0] < self.wall / _MOMENTS:
-            return
-        now = tuple(round(s, 4) for s in (self.wall, self.model, self.overhead, self.waiting))
-        if len(older := self.timeline) >= 2 * _MOMENTS:
-            older = tuple({int(_MOMENTS * row[0] / self.wall): row for row in older}.values())
-        self.timeline = *older, now
+    by_arrival: bool = False
 
 
 class Keeper(Protocol):
@@ -91,21 +81,6 @@ class Keeper(Protocol):
 
     def watch(self) -> None:
         """Called often."""
-
-
-def load_model(workers: WorkerPool, stop: Stop) -> dict[str, str]:
-    """Have one worker load the model, so that a bad one is refused before anything is written.
-
-    A stop leaves that worker busy, and `Master.run` winds it down like any other. Return any
-    doubts about the model.
-    """
-    workers.submit((None, 0), Worker.prepare)
-    while stop.reason is None:
-        if (collected := workers.collect(_POLL)) is not None:
-            if collected[1].error is not None:
-                raise collected[1].error
-            return collected[1].doubts
-    return {}
 
 
 class Master:
@@ -129,8 +104,12 @@ class Master:
         self._finished: list[Task] = []
         self._active = 0
         self._task_calls = sum(task.calls for task in method.tasks.values())
-        self._calls_out = 0.0
-        """Calls that workers have been given, or are allowed."""
+        self._points_out, self._turns = 0, dict[str, float]()
+        """The points whose outputs are not settled, and the calls allowed for each turn."""
+        self.failures = Failures(workers, model, journal)
+        self._troubled: set[str] = set()
+        self._computing = 0.0
+        """The seconds that the latest task without a model took."""
         self._budget_is_short = False
         self._began = self._clock = workers.now()
         self._error: Exception | None = None
@@ -155,6 +134,8 @@ class Master:
             while self.stop.reason is None and self._error is None:
                 self._hand_out()
                 if not self._workers.busy and self.stop.reason is None:
+                    if not self._method.done and not self._workers.idle:
+                        raise RunError("no worker answers any more. Repeat the command to resume.")
                     if not self._method.done:
                         self.stop.request("max_calls")
                     break
@@ -195,7 +176,7 @@ class Master:
             self._drain(_POLL)
             if self._workers.busy:
                 self._save()  # Open MPI follows TERM with KILL a quarter of a second later.
-            self._drain(GRACE)
+            self._drain(self._workers.grace)
         self._save()
 
     def _save(self) -> None:
@@ -207,7 +188,10 @@ class Master:
     def _drain(self, seconds: float, until: Callable[[], bool] = lambda: False) -> None:
         deadline = self._workers.now() + seconds
         while self._workers.busy and self._workers.now() < deadline and not until():
-            self._collect()
+            try:
+                self._collect()
+            except (JobError, RunError) as error:
+                self._error = self._error or error
 
     def _keep(self, write: Callable[..., None], *arguments: Task) -> float:
         began = self._tick()
@@ -225,28 +209,60 @@ class Master:
         return self._clock
 
     def _hand_out(self) -> None:
-        workers = self._workers
-        while workers.busy < workers.count and self.stop.reason is None:
-            allowed = self._schedule.max_calls - self.calls - self._calls_out
-            if self._trial_is_due(allowed):
-                workers.submit((_TRIAL, 0), Worker.examine, self._trial_points)
-                self._trial_points = None
-            elif self._steps.unsent:
-                if allowed < 1:
-                    return
-                count = int(min(allowed, self._chunks.points_to_send(self._steps.unsent)))
-                points, extreme = self._steps.take(count)
-                self._calls_out += count
-                workers.submit((points, count), Worker.evaluate, points, extreme)
-            elif (task := self._next_task()) is None:
+        workers, failures = self._workers, self.failures
+        while self.stop.reason is None:
+            if failures.undecided:
+                failures.send(starved=False)
+            while workers.idle and self.stop.reason is None and self._send_next():
+                pass
+            if not failures.undecided or self._method.done:
                 return
-            elif not task.uses_model or (self._chunks.whole_tasks and not self._budget_is_short):
-                share = max(0, allowed) / workers.count
-                reserved = share if math.isfinite(share) else 0
-                self._calls_out += reserved
-                workers.submit((None, reserved), Worker.advance, task, self._slice(), share)
-            else:
-                self._finish(self._steps.open(task))
+            failures.send(starved=True)
+            if not self._count_failures() and (workers.busy or not workers.idle):
+                return
+
+    def _send_next(self) -> bool:
+        """Take one step toward giving an idle worker something to do, if any step is possible."""
+        workers, steps = self._workers, self._steps
+        allowed = self._schedule.max_calls
+        if allowed < math.inf:
+            allowed -= self.calls + self._points_out + sum(self._turns.values())
+        if self._schedule.by_arrival and not self._turns and not self._ready:
+            self._ask_ahead()
+        # More points may depend on a computation, so it does not wait behind those in the queue.
+        if (task := self._method.ask(computation=True)) is not None:
+            self._active += 1
+            self._give_turn(task, 0)
+        elif self._trial_is_due(allowed):
+            workers.submit(_TRIAL, Worker.examine, self._trial_points)
+            self._trial_points = None
+        elif steps.unsent:
+            if allowed < 1:
+                return False
+            count = int(min(allowed, self._chunks.points_to_send(steps.unsent)))
+            attempt = Attempt(*steps.take(count))
+            self._points_out += count
+            workers.submit(attempt, Worker.evaluate, attempt.points, attempt.extreme)
+        elif (task := self._next_task()) is None:
+            return False
+        elif not task.uses_model or (self._chunks.whole_tasks and not self._budget_is_short):
+            self._give_turn(task, max(0, allowed) / workers.count)
+        else:
+            self._finish(steps.open(task))
+        return True
+
+    def _give_turn(self, task: Task, calls: float) -> None:
+        self._turns[task.name] = calls
+        arguments = task, self._slice(), calls, self.failures.trust(self._workers.idle[-1])
+        self._workers.submit(task, Worker.advance, *arguments)
+
+    def _ask_ahead(self) -> None:
+        """Want more points while the queue still has enough to last through their choice."""
+        workers, cost = self._workers, self._chunks.cost
+        share = min(_MOST_RESERVE, self._computing / cost) if cost else 0
+        reserve = math.ceil(share * (workers.count - 1))
+        if self._steps.unsent <= reserve and (workers.busy or not self._steps.unsent):
+            self._method.want(max(1, len(workers.idle) + 2 * reserve - self._steps.unsent))
 
     def _trial_is_due(self, allowed: float) -> bool:
         """Under a small `max_calls` it waits for the end, and takes only calls that are left."""
@@ -264,8 +280,14 @@ class Master:
         most = max(_FEWEST_TASKS, 2 * self._workers.count)
         if self._active < most and (task := self._method.ask()):
             self._active += 1
-            self._ready.append(task)
+            self._queue(task)
+            if self._schedule.by_arrival and task.uses_model:
+                self._save()  # A resumed run could not choose the same points again.
         return self._ready.popleft() if self._ready else None
+
+    def _queue(self, task: Task) -> None:
+        urgent = self._method.is_urgent(task.name)
+        (self._ready.appendleft if urgent else self._ready.append)(task)
 
     def _collect(self) -> None:
         if (collected := self._workers.collect(_POLL)) is not None:
@@ -273,36 +295,78 @@ class Master:
         self.journal.sync(after=_JOURNAL_SYNC)
 
     def _receive(self, ticket: Any, reply: Reply) -> None:
-        points, reserved = ticket
-        self._calls_out = self._calls_out - reserved if self._workers.busy else 0
         self.usage.model += reply.model_seconds
         self.usage.overhead += reply.busy_seconds - reply.model_seconds
         self.usage.waiting -= reply.busy_seconds
         self._tick()
         self.usage.mark()
-        if reply.calls:
+        if reply.calls > len(reply.crashes):  # A crash can be much quicker than a simulation.
             self._chunks.observe(reply.calls, reply.model_seconds)
-        if points is _TRIAL:
-            self._examined = reply.error is None and reply.stopped_by is None
         if self._keeper.doubt(reply.doubts):
             self._saved = -math.inf  # The journal does not hold doubts, so a checkpoint is due.
         if reply.stopped_by is not None and self._error is None:
             self.stop.request(reply.stopped_by)
-        if self.stop.reason is None:
-            self._error = self._error or reply.error
-        elif reply.crashes and points is not None:
-            return  # The signal that stops the run may be what made the simulator fail.
+        if isinstance(ticket, Attempt):
+            self._take_outputs(ticket, reply)
+        elif ticket is _TRIAL:
+            self._examined = reply.error is None and reply.stopped_by is None
+            self._note(reply.error)
+        elif ticket is not None:
+            self._end_turn(ticket, reply)
+        self._count_failures()
 
-        for point, reason in reply.crashes:
+    def _note(self, error: Exception | None) -> None:
+        if self.stop.reason is None:
+            self._error = self._error or error
+
+    def _take_outputs(self, attempt: Attempt, reply: Reply) -> None:
+        if reply.outputs is not None and not attempt.is_control:
+            points, outputs, named = reply.sound(attempt.points)
+            self.journal.add(points, outputs, named)
+            self._points_out -= len(points)
+            self._finish(self._steps.fill(points, outputs))
+        # The signal that stops the run may be what made a simulator fail.
+        if self.stop.reason is None and self._error is None:
+            self.failures.hear(attempt, reply)
+
+    def _count_failures(self) -> bool:
+        counted, self.failures.counted = self.failures.counted, []
+        for failure in counted:
+            self._journal_crashes(zip(failure.points, failure.reasons, strict=True))
+            self._points_out -= len(failure.points)
+            self._finish(self._steps.fill(failure.points, np.full(len(failure.points), np.nan)))
+        return bool(counted)
+
+    def _journal_crashes(self, crashes: Iterable[tuple[Floats, str]]) -> None:
+        for point, reason in crashes:
             self.journal.add(point[None], np.array([np.nan]))
             text = f"{self._model.describe(point)}\n{reason}"
             self.journal.note_crash(text, announce=self._model.stand_in is not None)
+
+    def _end_turn(self, task: Task, reply: Reply) -> None:
+        del self._turns[task.name]
+        lost = reply.task is None and isinstance(reply.error, MachineError)
+        if lost and task.uses_model:
+            self._finish(self._steps.open(task))  # If the model is the cause, points will show it.
+        elif lost and task.name not in self._troubled:
+            self._troubled.add(task.name)
+            self._ready.appendleft(task)
+        else:
+            self._note(reply.error)
+        if (back := reply.task) is None:
+            return
+        self._computing = self._computing if task.uses_model else reply.busy_seconds
+        self._journal_crashes(reply.crashes)
         if reply.outputs is not None:
-            self.journal.add(points, reply.outputs, reply.named)
-            self._finish(self._steps.fill(points, reply.outputs))
-        if reply.task is not None:
-            self._budget_is_short |= reply.calls == 0 and not reply.task.done
-            self._take_back(reply.task, reply.calls)
+            self.journal.add(*reply.sound(back.ask()))
+            self._task_calls += reply.calls
+            self._method.tell(back)
+            self._finish(self._steps.open(back))
+            return
+        self._budget_is_short |= reply.calls == 0 and not back.done
+        self._take_back(back, reply.calls)
+        if reply.calls:
+            self.failures.succeeded(reply.worker)
 
     def _finish(self, steps: list[Step]) -> None:
         for step in steps:
@@ -320,4 +384,4 @@ class Master:
             self._active -= 1
             self._finished.append(task)
         else:
-            self._ready.append(task)
+            self._queue(task)

@@ -11,6 +11,7 @@ import functools
 import logging
 import math
 import pickle
+import socket
 import sys
 import threading
 import time
@@ -19,6 +20,7 @@ from typing import Any, TypeVar
 
 from hpc_rare.core import JobError, RunError
 from hpc_rare.models.model import Model
+from hpc_rare.models.seat import Seat
 from hpc_rare.runtime import launcher
 from hpc_rare.runtime.pool import Work, WorkerPool, answer
 from hpc_rare.runtime.stop import Stop
@@ -26,6 +28,7 @@ from hpc_rare.runtime.worker import Reply, Worker
 
 try:
     from mpi4py import MPI
+    from mpi4py.util import pkl5
 except (ImportError, RuntimeError) as error:
     raise JobError(
         f"started by an MPI launcher, but mpi4py finds no MPI library "
@@ -45,6 +48,8 @@ _WATCH_PAUSE = 0.2
 """Seconds between a worker's checks for an interruption. It is within the master's wait for one."""
 _WORK, _INTERRUPT = 1, 75
 """The tags of the two kinds of message."""
+_PIECE = 2**30
+"""A message goes in pieces of so many bytes and then a shorter one, since MPI counts in 32 bits."""
 _THREADS_MAY_CALL_MPI = MPI.Query_thread() == MPI.THREAD_MULTIPLE
 _serving = threading.Lock()
 
@@ -92,12 +97,14 @@ def _lead(control: Any, lead: Callable[[Any], T]) -> T:
 def _follow(control: Any, stop: Stop) -> Any:
     """Work on each model that the master broadcasts, until it broadcasts the outcome instead."""
     while isinstance(message := _broadcast(control), Model):
-        dismissed = threading.Event()
+        hosts, dismissed = _hosts(control), threading.Event()
+        host = hosts[control.rank - 1]
+        seat = Seat(hosts[: control.rank - 1].count(host), hosts.count(host), own_process=True)
         watcher = threading.Thread(target=_watch, args=(control, stop, dismissed), daemon=True)
         if _THREADS_MAY_CALL_MPI:
             watcher.start()
         with _serving:
-            _serve(control, Worker(message, stop))
+            _serve(control, Worker(message, stop, seat))
         dismissed.set()
         if watcher.ident is not None:
             watcher.join()
@@ -109,45 +116,64 @@ def _follow(control: Any, stop: Stop) -> Any:
 def _serve(control: Any, worker: Worker) -> None:
     """Answer the master's messages until an empty one dismisses this worker."""
     while (received := _receive(control, _WORKER_BACKOFF, math.inf)) and received[1]:
-        _poll(control.Isend(answer(worker, received[1]), 0, _WORK).Test)
+        for request in _post(control, answer(worker, received[1]), 0):
+            _poll(request.Test)
+
+
+def _hosts(control: Any) -> list[str]:
+    """The host of each worker. Every rank calls this."""
+    return control.allgather(socket.gethostname())[1:]
 
 
 class _RankPool(WorkerPool):
     """The master's view of the other ranks. Worker n is rank n + 1."""
 
-    def __init__(self, control: Any):
-        super().__init__(control.size - 1)
+    def __init__(self, model: Model, control: Any):
+        super().__init__(model, _hosts(control))
         self._control = control
+        self._sending: dict[int, list[Any]] = {}
         self._watching = list(range(1, control.size)) if _THREADS_MAY_CALL_MPI else []
+
+    def name(self, number: int) -> str:
+        return f"rank {number + 1} on {self.hosts[number]}"
 
     def interrupt(self) -> None:
         while self._watching:
             self._control.send(None, self._watching.pop(), tag=_INTERRUPT)
 
     def _send(self, number: int, work: Work) -> None:
-        self._control.Send(pickle.dumps(work), number + 1, _WORK)
+        # It is not waited for, since a frozen rank would never take it.
+        self._sending[number] = _post(self._control, pickle.dumps(work), number + 1)
 
     def _receive(self, timeout: float) -> tuple[int, Reply] | None:
-        received = _receive(self._control, _MASTER_BACKOFF, timeout)
-        return received and (received[0] - 1, pickle.loads(received[1]))
+        if (received := _receive(self._control, _MASTER_BACKOFF, timeout)) is None:
+            return None
+        MPI.Request.Waitall(self._sending.pop(number := received[0] - 1))
+        return number, pickle.loads(received[1])
 
 
 @contextlib.contextmanager
 def _start_pool(control: Any, model: Model) -> Iterator[WorkerPool]:
     _broadcast(control, model)
-    workers = _RankPool(control)
+    workers = _RankPool(model, control)
     try:
         yield workers
     finally:
         if not workers.cancel():
             # A rank cannot be killed alone, and shutting down would wait for it.
             error = sys.exception()
-            log.warning("%s", error or "a model call cannot be interrupted: ending all ranks")
+            log.warning("%s", error or "a rank does not answer: ending all ranks")
             sys.stdout.flush()
             # On any other communicator than the world, MPICH's mpiexec may lose the status.
-            MPI.COMM_WORLD.Abort(1 if error else 75)
+            MPI.COMM_WORLD.Abort(1 if error else 0 if workers.complete else 75)
         for rank in range(1, control.size):
             control.Send(b"", rank, _WORK)
+
+
+def _post(control: Any, message: bytes, rank: int) -> list[Any]:
+    """Begin to send a message about work, and return the requests."""
+    view, starts = memoryview(message), range(0, len(message) + 1, _PIECE)
+    return [control.Isend(view[start : start + _PIECE], rank, _WORK) for start in starts]
 
 
 def _receive(control: Any, backoff: float, timeout: float) -> tuple[int, bytearray] | None:
@@ -155,9 +181,13 @@ def _receive(control: Any, backoff: float, timeout: float) -> tuple[int, bytearr
     status = MPI.Status()
     if not _poll(lambda: control.Iprobe(MPI.ANY_SOURCE, _WORK, status), backoff, timeout):
         return None
-    message = bytearray(status.count)
-    control.Recv(message, status.source, _WORK)
-    return status.source, message
+    pieces = []
+    while True:
+        control.Recv(piece := bytearray(status.count), status.source, _WORK)
+        pieces.append(piece)
+        if len(piece) < _PIECE:
+            return status.source, bytearray().join(pieces) if len(pieces) > 1 else piece
+        control.Probe(status.source, _WORK, status)
 
 
 def _poll(
@@ -177,7 +207,7 @@ def _poll(
 def _broadcast(control: Any, message: Any = None) -> Any:
     """Broadcast from the master, sleeping rather than spinning until it is ready."""
     _poll(control.Ibarrier().Test)
-    return control.bcast(message, root=0)
+    return pkl5.Intracomm(control).bcast(message, root=0)
 
 
 def _watch(control: Any, stop: Stop, dismissed: threading.Event) -> None:

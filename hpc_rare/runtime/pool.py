@@ -6,14 +6,19 @@ helper threads and a handshake in between. Where workers share cores with the ma
 them idle half of the time.
 """
 
+import logging
+import math
 import pickle
+import socket
 import time
 import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
-from hpc_rare.core import RunError
+from hpc_rare.core import MachineError, RunError
+from hpc_rare.models.model import Model, timed_out
 from hpc_rare.runtime.worker import Reply, Worker
 
 GRACE = 3.0
@@ -21,36 +26,82 @@ GRACE = 3.0
 _CANCEL_WAIT, _CANCEL_POLL = 0.5, 0.05
 """Seconds to wait for cancelled work, and between checks on it. The wait is short, because the
 run is over and the replies are discarded."""
+_LOOK, _OVERDUE, _LEAST_OVERDUE = 0.25, 10, 15.0
+"""Seconds between looks for frozen workers. Work is overdue after this many times the longest so
+far, and these seconds. Where run times are lognormal, that is hardly ever by chance."""
+_PAST_TIMEOUT, _LOADINGS = 1.25, 3
+"""A worker must answer within this multiple of the model's timeout, plus time to load the model so
+many times, plus its grace."""
 
 Work = tuple[Callable[..., None], *tuple[Any, ...]]
 """A method of `Worker`, followed by its arguments."""
+
+log = logging.getLogger(__name__)
+
+
+class Unanswered(MachineError):
+    """A worker has not answered within the timeout: it is frozen, or stuck in compiled code."""
+
+
+@dataclass(eq=False)
+class _Running:
+    ticket: Any
+    work: Work
+    since: float
+    deadline: float
+    placed: bool
+    """Whether it was meant for one worker in particular."""
+    copied: bool = False
 
 
 class WorkerPool(ABC):
     """Workers that each take one piece of work at a time. A subclass says how messages travel.
 
+    Work that is long overdue is also given to an idle worker, and the first reply counts.
+
     Parameters
     ----------
-    count : int
-        The number of workers. They are numbered from 0.
+    model : Model
+    hosts : list of str
+        The host of each worker. Workers are numbered from 0.
+
+    Attributes
+    ----------
+    idle : list of int
+        The workers that can be given work. A caller may take one out, and put it back.
+    grace : float
+        The seconds that interrupted work gets to end.
+    complete : bool
+        Whether the run has ended well. It decides the exit status, if the pool has to choose one.
     """
 
-    def __init__(self, count: int):
-        self.count = count
-        self._idle = list(reversed(range(count)))
-        self._tickets: dict[int, Any] = {}
+    chooses_worker = True
+    """Whether work goes to the worker that is asked for."""
+
+    def __init__(self, model: Model, hosts: list[str]):
+        self.count, self.hosts, self._timeout = len(hosts), hosts, model.timeout
+        self.idle = list(reversed(range(self.count)))
+        self.grace, self.complete = GRACE + model.grace, False
+        self._running: dict[int, _Running] = {}
+        self._abandoned: set[int] = set()
+        self._looked = self._longest = self._loading = 0.0
 
     @property
     def busy(self) -> int:
-        """The number of workers whose reply has not been collected."""
-        return len(self._tickets)
+        """The number of workers whose reply is waited for."""
+        return len(self._running)
+
+    def name(self, number: int) -> str:
+        return f"worker {number} on {self.hosts[number]}"
 
     def now(self) -> float:
         """Return the time in seconds. A simulated cluster replaces this clock with its own."""
         return time.monotonic()
 
-    def submit(self, ticket: Any, work: Callable[..., None], *arguments: Any) -> None:
-        """Start a piece of work on an idle worker.
+    def submit(
+        self, ticket: Any, work: Callable[..., None], *arguments: Any, on: int | None = None
+    ) -> None:
+        """Start a piece of work.
 
         Parameters
         ----------
@@ -60,25 +111,72 @@ class WorkerPool(ABC):
             A method of `Worker`.
         *arguments
             That method's arguments after `reply`.
+        on : int, optional
+            A worker that has no work. By default it is the last of `idle`.
         """
-        self._send(self._idle[-1], (work, *arguments))
-        self._tickets[self._idle.pop()] = ticket
+        if on in self.idle:
+            self.idle.remove(on)
+        number, now = self.idle.pop() if on is None else on, self.now()
+        allowed = math.inf
+        if self._timeout is not None and work is Worker.evaluate:
+            allowed = _PAST_TIMEOUT * self._timeout * len(arguments[0])
+            allowed += _LOADINGS * self._loading + self.grace
+        running = _Running(ticket, (work, *arguments), now, now + allowed, on is not None)
+        self._running[number] = running
+        self._send(number, running.work)
 
     def collect(self, timeout: float) -> tuple[Any, Reply] | None:
-        """Return the next ticket and its reply, or None after `timeout` seconds without one."""
+        """Return the next ticket and its reply, or None if there was none in `timeout` seconds."""
         if (received := self._receive(timeout)) is None:
-            return None
+            return self._look_for_frozen()
         number, reply = received
-        self._idle.append(number)
-        return self._tickets.pop(number), reply
+        self.idle.append(number)
+        if number in self._abandoned:
+            self._abandoned.remove(number)
+            return None
+        reply.worker, running = number, self._running.pop(number)
+        self._longest = max(self._longest, reply.busy_seconds)
+        if running.work[0] is Worker.prepare:
+            self._loading = reply.busy_seconds
+        return self._settle(running), reply
+
+    def _settle(self, running: _Running) -> Any:
+        """Stop waiting for any copy of this work, and return its ticket."""
+        for number in (
+            [n for n, r in self._running.items() if r is running] if running.copied else ()
+        ):
+            self._abandon(number)
+        return running.ticket
+
+    def _look_for_frozen(self) -> tuple[Any, Reply] | None:
+        if (now := self.now()) - self._looked < _LOOK:
+            return None
+        self._looked, overdue = now, max(_LEAST_OVERDUE, _OVERDUE * self._longest)
+        for number, running in list(self._running.items()):
+            if now > running.deadline and self._timeout is not None:
+                self._abandon(number)
+                error = Unanswered(timed_out(self._timeout))
+                return self._settle(running), Reply(number, error=error)
+            usual = self._longest > self._loading
+            if usual and now - running.since > overdue and self.idle and not running.copied:
+                log.info("%s is overdue, so another gets its work too", self.name(number))
+                running.copied, running.deadline = True, running.deadline + now - running.since
+                self._running[other := self.idle.pop()] = running
+                self._send(other, running.work)
+        return None
+
+    def _abandon(self, number: int) -> None:
+        """Stop waiting for a worker. If it answers after all, it is idle again."""
+        del self._running[number]
+        self._abandoned.add(number)
 
     def cancel(self) -> bool:
         """Interrupt all work and discard its replies. Return whether every worker replied."""
         self.interrupt()
-        deadline = self.now() + _CANCEL_WAIT
-        while self.busy and self.now() < deadline:
+        deadline = self.now() + (self.grace if self._abandoned else _CANCEL_WAIT)
+        while (self.busy or self._abandoned) and self.now() < deadline:
             self.collect(_CANCEL_POLL)
-        return not self.busy
+        return not (self.busy or self._abandoned)
 
     @abstractmethod
     def interrupt(self) -> None:
@@ -86,18 +184,22 @@ class WorkerPool(ABC):
 
     @abstractmethod
     def _send(self, number: int, work: Work) -> None:
-        """Deliver work to the idle worker with this number."""
+        """Deliver work to the worker with this number."""
 
     @abstractmethod
     def _receive(self, timeout: float) -> tuple[int, Reply] | None:
         """Return a worker's number and its reply, or None after `timeout` seconds without one."""
 
 
+def this_host(count: int) -> list[str]:
+    return [socket.gethostname()] * count
+
+
 class Inline(WorkerPool):
     """A pool whose only worker is the master itself. The work is done when it is submitted."""
 
-    def __init__(self, worker: Worker):
-        super().__init__(1)
+    def __init__(self, model: Model, worker: Worker):
+        super().__init__(model, this_host(1))
         self._worker = worker
         self._replies: list[Reply] = []
 

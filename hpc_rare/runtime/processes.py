@@ -13,70 +13,102 @@ import multiprocessing
 import os
 import pickle
 import signal
-import subprocess
 import threading
 from collections.abc import Iterator
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from typing import Any, cast
 
-from hpc_rare.core import JobError, RunError
+import psutil
+
+from hpc_rare.core import JobError, MachineError, RunError
 from hpc_rare.models import groups
 from hpc_rare.models.model import Model
-from hpc_rare.runtime.pool import GRACE, Work, WorkerPool, answer
+from hpc_rare.models.seat import Seat
+from hpc_rare.runtime.pool import GRACE, Work, WorkerPool, answer, this_host
 from hpc_rare.runtime.stop import SIGNALS, Stop
 from hpc_rare.runtime.worker import Reply, Worker
 
-_DIED = (
-    "a worker process died: the model crashed, or the system killed it for lack of memory. "
-    "Repeat the command to resume."
-)
-_GUARDIAN = 'read -r _; sleep 1; kill -s KILL -- "$@"'
+_DIED = "a worker process died: the model crashed, or the system killed it for lack of memory."
+_FROZEN, _SMALL_MESSAGE = 5.0, 2**16
+"""A worker that has been stopped for so many seconds counts as dead. A larger message than this
+would not fit into its pipe, and would stop the master too."""
+_GUARDIAN = "while read -r line; do groups=$line; done; sleep 1; kill -s KILL -- $groups"
 """A script that kills the workers' groups if the master dies. A worker that is stuck in compiled
 code could not do that itself.
 """
+_UNABLE = psutil.STATUS_STOPPED, psutil.STATUS_ZOMBIE
 _LIBC = ctypes.CDLL(None)
 
 
 @contextlib.contextmanager
 def start_pool(model: Model, count: int) -> Iterator[WorkerPool]:
     """Fork `count` workers for `model`, and end them when the `with` block ends."""
-    with contextlib.closing(_ProcessPool(count)) as workers:
+    with contextlib.closing(_ProcessPool(model, count)) as workers:
         try:
-            workers.start(model)
+            workers.start()
         except OSError as error:
             raise JobError(f"workers: cannot start {count:,} ({error.strerror})") from None
         yield workers
 
 
 class _ProcessPool(WorkerPool):
-    def __init__(self, count: int):
-        super().__init__(count)
-        self._processes: list[BaseProcess] = []
-        self._pipes: list[Connection] = []
-        self._readable: list[int] = []
-        self._listener, self._lifeline = multiprocessing.Pipe(duplex=False)
-        self._guardian: subprocess.Popen[bytes] | None = None
+    """A worker that dies, or that is given up on, is replaced by a new process."""
 
-    def start(self, model: Model) -> None:
+    def __init__(self, model: Model, count: int):
+        super().__init__(model, this_host(count))
+        self._model = model
+        self._processes: dict[int, BaseProcess] = {}
+        self._pipes: dict[int, Connection] = {}
+        self._readable: list[int] = []
+        self._stopped: dict[int, float] = {}
+        self._listener, self._lifeline = multiprocessing.Pipe(duplex=False)
+        self._guardian = groups.guardian(_GUARDIAN)
+
+    def start(self) -> None:
+        for number in range(self.count):
+            self._fork(number)
+        self._tell_guardian()
+
+    def _tell_guardian(self) -> None:
+        groups.tell(self._guardian, " ".join(f"-{each.pid}" for each in self._processes.values()))
+
+    def _fork(self, number: int) -> None:
         _LIBC.fflush(None)  # Otherwise every worker would print what C has buffered.
-        mask = signal.pthread_sigmask(signal.SIG_BLOCK, SIGNALS)  # Until each worker listens.
+        self._pipes[number], theirs = multiprocessing.Pipe()
+        ours = [self._lifeline, self._guardian.stdin, *self._pipes.values()]
+        arguments = self._model, Seat(number, self.count, True), theirs, self._listener, ours
+        process = multiprocessing.get_context("fork").Process(target=_serve, args=arguments)
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, SIGNALS)  # Until the worker listens.
         try:
-            for _ in range(self.count):
-                self._fork(model)
+            with theirs:
+                process.start()
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-        self._guardian = groups.guardian(_GUARDIAN, *(f"-{each.pid}" for each in self._processes))
+        self._processes[number] = process
 
-    def _fork(self, model: Model) -> None:
-        ours, theirs = multiprocessing.Pipe()
-        self._pipes.append(ours)
-        process = multiprocessing.get_context("fork").Process(
-            target=_serve, args=(model, theirs, self._listener, [self._lifeline, *self._pipes])
-        )
-        with theirs:
-            process.start()
-        self._processes.append(process)
+    def _kill(self, number: int) -> None:
+        groups.kill(cast(int, (process := self._processes[number]).pid))
+        process.kill()
+        process.join()
+
+    def _replace(self, number: int) -> None:
+        self._kill(number)
+        self._pipes[number].close()
+        self._stopped.pop(number, None)
+        self._readable = [each for each in self._readable if each != number]
+        if self._lifeline.closed:
+            return
+        try:
+            self._fork(number)
+        except OSError as error:
+            raise RunError(f"cannot replace {self.name(number)}: {error.strerror}") from None
+        self._tell_guardian()
+
+    def _abandon(self, number: int) -> None:
+        del self._running[number]
+        self._replace(number)
+        self.idle.append(number)
 
     def interrupt(self) -> None:
         self._lifeline.close()
@@ -84,43 +116,58 @@ class _ProcessPool(WorkerPool):
     def close(self) -> None:
         """End every worker and its group. Idle workers first get time to exit by themselves."""
         self.cancel()
-        for pipe in (self._listener, *self._pipes):
+        for pipe in (self._listener, *self._pipes.values()):
             pipe.close()
         deadline = self.now() + GRACE
-        for number, process in enumerate(self._processes):
-            if number not in self._tickets:
+        for number, process in self._processes.items():
+            if number not in self._running:
                 process.join(max(0, deadline - self.now()))
-            groups.kill(cast(int, process.pid))
-            process.kill()
-            process.join()
-        if self._guardian is not None:
-            self._guardian.kill()
-            self._guardian.communicate()
+            self._kill(number)
+        self._guardian.kill()
+        self._guardian.communicate()
 
     def _send(self, number: int, work: Work) -> None:
-        try:
-            self._pipes[number].send(work)
-        except OSError:
-            raise RunError(_DIED) from None
+        message = pickle.dumps(work)
+        if len(message) > _SMALL_MESSAGE and self._status(number) in _UNABLE:
+            self._replace(number)
+        with contextlib.suppress(OSError):  # Its death shows when its reply is waited for.
+            self._pipes[number].send_bytes(message)
 
     def _receive(self, timeout: float) -> tuple[int, Reply] | None:
         if not self._readable:
-            busy: dict[Any, int] = {self._pipes[number]: number for number in self._tickets}
+            busy: dict[Any, int] = {self._pipes[number]: number for number in self._running}
             self._readable = [busy[pipe] for pipe in wait(busy, timeout)]
         if self._readable:
             number = self._readable.pop()
             try:
                 return number, pickle.loads(self._pipes[number].recv_bytes())
             except (EOFError, OSError):
-                return number, Reply(error=RunError(_DIED))
-        for number in self._tickets:
+                return self._died(number)
+        for number in self._running:
             # A dead worker's pipe stays open while a process that compiled code forked lives on.
-            if not self._processes[number].is_alive() and not self._pipes[number].poll():
-                return number, Reply(error=RunError(_DIED))
+            if self._is_lost(number) and not self._pipes[number].poll():
+                return self._died(number)
         return None
 
+    def _status(self, number: int) -> str:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            return psutil.Process(self._processes[number].pid).status()
+        return psutil.STATUS_ZOMBIE
 
-def _serve(model: Model, pipe: Connection, listener: Connection, masters: list[Connection]) -> None:
+    def _is_lost(self, number: int) -> bool:
+        if (status := self._status(number)) != psutil.STATUS_STOPPED:
+            self._stopped.pop(number, None)
+            return status == psutil.STATUS_ZOMBIE
+        return self.now() - self._stopped.setdefault(number, self.now()) > _FROZEN
+
+    def _died(self, number: int) -> tuple[int, Reply]:
+        self._replace(number)
+        return number, Reply(error=MachineError(_DIED))
+
+
+def _serve(
+    model: Model, seat: Seat, pipe: Connection, listener: Connection, masters: list[Any]
+) -> None:
     """Run a worker until its pipe closes. `masters` are the master's ends of the pipes."""
     os.setpgid(0, 0)
     for number in (signal.SIGTTIN, signal.SIGTTOU):
@@ -131,7 +178,7 @@ def _serve(model: Model, pipe: Connection, listener: Connection, masters: list[C
     stop = Stop()
     stop.listen()
     signal.pthread_sigmask(signal.SIG_UNBLOCK, SIGNALS)
-    worker = Worker(model, stop)
+    worker = Worker(model, stop, seat)
     threading.Thread(target=_watch, args=(listener, stop), daemon=True).start()
     with contextlib.suppress(EOFError, OSError):
         while True:

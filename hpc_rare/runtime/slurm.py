@@ -4,45 +4,70 @@ A run finds out when its allocation ends, so that it can save and stop in time. 
 written here then requeues the job, until the run is complete.
 """
 
+import contextlib
+import math
 import os
 import re
 import shlex
 import subprocess
 import sys
+import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from importlib import resources
 from pathlib import Path
 
 from hpc_rare.core import JobError, RunError
+from hpc_rare.runtime.stop import Stop
 
 _MOST_WARNING, _WARNING_A_MINUTE = 120, 5
 """A run is told to stop this many seconds before its time limit: at most, and for each minute of
 the limit, so that a short job is not all warning. SLURM may send the signal a minute early."""
 _MOST_MARGIN, _MARGIN_SHARE = 60.0, 0.25
 """The time kept free for saving: at most this many seconds, and this share of what is left."""
-_SQUEUE_TIMEOUT = 10
-"""Seconds to wait for squeue. An overloaded controller must not hold up the run."""
+_SQUEUE_TIMEOUT, _ASKING = 10, 30
+"""Seconds to wait for squeue, and between two questions, which must not burden the controller."""
 
 
-def seconds_left() -> float | None:
-    """Return how long this allocation may still be used, less a margin for saving.
+def _end() -> float | None:
+    """Return when this allocation ends, if that can be found out.
 
-    The answer is None outside SLURM, and where the end of the allocation cannot be found out.
+    The controller is asked first. The variable misses a new time limit, and a pre-emption.
     """
-    end = os.environ.get("SLURM_JOB_END_TIME")
-    if end is None and (job := os.environ.get("SLURM_JOB_ID")):
+    end = ""
+    if job := os.environ.get("SLURM_JOB_ID"):
+        if task := os.environ.get("SLURM_ARRAY_TASK_ID"):
+            job = f"{os.environ.get('SLURM_ARRAY_JOB_ID', job)}_{task}"
         command = ["squeue", "--noheader", "--jobs", job, "--format", "%e"]
         env = {**os.environ, "SLURM_TIME_FORMAT": "%s"}
-        try:
+        with contextlib.suppress(OSError, subprocess.TimeoutExpired):
             done = subprocess.run(command, env=env, capture_output=True, timeout=_SQUEUE_TIMEOUT)
-        except (OSError, subprocess.TimeoutExpired):
-            return None
-        end = done.stdout.decode().partition("\n")[0]
-    if end is None or not end.strip().isdigit() or int(end) == 0:
-        return None
-    left = max(0.0, int(end) - time.time())
-    return left - min(_MOST_MARGIN, _MARGIN_SHARE * left)
+            end = done.stdout.decode().partition("\n")[0].strip()
+    end = end or os.environ.get("SLURM_JOB_END_TIME", "").strip()
+    return int(end) or None if end.isdigit() else None
+
+
+@contextlib.contextmanager
+def watching_the_end(stop: Stop) -> Iterator[None]:
+    """Request a stop shortly before the allocation ends, wherever that end is moved to."""
+    over = threading.Event()
+
+    def watch() -> None:
+        known, due = None, math.inf
+        while True:
+            if (end := _end() or known) != known and end is not None:
+                known, due = end, end - min(_MOST_MARGIN, _MARGIN_SHARE * (end - time.time()))
+            if (left := due - time.time()) <= 0:
+                return stop.request("allocation")
+            if over.wait(min(left, _ASKING)):
+                return None
+
+    if {"SLURM_JOB_ID", "SLURM_JOB_END_TIME"} & os.environ.keys():
+        threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    finally:
+        over.set()
 
 
 def minutes(limit: str) -> int | None:
@@ -77,6 +102,9 @@ def script(
     launcher: Sequence[str],
     options: Sequence[str],
     requeues: int,
+    cores: int | None = None,
+    gpus: int | None = None,
+    seed: int | None = None,
 ) -> str:
     """Return a batch script that runs a job, and requeues it until it is complete.
 
@@ -85,9 +113,9 @@ def script(
     name : str
         The job's name in the queue.
     arguments : sequence of str
-        The arguments of ``hpc-rare run``.
+        The arguments of ``hpc-rare run``, apart from its directory.
     out : Path
-        The run directory, which also receives SLURM's log.
+        The run directory, which also receives SLURM's log. Each task of an array has one in there.
     tasks : int
         The number of ranks, the master included.
     limit : int
@@ -98,23 +126,37 @@ def script(
         Further options of sbatch, each as ``--name=value``.
     requeues : int
         How often the job may requeue itself.
+    cores, gpus : int, optional
+        What each simulation needs.
+    seed : int, optional
+        The job's own. Each task of an array adds its number, or all would make the same run.
     """
     if "\\" in str(out):
         raise JobError(f"SLURM cannot write its log under {out}: the path has a backslash")
+    array = any(re.match(r"-a|--ar", option) for option in options)
     directives = [
         f"--job-name={name}",
         f"--ntasks={tasks}",
         f"--time={limit // 60}:{limit % 60:02d}:00",
-        f"--output={str(out).replace('%', '%%')}/slurm-%j.out",
+        f"--output={str(out).replace('%', '%%')}/slurm-{'%A_%a' if array else '%j'}.out",
+        *[f"--cpus-per-task={cores}"] * bool(cores),
+        *[f"--gpus-per-task={gpus}"] * bool(gpus),
         f"--signal=B:USR1@{min(_MOST_WARNING, _WARNING_A_MINUTE * limit)}",
         *options,
     ]
     command = [*launcher, "-n", str(tasks), sys.executable, "-m", "hpc_rare", "run", *arguments]
+    line = (
+        f'{shlex.join(command)} --out "$out"'
+        if array
+        else shlex.join([*command, "--out", str(out)])
+    )
+    if array and seed is not None:
+        line += f" --set=run.seed=$(({seed} + SLURM_ARRAY_TASK_ID))"
     fields = {
         "directives": "\n".join(f"#SBATCH {_directive(text)}" for text in directives),
-        "out": shlex.quote(str(out)),
+        "out": shlex.quote(str(out)) + '/"$SLURM_ARRAY_TASK_ID"' * array,
         "requeues": str(requeues),
-        "command": shlex.join(command),
+        "command": line,
     }
     template = resources.files(__package__).joinpath("requeue.sbatch").read_text()
     return re.sub(r"@(\w+)@", lambda match: fields[match[1]], template)

@@ -6,15 +6,27 @@ The same code runs in an MPI rank, in a forked process, and in the master when i
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from enum import Enum
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from hpc_rare.core import Floats, JobError, RunError, Task, tell, tolerates_crashes
 from hpc_rare.models.consistency import examine, refuse_mixing
 from hpc_rare.models.model import Model, Outcome
+from hpc_rare.models.seat import VARIABLES, Seat
 from hpc_rare.runtime.stop import Interrupted, Stop
+
+
+class Trust(Enum):
+    """The crashes that a worker may count by itself, while it steps a task of a cheap model."""
+
+    NONE = 0
+    SOME = 1
+    """Those in a step that also has outputs. Others have reproduced its crashes before."""
+    FULL = 2
+    """All, since there is no other worker to ask."""
 
 
 @dataclass
@@ -23,10 +35,13 @@ class Reply:
 
     Attributes
     ----------
+    worker : int
+        Who sent it. The pool fills this in.
     task : Task or None
         The task as it stands after `Worker.advance`.
     outputs : (n,) array or None
-        The outputs of `Worker.evaluate`, with NaN where the simulator crashed.
+        The outputs of `Worker.evaluate`, or those of a step that `Worker.advance` has handed back,
+        with NaN where the simulator crashed.
     named : dict of str to (n,) array
         The simulator's named outputs behind those.
     crashes : list of ((d,) array, str)
@@ -43,6 +58,7 @@ class Reply:
         The reason for the stop that interrupted the work, if any.
     """
 
+    worker: int = 0
     task: Task | None = None
     outputs: Floats | None = None
     named: dict[str, Floats] = field(default_factory=dict)
@@ -54,6 +70,13 @@ class Reply:
     error: JobError | RunError | None = None
     stopped_by: str | None = None
 
+    def sound(self, points: Floats) -> tuple[Floats, Floats, dict[str, Floats]]:
+        """Of the points that `outputs` is for, those that did not crash, with all their outputs."""
+        assert self.outputs is not None
+        if (rows := ~np.isnan(self.outputs)).all():
+            return points, self.outputs, self.named
+        return points[rows], self.outputs[rows], {k: v[rows] for k, v in self.named.items()}
+
 
 class Worker:
     """Runs a model on the master's behalf.
@@ -64,10 +87,14 @@ class Worker:
         It is loaded when it is first needed.
     stop : Stop
         This process's requests to stop, which interrupt the model.
+    seat : Seat, optional
+        Its place on its host.
     """
 
-    def __init__(self, model: Model, stop: Stop):
-        self._model, self._stop, self._prepared = model, stop, False
+    def __init__(self, model: Model, stop: Stop, seat: Seat | None = None):
+        self._model, self._one_try, self._stop = model, model.one_try(), stop
+        self._seat, self._variables = seat or Seat(), dict[str, str]()
+        self._libraries: ThreadpoolController | None = None
 
     def do(self, work: Callable[..., None], *arguments: Any) -> Reply:
         """Call one of the methods below with a new reply to fill in, and return that."""
@@ -83,14 +110,18 @@ class Worker:
 
     def prepare(self, reply: Reply) -> None:
         """Load the model, unless it is loaded already."""
-        if not self._prepared:
-            self._stop.guard(self._model.simulator.prepare)
-            threadpool_limits(1)  # After loading, so that the model's own libraries obey too.
-            self._prepared, reply.doubts = True, self._model.unused_constants()
+        model = self._model
+        if self._libraries is None:
+            self._variables = self._variables or self._seat.take(model.cores, model.gpus)
+            self._stop.guard(model.simulator.prepare)
+            # After loading, so that the model's own libraries obey too.
+            (libraries := ThreadpoolController()).limit(limits=1)
+            self._libraries, reply.doubts = libraries, model.unused_constants()
+        VARIABLES.set(self._variables)
 
     def evaluate(self, reply: Reply, points: Floats, extreme: bool = False) -> None:
-        """Evaluate the model at ``(n, d)`` points. No crash at `extreme` ones stops the run."""
-        outcome = self._call(reply, points, extreme)
+        """Try the model once at ``(n, d)`` points. At `extreme` ones, any fault is only a crash."""
+        outcome = self._call(reply, self._one_try, points, extreme)
         reply.outputs, reply.named = outcome.outputs, outcome.named
 
     def examine(self, reply: Reply, points: Floats) -> None:
@@ -99,28 +130,46 @@ class Worker:
         reply.doubts |= self._stop.guard(examine, self._model, points)
         refuse_mixing(reply.doubts)
 
-    def advance(self, reply: Reply, task: Task, seconds: float, max_calls: float) -> None:
-        """Step a task until it is done, `seconds` have passed, or it would exceed `max_calls`."""
+    def advance(
+        self, reply: Reply, task: Task, seconds: float, max_calls: float, trust: Trust = Trust.FULL
+    ) -> None:
+        """Step a task until it is done, `seconds` have passed, or it would exceed `max_calls`.
+
+        A step with crashes that this worker is not trusted with is handed back, not taken.
+        """
         reply.task, deadline = task, time.perf_counter() + seconds
         if not task.uses_model:
             self.prepare(reply)
             self._stop.guard(task.tell, np.empty(0))
+        model = self._one_try if trust == Trust.NONE else self._model
         while not task.done and (reply.calls == 0 or time.perf_counter() < deadline):
             points = task.ask()
             if reply.calls + len(points) > max_calls:
                 return
-            outcome = self._call(reply, points, tolerates_crashes(task))
+            outcome = self._call(reply, model, points, tolerates_crashes(task))
+            crashes = len(outcome.crashes)
+            if crashes and (
+                trust == Trust.NONE or (trust == Trust.SOME and crashes == len(points))
+            ):
+                reply.outputs, reply.named = outcome.outputs, outcome.named
+                reply.calls, reply.crashes = reply.calls - len(points), reply.crashes[:-crashes]
+                return
             tell(task, self._model.completed(outcome.outputs), outcome.named)
 
-    def _call(self, reply: Reply, points: Floats, extreme: bool) -> Outcome:
+    def _call(self, reply: Reply, model: Model, points: Floats, extreme: bool) -> Outcome:
         self.prepare(reply)
         if not len(points):
             return Outcome(np.empty(0))
+        assert self._libraries is not None
+        # Our own numerics keep to one thread, or the answer would depend on `cores`.
+        threads = model.cores and self._libraries.limit(limits=model.cores)
         began = time.perf_counter()
         try:
-            outcome = self._stop.guard(self._model.evaluate, points, extreme)
+            outcome = self._stop.guard(model.evaluate, points, extreme)
         finally:
             reply.model_seconds += time.perf_counter() - began
+            if threads:
+                threads.restore_original_limits()
         reply.calls += len(points)
         reply.crashes += [(points[row], reason) for row, reason in outcome.crashes.items()]
         reply.doubts |= outcome.doubts

@@ -45,6 +45,11 @@ def keys_of(points: Floats) -> list[bytes]:
     return [hashlib.blake2b(row, digest_size=16).digest() for row in rows]
 
 
+def _records(points: Floats, outputs: Floats) -> bytes:
+    bodies = [row.tobytes() for row in np.column_stack([points, outputs]).astype("<f8")]
+    return b"".join(body + zlib.crc32(body).to_bytes(4, "little") for body in bodies)
+
+
 def read_header(folder: Path) -> dict[str, Any] | None:
     """Return the header of the run that began the journal in `folder`, if there is one."""
     if not (path := folder / JOURNAL).exists():
@@ -80,6 +85,8 @@ class Journal:
         The simulator's own outputs behind those.
     failed : int
         The number of points at which the simulator crashed.
+    example : (d,) array or None
+        The first point at which it did not.
     """
 
     def __init__(self, folder: Path | None, dimension: int):
@@ -87,6 +94,7 @@ class Journal:
         self._record = np.dtype([("point", "<f8", dimension), ("output", "<f8"), ("crc32", "<u4")])
         self.outputs: dict[bytes, float] = {}
         self.named, self.failed = NamedOutputs(folder), 0
+        self.example: Floats | None = None
         self._file: int | None = None
         self._unsynced_since: float | None = None
 
@@ -115,6 +123,15 @@ class Journal:
         if self._folder is not None and not self.has_records():
             (self._folder / JOURNAL).unlink(missing_ok=True)
 
+    def forget_failures(self) -> None:
+        """Before it is opened: take the crashes out of the file, so that they are not known."""
+        if self._folder is None or read_header(self._folder) is None:
+            return
+        header = (self._folder / JOURNAL).read_bytes().partition(b"\n")[0]
+        points, outputs = self.read()
+        records = _records(points[sound := ~np.isnan(outputs)], outputs[sound])
+        durable.replace(self._folder / JOURNAL, header + b"\n" + records)
+
     def open(self, header: dict[str, Any], needs_named: bool = False) -> None:
         """Take in what is on disk and get ready to append. `header` is used if the file is new.
 
@@ -140,8 +157,7 @@ class Journal:
         rows = self._remember(points, outputs)
         if self._file is None or self._folder is None or not rows:
             return
-        bodies = [row.tobytes() for row in np.column_stack([points, outputs])[rows].astype("<f8")]
-        data = b"".join(body + zlib.crc32(body).to_bytes(4, "little") for body in bodies)
+        data = _records(points[rows], outputs[rows])
         with durable.writing(self._folder / JOURNAL):
             try:
                 while data:
@@ -186,5 +202,7 @@ class Journal:
             if key not in self.outputs:
                 self.outputs[key] = output
                 self.failed += output != output
+                if self.example is None and output == output:
+                    self.example = points[row].copy()
                 rows.append(row)
         return rows

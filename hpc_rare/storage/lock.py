@@ -5,7 +5,7 @@ run leaves a claim, a small file that it touches every few seconds, and then loo
 others. Of two runs that start together, at least one therefore sees the other.
 
 A claim from this machine is dead if its process is. A claim from another machine is dead if it is
-no longer being touched.
+no longer being touched. Its age is never used, since two machines' clocks may differ.
 """
 
 import contextlib
@@ -30,9 +30,6 @@ HEARTBEAT = 2.0
 """Seconds between touches of a claim. Several fit into `SILENCE`, so a late one does no harm."""
 SILENCE = 20.0
 """Seconds for which another machine's claim is watched before it is taken for dead."""
-_LONG_AGO = 600.0
-"""A claim untouched for this many seconds is dead without being watched. The age compares two
-machines' clocks, so it leaves room for them to differ."""
 _RETRIES, _BACKOFF = 2, (0.02, 0.3)
 """How often to try again after seeing a rival, and the range of the seconds to wait first. The
 rival may be starting too, and a random wait lets one of the two go ahead."""
@@ -110,7 +107,8 @@ def _identity() -> dict[str, Any]:
 
 def _started(process: psutil.Process) -> float:
     """Return the seconds from boot to a process's start. A later one with the same id differs."""
-    return process.create_time() - psutil.boot_time()
+    boot = psutil.boot_time()  # First, so that both figures follow a clock that has been set.
+    return process.create_time() - boot
 
 
 def _is_alive(claim: Path, owner: dict[str, Any]) -> bool:
@@ -129,8 +127,6 @@ def _is_alive(claim: Path, owner: dict[str, Any]) -> bool:
         return False
 
     first = _touched(claim)
-    if time.time() - first > _LONG_AGO:
-        return False
     log.info("checking whether the run on %s is still alive", owner["host"])
     deadline = time.monotonic() + SILENCE
     while time.monotonic() < deadline:

@@ -40,6 +40,8 @@ class Iteration:
         The most points to propose. With 0 the surrogate is only fitted.
     rng : Generator
         The source of all the iteration's random numbers.
+    pending : (m, d) array or None
+        Points that are being simulated, in physical units. Their outputs are not known yet.
     """
 
     points: Floats
@@ -48,6 +50,7 @@ class Iteration:
     criterion: str
     count: int
     rng: Generator
+    pending: Floats | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

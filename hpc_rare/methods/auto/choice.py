@@ -35,6 +35,7 @@ class Wishes(NamedTuple):
     calls: int | None
     modes: Literal["search", "trust"] | None
     data: str | None
+    pending: int | None
 
 
 class Choice(NamedTuple):
@@ -56,24 +57,25 @@ def choose(wishes: Wishes, problem: Problem, tasks: Mapping[str, Any]) -> Choice
         sampler = ImportanceTable(name="importance", calls=calls, walks=_PILOT, modes=wishes.modes)
         return Choice(sampler.settled(problem), "so many calls need no surrogate, nor any data")
 
+    shared: dict[str, Any] = {"modes": wishes.modes, "pending": wishes.pending}
     keys = steered.SteeredTable(
-        name="steered", calls=min(calls, steered.MOST_CALLS), modes=wishes.modes, data=wishes.data
+        name="steered", calls=min(calls, steered.MOST_CALLS), data=wishes.data, **shared
     )
     budget = f"{calls:,} calls with {dimension:,} input{'s' * (dimension > 1)}"
     sampling = f"{budget} pay for a sample of the true model"
     sampling += f", and it takes at most {keys.calls:,}" * (calls > steered.MOST_CALLS)
     plain = tasks[PLAIN].calls if PLAIN in tasks else 0
-    kriged = sum(task.calls for name, task in tasks.items() if name.startswith("simulations-"))
+    kriged = sum(len(tasks[n].state()["points"]) for n in tasks if n.startswith("simulations-"))
     affordable = calls - plain - kriged >= steered.fewest_calls(
         problem, bool(wishes.data or kriged)
     )
     small = dimension <= _FEW_INPUTS and calls <= _FEW_CALLS
-    if affordable and small and _are_steps(tasks):
+    if affordable and small and are_steps(tasks):
         return Choice(keys, "the first outputs take few values, which kriging cannot follow")
     if round_names(0)[0] in tasks or (affordable and not small):
         return Choice(keys, sampling)
     if _can_krige(problem, calls - plain, bool(wishes.data)):
-        kriging = KrigingTable(name="bmp", calls=calls - plain, modes=wishes.modes)
+        kriging = KrigingTable(name="bmp", calls=calls - plain, **shared)
         return Choice(kriging, f"kriging makes the most of {budget}")
     return Choice(keys, sampling if affordable else f"{budget} allow only plain draws")
 
@@ -84,7 +86,7 @@ def _can_krige(problem: Problem, calls: int, has_data: bool) -> bool:
     return enough and dimension <= _MOST_KRIGED and (problem.goal.probability or 1) >= RAREST
 
 
-def _are_steps(tasks: Mapping[str, Any]) -> bool:
+def are_steps(tasks: Mapping[str, Any]) -> bool:
     """Whether kriging's first design has shown counts, answers of yes or no, or a flat output."""
     first = tasks.get(simulations_name(0))
     outputs = first.state().get("outputs", []) if first else []

@@ -8,17 +8,18 @@ from hpc_rare.core import JobError
 from hpc_rare.job.fields import Whole
 from hpc_rare.job.problem import Problem
 from hpc_rare.methods.auto.choice import Choice, Wishes, choose
-from hpc_rare.methods.base.keys import DataTable, SearchTable
+from hpc_rare.methods.base.keys import DataTable, Pending, SearchTable
 from hpc_rare.methods.steered.keys import why_not_steered
 
 
 class AutoTable(DataTable, SearchTable):
     calls: Annotated[Whole, Field(ge=1, le=10**9)] | None = None
+    pending: Pending | None = None
 
-    may_rise, may_change = ("calls",), ("data", "data_output", "modes")
+    may_rise, may_change = ("calls",), ("data", "data_output", "modes", "pending")
 
     def settled(self, problem: Problem) -> Self:
-        for key in ("calls", "data") if (cause := why_not_steered(problem)) else ():
+        for key in ("calls", "data", "pending") if (cause := why_not_steered(problem)) else ():
             if getattr(self, key) is not None:
                 raise JobError(
                     f"method.{key}: with {cause}, `auto` uses `walks`, which cannot take it. "
@@ -29,7 +30,7 @@ class AutoTable(DataTable, SearchTable):
 
     @property
     def wishes(self) -> Wishes:
-        return Wishes(self.calls, self.modes, self.data)
+        return Wishes(self.calls, self.modes, self.data, self.pending)
 
     def first_choice(self, problem: Problem) -> Choice:
         """The choice before any call has been made."""

@@ -2,7 +2,7 @@
 
 from hpc_rare.core import Progress
 from hpc_rare.methods.auto.answer import AutoFindings
-from hpc_rare.methods.auto.choice import choose
+from hpc_rare.methods.auto.choice import are_steps, choose
 from hpc_rare.methods.auto.keys import AutoTable
 from hpc_rare.methods.base.plan import Forecast, Method, Plan, Stages
 from hpc_rare.methods.importance.plan import IMPORTANCE
@@ -20,12 +20,13 @@ class Auto(Plan):
 
     def stages(self) -> Stages[None]:
         self._choose()
-        while not self._plan.done:
-            yield (stage := list(iter(self._plan.ask, None)))
-            for task in stage:
-                self._plan.tell(self.tasks[task.name])
-            if [task.name for task in stage] == [simulations_name(0)]:
-                self._choose()
+        yield from self.follow(self._plan, leaves=self._shows_steps)
+        if not self._plan.done:
+            self._choose()
+            yield from self.follow(self._plan)
+
+    def _shows_steps(self, finished: str) -> bool:
+        return finished == simulations_name(0) and are_steps(self.tasks)
 
     def _choose(self) -> None:
         findings = self.findings

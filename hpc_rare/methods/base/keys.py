@@ -2,10 +2,15 @@
 
 from typing import Annotated, Literal, Self
 
+from pydantic import Field
+
 from hpc_rare.core import JobError
-from hpc_rare.job.fields import Text, Word
+from hpc_rare.job.fields import Text, Whole, Word
 from hpc_rare.job.method import MethodTable
 from hpc_rare.job.problem import Problem
+
+Pending = Annotated[Whole, Field(ge=0, le=100_000)]
+"""The most simulations that a method which learns may have chosen, and not yet learnt from."""
 
 
 class SearchTable(MethodTable):

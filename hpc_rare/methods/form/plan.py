@@ -77,7 +77,7 @@ class Form(Plan):
         starts, dimension = self.keys.starts, self.space.dimension
         width, curving = 2 * dimension * starts, (self.keys.name == "sorm") * dimension**2
         calls = _USUAL_ITERATIONS * (width + starts) + curving
-        return Forecast(calls, 1e5 + 16 * calls * dimension, 1, 2 * width)
+        return Forecast(calls, 1e5 + 16 * calls * dimension, 1, width)
 
 
 def _panels(findings: FormFindings, page: Page) -> None:

@@ -41,7 +41,7 @@ class MonteCarlo(Plan):
     def forecast(self, probability: float) -> Forecast:
         calls = min(self._budget, 1 / probability / self.goal.cov**2 if self.goal.cov else math.inf)
         tasks = len(chunks("draws", int(calls), self.space.dimension, {}))
-        return Forecast(calls, 1e4 + 3e3 * tasks, tasks, int(calls))
+        return Forecast(calls, 1e4 + 3e3 * tasks, tasks, max(1, int(calls) // tasks))
 
 
 MONTE_CARLO = Method(MonteCarloTable, MonteCarloFindings, MonteCarlo, panels.monte_carlo)

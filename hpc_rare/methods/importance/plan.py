@@ -239,10 +239,10 @@ class Importance(Walks):
         return Progress(min(1.0, spent / self._budget), text)
 
     def forecast(self, probability: float) -> Forecast:
-        calls, disk, _, points = super().forecast(probability)
+        calls, disk, *_ = pilot = super().forecast(probability)
         calls += 50 * self.rules.size + 10 / self.goal.cov**2 if self.goal.cov else math.inf
         calls, kept = min(self._budget, calls), 30 * self.rules.size * 8 * self.space.dimension
-        return Forecast(calls, disk + kept + 10 * calls, self.findings.count, points)
+        return pilot._replace(calls=calls, disk_bytes=disk + kept + 10 * calls)
 
 
 def _fit(points: Floats, weights: Floats, ess: float, labels: Ints | None = None) -> State:

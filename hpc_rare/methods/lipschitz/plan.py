@@ -86,7 +86,7 @@ class Bounds(Plan):
     def forecast(self, probability: float) -> Forecast:
         calls, dimension = self.keys.calls, self.space.dimension
         width, disk = 2 if dimension == 1 else max(2, calls // 20), 8 * calls * (dimension + 1)
-        return Forecast(calls, 1e5 + disk, 1 + width // _POINTS_A_TASK, width)
+        return Forecast(calls, 1e5 + disk, 1 + width // _POINTS_A_TASK, min(width, _POINTS_A_TASK))
 
 
 LIPSCHITZ = Method(LipschitzTable, LipschitzFindings, Bounds, panels.draw)

@@ -77,7 +77,7 @@ class Multilevel(Searching):
         calls, disk = size + depth * self._calls_a_depth(), 8 * size * (self.space.dimension + 5)
         calls += search_calls(self._particles(), depth) * self.searches / count
         chains = self._survivors if self._subset else cut
-        return Forecast(count * calls, count * disk, count, count * chains)
+        return Forecast(count * calls, count * disk, count, chains, key="method.samples")
 
 
 def _panels(findings: SplittingFindings, page: Page) -> None:

@@ -7,7 +7,7 @@ from pydantic import Field
 from hpc_rare.core import JobError
 from hpc_rare.job.fields import Whole
 from hpc_rare.job.problem import Problem
-from hpc_rare.methods.base.keys import DataTable, SearchTable
+from hpc_rare.methods.base.keys import DataTable, Pending, SearchTable
 
 MOST_CALLS, _USUAL_CALLS, MOST_INPUTS = 100_000, 5000, 1000
 """Each call is kept and learnt from, which sets the first and the last limit. The default budget
@@ -40,8 +40,9 @@ def why_not_steered(problem: Problem) -> str:
 
 class SteeredTable(DataTable, SearchTable):
     calls: Annotated[Whole, Field(ge=1, le=MOST_CALLS)] | None = None
+    pending: Pending | None = None
 
-    may_rise, may_change = ("calls",), ("data", "data_output", "modes")
+    may_rise, may_change = ("calls",), ("data", "data_output", "modes", "pending")
     expensive = goal_may_move = True
 
     def settled(self, problem: Problem) -> Self:

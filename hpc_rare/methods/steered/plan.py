@@ -13,8 +13,9 @@ import math
 
 import numpy as np
 
-from hpc_rare.core import Progress, State
+from hpc_rare.core import Progress
 from hpc_rare.core.streams import stream
+from hpc_rare.methods.base.overlap import SHARE_OF_BUDGET, Overlap
 from hpc_rare.methods.base.plan import Forecast, Method, Plan, Stages
 from hpc_rare.methods.base.tasks import Computation, Evaluation
 from hpc_rare.methods.steered import panels
@@ -68,20 +69,47 @@ class Steered(Plan):
             return
         points, outputs = findings.given()
         self._known = Known.given(self.space.to_normal(points), self.goal.sign * outputs)
+        overlap = self._overlap = Overlap(self, self._learn, any_order=False)
         for index in itertools.count():
             name, *evaluations = round_names(index)
             # A round that was begun is finished, though the budget or the goal have since changed.
-            if not findings.state(name).get("result") and self._is_finished():
+            if chosen := findings.state(name).get("result"):
+                yield from overlap.catch_up(chosen.get("after", index))
+            elif (yield from self._wait_for_turn()):
+                yield [Computation(name, choose, self._request(index))]
+            else:
                 return
-            yield [Computation(name, choose, self._request(name))]
             chosen = findings.chosen(index)
             points = self.space.to_physical(chosen["normal"].astype(float))
             extreme = is_extreme(chosen["purposes"])
             parts = zip(evaluations, (~extreme, extreme), ({}, {"extreme": True}), strict=True)
-            yield [Evaluation(task, points[rows], note) for task, rows, note in parts if rows.any()]
-            self._known = Known.joined(self._known, findings.of_round(index))
-            self._spent, findings.rounds = self._spent + len(points), index + 1
-            findings.counted = self._counted() or findings.counted
+            tasks = [
+                Evaluation(task, points[rows], note) for task, rows, note in parts if rows.any()
+            ]
+            self._spent += len(points)
+            yield from overlap.start(index, points, tasks)
+
+    def _learn(self, index: int) -> None:
+        findings = self.findings
+        self._known = Known.joined(self._known, findings.of_round(index))
+        findings.rounds = index + 1
+        findings.counted = self._counted() or findings.counted
+
+    def _wait_for_turn(self) -> Stages[bool]:
+        """Wait until the next round can be chosen, and return whether there is to be one."""
+        horizon, overlap = self._horizon(), self._overlap
+        # The two rounds that open with a gradient are of no use until they have come in.
+        opening = self.findings.rounds < 2 and self._opens_with_gradient()
+        yield from overlap.make_room(
+            0 if opening else self._most_pending(horizon) - self._width(horizon)
+        )
+        if self._is_finished():
+            yield from overlap.drain()
+        return not self._is_finished()
+
+    def _opens_with_gradient(self) -> bool:
+        chosen = self.findings.state(round_names(0)[0]).get("result", {})
+        return Purpose.GRADIENT in chosen.get("purposes", ())
 
     def _draw_plainly(self) -> Stages[None]:
         """Too small a budget gives a bound. A second one is kept for when there is enough."""
@@ -132,18 +160,30 @@ class Steered(Plan):
             horizon *= 2
         return min(horizon, self._budget)
 
-    def _width(self, horizon: int) -> int:
+    def _most_pending(self, horizon: int) -> int:
+        usual = horizon * self.findings.problem.by_arrival
+        wanted = usual if self.keys.pending is None else self.keys.pending
+        most = min(wanted, int(SHARE_OF_BUDGET * horizon))
+        return most if most > self._plain_width(horizon) else 0
+
+    @staticmethod
+    def _plain_width(horizon: int) -> int:
         widths = max(1, round(horizon / _USUAL_ROUNDS / _WIDTH))
         return min(widths * _WIDTH, max(1, horizon // _FEWEST_ROUNDS))
 
-    def _request(self, name: str) -> Request:
+    def _width(self, horizon: int) -> int:
+        """Rounds that overlap are narrower, since each knows less of the ones before it."""
+        width = self._plain_width(horizon)
+        return width // 2 if self._most_pending(horizon) else width
+
+    def _request(self, i: int) -> Request:
         findings, known, dimension = self.findings, self._known, self.space.dimension
-        horizon, last = self._horizon(), findings.chosen(i - 1) if (i := findings.rounds) else {}
+        horizon, last = self._horizon(), findings.chosen(i - 1) if i else {}
         count, left, given = self._width(horizon), horizon - self._spent, np.sum(known.rounds < 0)
         gradient = (
             not i and dimension >= _GRADIENT_FROM and horizon + given < _GRADIENT_BELOW * dimension
         )
-        gradient = bool(gradient and left >= dimension + 3 * count)
+        gradient = bool(gradient and left >= dimension + 3 * self._plain_width(horizon))
         if gradient:
             count = dimension + _FIRST_PROBES
         elif i == 1 and known.made_for(Purpose.GRADIENT).any():
@@ -154,19 +194,20 @@ class Steered(Plan):
         else:
             count = left // max(1, round(left / count))
 
-        known_by_then = len(known.levels) + count / 2
-        progress = known_by_then / (len(known.levels) + max(left, 1))
-        unsettled = self._is_unsettled(last)
+        made = len(known.levels) + self._overlap.pending
+        progress = (made + count / 2) / (made + max(left, 1))
+        unsettled = self._is_unsettled()
         sampling = count == left or progress >= (_LONGEST_LEARNING if unsettled else _LEARNING)
         steps = max(_FEWEST_STEPS, round(_STEPS_A_ROOT * math.sqrt(horizon)))
-        searching, rng = self.keys.searches(findings.problem), stream(self.seed, name)
+        searching, rng = self.keys.searches(findings.problem), stream(self.seed, round_names(i)[0])
         aim = self._levels(), self.goal.probability
         return Request(known, last, count, *aim, sampling, searching, gradient, steps, rng)
 
-    def _is_unsettled(self, last: State) -> bool:
+    def _is_unsettled(self) -> bool:
         """Whether the network has still to find the event, or may lack some of its modes."""
+        last = self.findings.chosen(self.findings.rounds - 1) if self.findings.rounds else {}
         if "network" not in last:
-            return False
+            return bool(self._overlap.points)
         known = self.findings.of_round(self.findings.rounds - 1)
         aimed = known.levels[known.made_for(Purpose.BOUNDARY, Purpose.SAMPLE)]
         missed = not last["reached"] or np.sum(aimed > last["levels"][-1]) < _FEWEST_HITS
@@ -193,7 +234,8 @@ class Steered(Plan):
         # A point is kept in both spaces, and a round keeps its network.
         a_round = 1.3e4 + 4 * (dimension + 100) * min(dimension, MOST_DIRECTIONS)
         disk = calls * (12 * dimension + 30) + calls / self._width(calls) * a_round
-        return Forecast(calls, disk, self._width(calls), 2 * self._width(calls))
+        rounds = max(1, self._most_pending(calls) // self._width(calls))
+        return Forecast(calls, disk, rounds, self._width(calls), True, "method.pending")
 
 
 STEERED = Method(SteeredTable, SteeredFindings, Steered, panels.draw)

@@ -87,10 +87,16 @@ def choose(request: Request) -> State:
     dict
         The points as `normal`, with their `purposes` and `margins`, and which are `ordinary`.
         A round that trained a `network` adds it, with what it aimed at and what it knew. A weighted
-        sample adds `sample`. docs/run-directory.md lists them all.
+        sample adds `sample`. docs/run-directory.md lists them all. It was chosen `after` so many
+        rounds had come in.
     """
+    index = int(request.known.rounds.max(initial=-1)) + 1
+    return _round(request, index) | {"after": index}
+
+
+def _round(request: Request, index: int) -> State:
     known, rng, dimension = request.known, request.rng, request.known.normal.shape[1]
-    index, levels = known.rounds.max(initial=-1) + 1, known.levels[known.teaching]
+    levels = known.levels[known.teaching]
     if index == 1 and (direction := opening.gradient_direction(known)) is not None:
         return opening.line_round(direction, request.count, rng)
     if index == 0 or len(np.unique(levels)) < 2:

@@ -1,5 +1,7 @@
 """The plan of a study: calibrate, and then run the job's method on one question after another."""
 
+import functools
+
 import numpy as np
 
 from hpc_rare.core import Floats, JobError, Progress, State, Task
@@ -50,11 +52,8 @@ class Study(Plan):
                 "done": False,
             }
             self._question, self._plan = question, METHODS[keys.name].plan(findings.part(question))
-            while not self._plan.done:
-                asked = iter(self._plan.ask, None)
-                yield (stage := [Posed(question.name, task, question.response) for task in asked])
-                for task in stage:
-                    self._plan.tell(self.tasks[task.name].inner)
+            pose = functools.partial(Posed, question.name, response=question.response)
+            yield from self.follow(self._plan, pose, lambda posed: posed.inner)
 
     def tell(self, task: Task) -> None:
         if isinstance(task, Posed) and self._plan is not None and self._question is not None:
@@ -115,10 +114,10 @@ class Study(Plan):
         findings, scope = self.findings, self.findings.scope
         method, problem = METHODS[self.keys.name], findings.problem
         one = method.plan(method.findings(self.keys, problem, self.seed, {}, False))
-        calls, disk, *parallel = one.forecast(probability)
+        each = one.forecast(probability)
         count = 1 if self._may_nest() else len(scope.sweep) or 1 + len(scope.limit_states)
         count = 1 if getattr(self.keys, "calls", None) else count
-        return Forecast(count * calls, count * disk, *parallel)
+        return each._replace(calls=count * each.calls, disk_bytes=count * each.disk_bytes)
 
 
 def _calibration(

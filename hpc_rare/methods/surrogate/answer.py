@@ -47,7 +47,9 @@ class SurrogateFindings(Findings):
     Attributes
     ----------
     learnt : int
-        The tasks of simulations that have been taken in.
+        The tasks of simulations up to the last that has been taken in.
+    overtaken : list of int
+        Those of them that have not, since a later one finished first.
     latest : dict
         Of the latest iteration: its `task`, the simulations `known` to it, and its `goal`.
     candidates : list of str
@@ -60,6 +62,7 @@ class SurrogateFindings(Findings):
 
     keys: SurrogateTable
     learnt: int = 0
+    overtaken: list[int] = field(default_factory=list)
     latest: State = field(default_factory=dict)
     candidates: list[str] = field(default_factory=list)
     settled: bool = False
@@ -73,11 +76,11 @@ class SurrogateFindings(Findings):
             # A crash on an unknown side is taken for the event, which is the safe mistake.
             self.outputs = np.where(np.isnan(y := state["outputs"]), self.goal.sign * np.inf, y)
             self.points, self._other_model = state["points"], state["other_model"]
-        self.existing, tasks, self.learnt, self.spent = len(self.outputs), self.learnt, 0, 0
+        self.existing, self.spent = len(self.outputs), 0
         self.iterations: list[State] = []
         """What each iteration found, with the `outputs` of the simulations that it chose."""
-        for _ in range(tasks):
-            self.learn()
+        for index in sorted(set(range(self.learnt)) - set(self.overtaken)):
+            self.learn(index)
 
     @classmethod
     def inherit(cls, saved: dict[str, State], points: Floats, outputs: Floats) -> dict[str, State]:
@@ -87,10 +90,13 @@ class SurrogateFindings(Findings):
         state = {"points": points[rows], "outputs": outputs[rows], "note": {}, "calls": len(rows)}
         return {simulations_name(0): state} if len(rows) else {}
 
-    def learn(self) -> None:
-        """Take in the next task of simulations, which must be finished."""
-        state, self.learnt = self.state(simulations_name(self.learnt)), self.learnt + 1
-        self.take_in(state["points"], state["outputs"], state["note"])
+    def learn(self, index: int) -> None:
+        """Take in a task of simulations, which must be finished."""
+        state, passed = self.state(simulations_name(index)), range(self.learnt, index)
+        self.overtaken = [each for each in (*self.overtaken, *passed) if each != index]
+        self.learnt = max(self.learnt, index + 1)
+        note = {key: value for key, value in state["note"].items() if key != "after"}
+        self.take_in(state["points"], state["outputs"], note)
         self.spent += len(state["outputs"])
 
     def take_in(self, points: Floats, outputs: Floats, note: State) -> None:

@@ -7,6 +7,7 @@ in which the simulator crashes, when that counts as the event, which `crashes` l
 import functools
 import math
 
+from hpc_rare.methods.base.overlap import SHARE_OF_BUDGET
 from hpc_rare.methods.base.plan import Stages
 from hpc_rare.methods.base.tasks import Evaluation
 from hpc_rare.methods.surrogate import crashes, probes
@@ -23,14 +24,41 @@ classifier where they begin. Rounds then go on until they have met one."""
 _AT_LEAST_ONE_IN, _CRASH_POINTS, _CRASHES_KNOWN = 5, 3, 0.03
 """Kriging and the classifier each get one iteration in so many, and the others go to the one with
 the larger error. The classifier's have at least so many points, and end at this relative error."""
+_BATCHES_AHEAD, _USUAL_PENDING = 5, 40
+"""Run times that vary as a nonlinear solver's do need this many pending simulations for each
+worker. Unless the job says otherwise, the second figure may be pending, which serves 8 workers."""
+_CALLS_ONE_BY_ONE = 100
+"""A budget up to this has no calls to spare for choosing ahead, unless the job asks for that."""
 
 
 class Guarded(Learning):
     findings: GuardedFindings
 
+    @property
+    def key_for_width(self) -> str:
+        return "method.pending" if self.keys.may_overlap else "method.points"
+
+    def most_pending(self) -> int:
+        """The classifier of crashes cannot allow for pending points, so it waits for them."""
+        keys, findings = self.keys, self.findings
+        if not keys.may_overlap or findings.learns_crashes:
+            return 0
+        calls = findings.budget.calls
+        if keys.pending is not None:
+            wanted = keys.pending
+        elif findings.problem.by_arrival:
+            wanted = calls
+        elif keys.points:
+            wanted = _BATCHES_AHEAD * keys.points * (keys.points > 1)
+        else:
+            spare = max(0, calls - _CALLS_ONE_BY_ONE) * (findings.budget.cov < 0)
+            wanted = min(_USUAL_PENDING, spare)
+        most = min(wanted, int(SHARE_OF_BUDGET * calls))
+        return most if most > (keys.points or 1) else 0
+
     def next_simulations(self, name: str, most: int) -> Stages[Evaluation | None]:
         findings, last = self.findings, (self.findings.crash_fits or [{}])[-1]
-        if findings.rays_are_due and most > 0:
+        if findings.rays_are_due and most > 0 and not self._is_searching():
             normal = probes.rays(findings.rounds[-1], findings.rounds[-1]["levels"])[:most]
             return Evaluation(name, self.space.to_physical(normal), {"extreme": True})
         chosen = None
@@ -51,6 +79,10 @@ class Guarded(Learning):
         fit = {key: value for key, value in found.items() if key != "points"}
         return self.evaluation(name, {"points": found["points"], "crashes": fit})
 
+    def _is_searching(self) -> bool:
+        """Whether probes or their rays are under way."""
+        return any("extreme" in note for note in self.pending_notes())
+
     def _crashes_are_due(self) -> bool:
         findings = self.findings
         if not findings.learns_crashes:
@@ -58,9 +90,9 @@ class Guarded(Learning):
         if not findings.learner.can_fit(findings.points, findings.outputs):
             return True
         if not (findings.crash_fits and (kriged := findings.history()[-1:])):
-            return findings.learnt % _AT_LEAST_ONE_IN > 0
+            return self.index % _AT_LEAST_ONE_IN > 0
         ours, theirs = (fit["estimate"] * fit["cov"] for fit in (findings.crash_fits[-1], *kriged))
-        place = findings.learnt % _AT_LEAST_ONE_IN
+        place = self.index % _AT_LEAST_ONE_IN
         return findings.crash_fits[-1]["cov"] > _CRASHES_KNOWN and (
             place == 1 or (place > 1 and ours > theirs)
         )
@@ -70,7 +102,7 @@ class Guarded(Learning):
         findings = self.findings
         calls, known = findings.budget.calls, len(findings.outputs)
         fresh = findings.latest.get("known") == known and findings.at_goal([findings.latest])
-        if not (fresh and self.keys.searches(findings.problem)):
+        if not (fresh and self.keys.searches(findings.problem)) or self._is_searching():
             return 0
         crashes_count = findings.problem.on_failure == "event"
         awaits_crash = crashes_count and not findings.learns_crashes
@@ -79,12 +111,13 @@ class Guarded(Learning):
             wanted = awaits_crash or probes.surprises(last, last["levels"]).any()
             again = wanted and len(findings.rounds) < _MOST_ROUNDS
             start = last["spent"] + _BETWEEN_ROUNDS * calls if again else math.inf
-        spare = min(most, known + most - _KEPT_AN_INPUT * (self.space.dimension + 1))
+        spent = findings.spent + (pending := self.overlap.pending)
+        spare = min(most, known + pending + most - _KEPT_AN_INPUT * (self.space.dimension + 1))
         # A run that settles early is a small one.
-        scale = min(calls, findings.spent / _FIRST_ROUND)
+        scale = min(calls, spent / _FIRST_ROUND)
         count = min(spare, _MOST_PROBES, max(_FEWEST_PROBES, round(_PROBE_SHARE * scale)))
-        ending = findings.settled or most - count < (self.points or self.usual_points())
-        due = findings.spent >= start or (ending and start < math.inf)
+        ending = findings.settled or most - count < self.batch_size()
+        due = spent >= start or (ending and start < math.inf)
         return count if due and count >= _FEWEST_PROBES else 0
 
     def conclude(self) -> Stages[None]:

@@ -41,7 +41,8 @@ class GuardedFindings(SurrogateFindings):
 
     def take_in(self, points: Floats, outputs: Floats, note: State) -> None:
         levels, kept = self.goal.sign * outputs, ~np.isnan(outputs)
-        self.rays_are_due, self.search_crashes = False, self.search_crashes + int(sum(~kept))
+        self.rays_are_due &= "extreme" not in note
+        self.search_crashes += int(sum(~kept))
         if "sure" in note:
             self.rounds.append(note | {"levels": levels, "spent": self.spent})
             kept = probes.surprises(note, levels)

@@ -8,7 +8,7 @@ from pydantic import Field
 from hpc_rare.core import JobError
 from hpc_rare.job.fields import Finite, Whole, Word
 from hpc_rare.job.problem import Problem
-from hpc_rare.methods.base.keys import DataTable, SearchTable
+from hpc_rare.methods.base.keys import DataTable, Pending, SearchTable
 from hpc_rare.surrogates.chaos.learner import ChaosLearner
 from hpc_rare.surrogates.kriging.fitting import Family
 from hpc_rare.surrogates.kriging.learner import KrigingLearner
@@ -49,7 +49,7 @@ class SurrogateTable(DataTable):
     rarity: Annotated[Finite, Field(ge=RAREST, le=0.5)] = _USUAL_RARITY
 
     may_rise = ("calls",)
-    may_change = ("data", "data_output", "points", "criterion", "walks", "modes")
+    may_change = ("data", "data_output", "points", "criterion", "walks", "modes", "pending")
     expensive = goal_may_move = True
     crash_rule = "were left out of the fit. The interval also covers their surroundings being"
     calls_an_input: ClassVar[int] = 60
@@ -102,11 +102,22 @@ class KrigingTable(SurrogateTable, SearchTable):
     """`bmp`, `ak-mcs` and `bss`."""
 
     points: Points | None = None
+    pending: Pending | None = None
     criterion: Annotated[Criterion, Word] | None = None
     walks: Annotated[Whole, Field(ge=100, le=100_000)] = 400
     covariance: Annotated[Covariance, Word] = "matern52"
     trend: Annotated[Literal["none", "constant", "linear", "quadratic", "pce"], Word] = "constant"
     fit: Annotated[Literal["likelihood", "leave-one-out"], Word] = "likelihood"
+
+    @property
+    def may_overlap(self) -> bool:
+        """The other methods go from stage to stage on the word of their latest simulations."""
+        return self.name in ("bmp", "ak-mcs")
+
+    def settled(self, problem: Problem) -> Self:
+        if self.pending is not None and not self.may_overlap:
+            raise JobError(f"method.pending: `{self.name}` would ignore it; raise method.points")
+        return super().settled(problem)
 
     def learner(self, problem: Problem) -> KrigingLearner:
         family = Family(self.covariance, self.trend, self.fit)

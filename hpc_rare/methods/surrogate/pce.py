@@ -36,6 +36,10 @@ _UNSEEN = "The interval leaves out any rare outputs that no simulation has seen.
 
 
 class Pce(Learning):
+    @property
+    def key_for_width(self) -> str:
+        return ""
+
     def usual_points(self) -> int:
         return max(1, len(self.findings.outputs) // _KNOWN_A_POINT)
 
@@ -53,8 +57,8 @@ class Pce(Learning):
     def forecast(self, probability: float) -> Forecast:
         if self.goal.quantity != "mean":
             return super().forecast(probability)
-        width = max(1, (calls := self.findings.budget.calls) // 2 // _KNOWN_A_POINT)
-        return Forecast(calls, 1e4 + 16 * calls * (self.space.dimension + 1), width, 2 * width)
+        calls, width = self.findings.budget.calls, self.findings.budget.first
+        return Forecast(calls, 1e4 + 16 * calls * (self.space.dimension + 1), 1, max(1, width))
 
 
 class PceFindings(SurrogateFindings):

@@ -15,6 +15,7 @@ import numpy as np
 
 from hpc_rare.core import Floats, Progress, State
 from hpc_rare.core.streams import stream
+from hpc_rare.methods.base.overlap import Overlap
 from hpc_rare.methods.base.plan import Forecast, Plan, Stages
 from hpc_rare.methods.base.tasks import Computation, Evaluation
 from hpc_rare.methods.surrogate.answer import SurrogateFindings, simulations_name
@@ -33,6 +34,9 @@ is what remains of their variance beyond this multiple of their sampling varianc
 _KNOWN_A_POINT = 24
 """An iteration asks for one simulation for every so many known, since each tells less than the
 one before, and fits grow slow."""
+_BATCHES_PENDING, _SMALLEST_DESIGN = 8, 8
+"""Pending simulations come in about so many batches. Larger ones would wait longer for their
+slowest, and smaller ones take more fits. A part of the first design has so many points at least."""
 
 
 class Learning(Plan):
@@ -40,6 +44,11 @@ class Learning(Plan):
 
     findings: SurrogateFindings
     usual_criterion = "j-gamma"
+
+    @property
+    def key_for_width(self) -> str:
+        """The key that lets more simulations run at once."""
+        return "method.points"
 
     def criterion(self, index: int) -> str:
         """The criterion of an iteration, if the job names none."""
@@ -64,34 +73,87 @@ class Learning(Plan):
         """Whether an iteration's estimate is precise enough to stop at."""
         return found["cov"] <= self.findings.budget.cov
 
+    def most_pending(self) -> int:
+        """How many simulations may be under way at once. With 0, each batch is waited for."""
+        return 0
+
+    def batch_size(self) -> int:
+        if self.points:
+            return self.points
+        if self.findings.problem.by_arrival:
+            return max(self.usual_points(), self.overlap.wanted)
+        return max(self.usual_points(), self.most_pending() // _BATCHES_PENDING)
+
     def stages(self) -> Stages[None]:
         findings = self.findings
-        for name in map(simulations_name, itertools.count()):
+        overlap = self.overlap = Overlap(self, findings.learn, any_order=True)
+        self._notes: dict[int, State] = {}
+        for self.index in itertools.count():
+            name = simulations_name(self.index)
             # Simulations that were paid for stay, though the goal or the data have since changed.
-            if name in self.tasks:
-                yield [Evaluation(name, findings.points[:0])]
-            elif evaluation := (yield from self.next_simulations(name, findings.left)):
-                yield [evaluation]
-            else:
+            if state := findings.state(name):
+                yield from overlap.catch_up(state["note"].get("after", self.index))
+                evaluation = Evaluation(name, state["points"], state["note"])
+            elif (chosen := (yield from self._choose(name))) is None:
                 break
-            findings.learn()
+            else:
+                evaluation = chosen
+                evaluation.note |= {"after": min(overlap.points)} if overlap.points else {}
+            self._notes[self.index] = evaluation.note
+            yield from overlap.start(self.index, evaluation.points, [evaluation])
         yield from self.conclude()
+
+    def _choose(self, name: str) -> Stages[Evaluation | None]:
+        """The next batch. Learning ends only on the word of all the simulations."""
+        findings, overlap = self.findings, self.overlap
+        # On arrival the workers decide the size of the batch, once they want one.
+        size = 1 if findings.problem.by_arrival else self.batch_size()
+        yield from overlap.make_room(self.most_pending() - size)
+        most = findings.left - overlap.pending
+        ahead = overlap.points and self.most_pending() and most > 0
+        if ahead and (chosen := (yield from self.next_simulations(name, most))):
+            return chosen
+        yield from overlap.drain()
+        return (yield from self.next_simulations(name, findings.left))
+
+    def pending_notes(self) -> list[State]:
+        return [self._notes[index] for index in self.overlap.points]
+
+    def _design_count(self, can_fit: bool) -> int:
+        """How many more points the first design needs just now, if any."""
+        findings, dimension = self.findings, self.space.dimension
+        informed, first = len(findings.outputs) + findings.learner.borrowed, findings.budget.first
+        if not self.most_pending():
+            return (
+                0
+                if informed >= first and can_fit
+                else max(first - informed, self.points or dimension)
+            )
+        # It goes in halves, and choosing begins when the first has come in.
+        missing, half = (
+            first - informed - self.overlap.pending,
+            max(_SMALLEST_DESIGN, -(-first // 2)),
+        )
+        if missing > 0:
+            return min(half, max(missing, self.batch_size()))
+        return 0 if can_fit and 2 * informed >= first else self.batch_size()
 
     def next_simulations(self, name: str, most: int) -> Stages[Evaluation | None]:
         """Make an iteration, and ask for at most so many simulations. None ends the learning."""
         findings, dimension = self.findings, self.space.dimension
-        known, first, learner = len(findings.outputs), findings.budget.first, findings.learner
-        can_fit, points = learner.can_fit(findings.points, findings.outputs), self.points
-        informed = known + learner.borrowed
-        if most > 0 and (informed < first or not can_fit):
-            count = min(most, max(first - informed, points or dimension))
+        known, learner = len(findings.outputs), findings.learner
+        can_fit, informed = (
+            learner.can_fit(findings.points, findings.outputs),
+            known + learner.borrowed,
+        )
+        if (count := min(most, self._design_count(can_fit))) > 0:
             return Evaluation(name, learner.first_design(count, stream(self.seed, name)))
         if not can_fit:
             return None
 
-        count = max(0, min(most, points or self.usual_points()))
+        count = max(0, min(most, self.batch_size()))
         learner = self.learner_now() if count else learner
-        criterion = getattr(self.keys, "criterion", None) or self.criterion(findings.learnt)
+        criterion = getattr(self.keys, "criterion", None) or self.criterion(self.index)
         task = yield from self.iterate("turn", name, criterion, count, learner.take)
         findings.latest = {"task": task, "known": known, "goal": learner.goal.target}
 
@@ -110,8 +172,10 @@ class Learning(Plan):
     ) -> Stages[str]:
         """Have a worker choose the simulations of this name, and return the name of that task."""
         findings, rng = self.findings, stream(self.seed, name)
-        last = {k: v for it in findings.iterations[-1:] for k, v in it.items() if k != "outputs"}
-        request = Iteration(findings.points, findings.outputs, last, criterion, count, rng)
+        fits = [*findings.iterations, *(note for note in self.pending_notes() if "known" in note)]
+        last = {k: v for fit in fits[-1:] for k, v in fit.items() if k != "outputs"}
+        pending = np.vstack([findings.points[:0], *self.overlap.points.values()])
+        request = Iteration(findings.points, findings.outputs, last, criterion, count, rng, pending)
         yield [task := Computation(self._tagged(kind, count), work, request)]
         return task.name
 
@@ -127,7 +191,7 @@ class Learning(Plan):
         settings = repr((goal.thresholds, goal.probability, self.findings.learner.walks)).encode()
         digest = hashlib.sha256(points.tobytes() + outputs.tobytes() + settings)
         # Simulations that were left out of the fit count too, or a name could come round again.
-        made = self.findings.existing + self.findings.spent
+        made = self.findings.existing + self.findings.spent + self.overlap.pending
         return f"{kind}-{made:05d}-{digest.hexdigest()[:8]}-{number}"
 
     def conclude(self) -> Stages[None]:
@@ -169,7 +233,9 @@ class Learning(Plan):
         calls = self.findings.budget.calls
         width = self.points or max(self.usual_points(), calls // 2 // _KNOWN_A_POINT)
         populations = _POPULATIONS[0] * _POPULATION_DRAWS * 4 * (self.space.dimension + 6)
-        return Forecast(calls, populations + 2e4 * calls / width, width, 2 * width)
+        width = max(width, self.batch_size())
+        disk, key = populations + 2e4 * calls / width, self.key_for_width
+        return Forecast(calls, disk, max(1, self.most_pending() // width), width, True, key)
 
 
 def _candidates(

@@ -105,12 +105,9 @@ class NestedMean(Walks):
         return Aim(level=pilot.level_at(depth))
 
     def forecast(self, probability: float) -> Forecast:
-        (calls, disk, *parallel), events = (
-            super().forecast(probability),
-            2 * _PILOT_WALKS * self.depth,
-        )
-        calls += events * self.rules.moves(0)
-        return Forecast(calls, disk + events * HISTORY.itemsize, *parallel)
+        main, events = super().forecast(probability), 2 * _PILOT_WALKS * self.depth
+        calls = main.calls + events * self.rules.moves(0)
+        return main._replace(calls=calls, disk_bytes=main.disk_bytes + events * HISTORY.itemsize)
 
     def expected_depth(self, probability: float) -> float:
         """`probability` is that of the inputs that carry the mean, and the walks go past them."""

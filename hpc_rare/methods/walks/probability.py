@@ -16,7 +16,7 @@ import numpy as np
 from hpc_rare.core import Answer, Progress
 from hpc_rare.estimators.quantile import quantile
 from hpc_rare.estimators.tail import Tail
-from hpc_rare.methods.base.plan import Forecast, Stages
+from hpc_rare.methods.base.plan import Forecast, Stages, Started
 from hpc_rare.methods.base.searching import (
     FEWEST_PARTICLES,
     FEWEST_POPULATIONS,
@@ -59,7 +59,7 @@ class Walks(Searching):
 
     def _search_and_repair(self) -> Stages[bool]:
         """Walk to the event or nearly to the quantile, and search. Return True after a repair."""
-        findings, goal, names = self.findings, self.goal, self.findings.names()
+        goal, names = self.goal, self.findings.names()
         if goal.probability is None:
             level = goal.level
         else:
@@ -68,17 +68,28 @@ class Walks(Searching):
                 return False
             yield from self.deepen(names, depth, self.rules)
             level = max(Tail.of(self.tasks[name]).level_at(depth) for name in names[:2])
-        yield self.aimed(names, Aim(level, impatient=goal.probability is None))
+        # The search needs only two batches, and the others fill the workers while it goes on.
+        yield Started(batches := self.aimed(names, Aim(level, impatient=goal.probability is None)))
+        yield batches[:2]
+        objects = yield from self._search_after(level)
+        yield from self.finish()
+        return objects and (yield from self._make_good())
 
+    def _search_after(self, level: float) -> Stages[bool]:
+        findings, names = self.findings, self.findings.names()
         first = findings.batches()[:2]
         short = all(batch.front <= level and not batch.tally.stalled for batch in first)
         if findings.problem.floor and short:
             return False
         size = max(FEWEST_PARTICLES, len(first) * self.rules.size // _WALKS_A_PARTICLE)
         count, calls = max(1, len(names) // _BATCHES_A_SEARCH), sum(b.calls for b in first)
-        stalled = any(batch.tally.stalled for batch in findings.batches())
-        if not (yield from self.search(level, calls, size, count, stalled)):
-            return False
+        stalled = any(batch.tally.stalled for batch in first)
+        return (yield from self.search(level, calls, size, count, stalled))
+
+    def _make_good(self) -> Stages[bool]:
+        """Repair the estimate after the search has objected, and return whether that worked."""
+        findings, goal, names = self.findings, self.goal, self.findings.names()
+        size = self._shrinkage.size
         count = max(FEWEST_POPULATIONS, round(_REPAIR_SHARE * len(names) * self.rules.size / size))
         if goal.probability is None:
             return (yield from self.repair_until_precise(count, MOST_WALKS // size))
@@ -197,7 +208,8 @@ class Walks(Searching):
         disk = walks * a_walk + 8e3 * batches
         size = max(FEWEST_PARTICLES, min(2, batches) * rules.size // _WALKS_A_PARTICLE)
         search = search_calls(size, depth) * max(1, batches // _BATCHES_A_SEARCH) * self.searches
-        return Forecast(walks * (1 + moves * depth) + search, disk, batches, batches * rules.moved)
+        calls = walks * (1 + moves * depth) + search
+        return Forecast(calls, disk, batches, rules.moved, key="method.walks")
 
     def expected_depth(self, probability: float) -> float:
         """How far the walks will go, as -log p, if the event has this probability."""

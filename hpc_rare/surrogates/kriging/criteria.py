@@ -16,8 +16,8 @@ hiding. U, the margin probability and the targeted IMSE are the simpler rules of
 
 The integrals are sums over points drawn where misclassification is likely, and the same points are
 the candidates. The points of a batch are chosen one after another, each given the covariance that
-will be left once the earlier ones have been simulated. All the criteria believe the surrogate's
-variance, so none goes where the surrogate is sure and wrong.
+will be left once the earlier ones, and any pending ones, have been simulated. All the criteria
+believe the surrogate's variance, so none goes where the surrogate is sure and wrong.
 """
 
 from dataclasses import dataclass, replace
@@ -44,6 +44,8 @@ _MARGIN_SCORE = 1.96
 """The margin is where the level lies within the surrogate's 95% interval."""
 _FEWEST_PAIRS, _PAIRS_PER_POINT = 350, 4
 """The size of the sums, whose cost grows with its square. A large batch needs more candidates."""
+_MOST_PENDING = 500
+"""Only so many of the latest pending points are allowed for, since the cost grows as their cube."""
 _FEWEST_NEAREST, _NEAREST_PER_POINT = 100, 2
 """So many points nearest to the threshold may always be drawn, so that even a surrogate which is
 sure of every point has a batch to propose."""
@@ -137,6 +139,7 @@ def choose(
     criterion: str,
     count: int,
     rng: Generator,
+    pending: Floats | None = None,
 ) -> Floats:
     """Choose the next simulations.
 
@@ -154,6 +157,8 @@ def choose(
         The size of the batch.
     rng : Generator
         The source of the draws among the candidates.
+    pending : (k, d) array, optional
+        Points of standard normal space that are being simulated. They count as chosen first.
 
     Returns
     -------
@@ -161,6 +166,7 @@ def choose(
         Points of standard normal space. They are fewer than `count` if the other candidates have
         all been simulated, or lie next to a crash.
     """
+    pending = sample.normal[:0] if pending is None else pending[-_MOST_PENDING:]
     if criterion == "margin":
         margins = [margin_probability(sample, y) / (sample.probability(y) + TINY) for y in levels]
         if len(found := spread_over(surrogate, sample, np.sum(margins, 0), count, rng)) == count:
@@ -188,12 +194,17 @@ def choose(
     draws = max(_FEWEST_PAIRS, _PAIRS_PER_POINT * count)
     drawn, factors = systematic_sample(importance.ravel(), draws, rng)
     group, rows = np.unravel_index(drawn, importance.shape)
-    covariance = distrust**2 * surrogate.covariance(sample.normal[rows])
+    covariance = distrust**2 * surrogate.covariance(np.vstack([sample.normal[rows], pending]))
     gap, variance = sample.mean[rows] - np.take(levels, group), np.diag(covariance) + TINY
+    variance = variance[: len(rows)]
+    for _ in pending:
+        covariance = observe(covariance, -1)[:-1, :-1]
     pairs = Misclassification(gap, factors * weights[group, rows], group, variance)
 
     features = surrogate.features.of_normal(sample.normal[rows])
     free = untried(surrogate, features)
+    for point in surrogate.features.of_normal(pending):
+        free &= ~np.isclose(features, point).all(axis=1)
     chosen: list[int] = []
     while len(chosen) < count and free.any():
         best = int(np.where(free, minimised(pairs, covariance), np.inf).argmin())

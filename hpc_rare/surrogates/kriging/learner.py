@@ -22,7 +22,13 @@ from hpc_rare.surrogates.estimate import posterior
 from hpc_rare.surrogates.kriging.criteria import choose
 from hpc_rare.surrogates.kriging.fitting import Family
 from hpc_rare.surrogates.learner import Iteration, Learner
-from hpc_rare.surrogates.surrogate import TINY, Features, GaussianSurrogate, Simulations
+from hpc_rare.surrogates.surrogate import (
+    FURTHEST_SCORE,
+    TINY,
+    Features,
+    GaussianSurrogate,
+    Simulations,
+)
 
 _POPULATION, _PILOT, _FEWEST_FAILURES = 100_000, 10_000, 200
 """A Monte Carlo population serves if it holds 200 failures, for a sampling error of 7%. A pilot
@@ -124,7 +130,9 @@ class KrigingLearner(Learner):
         draws = max(_FEWEST_DRAWS, _DRAWS_PER_POINT * count)
         found = self._monte_carlo(kriged) or draw_candidates(kriged, goal, self.walks, draws, rng)
         sample, levels = found.sample, self._levels(kriged, found)
-        chosen = choose(kriged, sample, levels, iteration.criterion, count, rng)
+        pending = iteration.points[:0] if iteration.pending is None else iteration.pending
+        pending = np.clip(self.space.to_normal(pending), -FURTHEST_SCORE, FURTHEST_SCORE)
+        chosen = choose(kriged, sample, levels, iteration.criterion, count, rng, pending)
 
         estimate, cov = posterior(kriged, sample, levels[-1], rng)
         ratio = kriged.appraise(levels[-1])[0]["error_ratio"]

@@ -1,0 +1,150 @@
+"""A `concurrent.futures.Executor` as a worker pool.
+
+An executor decides for itself where work runs, and may start and lose processes as it likes. So
+every piece of work carries the model with it, and a process keeps the workers that it has built.
+The pool's numbers are only slots for work that is under way.
+"""
+
+import contextlib
+import os
+import pickle
+import queue
+import socket
+import time
+import uuid
+from collections.abc import Iterator
+from concurrent.futures import Executor, Future
+from typing import Any, NamedTuple
+
+import cloudpickle
+
+from hpc_rare.core import JobError, MachineError
+from hpc_rare.models.model import Model
+from hpc_rare.models.reference import LIVE_OBJECTS
+from hpc_rare.models.seat import Seat
+from hpc_rare.runtime.pool import Work, WorkerPool, answer
+from hpc_rare.runtime.stop import Stop
+from hpc_rare.runtime.worker import Reply, Worker
+
+_PAUSE, _MOST_REFUSALS = 0.1, 50
+"""A process whose last simulation failed leaves second tries to the others, and waits so many
+seconds to let one of them get it. After so many offers, any process has to take it."""
+
+_workers: dict[tuple[str, int], Worker] = {}
+"""In an executor's process: the worker of each slot, for the latest run."""
+
+
+class _Errand(NamedTuple):
+    """`ticket` differs each time, because Dask would answer a repeated call from its memory."""
+
+    ticket: str
+    run: str
+    master: str
+    model: bytes
+    objects: bytes | str
+    seat: Seat
+    work: bytes
+    shunned: frozenset[str]
+
+
+@contextlib.contextmanager
+def start_pool(model: Model, executor: Any, count: int | None) -> Iterator[WorkerPool]:
+    """Keep `count` pieces of work with `executor`, or as many as it seems to have workers."""
+    executor = executor.get_executor() if hasattr(executor, "get_executor") else executor
+    if not callable(getattr(executor, "submit", None)):
+        raise JobError(f"executor: must be a concurrent.futures.Executor, not {executor!r:.80}")
+    workers = _ExecutorPool(model, executor, count or _capacity(executor))
+    try:
+        yield workers
+    finally:
+        workers.interrupt()
+        _workers.clear()
+
+
+def _capacity(executor: Any) -> int:
+    if client := getattr(executor, "_client", None):  # Dask's.
+        count = sum(client.nthreads().values())
+    else:
+        count = getattr(executor, "_max_workers", None) or getattr(executor, "num_workers", None)
+    if not isinstance(count, int) or count < 1:
+        raise JobError("workers: say how many simulations this executor can run at once")
+    return count
+
+
+class _ExecutorPool(WorkerPool):
+    chooses_worker = False
+
+    def __init__(self, model: Model, executor: Executor, count: int):
+        super().__init__(model, ["the executor"] * count)
+        self._executor, self._run, self._model = executor, uuid.uuid4().hex, pickle.dumps(model)
+        self._done: queue.SimpleQueue[tuple[int, Future[Any]]] = queue.SimpleQueue()
+        self._errands: dict[int, tuple[_Errand, Future[Any], int]] = {}
+        self._failing: dict[str, bool] = {}
+        self._objects: bytes | str
+        try:
+            self._objects = cloudpickle.dumps(LIVE_OBJECTS)
+        except Exception as error:  # Threads can still use them.
+            self._objects = str(error)
+
+    def name(self, number: int) -> str:
+        return "a worker of the executor"
+
+    def interrupt(self) -> None:
+        """An executor cannot stop a call that has begun."""
+        for _, future, _ in self._errands.values():
+            future.cancel()
+
+    def _send(self, number: int, work: Work) -> None:
+        failing = frozenset(place for place in self._failing if self._failing[place])
+        shunned = failing if len(failing) < len(self._failing) else frozenset()
+        given = self._model, self._objects, Seat(number, self.count), pickle.dumps(work), shunned
+        self._offer(number, _Errand("", self._run, _place(), *given), 0)
+
+    def _offer(self, number: int, errand: _Errand, refusals: int) -> None:
+        again = self._running[number].placed
+        shunned = errand.shunned if again and refusals < _MOST_REFUSALS else frozenset()
+        errand = errand._replace(ticket=uuid.uuid4().hex, shunned=shunned)
+        try:
+            future = self._executor.submit(_run, errand)
+        except Exception as error:
+            (future := Future()).set_exception(error)
+        self._errands[number] = errand, future, refusals
+        future.add_done_callback(lambda done: self._done.put((number, done)))
+
+    def _receive(self, timeout: float) -> tuple[int, Reply] | None:
+        try:
+            number, future = self._done.get(timeout=timeout)
+        except queue.Empty:
+            return None
+        errand, _, refusals = self._errands.pop(number)
+        try:
+            place, message = future.result()
+        except BaseException as error:
+            return number, Reply(error=MachineError(f"the executor failed: {error!r:.300}"))
+        if message is None and number in self._running:
+            self._offer(number, errand, refusals + 1)
+            return None
+        reply = pickle.loads(message) if message else Reply()
+        self._failing[place] = bool(reply.error or len(reply.crashes) >= max(1, reply.calls))
+        return number, reply
+
+
+def _place() -> str:
+    return f"{socket.gethostname()} {os.getpid()}"
+
+
+def _run(errand: _Errand) -> tuple[str, bytes | None]:
+    """In the executor: return where this is, and the reply unless the work is refused."""
+    if (place := _place()) in errand.shunned:
+        time.sleep(_PAUSE)
+        return place, None
+    if (key := (errand.run, errand.seat.index)) not in _workers:
+        for old in [each for each in list(_workers) if each[0] != errand.run]:
+            _workers.pop(old, None)
+        if place != errand.master and isinstance(errand.objects, str):
+            error = JobError(f"executor: the model cannot be sent to it ({errand.objects})")
+            return place, pickle.dumps(Reply(error=error))
+        if place != errand.master and isinstance(errand.objects, bytes):
+            LIVE_OBJECTS.update(pickle.loads(errand.objects))
+        _workers[key] = Worker(pickle.loads(errand.model), Stop(), errand.seat)
+    return place, answer(_workers[key], errand.work)
