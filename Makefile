@@ -12,7 +12,9 @@ export PATH := $(abspath $(BIN)):$(PATH)
 run: $(VENV)/installed
 	"$(BIN)/mpiexec" -n $(RANKS) "$(BIN)/hpc-rare" run jobs/watermark.toml
 
+# The tests start hundreds of processes, which must not each compile the package.
 test: $(VENV)/installed
+	"$(BIN)/python" -m compileall -q hpc_rare
 	"$(BIN)/pytest" -n 2 --dist worksteal
 
 # Needs root, and the packages listed in slurm/local-cluster.sh.

@@ -3,7 +3,6 @@
 import sys
 import tempfile
 import time
-from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -53,19 +52,6 @@ def timing() -> None:
         )
 
 
-def slow_oscillator(mass, k1, k2, yield_displacement, force, duration):
-    time.sleep(5)
-    return problems.oscillator6(mass, k1, k2, yield_displacement, force, duration)
-
-
-def busy() -> None:
-    keys = {"python": slow_oscillator, "vectorized": False, "points": 8, "design_size": 32}
-    spent = hpc_rare.run(
-        Path(JOBS / "oscillator6_bmp.toml"), out=None, calls=96, workers=8, **keys
-    ).time
-    print(f"8 workers, 5 s a simulation: {spent['model'] / 8 / spent['wall']:.0%} busy")
-
-
 CASES = {
     "oscillator6": (trusting("oscillator6_bmp"), TRUTH["oscillator6"]),
     "four_branch": (four_branch, TRUTH["four_branch"]),
@@ -77,7 +63,7 @@ CASES = {
 }
 
 if __name__ == "__main__":
-    if sys.argv[1:] in (["timing"], ["busy"]):
-        {"timing": timing, "busy": busy}[sys.argv[1]]()
+    if sys.argv[1:] == ["timing"]:
+        timing()
     else:
-        table(__doc__ + " Also takes `timing` or `busy` alone.", CASES, seeds=20)
+        table(__doc__ + " Also takes `timing` alone.", CASES, seeds=20)

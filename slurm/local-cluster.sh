@@ -27,6 +27,10 @@ ClusterName=test
 SlurmctldHost=$node(127.0.0.1)
 NodeName=$node NodeAddr=127.0.0.1 CPUs=64
 PartitionName=test Nodes=$node Default=YES
+PartitionName=low Nodes=$node PriorityTier=1 GraceTime=60 PreemptMode=REQUEUE
+PartitionName=high Nodes=$node PriorityTier=2
+PreemptType=preempt/partition_prio
+PreemptMode=REQUEUE
 SlurmdParameters=config_overrides
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
 

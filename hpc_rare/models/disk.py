@@ -9,10 +9,13 @@ import os
 import re
 import resource
 import shutil
+import time
 from pathlib import Path
 
 from hpc_rare.core import MachineError
 
+LOOK = 0.5
+"""The most seconds between two looks at the disk."""
 _LEAST_FREE, _LOG_END = 8192, 2000
 """A disk with fewer free bytes is full. So many bytes at the end of a log are read for a cause."""
 _COMPLAINT = re.compile(rb"no space left on device|disk quota exceeded", re.IGNORECASE)
@@ -38,6 +41,7 @@ class DiskWatch:
         except OSError as error:
             cause = f"cannot be written to ({error.strerror})"
         if cause:
+            time.sleep(2 * LOOK)  # Before the folder is cleared, every neighbour must have seen it.
             raise MachineError(
                 f"the disk of {self._folder.parent} {cause}, so a simulation's output may be cut "
                 "short. Free some disk space or set model.scratch, then repeat the command."

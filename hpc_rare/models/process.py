@@ -21,7 +21,7 @@ import psutil
 
 from hpc_rare.core import MachineError
 from hpc_rare.models import groups
-from hpc_rare.models.disk import DiskWatch
+from hpc_rare.models.disk import LOOK, DiskWatch
 from hpc_rare.models.model import Crash, timed_out
 from hpc_rare.models.seat import VARIABLES
 
@@ -50,8 +50,8 @@ while read -r line; do set -- $line; done
 for _ in $(seq "$2"); do kill -s 0 -- "-$1" || exit; sleep 1; done
 kill -s KILL -- "-$1"
 """
-_FIRST_LOOK, _LOOK, _ENDING_POLL = 0.02, 0.5, 0.02
-"""Seconds between looks at the disk, at first and at most, and at processes that are to end."""
+_FIRST_LOOK, _ENDING_POLL = 0.02, 0.02
+"""Seconds between the first looks at the disk, and between looks at processes that are to end."""
 
 
 def run(
@@ -85,7 +85,7 @@ def run(
         deadline, pause = time.monotonic() + (timeout or math.inf), _FIRST_LOOK
         while not ended.wait(min(pause, deadline - time.monotonic())):
             disk.look()
-            pause = min(_LOOK, 1.2 * pause)
+            pause = min(LOOK, 1.2 * pause)
             if time.monotonic() >= deadline:
                 expired.set()
                 _end_tree(process, grace)

@@ -26,9 +26,9 @@ from hpc_rare.runtime.pool import Work, WorkerPool, answer
 from hpc_rare.runtime.stop import Stop
 from hpc_rare.runtime.worker import Reply, Worker
 
-_PAUSE, _MOST_REFUSALS = 0.1, 50
-"""A process whose last simulation failed leaves second tries to the others, and waits so many
-seconds to let one of them get it. After so many offers, any process has to take it."""
+_PAUSE, _MOST_REFUSALS = 0.05, 20
+"""A process whose last simulation failed refuses second tries. The work is then offered again
+behind pauses of so many seconds, which occupy that process. In the end any has to take it."""
 
 _workers: dict[tuple[str, int], Worker] = {}
 """In an executor's process: the worker of each slot, for the latest run."""
@@ -105,6 +105,8 @@ class _ExecutorPool(WorkerPool):
         shunned = errand.shunned if again and refusals < _MOST_REFUSALS else frozenset()
         errand = errand._replace(ticket=uuid.uuid4().hex, shunned=shunned)
         try:
+            for _ in range(min(refusals, self.count - 1)):
+                self._executor.submit(_pause, uuid.uuid4().hex)
             future = self._executor.submit(_run, errand)
         except Exception as error:
             (future := Future()).set_exception(error)
@@ -133,10 +135,13 @@ def _place() -> str:
     return f"{socket.gethostname()} {os.getpid()}"
 
 
+def _pause(ticket: str) -> None:
+    time.sleep(_PAUSE)
+
+
 def _run(errand: _Errand) -> tuple[str, bytes | None]:
     """In the executor: return where this is, and the reply unless the work is refused."""
     if (place := _place()) in errand.shunned:
-        time.sleep(_PAUSE)
         return place, None
     if (key := (errand.run, errand.seat.index)) not in _workers:
         for old in [each for each in list(_workers) if each[0] != errand.run]:

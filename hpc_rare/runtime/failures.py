@@ -22,15 +22,15 @@ from hpc_rare.core import Floats, MachineError, ModelError, RunError
 from hpc_rare.models.model import Model
 from hpc_rare.runtime.pool import Unanswered, WorkerPool
 from hpc_rare.runtime.worker import Reply, Trust, Worker
-from hpc_rare.storage.journal import Journal
 
 _IN_A_ROW, _MOST_IN_A_ROW = 3, 24
 """A worker gets a control after so many failures in a row. Each control that it passes doubles
 that, up to the second figure, since the model then does fail often."""
 _CONTROLS = 4
 """A worker is set aside once it has failed so many, which hardly ever happens by chance."""
-_HOPELESS = 20
-"""A run stops if so many points have failed, and none has ever succeeded."""
+_WITNESSES, _HOPELESS = 3, 20
+"""While no point has succeeded, there is no control. A failure then goes to so many other workers,
+and the run stops once so many points have failed."""
 _RETRY_FAILED = "If some of its failures have been counted already, add --retry-failed."
 
 log = logging.getLogger(__name__)
@@ -66,6 +66,13 @@ class _Record:
 class Failures:
     """Has failed points tried again, and decides which failures count.
 
+    Parameters
+    ----------
+    workers : WorkerPool
+    model : Model
+    control : (d,) array or None
+        A point that has succeeded in an earlier start of the run.
+
     Attributes
     ----------
     counted : list of Attempt
@@ -74,8 +81,8 @@ class Failures:
         The workers that get no more work.
     """
 
-    def __init__(self, workers: WorkerPool, model: Model, journal: Journal):
-        self._workers, self._model, self._journal = workers, model, journal
+    def __init__(self, workers: WorkerPool, model: Model, control: Floats | None):
+        self._workers, self._model, self._control = workers, model, control
         self._records: defaultdict[int, _Record] = defaultdict(_Record)
         self._again: list[Attempt] = []
         self._suspects: list[int] = []
@@ -99,8 +106,9 @@ class Failures:
         goes_on = self._model.stand_in is not None
         return Trust.SOME if goes_on and self._records[worker].reproduces else Trust.NONE
 
-    def succeeded(self, worker: int) -> None:
-        """Note that a worker's model has given an output."""
+    def succeeded(self, worker: int, point: Floats) -> None:
+        """Note that a worker's model has given an output at this point, ``(d,)``."""
+        self._control = point if self._control is None else self._control
         if (record := self._records[worker]).in_a_row or record.held:
             record.in_a_row = record.failed_controls = 0
             self._count(worker)
@@ -125,7 +133,7 @@ class Failures:
             if attempt.is_control:
                 record.allowed = min(_MOST_IN_A_ROW, 2 * record.allowed)
             self._blame(attempt, worker)
-            self.succeeded(worker)
+            self.succeeded(worker, attempt.points[crashed.argmin()])
             return
         record.in_a_row += 1
         record.failed_controls += attempt.is_control
@@ -134,13 +142,15 @@ class Failures:
         elif record.in_a_row >= record.allowed or attempt.is_control:
             self._withhold(worker)
             self._suspects.append(worker)
-        if self._alone and any(map(self._stops_the_run, record.held)):
+        cannot_check = self._alone or self._control is None
+        if cannot_check and any(map(self._stops_the_run, record.held)):
             self._count(worker)
 
     def _tries(self, failure: Attempt) -> int:
         """A machine's trouble is always worth a second try, and a mistake in the job no third."""
-        second = not self._alone or isinstance(failure.error, MachineError)
-        return 1 + max(second, self._model.retries * (failure.error is None))
+        witnesses = min(self._sound_hosts.total() - 1, _WITNESSES if self._control is None else 1)
+        retries = self._model.retries if failure.error is None else 0
+        return 1 + max(witnesses, retries, isinstance(failure.error, MachineError))
 
     def _stops_the_run(self, failure: Attempt) -> bool:
         return failure.error is not None or (self._model.stand_in is None and not failure.extreme)
@@ -193,7 +203,7 @@ class Failures:
 
     def send(self, starved: bool) -> None:
         """Start the second tries and controls that are due. If `starved`, no other work is."""
-        workers, control = self._workers, self._journal.example
+        workers, control = self._workers, self._control
         while control is not None and self._suspects:
             self._send(Attempt(control[None], is_control=True), self._suspects.pop())
         waiting, self._again = self._again, []
@@ -231,7 +241,7 @@ class Failures:
         self._suspects = []
 
     def _give_up_if_hopeless(self, worker: int) -> None:
-        if self._failed_points < _HOPELESS or self._journal.example is not None:
+        if self._failed_points < _HOPELESS or self._control is not None:
             return
         failure = next(iter(self._records[worker].held + self._again), None)
         if failure is not None and not self._stops_the_run(failure):

@@ -106,7 +106,7 @@ class Master:
         self._task_calls = sum(task.calls for task in method.tasks.values())
         self._points_out, self._turns = 0, dict[str, float]()
         """The points whose outputs are not settled, and the calls allowed for each turn."""
-        self.failures = Failures(workers, model, journal)
+        self.failures = Failures(workers, model, journal.example)
         self._troubled: set[str] = set()
         self._computing = 0.0
         """The seconds that the latest task without a model took."""
@@ -365,8 +365,8 @@ class Master:
             return
         self._budget_is_short |= reply.calls == 0 and not back.done
         self._take_back(back, reply.calls)
-        if reply.calls:
-            self.failures.succeeded(reply.worker)
+        if reply.example is not None:
+            self.failures.succeeded(reply.worker, reply.example)
 
     def _finish(self, steps: list[Step]) -> None:
         for step in steps:

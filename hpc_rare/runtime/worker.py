@@ -44,6 +44,8 @@ class Reply:
         with NaN where the simulator crashed.
     named : dict of str to (n,) array
         The simulator's named outputs behind those.
+    example : (d,) array or None
+        A point at which the simulator gave an output during `Worker.advance`.
     crashes : list of ((d,) array, str)
         Each point at which the simulator crashed, with the reason.
     doubts : dict of str to str
@@ -62,6 +64,7 @@ class Reply:
     task: Task | None = None
     outputs: Floats | None = None
     named: dict[str, Floats] = field(default_factory=dict)
+    example: Floats | None = None
     crashes: list[tuple[Floats, str]] = field(default_factory=list)
     doubts: dict[str, str] = field(default_factory=dict)
     calls: int = 0
@@ -154,6 +157,8 @@ class Worker:
                 reply.outputs, reply.named = outcome.outputs, outcome.named
                 reply.calls, reply.crashes = reply.calls - len(points), reply.crashes[:-crashes]
                 return
+            if reply.example is None and crashes < len(points):
+                reply.example = points[np.isnan(outcome.outputs).argmin()].copy()
             tell(task, self._model.completed(outcome.outputs), outcome.named)
 
     def _call(self, reply: Reply, model: Model, points: Floats, extreme: bool) -> Outcome:

@@ -56,7 +56,7 @@ def test_files_as_people_save_them(tmp_path, saved):
         ("goal.above=", "give the threshold"),
         ("goal.confidence=95", "goal.confidence: must be less than 1"),
         ("model.on_failure=saef", "did you mean `safe`"),
-        ("model.timeout=5", "model.timeout: would be ignored"),
+        ("model.grace=5", "model.grace: would be ignored"),
         ("model.command=x", "not both"),
         ("run.max_time=soon", "run.max_time: must be a duration"),
         ("inputs.a.distribution=lognormall", "did you mean `lognormal`"),

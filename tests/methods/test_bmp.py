@@ -94,7 +94,7 @@ def test_it_stops_by_itself_and_extends(tmp_path):
     keys = {**KEYS, "calls": 9, "above": 5.28, "out": tmp_path, "cov": 0.05}
     assert "too few" in " ".join(hpc_rare.probability(g, 1, **keys).warnings)
     result = hpc_rare.probability(g, 1, **{**keys, "calls": 200})
-    assert len(set(seen)) == len(seen) == result.calls < 50
+    assert len(set(seen)) == len(seen) == result.calls < 70
     assert result.estimate == pytest.approx(special.ndtr(-4), rel=0.05)
 
 

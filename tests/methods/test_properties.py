@@ -61,8 +61,10 @@ JOBS = {
         lambda x: np.maximum(100 * (x[:, 0] - 3.8), x[:, 1] - 5),
     ),
     "probed": ({"above": 4}, {"name": "bmp", "calls": 40, "points": 13, "walks": 100}),
+    "ahead": ({"above": 4}, {"name": "bmp", "calls": 42, "points": 7, "pending": 14, "walks": 100}),
+    "rounds ahead": ({"above": 4}, {"name": "steered", "calls": 400, "pending": 130}),
     "steered": ({"above": 4}, {"name": "steered", "calls": 210}),
-    "auto": ({"above": 0.5}, {"name": "auto", "calls": 220}, NORMALS, yes_or_no),
+    "auto": ({"above": 0.5}, {"name": "auto", "calls": 250}, NORMALS, yes_or_no),
     "budget": ({"quantity": "mean"}, {"calls": 3000, "batch_size": 6}),
 }
 

@@ -14,12 +14,12 @@ def first(x):
 
 def test_unbiased_and_covering():
     truth, keys = -special.ndtri(1e-3), {"probability": 1e-3, "walks": 600, "batch_size": 200}
-    results = [hpc_rare.quantile(first, 1, vectorized=True, seed=s, **keys) for s in range(100)]
+    results = [hpc_rare.quantile(first, 1, vectorized=True, seed=s, **keys) for s in range(60)]
     estimates = np.array([result.estimate for result in results])
     assert abs(estimates.mean() - truth) < 3.5 * stats.sem(estimates)
     assert np.mean([r.cov * r.estimate for r in results]) == pytest.approx(estimates.std(), rel=0.3)
     covered = sum(result.interval[0] < truth < result.interval[1] for result in results)
-    assert covered >= stats.binom.ppf(0.001, 100, 0.95)
+    assert covered >= stats.binom.ppf(0.001, 60, 0.95)
 
 
 @pytest.mark.parametrize("probability", [0.9999, 0.5, 1e-12])

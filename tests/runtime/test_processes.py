@@ -142,7 +142,7 @@ def test_a_stop_while_a_simulator_starts_leaves_no_orphan(tmp_path, monkeypatch)
     monkeypatch.setattr(subprocess, "Popen", start_and_signal)
     with Stop().listening() as stop, pytest.raises(Interrupted):
         stop.guard(run_simulator, ["sleep", "30"], tmp_path, None, {})
-    assert (stop.reason, started[0].poll()) == ("SIGTERM", -signal.SIGKILL)
+    assert (stop.reason, started[0].poll()) == ("SIGTERM", -signal.SIGTERM)
 
 
 @layouts

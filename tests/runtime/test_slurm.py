@@ -1,21 +1,28 @@
+import contextlib
 import json
 import os
 import shlex
+import signal
 import subprocess
 import sys
+import time
 
 import pytest
 
+import hpc_rare
 from hpc_rare.runtime import slurm
-from tests.commands import answer, strict_json, wait_until
+from hpc_rare.runtime.stop import Stop
+from tests.commands import MPIEXEC, answer, strict_json, wait_until
 from tests.runtime.test_processes import reference
 
 AWKWARD = 'it\'s a "run" $HOME; 100%j'
 
 
-def run_script(project, status, restarts=0):
+def run_script(project, status, restarts=0, preempted="None", works=False):
     """Run the batch script with a launcher that exits with `status`."""
-    project.write("launch.sh", f"#!/bin/sh\nexit {status}")
+    project.write(
+        "launch.sh", f"#!/bin/sh\n{f'echo >> {project.folder}/journal.bin' * works}\nexit {status}"
+    )
     script = slurm.script(
         name="x",
         arguments=[],
@@ -27,7 +34,7 @@ def run_script(project, status, restarts=0):
         requeues=2,
     )
     environment = {**os.environ, "SLURM_JOB_ID": "7", "SLURM_RESTART_COUNT": str(restarts)}
-    stub = 'scontrol() { echo "$@"; }\n'
+    stub = f'scontrol() {{ [[ $1 == show ]] && echo PreemptTime={preempted} || echo "$@"; }}\n'
     command = ["bash", "-c", stub + script]
     return subprocess.run(command, env=environment, capture_output=True, text=True)
 
@@ -70,6 +77,53 @@ def test_when_the_script_requeues(project, status, stopped_by, restarts, requeue
     assert (done.returncode, done.stdout) == ((0, "requeue 7\n") if requeued else (status, ""))
 
 
+def test_a_dead_rank_or_a_preemption_requeues_but_a_hopeless_allocation_does_not(project):
+    assert run_script(project, 137, works=True).stdout == "requeue 7\n"
+    assert "before any work" in run_script(project, 137).stderr
+    project.write("result.json", json.dumps({"stopped_by": "SIGTERM"}))
+    assert run_script(project, 75, preempted="2026-01-01T00:00:00").stdout == "requeue 7\n"
+
+    project.python_job("time.sleep(500)")
+    (project / "journal.bin").unlink()
+    for requeued in ("requeue 7\n", ""):
+        environment = {"SLURM_JOB_ID": "7", "SLURM_JOB_END_TIME": "1", "PATH": ""}
+        result = project.run("--out=.", status=75, env=environment)
+        assert run_script(project, 75).stdout == requeued
+    assert "Ask for a longer time limit" in " ".join(result["warnings"])
+
+
+def test_the_end_of_the_allocation_is_read_again(project, monkeypatch):
+    project.write("squeue.sh", f"#!/bin/sh\ncat {project / 'end'}")
+    (project / "squeue.sh").rename(project / "squeue")
+    project.write("end", str(2**33))
+    monkeypatch.setenv("PATH", f"{project.folder}:{os.environ['PATH']}")
+    monkeypatch.setenv("SLURM_JOB_ID", "7")
+    monkeypatch.setenv("SLURM_JOB_END_TIME", "1")
+    monkeypatch.setattr(slurm, "_ASKING", 0.05)
+    with slurm.watching_the_end(stop := Stop()):
+        time.sleep(0.3)
+        assert stop.reason is None
+        project.write("end", str(int(time.time())))
+        wait_until(lambda: stop.reason == "allocation")
+
+
+def test_submit_asks_for_cores_and_gives_each_task_of_an_array_its_own_run(project):
+    project.python_job(keys="cores = 4\ngpus = 1")
+    words = "submit", "job.toml", "--dry-run", "--ntasks=2", "--time=5", "--array=1-3"
+    script = project.call(*words).stdout
+    assert "#SBATCH --cpus-per-task=4\n#SBATCH --gpus-per-task=1\n" in script
+    assert '/runs/job/"$SLURM_ARRAY_TASK_ID"\n' in script
+    assert '--out "$out" --set=run.seed=$((1 + SLURM_ARRAY_TASK_ID))' in script
+    project.write("model.py", "import nowhere")
+    assert "cannot load model.py" in project.refused(*words)
+
+
+def test_the_shell_of_an_interactive_srun_is_no_launcher(project):
+    project.python_job()
+    environment = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0", "SLURM_PTY_PORT": "1"}
+    assert answer(project.run(env=environment)) == reference()
+
+
 @pytest.mark.parametrize("earlier_result", [None, '{"status": "stopped"}'])
 def test_the_script_fails_if_the_launcher_reports_success_too_soon(project, earlier_result):
     if earlier_result:
@@ -96,18 +150,19 @@ def submit(request, project):
     project.python_job(
         """
         while os.path.exists("hold") and (a + b).max() > 6:
-            open("held", "w").close()
+            with open("held", "w") as file:
+                file.write(str(os.getpid()))
             time.sleep(0.1)
         return a + b
         """
     )
     project.write("hold", "")
 
-    def submit(limit):
+    def submit(limit, *options):
         words = ("--ntasks=3", f"--time={limit}", "--out", AWKWARD, *launchers()[request.param])
         allowed = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
         allowed["PRTE_MCA_hwloc_default_binding_policy"] = "none"  # The node's CPUs are made up.
-        job = project.call("submit", "job.toml", *words, env=allowed).stdout.split()[-1]
+        job = project.call("submit", "job.toml", *words, *options, env=allowed).stdout.split()[-1]
         wait_until((project / "held").exists)
         return job
 
@@ -137,3 +192,57 @@ def test_scancel_cancels(project, submit):
     subprocess.check_call(["scancel", submit("1:00:00")])
     wait_until(lambda: not queue())
     assert strict_json(project.call("report", AWKWARD, "--json").stdout)["status"] == "stopped"
+
+
+@pytest.mark.slurm
+@pytest.mark.parametrize("fault", ["dead rank", "pre-emption"])
+def test_a_job_comes_back_after(project, submit, fault):
+    job = submit("1:00:00", "--partition=low")
+    if fault == "dead rank":
+        wait_until(lambda: project.lines("held"))
+        os.kill(int(project.lines("held")[0]), signal.SIGKILL)
+    else:
+        urgent = ["--partition=high", "--exclusive", "--output=/dev/null", "--wrap=true"]
+        subprocess.check_call(["sbatch", *urgent])
+    state = ["squeue", "--noheader", "--jobs", job, "--format=%T"]
+    wait_until(lambda: subprocess.check_output(state, text=True).strip() != "RUNNING", 90)
+    (project / "hold").unlink()
+    wait_until(lambda: not queue(), 200)
+    assert answer(stored(project)) == reference()
+    assert "resuming" in (project / AWKWARD / f"slurm-{job}.out").read_text()
+
+
+@pytest.mark.slurm
+@pytest.mark.parametrize("launcher", ["srun", f"{MPIEXEC} -n 2"])
+def test_a_simulators_own_launcher_runs_inside_the_allocation(project, launcher):
+    tell = 'echo "$SLURM_JOB_ID $HPC_RARE_CORES" >> "$HPC_RARE_JOB_DIR/jobs"'
+    project.write("sim.sh", f"#!/bin/sh\n{launcher} sh -c '{tell}' && echo $1")
+    project.job('command = "./sim.sh {{a}} {{b}}"\ncores = 2')
+    words = "--ntasks=3", "--time=5", "--set=run.max_calls=6", *launchers()[1]
+    job = project.call("submit", "job.toml", *words).stdout.split()[-1]
+    wait_until(lambda: not queue())
+    assert project.lines("jobs") == [f"{job} 2"] * 12
+
+
+@pytest.mark.slurm
+def test_the_tasks_of_an_array_are_independent_runs(project):
+    project.python_job()
+    project.call("submit", "job.toml", "--ntasks=2", "--time=5", "--array=0-1")
+    wait_until(lambda: not queue())
+    runs = [answer(hpc_rare.load(project / f"runs/job/{task}")) for task in (0, 1)]
+    assert runs == [reference(seed=1), reference(seed=2)]
+
+
+@pytest.mark.slurm
+def test_an_interactive_srun(project):
+    project.python_job()
+    ours, theirs = os.openpty()
+    command = ["srun", "-n3", "--mpi=pmi2", "--pty", sys.executable, "-m", "hpc_rare", "run"]
+    streams = {"stdin": theirs, "stdout": theirs, "stderr": theirs}
+    with subprocess.Popen([*command, "job.toml"], cwd=project.folder, **streams) as process:
+        os.close(theirs)
+        with contextlib.suppress(OSError):
+            while os.read(ours, 4096):
+                pass
+    assert process.returncode == 0
+    assert answer(hpc_rare.load(project / "runs/job")) == reference()

@@ -84,12 +84,17 @@ def test_a_stop_during_an_import_that_outlasts_it(project):
 def test_a_crash_in_the_first_wave_spares_the_other_simulations(project):
     project.python_job(
         """
-        turn = next(n for n in range(3) if not os.system(f"mkdir turn{n} 2>/dev/null"))
-        time.sleep([1.5, 3, 500][turn])
-        return 1 / turn
+        if not os.path.exists(f"bad{a}"):
+            turn = next(n for n in range(9) if not os.system(f"mkdir turn{n} 2>/dev/null"))
+            time.sleep([0.5, 0.2, 1, 500, 0][min(turn, 4)])
+            if turn:
+                return a
+        open(f"bad{a}", "w").close()
+        return 1 / 0
         """,
         keys="",
     )
-    assert "ZeroDivisionError" in project.refused("run", "job.toml", "--workers=3", status=1)
+    words = "--workers=4", "--set=run.max_calls=4"
+    assert "ZeroDivisionError" in project.refused("run", "job.toml", *words, status=1)
     result = hpc_rare.load(project / "runs/job")
-    assert (result.calls, result.stopped_by) == (1, None)
+    assert (result.calls, result.stopped_by) == (2, None)

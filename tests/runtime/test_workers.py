@@ -87,8 +87,9 @@ def test_work_for_a_dead_worker_does_not_block_while_its_child_lives_on(tmp_path
         workers.submit(None, Worker.evaluate, np.zeros((1, 1)))
         worker = int(next_reply(workers)[1].outputs[0])
         os.kill(worker, signal.SIGKILL)
-        with pytest.raises(RunError, match="worker process died"):
-            workers.submit(None, Worker.evaluate, np.zeros((10**6, 1)))
+        wait_until(lambda: not commands.is_running(worker))
+        workers.submit(None, Worker.evaluate, np.zeros((10**6, 1)))
+        assert next_reply(workers)[1].outputs[0] not in (0, worker)
     assert not (tmp_path / "waited for").exists()
 
 

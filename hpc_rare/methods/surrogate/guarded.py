@@ -27,8 +27,9 @@ the larger error. The classifier's have at least so many points, and end at this
 _BATCHES_AHEAD, _USUAL_PENDING = 5, 40
 """Run times that vary as a nonlinear solver's do need this many pending simulations for each
 worker. Unless the job says otherwise, the second figure may be pending, which serves 8 workers."""
-_CALLS_ONE_BY_ONE = 100
-"""A budget up to this has no calls to spare for choosing ahead, unless the job asks for that."""
+_CALLS_ONE_BY_ONE, _FEWEST_AHEAD = 100, 3
+"""Unless the job asks for it, nothing is chosen ahead on a budget up to the first figure, which has
+no calls to spare, or where fewer batches than the second would fit, which gains little."""
 
 
 class Guarded(Learning):
@@ -54,7 +55,8 @@ class Guarded(Learning):
             spare = max(0, calls - _CALLS_ONE_BY_ONE) * (findings.budget.cov < 0)
             wanted = min(_USUAL_PENDING, spare)
         most = min(wanted, int(SHARE_OF_BUDGET * calls))
-        return most if most > (keys.points or 1) else 0
+        usual = keys.pending is None and not findings.problem.by_arrival
+        return most if most >= (keys.points or 1) * (_FEWEST_AHEAD if usual else 2) else 0
 
     def next_simulations(self, name: str, most: int) -> Stages[Evaluation | None]:
         findings, last = self.findings, (self.findings.crash_fits or [{}])[-1]

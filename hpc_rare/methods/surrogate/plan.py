@@ -106,6 +106,7 @@ class Learning(Plan):
     def _choose(self, name: str) -> Stages[Evaluation | None]:
         """The next batch. Learning ends only on the word of all the simulations."""
         findings, overlap = self.findings, self.overlap
+        self._calm_ahead = False
         # On arrival the workers decide the size of the batch, once they want one.
         size = 1 if findings.problem.by_arrival else self.batch_size()
         yield from overlap.make_room(self.most_pending() - size)
@@ -158,9 +159,17 @@ class Learning(Plan):
         findings.latest = {"task": task, "known": known, "goal": learner.goal.target}
 
         recent = findings.at_goal([*findings.iterations[1 - _CALM_ITERATIONS :], findings.last])
-        calm = sum(map(self.is_calm, recent)) == _CALM_ITERATIONS
-        findings.settled = calm and informed >= _FEWEST_AN_INPUT * (dimension + 1)
-        return None if findings.settled else self.evaluation(name, findings.last)
+        calm, mature = (
+            list(map(self.is_calm, recent)),
+            informed >= _FEWEST_AN_INPUT * (dimension + 1),
+        )
+        # Pending simulations test a calm iteration as well as several further ones would.
+        confirmed = self._calm_ahead and calm[-1:] == [True]
+        self._calm_ahead = bool(self.overlap.points) and mature and calm[-1:] == [True]
+        findings.settled = mature and (confirmed or sum(calm) == _CALM_ITERATIONS)
+        return (
+            None if findings.settled or self._calm_ahead else self.evaluation(name, findings.last)
+        )
 
     @property
     def points(self) -> int | None:
