@@ -129,6 +129,7 @@ class _Directory:
         # Without a checkpoint, the journal alone can replay a run.
         saved = Saved(read_header(folder) or {}, {}, FORMAT_VERSION)
         saved = load_saved(self.checkpoint) if self.checkpoint.path.exists() else saved
+        fruitless = {"fruitless": saved.run.get("fruitless", 0)}
         if not (saved.run.get("calls") or self.journal.has_records()):
             saved = Saved({}, {}, FORMAT_VERSION)  # Nothing was computed, so nothing can be voided.
             self.journal.discard_if_empty()
@@ -144,7 +145,7 @@ class _Directory:
             return Run(job, saved.tasks, earlier)
 
         needs_named = job.scope.is_study and not isinstance(model.simulator, NoOutputs)
-        header = {key: earlier[key] for key in earlier.keys() - {"findings", "result"}}
+        header = {key: earlier[key] for key in earlier.keys() - {"findings", "result"}} | fruitless
         scratch = [name for name, digest in earlier.get("digests", {}).items() if not digest]
         digests = fingerprint.without_scratch(digests, scratch)
         header |= {"digests": digests, "model_changes": earlier.get("model_changes", 0) + changed}

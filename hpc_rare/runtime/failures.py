@@ -228,7 +228,8 @@ class Failures:
         """An idle worker that has not had these points yet, and that is on another host."""
         hosts, idle, last = self._workers.hosts, self._workers.idle, failure.tried[-1]
         elsewhere = len(self._sound_hosts) > 1
-        fit = [w for w in idle if w != last and not (elsewhere and hosts[w] == hosts[last])]
+        barred = failure.tried if len(set(failure.tried)) < self._sound_hosts.total() else [last]
+        fit = [w for w in idle if w not in barred and not (elsewhere and hosts[w] == hosts[last])]
         fit = fit or (idle if any_will_do or self._alone else [])
         return min(fit, key=lambda w: (w in failure.tried, self._records[w].in_a_row), default=None)
 
