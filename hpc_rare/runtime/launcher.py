@@ -22,6 +22,8 @@ def _is_interactive() -> bool:
     """
     if "SLURM_PTY_PORT" not in os.environ or "OMPI_COMM_WORLD_SIZE" in os.environ:
         return False
+    if os.environ.get("SLURM_TASK_PID") == str(os.getpid()):
+        return False  # srun has started this very process, and so its fellows too.
     return os.isatty(0) or not {"PMI_SIZE", "PMIX_RANK"} & os.environ.keys()
 
 

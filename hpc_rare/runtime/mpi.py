@@ -11,11 +11,13 @@ import functools
 import logging
 import math
 import pickle
+import re
 import socket
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, TypeVar
 
 from hpc_rare.core import JobError, RunError
@@ -76,10 +78,23 @@ def run_together(ranks: Any, lead: Callable[[Any], T], stop: Stop) -> T:
     # MPICH has just put its own USR1 handler in front of ours, and it restarts system calls.
     stop.listen()
     control = ranks.Dup()
+    control.Barrier()
+    _unlink_shared_memory()
     try:
         return _lead(control, lead) if control.rank == 0 else _follow(control, stop)
     finally:
         control.Free()
+
+
+def _unlink_shared_memory() -> None:
+    """Remove the names of this rank's MPICH segments, once every rank has attached to them.
+
+    If the ranks were killed, the names would stay, and hang the requeued job in MPI_Init.
+    """
+    with contextlib.suppress(OSError):
+        maps = Path("/proc/self/maps").read_text()
+        for name in set(re.findall(r"/dev/shm/mpich_shm_\w+$", maps, re.MULTILINE)):
+            Path(name).unlink(missing_ok=True)
 
 
 def _lead(control: Any, lead: Callable[[Any], T]) -> T:

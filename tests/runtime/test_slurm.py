@@ -237,9 +237,10 @@ def test_the_tasks_of_an_array_are_independent_runs(project):
 def test_an_interactive_srun(project):
     project.python_job()
     ours, theirs = os.openpty()
-    command = ["srun", "-n3", "--mpi=pmi2", "--pty", sys.executable, "-m", "hpc_rare", "run"]
+    os.write(ours, f"{sys.executable} -m hpc_rare run job.toml; exit\n".encode())
+    command = ["srun", "-n3", "--mpi=pmi2", "--pty", "sh"]
     streams = {"stdin": theirs, "stdout": theirs, "stderr": theirs}
-    with subprocess.Popen([*command, "job.toml"], cwd=project.folder, **streams) as process:
+    with subprocess.Popen(command, cwd=project.folder, **streams) as process:
         os.close(theirs)
         with contextlib.suppress(OSError):
             while os.read(ours, 4096):
