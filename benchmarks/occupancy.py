@@ -35,8 +35,8 @@ CASES = {
     "auto-300": ("oscillator8", 8, {"method": "auto", "calls": 300}),
     "auto-1000": ("oscillator8", 8, {"method": "auto", "calls": 1000}),
     "auto-3000": ("quadratic100", 8, {"method": "auto", "calls": 3000}),
-    "auto-wide": ("quadratic100", 128, {"method": "auto", "calls": 10_000, "pending": 1500}),
-    "walks": ("four_branch", 2048, {"walks": 60_000, "batch_size": 300}),
+    "auto-wide": ("quadratic100", 128, {"method": "auto", "calls": 10_000, "pending": 2800}),
+    "walks": ("four_branch", 2048, {"walks": 90_000, "batch_size": 300}),
 }
 """The problem, the workers and the keys."""
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
         plot,
         probability,
         quantile,
+        review,
         run,
     )
     from hpc_rare.core import JobError, ModelError, RunError
@@ -34,6 +35,7 @@ __all__ = [
     "plot",
     "probability",
     "quantile",
+    "review",
     "run",
 ]
 

@@ -182,9 +182,10 @@ def export(out: Place, what: str = "evaluations") -> dict[str, np.ndarray]:
 
     Parameters
     ----------
-    what : "evaluations", "failures", "drivers" or "curve"
+    what : "evaluations", "failures", "drivers", "sensitivity" or "curve"
         Every stored point with its `output` and `status`; states in the failure domain; each
         input's usual and failing values, the most influential first;
+        the `derivative` of log p by each `parameter` of each `input`, from `low` to `high`;
         or the tail's `probability` at each `threshold`, with a pointwise band from `low` to `high`.
     """
     from hpc_rare.runner.tables import table
@@ -214,6 +215,20 @@ def plot(out: Place, file: Place | None = None) -> Path:
         kind_of(Path(file))
     with _opened(out) as stored:
         save_figure(stored, path := Path(out) / "plot.png" if file is None else Path(file))
+    return path
+
+
+def review(out: Place, file: Place) -> Path:
+    """Write one self-contained HTML page on a run, for a reviewer, and return its path."""
+    from hpc_rare.runner.review import review_page
+    from hpc_rare.storage import durable
+
+    if (path := Path(file)).suffix.lower() not in (".html", ".htm"):
+        raise JobError(f"{path}: the page's name must end in .html")
+    if not path.parent.is_dir():
+        raise JobError(f"{path}: there is no folder {path.parent}")
+    with _opened(out) as stored:
+        durable.replace(path, review_page(stored, Path(out)))
     return path
 
 

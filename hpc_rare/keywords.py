@@ -38,6 +38,7 @@ class Keywords(TypedDict, total=False):
     # [dependence]
     spearman: Sequence[Sequence[str | float]] | None
     pearson: Sequence[Sequence[str | float]] | None
+    copulas: Sequence[Mapping[str, Any]] | None
     log_density: Function
     # [model]
     vectorized: bool | None

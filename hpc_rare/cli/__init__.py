@@ -113,12 +113,17 @@ def run(**options: Any) -> int:
 @click.option("--quantile", type=float, metavar="P", help="The output passed with probability P.")
 @flag("--mean", help="The mean; with --above or --below, the conditional one.")
 @click.option("--event", metavar="FORMULA", help="The probability of another event.")
+@click.option("--html", type=PATH, metavar="FILE", help="Also write a page for a reviewer.")
 @json_option
-def report(directory: Path, as_json: bool, **question: Any) -> None:
+def report(directory: Path, as_json: bool, html: Path | None, **question: Any) -> None:
     """Answer from a run directory alone. Safe during the run."""
     from hpc_rare.report import text
 
     asked = {key: value for key, value in question.items() if value != ()}
+    if html is not None and any(value not in (None, False) for value in asked.values()):
+        raise hpc_rare.JobError("--html: the page is about the job's own question, and no other")
+    if html is not None:
+        hpc_rare.review(directory, html)
     result = hpc_rare.load(directory, **asked)
     click.echo(text.as_json(result) if as_json else text.as_text(result))
 
@@ -127,10 +132,13 @@ def report(directory: Path, as_json: bool, **question: Any) -> None:
 @run_argument
 @click.option(
     "--what",
-    type=click.Choice(["evaluations", "failures", "drivers", "curve"], case_sensitive=False),
+    type=click.Choice(
+        ["evaluations", "failures", "drivers", "sensitivity", "curve"], case_sensitive=False
+    ),
     default="evaluations",
     show_default=True,
-    help="All stored points, the failure states, the inputs that drive them, or the tail curve.",
+    help="All stored points, the failure states, the inputs that drive them, the derivatives "
+    "of log p, or the tail curve.",
 )
 def export(directory: Path, what: str) -> None:
     """Print a run's stored inputs and outputs as CSV."""

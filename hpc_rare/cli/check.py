@@ -11,6 +11,7 @@ import psutil
 
 from hpc_rare.cli.streams import claim_stdout
 from hpc_rare.core import Floats
+from hpc_rare.job.fits import describe_fit
 from hpc_rare.job.job import Job
 from hpc_rare.job.problem import Problem
 from hpc_rare.methods.auto.answer import AutoFindings
@@ -28,9 +29,10 @@ from hpc_rare.runtime.occupancy import busy_share
 
 _OWN_SECONDS_A_CALL, _OWN_SECONDS_A_VALUE, _MASTER_MESSAGES_A_SECOND = 1e-6, 2e-8, 2000
 """The package's own costs, a little worse than the benchmarks measure them."""
-_WELL_USED, _PENDING_A_WORKER, _CALLS_A_WORKER = 0.7, 5, 15
-"""Below this share, `check` says how to raise it. So many pending simulations for each worker do
-that, if the budget has the last figure for each."""
+_WELL_USED, _CALLS_A_WORKER = 0.7, 60
+"""Below this share, `check` says how to raise it. That takes a budget of so many for each worker."""
+_PENDING_A_WORKER, _WIDE_ROUND = (5, 20), 50
+"""The pending simulations that keep a worker busy: usually, and if a batch has so many points."""
 _POINTS_A_VECTORIZED_CALL = 200
 """About the fewest points that a round of walks hands to a vectorized model."""
 _BASE_MEMORY, _MEMORY_A_JOURNALED_CALL = 130e6, 170
@@ -91,6 +93,7 @@ def check(
     rows = [
         ("question", f"{read.goal}, by {name}"),
         ("inputs", f"{read.space.dimension:,}"),
+        *_laws(read, probability),
         ("test point", f"{model.describe(point[0]):.300}"),
         ("output", f"{outcome.crashes.get(0) or shown}, in {duration(seconds)}"),
         *_readings(named or dict.fromkeys(outcome.lines, output), outcome.lines),
@@ -107,6 +110,16 @@ def check(
         rows.append(("note", f"If the model in fact loops over its points, the time is {slow}."))
     rows += [("warning", text) for text in warnings]
     print(f"{job} is valid.\n{table(rows)}", file=stdout, flush=True)
+
+
+def _laws(job: Job, probability: float) -> list[tuple[str, str]]:
+    """A row for each input that is fitted, or is a field."""
+    rows = [(f"  {name}", describe_fit(*fit, probability)) for name, fit in job.fits().items()]
+    for name, field in job.scope.fields.items():
+        terms, share = field.expansion.basis.shape[1], np.sum(field.expansion.basis**2) / field.size
+        held = f"{terms:,} terms hold {share:.2%} of the variance"
+        rows.append((f"  {name}", f"a field at {field.size:,} positions, whose {held}"))
+    return rows
 
 
 def _readings(outputs: dict[str, float], lines: dict[str, str]) -> list[tuple[str, str]]:
@@ -134,18 +147,20 @@ def _use(
 ) -> tuple[float, str]:
     """The share of their time for which so many workers are busy, and words on how to raise it."""
     _, _, tasks, points, in_order, key = forecast
-    share = min(1.0, (ranks - 1) / workers)
-    text = f"{workers:,} workers, {{:.0%}} of the time"
-    if seconds >= CHEAP and not (job.problem.by_arrival and key == "method.pending"):
-        share = min(share, busy_share(workers, tasks, points, in_order))
-        text += " if run times vary as a nonlinear solver's do"
-    elif seconds >= CHEAP:
+    text, learns = f"{workers:,} workers, {{:.0%}} of the time", key == "method.pending"
+    if seconds < CHEAP or seconds * _MASTER_MESSAGES_A_SECOND < workers:
+        return (share := min(1.0, (ranks - 1) / workers)), text.format(share)
+    if learns and job.problem.by_arrival:
         share = min(1.0, forecast.calls / workers / _CALLS_A_WORKER)
+        return share, text.format(share) + ". For more, raise method.calls" * (share < _WELL_USED)
+    share = busy_share(workers, tasks, points, in_order)
+    text = text.format(share) + " if run times vary as a nonlinear solver's do"
     if share < _WELL_USED and key:
-        more = f" to about {_PENDING_A_WORKER * workers:,}" * (key == "method.pending")
-        text += f". For more, raise {key}{more}"
-        text += ', or set run.schedule = "arrival"' * bool(more and not job.problem.by_arrival)
-    return share, text.format(share)
+        text += f". For more, raise {key}"
+    if share < _WELL_USED and learns:
+        pending = max(2 * points, _PENDING_A_WORKER[points >= _WIDE_ROUND] * workers)
+        text += f' to about {pending:,}, or set run.schedule = "arrival"'
+    return share, text
 
 
 def _plan(forecast: Forecast, seconds: float, dimension: int, grain: str) -> dict[str, float]:

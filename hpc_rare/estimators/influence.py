@@ -4,7 +4,12 @@ An input's `shift` is the mean distance between the quantiles of the two laws (t
 distance), in standard deviations of normal space. Unlike a shift of the median, it also sees an
 input that fails at both ends. It looks at one input at a time, so it misses an input that matters
 only through its relation to another.
+
+Its `share` of the event is in proportion to the squared change of its score's mean, plus the change
+of its variance. For a plane that is FORM's importance factor, and it too sees both ends.
 """
+
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -19,6 +24,9 @@ _GRID_POINTS, _DISCRETE_SHARE, _LEAST_SCALE = 1501, 0.1, 0.2
 """A law is inverted on a grid of normal scores, and is discrete if it takes under this share as
 many values. Its shift is then in ranks over their standard deviation. That has a floor, or an input
 that is nearly constant would swamp the others."""
+_NOISE, _MOST_INDEPENDENT = 3.0, 1000
+"""By chance, a variance is off by up to the first figure over the root of the number of states.
+That is taken off, or hundreds of idle inputs would add up to a share. Only so many states count."""
 
 
 def influential_inputs(
@@ -42,6 +50,7 @@ def influential_inputs(
     shares = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
     grid = np.linspace(-EXTREME_SCORE, EXTREME_SCORE, _GRID_POINTS)
     given, medians, shifts = np.quantile(failures, shares, axis=0, method="inverted_cdf"), [], []
+    changes, count = [], min(len(failures), _MOST_INDEPENDENT)
     for column, marginal in zip(space.columns, space.marginals, strict=True):
         with np.errstate(over="ignore"):
             values, usual = marginal(grid), marginal(special.ndtri(shares))
@@ -57,10 +66,20 @@ def influential_inputs(
             if sample is not None:
                 usual, median = np.quantile(sample[:, index], shares), np.median(sample[:, index])
                 unit = np.interp(usual, values, scores).std()
-            moved = np.interp(quantiles, values, scores) - np.interp(usual, values, scores)
+            failing, usually = (
+                np.interp(each, values, scores) / unit for each in (quantiles, usual)
+            )
+            moved = unit * (failing - usually)
+            change = np.mean(failing - usually) ** 2 + abs(failing.var() - usually.var())
+            changes.append(max(0.0, change - _NOISE / np.sqrt(count)))
             medians.append(float(median))
             shifts.append(np.abs(moved).mean() / unit)
-    table = {"input": labels(space.columns), "shift": shifts, "usual_median": medians}
+    table: dict[str, Any] = {
+        "input": labels(space.columns),
+        "shift": shifts,
+        "usual_median": medians,
+    }
     table |= {name: given[index] for name, index in _REPORTED.items()}
+    table["share"] = np.array(changes) / (sum(changes) or 1)
     order = np.argsort(-np.array(shifts), kind="stable")
     return {name: np.array(column)[order] for name, column in table.items()}

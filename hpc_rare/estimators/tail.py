@@ -192,7 +192,7 @@ class Tail:
         """
         eras = (self.depths / max(_SHORTEST_ERA, self.size / _WALKS_PER_DEPTH)).astype(np.intp)
         era, parent = eras.take(self._born, mode="clip"), self._history["parent"]
-        return _roots(np.where(era[parent] == era, parent, -1) if eras[-1] else parent), era
+        return roots(np.where(era[parent] == era, parent, -1) if eras[-1] else parent), era
 
     @cached_property
     def _died(self) -> Ints:
@@ -227,7 +227,7 @@ def _rising_order(levels: Floats, ties: Floats) -> Ints:
     return np.argsort(keys, kind="stable") if np.any(np.diff(keys[order]) == 0) else order
 
 
-def _roots(parent: Ints) -> Ints:
+def roots(parent: Ints) -> Ints:
     """Each node's root in a forest, where roots have the parent -1."""
     root = np.where(parent < 0, np.arange(len(parent)), parent)
     while not np.array_equal(higher := root[root], root):

@@ -11,6 +11,8 @@ from hpc_rare.core.spelling import canonical
 from hpc_rare.formulas.event import Event
 from hpc_rare.formulas.formula import Formula
 from hpc_rare.formulas.operations import NUMBERS
+from hpc_rare.inputs.field import Expansion
+from hpc_rare.inputs.marginals import Marginal
 from hpc_rare.inputs.space import Column
 
 OUTPUT = "output"
@@ -19,6 +21,26 @@ OUTPUT = "output"
 Constant = int | float | list[float]
 Named = dict[str, Floats]
 """Outputs by name, each ``(n,)``."""
+
+
+@dataclass(frozen=True)
+class RandomField:
+    """A field with this `marginal` law. It is derived from the input named `terms`."""
+
+    terms: str
+    expansion: Expansion
+    marginal: Marginal
+
+    @property
+    def names(self) -> set[str]:
+        return {canonical(self.terms)}
+
+    @property
+    def size(self) -> int:
+        return len(self.expansion.places)
+
+    def __call__(self, values: Mapping[str, Floats], count: int) -> Floats:
+        return self.marginal(self.expansion.scores(values[canonical(self.terms)]))
 
 
 @dataclass(frozen=True)
@@ -41,6 +63,10 @@ class Scope:
     formula : Formula or None
     event : Event or None
         What the goal is about is one of these two, or else the model's only output.
+    fields : dict of str to RandomField
+        They come before the derived values.
+    in_laws : set of str
+        The names in the formulas of the inputs' laws.
     """
 
     inputs: tuple[Column, ...]
@@ -51,6 +77,23 @@ class Scope:
     limit_states: dict[str, Event] = field(default_factory=dict)
     formula: Formula | None = None
     event: Event | None = None
+    fields: dict[str, RandomField] = field(default_factory=dict)
+    in_laws: frozenset[str] = frozenset()
+
+    @cached_property
+    def _computed(self) -> dict[str, Formula | RandomField]:
+        return {**self.fields, **self.derived}
+
+    @cached_property
+    def given_inputs(self) -> tuple[Column, ...]:
+        """The inputs as the job names them, with each field in the place of its terms."""
+        own = {self.fields[c.name].terms: c for c in self.columns if c.name in self.fields}
+        return tuple(own.get(column.name, column) for column in self.inputs)
+
+    @cached_property
+    def others(self) -> tuple[Column, ...]:
+        """The constants and the derived values."""
+        return tuple(c for c in self.columns[len(self.inputs) :] if c.name not in self.fields)
 
     @cached_property
     def columns(self) -> tuple[Column, ...]:
@@ -60,7 +103,7 @@ class Scope:
             size = len(value) if isinstance(value, list) else None
             whole = isinstance(value, int)
             columns.append(Column(name, columns[-1].span.stop, size, whole, constant=True))
-        for name, formula in self.derived.items():
+        for name, formula in self._computed.items():
             size = formula.size if formula.size > 1 else None
             columns.append(Column(name, columns[-1].span.stop, size, large=True))
         return tuple(columns)
@@ -102,7 +145,7 @@ class Scope:
     def behind(self, names: Iterable[str]) -> set[str]:
         """These names, and all that they are derived from."""
         found = set(map(canonical, names))
-        for name, formula in reversed(self.derived.items()):
+        for name, formula in reversed(self._computed.items()):
             found |= formula.names if canonical(name) in found else set()
         return found
 
@@ -114,12 +157,12 @@ class Scope:
 
     def widen(self, points: Floats) -> Floats:
         """The wide points of these points."""
-        if not (self.constants or self.derived):
+        if not (self.constants or self._computed):
             return points
         wide = np.empty((len(points), self.columns[-1].span.stop))
         wide[:, : self.width], values = points, self.values(wide, {})
         for column in self.columns[len(self.point_columns) :]:
-            formula = self.derived.get(column.name)
+            formula = self._computed.get(column.name)
             given = formula(values, len(wide)) if formula else self.constants[column.name]
             wide[:, column.span] = given
         return wide

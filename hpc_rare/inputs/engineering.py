@@ -12,24 +12,33 @@ Not every mean and deviation is possible for every law, and impossible ones rais
 moments do not fix a tail, so the choice of law can change a small probability greatly.
 
 Each parametrisation is a function whose parameters are the job file's keys, and which returns
-SciPy's parameters. ``cov`` has been turned into ``std`` before any of them is called.
+SciPy's parameters. ``cov`` has been turned into ``std`` before any of them is called. For a
+conditional law the values are arrays, with a row for each point.
 """
 
 import math
 from collections.abc import Callable
 from math import lgamma
+from typing import Any
 
 import numpy as np
 
-Parameters = dict[str, float]
+from hpc_rare.inputs.marginals import bisect
+
+Parameters = dict[str, Any]
 
 _WEIBULL_SHAPES = 0.02, 1e6
 """The bracket in which a Weibull's shape is sought. It covers every cov that is accepted."""
 
 
-def _require(condition: bool, message: str) -> None:
-    if not condition:
+def _require(condition: Any, message: str) -> None:
+    if not np.all(condition):
         raise ValueError(message)
+
+
+def _functions(*values: Any) -> Any:
+    """NumPy for arrays, and otherwise `math`, whose last digits stored runs have been made with."""
+    return np if any(map(np.ndim, values)) else math
 
 
 def _normal(mean: float, std: float) -> Parameters:
@@ -38,12 +47,12 @@ def _normal(mean: float, std: float) -> Parameters:
 
 def _lognormal(mean: float, std: float) -> Parameters:
     _require(mean > 0, "a lognormal's mean must be above 0")
-    variance = math.log1p((std / mean) ** 2)
-    return {"s": math.sqrt(variance), "scale": mean * math.exp(-variance / 2)}
+    variance = (by := _functions(mean, std)).log1p((std / mean) ** 2)
+    return {"s": by.sqrt(variance), "scale": mean * by.exp(-variance / 2)}
 
 
 def _lognormal_by_logs(log_mean: float, log_std: float) -> Parameters:
-    return {"s": log_std, "scale": math.exp(log_mean)}
+    return {"s": log_std, "scale": _functions(log_mean).exp(log_mean)}
 
 
 def _gumbel(mean: float, std: float) -> Parameters:
@@ -55,10 +64,22 @@ def _weibull(mean: float, std: float) -> Parameters:
     from scipy.optimize import brentq
 
     _require(mean > 0, "a Weibull's mean must be above 0")
-    _require(1e-5 < std / mean < 1e5, "a Weibull's cov must be between 1e-5 and 1e5")
+    _require(np.abs(np.log10(std / mean)) < 5, "a Weibull's cov must be between 1e-5 and 1e5")
+    if _functions(mean, std) is np:
+        return _weibulls(mean, np.log1p((std / mean) ** 2))
     goal = math.log1p((std / mean) ** 2)
     shape = brentq(lambda c: lgamma(1 + 2 / c) - 2 * lgamma(1 + 1 / c) - goal, *_WEIBULL_SHAPES)
     return {"c": shape, "scale": mean / math.gamma(1 + 1 / shape)}
+
+
+def _weibulls(mean: Any, goal: Any) -> Parameters:
+    from scipy.special import gamma, gammaln
+
+    def is_low(shape: Any) -> Any:
+        return gammaln(1 + 2 / shape) - 2 * gammaln(1 + 1 / shape) > goal
+
+    shape = bisect(is_low, *(np.full(goal.shape, end) for end in _WEIBULL_SHAPES))
+    return {"c": shape, "scale": mean / gamma(1 + 1 / shape)}
 
 
 def _weibull_by_shape(shape: float, scale: float) -> Parameters:
@@ -70,7 +91,7 @@ def _uniform(mean: float, std: float) -> Parameters:
 
 
 def _between(lower: float, upper: float) -> Parameters:
-    _require(math.isfinite(upper - lower), "lower and upper must be finite")
+    _require(np.isfinite(upper - lower), "lower and upper must be finite")
     _require(lower < upper, "lower must be below upper")
     return {"loc": lower, "scale": upper - lower}
 
@@ -85,9 +106,14 @@ def _gamma_by_shape(shape: float, scale: float) -> Parameters:
 
 
 def _beta(mean: float, std: float, lower: float = 0.0, upper: float = 1.0) -> Parameters:
-    _require(lower < mean < upper, f"the mean must be between {lower:g} and {upper:g}")
+    _require(
+        (lower < mean) & (mean < upper),
+        f"the mean must be between {np.min(lower):g} and {np.max(upper):g}",
+    )
     room = (mean - lower) * (upper - mean)
-    _require(std**2 < room, f"with this mean and range, std must be below {math.sqrt(room):g}")
+    _require(
+        std**2 < room, f"with this mean and range, std must be below {math.sqrt(np.min(room)):g}"
+    )
     total, share = room / std**2 - 1, (mean - lower) / (upper - lower)
     return _beta_by_shapes(total * share, total * (1 - share), lower, upper)
 
@@ -112,7 +138,7 @@ def _exponential_by_rate(rate: float) -> Parameters:
 
 def _triangular(lower: float, mode: float, upper: float) -> Parameters:
     support = _between(lower, upper)
-    _require(lower <= mode <= upper, "mode must be between lower and upper")
+    _require((lower <= mode) & (mode <= upper), "mode must be between lower and upper")
     return {"c": (mode - lower) / (upper - lower), **support}
 
 

@@ -15,6 +15,7 @@ workers whose inputs are all normal or lognormal.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -103,7 +104,7 @@ class Normal(_LocationScale):
     """The normal law with mean `loc` and standard deviation `scale`."""
 
     def __call__(self, score: Floats) -> Floats:
-        if self.loc == 0 and self.scale == 1:
+        if isinstance(self.loc + self.scale, float | int) and self.loc == 0 and self.scale == 1:
             return score
         return self.loc + self.scale * score
 
@@ -237,16 +238,17 @@ class Truncated:
     its map.
     """
 
-    def __init__(self, parent: Marginal, lower: float, upper: float):
+    def __init__(self, parent: Marginal, lower: Any, upper: Any):
         self.parent, self.lower, self.upper = parent, lower, upper
         # No value lies between `upper` and the next float, so both ends take one search.
-        first, last = score_at(parent, np.array([lower, np.nextafter(upper, np.inf)]))
-        if not first < last - _LEAST_WIDTH:
+        ends = np.broadcast_arrays(lower, np.nextafter(upper, np.inf))
+        first, last = score_at(parent, np.array(ends))
+        if not np.all(first < last - _LEAST_WIDTH):
             raise ValueError("the law has no probability between lower and upper")
         self._scores = first, np.nextafter(last, -np.inf) - _BISECTION_ERROR
         self._log_below, self._log_above = log_tail(-first), log_tail(last)
         # The kept probability is a difference of two tails: take the two small ones.
-        near, far = (first, last) if first + last > 0 else (-last, -first)
+        near, far = np.where(first + last > 0, (first, last), (-last, -first))
         self._log_mass = log_tail(near) + np.log(-np.expm1(log_tail(far) - log_tail(near)))
 
     def __call__(self, score: Floats) -> Floats:

@@ -8,12 +8,15 @@ Here L is the Cholesky factor of the copula's correlation matrix, and F_i is the
 coordinate i. This is the Nataf transformation. It lets every method sample one simple law, whatever
 the inputs are.
 
-It can express no other dependence than a Gaussian copula's. For a discrete input it is a step
-function, so the model is flat almost everywhere along that input's score.
+A `Tie` puts another copula in the place of L for some coordinates, and the law of a `Conditional`
+input depends on the values of others. Both are Rosenblatt transforms. For a discrete input the map
+is a step function, so the model is flat almost everywhere along that input's score.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -82,6 +85,12 @@ def labels(columns: tuple[Column, ...]) -> list[str]:
     return [label for column in columns for label in column.labels]
 
 
+def coordinates(columns: tuple[Column, ...]) -> slice | Ints:
+    """The index that takes these values out of a point, in their order."""
+    indices = np.concatenate([np.arange(c.start, c.span.stop) for c in columns])
+    return slice(len(indices)) if np.array_equal(indices, np.arange(len(indices))) else indices
+
+
 @dataclass(frozen=True)
 class Copula:
     """A Gaussian copula.
@@ -98,6 +107,37 @@ class Copula:
     factor: Floats
 
 
+class Transform(Protocol):
+    """A copula, as a map from ``(n, k)`` independent standard normals to scores, and back."""
+
+    def scores(self, normal: Floats) -> Floats: ...
+
+    def normal(self, scores: Floats) -> Floats: ...
+
+
+@dataclass(frozen=True)
+class Tie:
+    """Any other copula on ``(k,)`` coordinates. Their ``(k,)`` `signs` rotate it."""
+
+    coordinates: Ints
+    transform: Transform
+    signs: Floats
+
+
+class Conditional(ABC):
+    """The law of an input whose parameters depend on other inputs.
+
+    As a `Marginal`, it is the law at their medians, which serves only as a rough scale.
+    """
+
+    @abstractmethod
+    def given(self, points: Floats) -> Marginal:
+        """The map of ``(n, size)`` scores at ``(n, d)`` points, in which those inputs are set."""
+
+    @abstractmethod
+    def __call__(self, score: Floats) -> Floats: ...
+
+
 @dataclass(frozen=True)
 class Space:
     """The inputs as a function of independent standard normals.
@@ -110,11 +150,26 @@ class Space:
         The map of each input. `laws` has that of each coordinate.
     copula : Copula or None
         The dependence between coordinates. None means that they are independent.
+    ties : tuple of Tie
+        The other copulas, each on coordinates of its own.
+    conditional : tuple of int
+        The inputs whose marginal is a `Conditional`, each after those that it depends on.
     """
 
     columns: tuple[Column, ...]
     marginals: tuple[Marginal, ...]
     copula: Copula | None = None
+    ties: tuple[Tie, ...] = ()
+    conditional: tuple[int, ...] = ()
+
+    @property
+    def is_independent(self) -> bool:
+        return self.copula is None and not self.ties and not self.conditional
+
+    def law_at(self, index: int, points: Floats) -> Marginal:
+        """The map of an input at ``(n, d)`` points. Only a conditional one depends on them."""
+        law = self.marginals[index]
+        return law.given(points) if isinstance(law, Conditional) else law
 
     @cached_property
     def dimension(self) -> int:
@@ -128,8 +183,9 @@ class Space:
         return [law for column, law in inputs for _ in range(column.size or 1)]
 
     def independent_law(self, coordinate: int) -> Marginal | None:
-        """Return the marginal of a coordinate, or None if the copula ties it to others."""
+        """Return the marginal of a coordinate, or None if a copula ties it to others."""
         tied = self.copula is not None and coordinate in self.copula.coordinates
+        tied |= any(coordinate in tie.coordinates for tie in self.ties)
         return None if tied else self.laws[coordinate]
 
     def scores(self, normal: Floats) -> Floats:
@@ -137,11 +193,26 @@ class Space:
 
         The result may be the very array that was given.
         """
-        if self.copula is None:
+        if self.copula is None and not self.ties:
             return normal
-        tied, scores = self.copula.coordinates, normal.copy()
-        scores[:, tied] = normal[:, tied] @ self.copula.factor.T
+        scores = normal.copy()
+        if (copula := self.copula) is not None:
+            scores[:, copula.coordinates] = normal[:, copula.coordinates] @ copula.factor.T
+        for tie in self.ties:
+            rotated = tie.signs * normal[:, tie.coordinates]
+            scores[:, tie.coordinates] = tie.signs * tie.transform.scores(rotated)
         return scores
+
+    def normal(self, scores: Floats) -> Floats:
+        """Invert `scores`."""
+        normal = scores.copy()
+        if (copula := self.copula) is not None:
+            tied = scores[:, copula.coordinates]
+            normal[:, copula.coordinates] = np.linalg.solve(copula.factor, tied.T).T
+        for tie in self.ties:
+            rotated = tie.signs * scores[:, tie.coordinates]
+            normal[:, tie.coordinates] = tie.signs * tie.transform.normal(rotated)
+        return normal
 
     def to_physical(self, normal: Floats) -> Floats:
         """Map standard normal points, ``(n, d)``, to physical units, ``(n, d)``.
@@ -149,7 +220,7 @@ class Space:
         The result may be the very array that was given.
         """
         normal = self.scores(normal)
-        if len(self.marginals) == 1:
+        if len(self.marginals) == 1 and not self.conditional:
             return self.marginals[0](normal)
         if len(self.marginals) > _FEW_INPUTS and self._closed_form is not None:
             s, loc, scale, logarithmic = self._closed_form
@@ -159,22 +230,26 @@ class Space:
         physical = np.empty_like(normal)
         for column, marginal in zip(self.columns, self.marginals, strict=True):
             physical[:, column.index] = marginal(normal[:, column.index])
+        for index in self.conditional:
+            span = self.columns[index].span
+            physical[:, span] = self.law_at(index, physical)(normal[:, span])
         return physical
 
     def to_normal(self, physical: Floats) -> Floats:
         """Invert `to_physical`. A discrete value goes to the median of the scores that give it."""
-        normal = np.empty_like(physical)
-        for column, marginal in zip(self.columns, self.marginals, strict=True):
-            values = physical[:, column.span]
+        return self.normal(self.own_scores(physical))
+
+    def own_scores(self, physical: Floats) -> Floats:
+        """The `scores` of ``(n, d)`` points in physical units."""
+        scores = np.empty_like(physical)
+        for index, column in enumerate(self.columns):
+            marginal, values = self.law_at(index, physical), physical[:, column.span]
             ends = np.array(
                 [score_at(marginal, values, inclusive=upper) for upper in (False, True)]
             )
             tails = (np.logaddexp(*log_tail(side * ends)) - np.log(2) for side in (-1, 1))
-            normal[:, column.span] = score_of_tails(*tails)
-        if (copula := self.copula) is not None:
-            tied = normal[:, copula.coordinates]
-            normal[:, copula.coordinates] = np.linalg.solve(copula.factor, tied.T).T
-        return normal
+            scores[:, column.span] = score_of_tails(*tails)
+        return scores
 
     @cached_property
     def _closed_form(self) -> tuple[Floats, Floats, Floats, Ints] | None:

@@ -40,7 +40,7 @@ class BridgeTable(ModelTable):
         return self.responses
 
     def simulator(self, problem: Problem, out: Path | None) -> tuple[Simulator, dict[str, str]]:
-        server, columns = self.umbridge, problem.scope.point_columns
-        if columns != problem.space.columns:
+        server, columns = self.umbridge, problem.scope.given_inputs
+        if problem.scope.sweep:
             raise JobError("sweep: a UM-Bridge model is given the inputs alone")
         return Bridge(server.url, server.name, server.config, columns, self.responses), {}

@@ -93,14 +93,18 @@ class CommandTable(ModelTable):
         tables = self.outputs or {OUTPUT: self.output}
         if self.interface:
             tables = dict.fromkeys(self.responses or [OUTPUT], OutputTable(file=dakota.RESULTS))
-            text = dakota.parameters_template(columns, list(tables))
+            text = dakota.parameters_template(
+                problem.scope.given_inputs + problem.scope.others, list(tables)
+            )
             decks.append(Deck(Path(dakota.PARAMETERS), Template(text, columns, ""), "utf-8", 0o644))
             files = [dakota.PARAMETERS, dakota.RESULTS]
             words = [*words[:-1], " ".join([words[-1], *files])] if self.shell else words + files
         arguments = [Template(word, columns, "model.command") for word in words]
         if not any(template.inputs for template in (*arguments, *(d.template for d in decks))):
             raise JobError(
-                "model: no input reaches the simulator. Write {{" + columns[0].name + "}} in the "
+                "model: no input reaches the simulator. Write {{"
+                + problem.scope.given_inputs[0].name
+                + "}} in the "
                 "command, or in a file listed in model.templates."
             )
         self._check_output()

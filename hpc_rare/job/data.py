@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from hpc_rare.core import Bools, Floats, JobError
-from hpc_rare.inputs.marginals import EXTREME_SCORE, Marginal, discrete_law
+from hpc_rare.inputs.marginals import EXTREME_SCORE, discrete_law
 from hpc_rare.inputs.space import Space, labels
 from hpc_rare.job.crash_marks import is_status, marked_rows, stand_ins
 from hpc_rare.job.sheet import Sheet, is_number, key_of
@@ -140,8 +140,9 @@ def check_support(space: Space, points: Floats, places: list[str]) -> None:
 
     `places` says where each point comes from, for the message.
     """
-    for column, marginal in zip(space.columns, space.marginals, strict=True):
-        outside, allowed = _outside(marginal, values := points[:, column.span])
+    for place, column in enumerate(space.columns):
+        outside, allowed = _outside(space, place, points)
+        values = points[:, column.span]
         for row, index in np.argwhere(outside)[:1]:
             raise JobError(
                 f"{places[row]}, {column.labels[index]}: {values[row, index]:.10g} is outside the "
@@ -151,13 +152,18 @@ def check_support(space: Space, points: Floats, places: list[str]) -> None:
 
 def in_support(space: Space, points: Floats) -> Bools:
     """Tell which of ``(n, d)`` points `space` can give."""
-    pairs = zip(space.columns, space.marginals, strict=True)
-    outside = np.hstack([_outside(law, points[:, column.span])[0] for column, law in pairs])
+    outside = np.hstack([_outside(space, i, points)[0] for i in range(len(space.columns))])
     return outside.sum(axis=1) == 0
 
 
-def _outside(marginal: Marginal, values: Floats) -> tuple[Bools, str]:
-    """Return which values a law cannot give, and in words those that it can."""
+def _outside(space: Space, index: int, points: Floats) -> tuple[Bools, str]:
+    """Return which of an input's values its law cannot give, and in words those that it can."""
+    marginal, values = space.marginals[index], points[:, space.columns[index].span]
+    if index in space.conditional:
+        with np.errstate(all="ignore"):
+            ends = np.multiply.outer([-EXTREME_SCORE, EXTREME_SCORE], np.ones(values.shape))
+            low, high = space.law_at(index, points)(ends)
+        return ~((low <= values) & (values <= high)), "given the other inputs"
     with np.errstate(over="ignore"):
         low, high = marginal(np.array([-EXTREME_SCORE, EXTREME_SCORE]))
     slack = _SUPPORT_TOLERANCE * np.abs(values)

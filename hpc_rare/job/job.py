@@ -11,17 +11,20 @@ from pydantic import Field
 from hpc_rare.core import Goal, JobError, State
 from hpc_rare.core.spelling import suggestion
 from hpc_rare.formulas.scope import OUTPUT, Scope
+from hpc_rare.inputs.marginals import Marginal
 from hpc_rare.inputs.space import Space
 from hpc_rare.job.bridge import BridgeTable
 from hpc_rare.job.command import CommandTable
+from hpc_rare.job.dependence import Dependence
 from hpc_rare.job.fields import Duration, Table, Whole, Word
 from hpc_rare.job.file import NAMING_TABLES
+from hpc_rare.job.fits import poor_fit
 from hpc_rare.job.goal import GoalTable
-from hpc_rare.job.inputs import Dependence, read_space
+from hpc_rare.job.inputs import Inputs, read_inputs, try_conditionals
 from hpc_rare.job.method import Methods, MethodTable, read_method
 from hpc_rare.job.model import ModelTable, NoModel, PathTable, PythonTable
 from hpc_rare.job.problem import Problem
-from hpc_rare.job.scope import STUDY_TABLES, plain_tables, read_scope, with_goal
+from hpc_rare.job.scope import STUDY_TABLES, plain_tables, read_constants, read_scope, with_goal
 from hpc_rare.job.slips import slips
 from hpc_rare.models.model import Model
 from hpc_rare.models.reference import Reference
@@ -55,7 +58,7 @@ def table_of_key(methods: Methods) -> dict[str, str]:
 
 @dataclass(frozen=True)
 class Job:
-    """A validated job. Reading one touches no file and runs none of the user's code."""
+    """A validated job. Reading one runs none of the user's code."""
 
     inputs: dict[str, Any]
     dependence: Dependence
@@ -64,6 +67,8 @@ class Job:
     method: MethodTable
     run: RunTable
     problem: Problem
+    laws: dict[str, Any]
+    """Each input's law in numbers, where `inputs` may have measurements or formulas."""
 
     @property
     def goal(self) -> Goal:
@@ -95,14 +100,15 @@ class Job:
                 raise JobError("inputs: a random path has none; its noise is drawn for it")
             if formulas or any(map(tables.get, STUDY_TABLES)):
                 raise JobError("model.step: a random path takes no constants, formulas or sweep")
-            inputs: dict[str, Any] = {}
             problem = model.problem(goal, folder)
+            inputs = Inputs(problem.space)
         else:
-            space, inputs = read_space(tables.get("inputs"), dependence)
-            scope, outputs = (
-                read_scope(space.columns, tables),
-                model.output_names(method.needs_model),
-            )
+            inputs = read_inputs(tables.get("inputs"), read_constants(tables), folder)
+            try_conditionals(space := dependence.tied(inputs.space))
+            if inputs.fields and dependence.log_density is not None:
+                raise JobError("dependence.log_density: cannot go with a random field")
+            scope = Scope(space.columns, fields=inputs.fields, in_laws=frozenset(inputs.used))
+            scope, outputs = read_scope(scope, tables), model.output_names(method.needs_model)
             texts = goal_table.formula, goal_table.event
             from_data = outputs == [] and getattr(method, "data", None)
             if from_data and with_goal(scope, tables, *texts, None).outputs:
@@ -114,7 +120,7 @@ class Job:
             problem, on_failure=model.on_failure, by_arrival=run.schedule == "arrival"
         )
         method.settled(problem)
-        return cls(inputs, dependence, model, goal_table, method, run, problem)
+        return cls(inputs.tables, dependence, model, goal_table, method, run, problem, inputs.laws)
 
     def build_model(self, out: Path | None) -> tuple[Model, dict[str, str]]:
         """The model, and a digest of each file that the answer depends on.
@@ -136,7 +142,15 @@ class Job:
 
     def cautions(self) -> list[str]:
         """Warnings that follow from the job alone."""
-        return [*slips(self.inputs), *self.method.cautions(self.problem)]
+        poor = [text for name, fit in self.fits().items() for text in poor_fit(name, *fit)]
+        return [*slips(self.laws), *poor, *self.method.cautions(self.problem)]
+
+    def fits(self) -> dict[str, tuple[dict[str, Any], Marginal, list[float]]]:
+        """The law, its map and the measurements of each fitted input."""
+        marginals = dict(zip(self.laws, self.space.marginals, strict=False))
+        marginals |= {name: field.marginal for name, field in self.scope.fields.items()}
+        fitted = {name: table["fit"] for name, table in self.inputs.items() if "fit" in table}
+        return {name: (self.laws[name], marginals[name], fitted[name]) for name in fitted}
 
     def grain(self, model: Model) -> str:
         """`run.grain`, which stays "auto" only if it takes the model's speed to decide."""

@@ -22,8 +22,8 @@ from hpc_rare.job.file import lower_keys
 
 _PYTHON_OBJECT = "python-object"
 """The name, in a stored job, of a distribution that is not in SciPy's catalogue."""
-_POSITIVE = ("std", "cov", "log_std", "scale", "shape")
-_LIST_KEYS = ("values", "probabilities", "quantiles")
+POSITIVE = ("std", "cov", "log_std", "scale", "shape")
+LIST_KEYS = ("values", "probabilities", "quantiles")
 _STORED_SCORES = np.linspace(-4, 4, 33)
 """Where a Python object's quantiles are stored, so that a change of it is noticed on resuming."""
 _SUM_TOLERANCE = 1e-6
@@ -86,11 +86,11 @@ def _read_value(place: str, key: str, value: Any) -> Any:
     with reported_as(place, ValueError):
         if key == "size":
             value = whole(value)
-        elif key in _LIST_KEYS:
+        elif key in LIST_KEYS:
             return [finite(item) for item in listed(value)]
         else:
             value = number(value) if key in ("lower", "upper") else finite(value)
-        if key in (*_POSITIVE, "size") and not value > 0:
+        if key in (*POSITIVE, "size") and not value > 0:
             raise ValueError(f"must be above 0, not {value:g}")
     return value
 
@@ -121,23 +121,32 @@ def _from_table(name: str, law: str, parameters: dict[str, Any]) -> Marginal:
         form = _choose(name, law, [_FINITE_LAWS[law]], parameters)
         return form(**_take(form, parameters))
 
-    family, forms = LAWS.get(law, (law, []))
-    if "cov" in parameters and forms:
-        if "std" in parameters:
-            raise ValueError("give std or cov, not both")
-        if not parameters.get("mean"):
-            raise ValueError("cov needs a mean other than 0; otherwise give std")
-        parameters["std"] = parameters.pop("cov") * abs(parameters["mean"])
-    if not any(_fits(form, parameters) for form in forms):
-        forms = [*forms, _scipy_form(name, family)]
-    form = _choose(name, law, forms, parameters)
-    arguments = form(**_take(form, parameters))
-    if family in CLOSED_FORMS and form in LAWS.get(law, ("", []))[1]:
+    family, arguments, by_handbook = in_scipy(name, law, parameters)
+    if family in CLOSED_FORMS and by_handbook:
         return CLOSED_FORMS[family](**arguments)
 
     from hpc_rare.inputs import scipy_laws
 
     return scipy_laws.from_name(family, arguments)
+
+
+def in_scipy(name: str, law: str, parameters: dict[str, Any]) -> tuple[str, dict[str, Any], bool]:
+    """Return a law's family and arguments in SciPy, and whether a handbook's keys gave them.
+
+    The `parameters` that define it are removed. They may be arrays.
+    """
+    family, forms = LAWS.get(law, (law, []))
+    if "cov" in parameters and forms:
+        if "std" in parameters:
+            raise ValueError("give std or cov, not both")
+        if not np.all(parameters.get("mean")):
+            raise ValueError("cov needs a mean other than 0; otherwise give std")
+        parameters["std"] = parameters.pop("cov") * abs(parameters["mean"])
+    by_handbook = any(_fits(form, parameters) for form in forms)
+    form = _choose(
+        name, law, forms if by_handbook else [*forms, _scipy_form(name, family)], parameters
+    )
+    return family, form(**_take(form, parameters)), by_handbook
 
 
 def _scipy_form(name: str, family: str) -> Form:

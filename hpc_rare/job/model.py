@@ -98,9 +98,8 @@ class PythonTable(ModelTable):
 
     def simulator(self, problem: Problem, out: Path | None) -> tuple[Simulator, dict[str, str]]:
         function = reference("model.python", self.python, problem.folder)
-        return PythonFunction(
-            function, problem.space.columns, self.vectorized, problem.scope.columns
-        ), function.digest()
+        inputs, others = problem.scope.given_inputs, problem.scope.others
+        return PythonFunction(function, inputs, self.vectorized, others), function.digest()
 
 
 class PathTable(ModelTable):

@@ -13,7 +13,6 @@ from hpc_rare.core.spelling import canonical
 from hpc_rare.formulas.event import Event
 from hpc_rare.formulas.formula import Formula
 from hpc_rare.formulas.scope import Constant, Scope
-from hpc_rare.inputs.space import Column
 from hpc_rare.job.fields import finite, listed, reported_as
 from hpc_rare.job.file import NAMING_TABLES
 
@@ -27,16 +26,21 @@ _LARGEST_WHOLE = 2**53
 """A float holds every whole number up to this."""
 
 
-def read_scope(inputs: tuple[Column, ...], tables: Mapping[str, Any]) -> Scope:
-    """The values that a job names, still without its goal and its limit states."""
-    scope = Scope(inputs)
-    constants, sweep = tables.get("constants", {}), tables.get("sweep", {})
-    check_names("constants", constants, scope)
+def read_constants(tables: Mapping[str, Any]) -> dict[str, Constant]:
+    check_names("constants", constants := tables.get("constants", {}), Scope(()))
+    return {name: _constant(f"constants.{name}", value) for name, value in constants.items()}
+
+
+def read_scope(scope: Scope, tables: Mapping[str, Any]) -> Scope:
+    """Add to the inputs the values that a job names, but not yet its goal and its limit states."""
+    values, sweep = read_constants(tables), tables.get("sweep", {})
+    check_names("constants", values, scope)
     check_names("sweep", sweep, scope)
-    values = {name: _constant(f"constants.{name}", value) for name, value in constants.items()}
     if len(sweep) > 1:
         raise JobError("sweep: give one constant to sweep")
     for name, given in sweep.items():
+        if canonical(name) in scope.in_laws:
+            raise JobError(f"sweep.{name}: a constant in an input's law cannot be swept")
         values.pop(name, None)
         scope = replace(scope, swept=name, sweep=_sweep(f"sweep.{name}", given))
     scope = replace(scope, constants=values)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpc_rare.core import Floats, JobError, MachineError
-from hpc_rare.inputs.space import Column
+from hpc_rare.inputs.space import Column, coordinates, labels
 from hpc_rare.models.model import Crash, Outputs, SetupError
 from hpc_rare.models.timer import Expired, time_limit
 
@@ -55,7 +55,7 @@ class Bridge:
         except Exception as error:  # The client raises no narrower kind.
             raise JobError(f"model.umbridge: {error}") from None
         self._ends = [0, *itertools.accumulate(sizes)]
-        if (given := self._columns[-1].span.stop) != self._ends[-1]:
+        if (given := len(labels(self._columns))) != self._ends[-1]:
             raise JobError(
                 f"inputs: {self._name} takes {sum(sizes)} values, and the job has {given}"
             )
@@ -63,7 +63,8 @@ class Bridge:
             raise JobError(f"model.responses: {self._name} has {outputs} outputs")
 
     def __call__(self, points: Floats) -> Outputs:
-        vectors = [points[0, a:b].tolist() for a, b in itertools.pairwise(self._ends)]
+        point = points[0, coordinates(self._columns)].tolist()
+        vectors = [point[a:b] for a, b in itertools.pairwise(self._ends)]
         with self._reporting():
             values = np.concatenate(self._client(vectors, self._config), dtype=float).tolist()
         if len(values) == 1 and not self._responses:

@@ -199,7 +199,7 @@ class Model:
         """Once the simulator is prepared: a doubt if a constant has no effect, as after a typo."""
         if self.scope is None or (uses := self.simulator.uses) is None:
             return {}
-        used = self.scope.behind(uses | self.scope.asked)
+        used = self.scope.behind(uses | self.scope.asked) | self.scope.in_laws
         for name in (name for name in self.scope.constants if canonical(name) not in used):
             warning = f"Neither the model nor a formula uses constants.{name}. Check its spelling."
             return {"constant": warning}

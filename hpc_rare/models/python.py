@@ -16,7 +16,7 @@ import numpy as np
 
 from hpc_rare.core import Floats, JobError, RunError
 from hpc_rare.core.spelling import canonical, suggestion
-from hpc_rare.inputs.space import Column
+from hpc_rare.inputs.space import Column, coordinates
 from hpc_rare.models.model import Crash, Outputs, SetupError
 from hpc_rare.models.reference import Reference, user_traceback
 
@@ -32,8 +32,8 @@ class PythonFunction:
         The inputs, to be matched with its parameters.
     vectorized : bool
         Whether it takes ``(n, d)`` points at once, and not one point of shape ``(d,)``.
-    wide : tuple of Column
-        The inputs with the constants and the derived values, which it gets if it names them.
+    others : tuple of Column
+        The constants and the derived values, which it gets if it names them.
     """
 
     in_process = True
@@ -43,10 +43,11 @@ class PythonFunction:
         reference: Reference,
         columns: tuple[Column, ...],
         vectorized: bool,
-        wide: tuple[Column, ...] = (),
+        others: tuple[Column, ...] = (),
     ):
         self._reference, self._columns, self.vectorized = reference, columns, vectorized
-        self._others, self._whole = wide[len(columns) :], True
+        self._others, self._whole = others, True
+        self._inputs = coordinates(columns)
         self._ordered: list[Column] = []
         self._named: dict[str, Column] = {}
 
@@ -69,8 +70,8 @@ class PythonFunction:
     def __call__(self, points: Floats) -> Outputs:
         values = points.copy() if self.vectorized else points[0].copy()
         try:
-            if self._others or not self._whole:
-                whole = [values[..., : self._columns[-1].span.stop]] * self._whole
+            if self._others or not self._whole or not isinstance(self._inputs, slice):
+                whole = [values[..., self._inputs]] * self._whole
                 named = {name: _part(values, column) for name, column in self._named.items()}
                 ordered = (_part(values, column) for column in self._ordered)
                 returned = self._function(*whole, *ordered, **named)

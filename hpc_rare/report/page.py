@@ -69,7 +69,7 @@ class Page:
         if self.threshold is not None:
             line(self.threshold, color="black", linestyle=":", linewidth=1)
 
-    def render(self, draw: Callable[["Page"], None], kind: str) -> bytes:
+    def render(self, draw: Callable[["Page"], None], kind: str, captioned: bool = True) -> bytes:
         """The file, of this kind, with the panels that `draw` adds. No display is needed."""
         from matplotlib import figure, rc_context
 
@@ -78,14 +78,17 @@ class Page:
             draw(self)
             across = 2 if len(sheet.axes) in (1, 2, 4) else 3
             down = max(1, math.ceil(len(sheet.axes) / across))
-            sheet.set_size_inches(_PANEL_WIDTH * across, _PANEL_HEIGHT * down + _CAPTION_HEIGHT)
+            sheet.set_size_inches(
+                _PANEL_WIDTH * across, _PANEL_HEIGHT * down + _CAPTION_HEIGHT * captioned
+            )
             grid = sheet.add_gridspec(down, across)
             for index, axes in enumerate(sheet.axes):
                 axes.set_subplotspec(grid[index])
                 if axes.get_legend() is None:
                     axes.legend()
-            sheet.suptitle(caption(self.result), size=11)
-            width, warnings = _LETTERS_A_PANEL * across, self.result.warnings
+            if captioned:
+                sheet.suptitle(caption(self.result), size=11)
+            width, warnings = _LETTERS_A_PANEL * across, self.result.warnings * captioned
             if lines := [textwrap.fill(f"Warning: {text}", width) for text in warnings]:
                 sheet.supxlabel("\n".join(lines), size=8, color=RED)
             sheet.savefig(file := io.BytesIO(), format=kind, dpi=130)

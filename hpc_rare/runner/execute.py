@@ -96,6 +96,7 @@ def execute(
                 for warning in (*shortfalls(run.job, plan, USUAL_PROBABILITY), *early):
                     log.warning(warning)
             keep_usual_inputs(run)
+            run.account.hosts = sorted({*run.account.hosts, *workers.hosts})
             by_arrival = job.problem.by_arrival and job.method.is_expensive(job.problem)
             interval = job.run.checkpoint_interval
             schedule = Schedule(job.grain(model), most_calls, interval, by_arrival)

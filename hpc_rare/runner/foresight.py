@@ -22,7 +22,7 @@ def setup_doubts(model: Model, space: Space) -> dict[str, str]:
         return {}
     normal = np.random.default_rng(0).standard_normal((_DRAWS, space.dimension))
     doubts = model.simulator.doubts(scope.widen(scope.at(space.to_physical(normal))))
-    used = scope.behind(model.simulator.uses | scope.asked)
+    used = scope.behind(model.simulator.uses | scope.asked) | scope.in_laws
     if unused := [c.name for c in scope.point_columns if canonical(c.name) not in used]:
         doubts["unused"] = (
             f"No token or formula uses the input {', '.join(unused):.300}, so it has no effect. "

@@ -12,7 +12,7 @@ from hpc_rare.inputs.space import labels
 from hpc_rare.report import panels
 from hpc_rare.report.page import Page
 from hpc_rare.runner.stored import Run
-from hpc_rare.runner.tables import failure_states
+from hpc_rare.runner.tables import failure_states, usual_inputs
 from hpc_rare.storage import durable
 
 KINDS = ("png", "svg", "pdf")
@@ -29,9 +29,15 @@ def kind_of(file: Path) -> str:
 
 
 def save_figure(run: Run, file: Path) -> None:
+    durable.replace(file, figure(run, kind_of(file)))
+
+
+def figure(run: Run, kind: str, captioned: bool = True) -> bytes:
+    """A file of this kind, with the panels that fit a run."""
     space, failures = run.job.space, _failures(run)
     names, timeline = labels(space.columns), run.usage.timeline
-    ranked = influential_inputs(space, failures)["input"] if len(failures) else names
+    usual = usual_inputs(run)
+    ranked = influential_inputs(space, failures, usual)["input"] if len(failures) else names
     order = [names.index(name) for name in ranked[:_INPUTS_SHOWN]]
 
     def draw(page: Page) -> None:
@@ -41,12 +47,13 @@ def save_figure(run: Run, file: Path) -> None:
         run.method.panels(run.findings, page)
         scores = special.ndtri((np.arange(_USUAL_VALUES) + 0.5) / _USUAL_VALUES)
         for index in order if len(failures) else ():
-            panels.influence(page, names[index], space.laws[index](scores), failures[:, index])
+            values = space.laws[index](scores) if usual is None else usual[:, index]
+            panels.influence(page, names[index], values, failures[:, index])
         if timeline and timeline[-1][0] > 0:
             panels.workers(page, timeline)
 
     page = Page(run.job.goal, run.result(), names, order)
-    durable.replace(file, page.render(draw, kind_of(file)))
+    return page.render(draw, kind, captioned)
 
 
 def _failures(run: Run) -> Floats:

@@ -4,6 +4,7 @@ Opening a run never starts its method's plan. A finished run answers its own que
 result that it stored, and any other from its findings.
 """
 
+import contextlib
 import platform
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, replace
@@ -12,7 +13,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from hpc_rare.core import Goal, State
+from hpc_rare.core import Answer, Goal, JobError, State
 from hpc_rare.job.file import read_tables
 from hpc_rare.job.job import Job
 from hpc_rare.methods.base.findings import EXISTING, Findings
@@ -62,6 +63,8 @@ class Account:
         A warning for each kind of reason to distrust the model's outputs.
     set_aside : list of str
         The workers that failed where others did not.
+    hosts : list of str
+        Where its workers have run.
     fruitless : int
         The allocations in a row that have ended before any simulation did.
     result : dict or None
@@ -78,6 +81,7 @@ class Account:
     progress: str = ""
     doubts: dict[str, str] = field(default_factory=dict)
     set_aside: list[str] = field(default_factory=list)
+    hosts: list[str] = field(default_factory=list)
     fruitless: int = 0
     result: State | None = None
 
@@ -110,6 +114,7 @@ class Run:
             method_for(job.method.name, job.scope.is_study),
             header or {},
         )
+        self.versions: dict[str, str] = header.get("versions", {})
         self.usage = Usage(**header.get("usage", {}))
         self.account = Account(**{key: header[key] for key in vars(Account()) if key in header})
         tasks = {name: Stored(name, state) for name, state in saved.items()}
@@ -137,7 +142,7 @@ class Run:
         if account.fruitless >= _MOST_FRUITLESS and not done:
             remarks["fruitless_allocations"] = account.fruitless
             answer = answer.warned(_FRUITLESS.format(account.fruitless))
-        answer = replace(answer, details=answer.details | remarks)
+        answer = replace(answer, details=answer.details | self._fits(goal, answer) | remarks)
         return Result(
             status="complete" if done else "stopped",
             method=self.job.method.name,
@@ -151,6 +156,17 @@ class Run:
             time=self.usage.totals(),
             **vars(answer),
         )
+
+    def _fits(self, goal: Goal, answer: Answer) -> State:
+        """What the finite number of measurements behind any fitted laws means for this answer."""
+        fitted = any("fit" in table for table in self.job.inputs.values())
+        asked = self.findings.done and goal.quantity == "probability" and self.findings.is_own(goal)
+        if fitted and asked and answer.estimate:
+            from hpc_rare.runner.fit_spread import fit_details
+
+            with contextlib.suppress(JobError):
+                return fit_details(self.job, self.findings, answer.estimate)
+        return {}
 
     def _existing(self) -> list[str]:
         return [name for name in self.findings.tasks if name.startswith(EXISTING)]

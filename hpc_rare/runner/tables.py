@@ -8,7 +8,7 @@ import numpy as np
 from hpc_rare.core import Floats, JobError, State
 from hpc_rare.core.streams import stream
 from hpc_rare.estimators.influence import influential_inputs
-from hpc_rare.formulas.scope import OUTPUT, Named
+from hpc_rare.formulas.scope import OUTPUT, Named, Scope
 from hpc_rare.inputs.space import distinct_rows
 from hpc_rare.methods.base.findings import EXISTING
 from hpc_rare.methods.base.tasks import Stored
@@ -20,9 +20,11 @@ from hpc_rare.storage.journal import Journal
 from hpc_rare.storage.named import NamedOutputs
 from hpc_rare.walks.density import DensityMetropolis
 
-_TABLES = "evaluations", "failures", "drivers", "curve"
+_TABLES = "evaluations", "failures", "drivers", "sensitivity", "curve"
 _USUAL, _USUAL_STATES = "usual-inputs", 2000
 """The stored task with a sample of inputs that follow a `log_density`, and its size."""
+_WIDEST = 1000
+"""A field with more positions is exported only as its terms."""
 
 log = logging.getLogger(__name__)
 
@@ -54,12 +56,16 @@ def _data(run: Run) -> list[State]:
 
 def failure_states(run: Run) -> tuple[Floats, Floats]:
     """A sample of the inputs given the event, ``(n, d)``, and its outputs."""
+    return run.findings.failures(_event_level(run))
+
+
+def _event_level(run: Run) -> float:
     goal = run.job.goal
     if goal.thresholds:
-        return run.findings.failures(goal.level)
+        return goal.level
     if goal.probability is None or (quantile := run.result().estimate) is None:
         raise JobError("this run has no threshold, and so no failure domain")
-    return run.findings.failures(goal.sign * quantile)
+    return goal.sign * quantile
 
 
 def keep_usual_inputs(run: Run) -> None:
@@ -72,6 +78,10 @@ def keep_usual_inputs(run: Run) -> None:
 
 def usual_inputs(run: Run) -> Floats | None:
     """That sample, ``(n, d)``, or None if the laws of the inputs say what is usual."""
+    if (space := run.job.space).conditional:
+        return space.to_physical(
+            stream(0, _USUAL).standard_normal((_USUAL_STATES, space.dimension))
+        )
     return run.findings.state(_USUAL).get("sample")
 
 
@@ -81,6 +91,12 @@ def table(run: Run, folder: Path, what: str) -> dict[str, np.ndarray]:
         raise JobError(f"cannot export {what!r}; the choices are {', '.join(_TABLES)}")
     if what == "curve":
         return run.findings.curve()
+    if what == "sensitivity":
+        from hpc_rare.runner.sensitivity import Sensitivity
+
+        if doubt := run.findings.failures_doubt():
+            raise JobError(doubt)
+        return Sensitivity(run.job, run.findings, _event_level(run)).table()
     points, outputs = evaluations(run, folder) if what == "evaluations" else failure_states(run)
     if what != "evaluations" and (doubt := run.findings.failures_doubt()):
         log.warning(doubt)
@@ -96,10 +112,23 @@ def table(run: Run, folder: Path, what: str) -> dict[str, np.ndarray]:
     scope, status = run.job.scope, np.where(np.isnan(outputs), "failed", "ok")
     if what == "failures":
         extra = {"margin" if scope.is_study else "output": outputs, "status": status}
-        return as_columns(scope.inputs, points, extra)
+        return as_columns(scope.inputs, points, _fields(scope, points) | extra)
     named = named_outputs(run, folder, points) if scope.has_goal else {}
     own = "event" if scope.event else "formula" if OUTPUT in named else "output"
-    return as_columns(scope.point_columns, points, named | {own: outputs, "status": status})
+    extra = _fields(scope, points) | named | {own: outputs, "status": status}
+    return as_columns(scope.point_columns, points, extra)
+
+
+def _fields(scope: Scope, points: Floats) -> Named:
+    """The values of the fields, as far as a table can hold them."""
+    shown = tuple(
+        c for c in scope.given_inputs if c.name in scope.fields and len(c.labels) <= _WIDEST
+    )
+    if not shown:
+        return {}
+    return as_columns(
+        shown, scope.widen(points if points.shape[1] == scope.width else scope.at(points)), {}
+    )
 
 
 def design(run: Run, folder: Path, count: int) -> dict[str, np.ndarray]:
@@ -109,4 +138,4 @@ def design(run: Run, folder: Path, count: int) -> dict[str, np.ndarray]:
         chosen = next_points(main, *main.samples(), count)
     else:
         chosen = next_points(run.findings, *evaluations(run, folder), count)
-    return as_columns(run.job.space.columns, chosen, {})
+    return as_columns(run.job.space.columns, chosen, _fields(run.job.scope, chosen))

@@ -76,6 +76,8 @@ class Features:
         self.space = space
         self._scales: dict[int, tuple[float, float]] = {}
         for index, marginal in enumerate(space.marginals):
+            if index in space.conditional:
+                continue
             if by_value or discrete_law(marginal) or is_bounded(marginal):
                 least, low, high, most = marginal(np.array(_SCALING_SCORES))
                 self._scales[index] = (low + high) / 2, (high - low or most - least or 4) / 4
@@ -100,7 +102,7 @@ class Features:
                 centre, scale = self._scales[index]
                 features[:, column.span] = (points[:, column.span] - centre) / scale
             else:
-                scores = score_at(self.space.marginals[index], points[:, column.span])
+                scores = score_at(self.space.law_at(index, points), points[:, column.span])
                 features[:, column.span] = np.clip(scores, -FURTHEST_SCORE, FURTHEST_SCORE)
         return features
 

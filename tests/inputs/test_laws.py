@@ -5,13 +5,13 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from hpc_rare import JobError
-from hpc_rare.job.inputs import Dependence, read_space
+from tests.inputs.spaces import read_space
 
 FAR = np.array([0.3, 2, 5, 9, 15, 30.0])
 
 
 def space_of(**inputs):
-    return read_space(inputs, Dependence())[0]
+    return read_space(inputs)
 
 
 def marginal(law):
@@ -155,7 +155,7 @@ def test_maps_are_finite_and_never_decrease(name, mean, cov):
 
 def correlated(**dependence):
     inputs = {"a": stats.lognorm(0.5), "b": stats.gumbel_r(), "c": stats.bernoulli(0.3)}
-    space, _ = read_space(inputs, Dependence.read("dependence", dependence))
+    space = read_space(inputs, **dependence)
     return space.to_physical(np.random.default_rng(1).standard_normal((400_000, 3))).T
 
 

@@ -4,9 +4,9 @@ from scipy import stats
 
 from hpc_rare import JobError
 from hpc_rare.job.data import read_csv
-from hpc_rare.job.inputs import Dependence, read_space
+from tests.inputs.spaces import read_space
 
-SPACE = read_space({"load": stats.lognorm(1), "n": stats.binom(3, 0.5)}, Dependence())[0]
+SPACE = read_space({"load": stats.lognorm(1), "n": stats.binom(3, 0.5)})
 CLEAN = "load,n,output\n1500.25,1,-0.5\n0.002,3,7\n"
 FRENCH = CLEAN.replace(",", ";").replace(".", ",")
 

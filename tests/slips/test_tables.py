@@ -7,10 +7,10 @@ from scipy import stats
 import hpc_rare
 from hpc_rare import JobError
 from hpc_rare.job.data import read_csv
-from hpc_rare.job.inputs import Dependence, read_space
+from tests.inputs.spaces import read_space
 
 INPUTS = {"a": stats.norm(), "\N{MICRO SIGN}": stats.norm()}
-SPACE = read_space(INPUTS, Dependence())[0]
+SPACE = read_space(INPUTS)
 POINTS = np.random.default_rng(0).normal(size=(12, 2)) * 2.5
 OUTPUTS, BAD = POINTS.sum(axis=1), np.arange(12) % 5 == 2
 

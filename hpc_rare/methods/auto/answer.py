@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 
-from hpc_rare.core import Answer, Floats, Goal, State
+from hpc_rare.core import Answer, Floats, Goal, Ints, State
 from hpc_rare.job.method import MethodTable
 from hpc_rare.methods.auto.choice import Choice
 from hpc_rare.methods.auto.keys import AutoTable
@@ -79,6 +79,12 @@ class AutoFindings(Findings):
 
     def failures(self, level: float) -> tuple[Floats, Floats]:
         return self.chosen.failures(level)
+
+    def families(self, level: float) -> Ints | None:
+        return self.chosen.families(level)
+
+    def uses_chains(self, level: float) -> bool:
+        return self.chosen.uses_chains(level)
 
     def failures_doubt(self) -> str:
         return self.chosen.failures_doubt()

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from hpc_rare.core import Answer, Floats, Goal, JobError, State
+from hpc_rare.core import Answer, Floats, Goal, Ints, JobError, State
 from hpc_rare.job.method import MethodTable
 from hpc_rare.job.problem import Problem
 
@@ -81,6 +81,14 @@ class Findings(ABC):
         points, outputs = self.samples()
         failing = self.goal.sign * outputs > level
         return points[failing], outputs[failing]
+
+    def families(self, level: float) -> Ints | None:
+        """For each of `failures`, a number that it shares with the states that it is related to."""
+        return None
+
+    def uses_chains(self, level: float) -> bool:
+        """Whether `failures` come from Markov chains, and so are related beyond being copies."""
+        return False
 
     def failures_doubt(self) -> str:
         """A warning, if `failures` cannot follow that law."""

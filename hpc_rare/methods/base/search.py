@@ -131,6 +131,9 @@ class SearchFindings(Findings):
         """Whether `failure_halves` may hold other modes than those that the search knew."""
         return repair is not None
 
+    def uses_chains(self, level: float) -> bool:
+        return True
+
     def failures(self, level: float) -> tuple[Floats, Floats]:
         if (repair := self.repair()) is None:
             return super().failures(level)

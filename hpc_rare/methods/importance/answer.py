@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import special
 
-from hpc_rare.core import Answer, Floats, Goal
+from hpc_rare.core import Answer, Floats, Goal, Ints
 from hpc_rare.core.streams import stream
 from hpc_rare.densities.mixture import Mixture
 from hpc_rare.estimators.intervals import binomial_interval, critical_value, lognormal_interval
@@ -149,6 +149,12 @@ class ImportanceFindings(WalksFindings):
 
     def refits_modes(self, repair: Repair | None) -> bool:
         return self.sampled or repair is not None
+
+    def uses_chains(self, level: float) -> bool:
+        return not self.sampled or level != self.goal.level
+
+    def families(self, level: float) -> Ints | None:
+        return super().families(level) if self.uses_chains(level) else None
 
     def failures(self, level: float) -> tuple[Floats, Floats]:
         """The last refit's draws, resampled: the pilot is too small to weigh the modes."""

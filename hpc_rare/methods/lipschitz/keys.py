@@ -45,6 +45,8 @@ class LipschitzTable(MethodTable):
     def settled(self, problem: Problem) -> Self:
         space, dependent = problem.space, bool(problem.own_kernel or problem.space.copula)
         self.check_one_probability(problem, isinstance(problem.own_kernel, DensityMetropolis))
+        if space.ties or space.conditional or problem.scope.fields:
+            raise JobError("method.name: `lipschitz` takes no copulas, conditional laws or fields")
         for column, marginal in zip(space.columns, space.marginals, strict=True):
             if isinstance(marginal, NotStored):
                 continue

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_rare.core import Answer, Floats, Goal, State
+from hpc_rare.core import Answer, Floats, Goal, Ints, State
 from hpc_rare.estimators.pooling import DISAGREEING, pool
 from hpc_rare.estimators.probability import SMALLEST, intervals
 from hpc_rare.estimators.tail import Spread
@@ -79,6 +79,15 @@ class SplittingFindings(SearchFindings):
         interval, _ = intervals(pooled, len(logs), walks, self.goal.confidence)
         details = {"batches": len(logs), "ancestors": ancestors}
         return Answer(min(1.0, math.exp(pooled.log_mean)), interval, pooled.cov, warnings, details)
+
+    def families(self, level: float) -> Ints | None:
+        """The first state that each descends from."""
+        if self.repair() is not None or not (last := [s["generation"] for s in self.finished()]):
+            return None
+        size = 1 + max(int(each["family"].max()) for each in last)
+        return np.concatenate(
+            [n * size + g["family"][g["level"] > level] for n, g in enumerate(last)]
+        )
 
     def samples(self) -> tuple[Floats, Floats]:
         if not (last := [state["generation"] for state in self.finished()]):

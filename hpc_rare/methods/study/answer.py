@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from hpc_rare.core import Answer, Floats, Goal, JobError, State
+from hpc_rare.core import Answer, Floats, Goal, Ints, JobError, State
 from hpc_rare.formulas.scope import Named
 from hpc_rare.job.problem import Problem
 from hpc_rare.methods.base.findings import EXISTING, Findings
@@ -275,6 +275,12 @@ class StudyFindings(Findings):
 
     def failures(self, level: float) -> tuple[Floats, Floats]:
         return (main := self.main()).failures(main.goal.level)
+
+    def families(self, level: float) -> Ints | None:
+        return (main := self.main()).families(main.goal.level)
+
+    def uses_chains(self, level: float) -> bool:
+        return (main := self.main()).uses_chains(main.goal.level)
 
     def curve(self) -> dict[str, Floats]:
         if not (self.scope.sweep and (rows := self.answer(self.goal).details.get("sweep"))):

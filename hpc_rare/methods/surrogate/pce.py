@@ -86,7 +86,7 @@ class PceFindings(SurrogateFindings):
 
     def _mean(self, expansion: Expansion) -> tuple[float, float]:
         """The mean level and its sampling error. Dependence makes the terms' means other than 0."""
-        if self.space.copula is None:
+        if self.space.is_independent:
             return float(expansion.chaos.coefficients[0]), 0.0
         rng, means = stream(self.seed, "mean"), np.empty(_SEQUENCES)
         for index in range(_SEQUENCES):

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_rare.core import Answer, Floats, Goal, JobError, State
+from hpc_rare.core import Answer, Floats, Goal, Ints, JobError, State
 from hpc_rare.estimators.diagnostics import tail_warnings
 from hpc_rare.estimators.mean import mean
 from hpc_rare.estimators.probability import (
@@ -21,7 +21,7 @@ from hpc_rare.estimators.probability import (
     with_thresholds,
 )
 from hpc_rare.estimators.quantile import quantile
-from hpc_rare.estimators.tail import Tail
+from hpc_rare.estimators.tail import Tail, roots
 from hpc_rare.estimators.truncation import Truncation, randomised_mean
 from hpc_rare.methods.base.search import MISSED_MODE, SearchFindings, halves
 from hpc_rare.methods.base.tasks import Stored
@@ -238,6 +238,18 @@ class WalksFindings(SearchFindings):
         states, levels = (np.concatenate([s[key] for s in kept]) for key in ("states", "levels"))
         points = self.batches()[0].rules.kernel.to_physical(states[levels > level])
         return points, self.goal.sign * levels[levels > level]
+
+    def families(self, level: float) -> Ints | None:
+        """The first state that each descends from."""
+        if self.repair() is not None or self._snapshots():
+            return None
+        families = []
+        for number, batch in enumerate(self.batches()):
+            assert batch.population is not None
+            entries = batch.population.entry[batch.population.walk >= 0]
+            first = roots(batch.history["parent"])[entries[batch.standing_levels() > level]]
+            families.append(number * self.batch_size + first.astype(int))
+        return np.concatenate(families)
 
     def _snapshots(self) -> list[State]:
         return [batch.snapshot for batch in self.batches() if batch.snapshot]

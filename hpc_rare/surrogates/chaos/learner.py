@@ -84,7 +84,7 @@ class Expansion(Surrogate):
             "terms": len(chaos.terms),
             "leave_one_out_error": chaos.error,
         }
-        if space.copula is None:
+        if space.is_independent:
             for key, indices in zip(("first", "total"), chaos.sobol_indices(), strict=True):
                 named = zip(labels(space.columns), indices.tolist(), strict=True)
                 details[f"sobol_{key}"] = dict(named)
