@@ -154,7 +154,7 @@ def derivative_row(law: str, method: str, seeds: int, processes: int) -> str:
 def large_fields() -> None:
     for keys in ({"size": 10_000}, {"grid": [100, 100], "correlation": "matern52", "length": 0.2}):
         began, field = time.process_time(), NORMAL | {"correlation": "exponential", "length": 0.1}
-        given = {"formula": "max(f)", "above": 9, "method": "monte-carlo", "calls": 1}
+        given = {"formula": "max(f)", "above": 9, "walks": 2, "max_calls": 1}
         hpc_rare.probability(None, {"f": field | keys}, **given)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
         print(f"{keys}: {time.process_time() - began:.1f} s, {peak:.0f} MB")

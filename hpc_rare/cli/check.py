@@ -32,7 +32,7 @@ _OWN_SECONDS_A_CALL, _OWN_SECONDS_A_VALUE, _MASTER_MESSAGES_A_SECOND = 1e-6, 2e-
 _WELL_USED, _CALLS_A_WORKER = 0.7, 60
 """Below this share, `check` says how to raise it. That takes a budget of so many for each worker."""
 _PENDING_A_WORKER, _WIDE_ROUND = (5, 20), 50
-"""The pending simulations that keep a worker busy: usually, and if a batch has so many points."""
+"""The pending simulations that keep a worker busy: usually, and for batches of so many points."""
 _POINTS_A_VECTORIZED_CALL = 200
 """About the fewest points that a round of walks hands to a vectorized model."""
 _BASE_MEMORY, _MEMORY_A_JOURNALED_CALL = 130e6, 170

@@ -42,6 +42,7 @@ def with_interval(
     count = max(2.0, sizes.sum() ** 2 / (sizes @ sizes))
     error = np.linalg.norm(np.bincount(groups, terms - mean)) / len(terms)
     half = widening * critical_value(confidence, count - 1) * error * np.sqrt(count / (count - 1))
+    half += abs(mean) / len(terms)  # Where all terms are equal, a rare other one may be unseen.
     return Derivative(mean, mean - float(half), mean + float(half))
 
 
