@@ -30,7 +30,7 @@ from hpc_rare.runtime.occupancy import busy_share
 _OWN_SECONDS_A_CALL, _OWN_SECONDS_A_VALUE, _MASTER_MESSAGES_A_SECOND = 1e-6, 2e-8, 2000
 """The package's own costs, a little worse than the benchmarks measure them."""
 _WELL_USED, _CALLS_A_WORKER = 0.7, 60
-"""Below this share, `check` says how to raise it. That takes a budget of so many for each worker."""
+"""Below this share, `check` says how to raise it. Each worker then needs a budget of so many."""
 _PENDING_A_WORKER, _WIDE_ROUND = (5, 20), 50
 """The pending simulations that keep a worker busy: usually, and for batches of so many points."""
 _POINTS_A_VECTORIZED_CALL = 200
@@ -117,8 +117,9 @@ def _laws(job: Job, probability: float) -> list[tuple[str, str]]:
     rows = [(f"  {name}", describe_fit(*fit, probability)) for name, fit in job.fits().items()]
     for name, field in job.scope.fields.items():
         terms, share = field.expansion.basis.shape[1], np.sum(field.expansion.basis**2) / field.size
+        axes = len(field.expansion.places[0])
         held = f"{terms:,} terms hold {share:.2%} of the variance"
-        rows.append((f"  {name}", f"a field at {field.size:,} positions, whose {held}"))
+        rows.append((f"  {name}", f"a field at {field.size:,} positions in {axes}D, whose {held}"))
     return rows
 
 

@@ -39,6 +39,15 @@ def _numbers(place: str, value: Any, most: int) -> Floats:
     return numbers
 
 
+def _finite_columns(sheet: Sheet, places: list[int]) -> Floats:
+    if not sheet.rows:
+        raise JobError(f"{sheet.path}: there are no numbers below {sheet.header[places[0]]}")
+    for row, column in np.argwhere(~np.isfinite(table := sheet.numbers(places)))[:1]:
+        place = f"{sheet.path}, row {sheet.rows[row][0]}, {sheet.header[places[column]]}"
+        raise JobError(f"{place}: {table[row, column]} is not a finite number")
+    return table
+
+
 def with_fit(
     name: str, table: dict[str, Any], folder: Path
 ) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -52,7 +61,7 @@ def with_fit(
         sheet = Sheet.read(folder / given, [column := str(table.get("column", name))])
         index = sheet.place(column)
         sheet.rows = [(line, row) for line, row in sheet.rows if row[index]]
-        given = sheet.numbers([index])[:, 0]
+        given = _finite_columns(sheet, [index])[:, 0]
     elif "column" in table:
         raise JobError(f"{place}.column: would be ignored, since `fit` is no file")
     if (values := _numbers(f"{place}.fit", given, _MOST_MEASUREMENTS)).ndim > 1:
@@ -96,7 +105,7 @@ class FieldTable(Table):
     def _read(self, path: Path) -> Floats:
         sheet = Sheet.read(path, self.columns or list(_AXES[:1]))
         further = [axis for axis in _AXES[1:] if axis in map(key_of, sheet.header)]
-        return sheet.numbers(list(map(sheet.place, self.columns or [_AXES[0], *further])))
+        return _finite_columns(sheet, list(map(sheet.place, self.columns or [_AXES[0], *further])))
 
 
 def as_field(name: str, table: dict[str, Any], folder: Path) -> tuple[Expansion, dict[str, Any]]:

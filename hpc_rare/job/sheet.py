@@ -32,6 +32,8 @@ _RULE = re.compile(r"[-=+|:_ \t]*[-=_]{3}[-=+|:_ \t]*|```\w*")
 _SUMMARIES = "mean", "average", "median", "std", "stdev", "stddev", "total", "sum"
 """A row that begins with one of these words sums up the others."""
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+"
+_VALUE_IN_WORDS = re.compile(r"^[-+]?\d[\d.,]* |\d[.,]\d|^[^\W\d]+ \d+$")
+"""A cell such as "12 kN" or "about 3.5" is a value with a remark, and no unit."""
 _IN_BRACKETS = r"\([^)]*\)|\[[^\]\d][^\]]*\]|\[1/[^\]]*\]"
 
 Row = tuple[int, list[str]]
@@ -109,7 +111,7 @@ class Sheet:
             words = any(re.search(r"[^\d\s.,]", cell) for cell in cells) or (
                 not any(cells) and any(re.search(r"[^\W\d]", cell) for cell in row)
             )
-            if numeric or not words or any(re.match(r"[-+]?\d[\d.,]* ", cell) for cell in cells):
+            if numeric or not words or any(map(_VALUE_IN_WORDS.search, map(canonical, cells))):
                 return
             del self.rows[0]
 

@@ -137,6 +137,21 @@ def test_a_fit_finds_its_law(name, law, keys):
     assert fit(name, law.rvs(20_000, random_state=1)) == pytest.approx(keys, rel=3.5 / 100)
 
 
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("fy\nabout 371.5\n1\n2\n3\n4\n5", "row 2, fy: 'about 371.5' is not a number"),
+        ("fy\nMPa\n1\n2\ninf\n4\n5", "row 5, fy: inf is not a finite number"),
+        ("fy\n1,5\n2,5\n3,5\n4,5\n5,5", "Decimal commas need semicolons"),
+        ("fy\n", "no numbers below fy"),
+    ],
+)
+def test_a_doubtful_measurement_is_named_with_its_row(project, text, message):
+    project.write("fy.csv", text)
+    with pytest.raises(JobError, match=message):
+        read_space({"fy": {"distribution": "normal", "fit": project / "fy.csv"}})
+
+
 def test_the_spread_from_few_measurements_follows_the_normal_theory(project):
     values = np.random.default_rng(1).normal(350, 20, 30).round(1)
     rows = "".join(f"{n};{value}\r\n".replace(".", ",") for n, value in enumerate(values))

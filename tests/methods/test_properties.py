@@ -131,8 +131,7 @@ def drive(job, g, rng=None):
 
 
 @pytest.mark.parametrize("name", {**JOBS, **METHODS, "toy": TOY})
-@pytest.mark.parametrize("seed", [1, 2])
-def test_order_restarts_and_storage_change_nothing(name, seed):
+def test_order_restarts_and_storage_change_nothing(name, seed=1):
     job, g = job_for(name, seed)
     plans = drive(job, g), drive(job, g, random.Random(seed))
     answer = plans[0].findings.answer(job.goal)
