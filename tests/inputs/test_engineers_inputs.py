@@ -142,7 +142,7 @@ def test_a_fit_finds_its_law(name, law, keys):
     [
         ("fy\nabout 371.5\n1\n2\n3\n4\n5", "row 2, fy: 'about 371.5' is not a number"),
         ("fy\nMPa\n1\n2\ninf\n4\n5", "row 5, fy: inf is not a finite number"),
-        ("fy\n1,5\n2,5\n3,5\n4,5\n5,5", "Decimal commas need semicolons"),
+        ("fy\n31,5\n29,5\n30,1\n34,5\n35,0", "Decimal commas need semicolons"),
         ("fy\n", "no numbers below fy"),
     ],
 )
