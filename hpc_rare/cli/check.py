@@ -18,6 +18,7 @@ from hpc_rare.methods.auto.answer import AutoFindings
 from hpc_rare.methods.base.plan import Forecast
 from hpc_rare.models.command import Command
 from hpc_rare.models.consistency import examine, refuse_mixing, trial_points
+from hpc_rare.models.seat import VARIABLES, Seat
 from hpc_rare.report.result import plain
 from hpc_rare.report.text import duration, table
 from hpc_rare.runner import resume
@@ -54,6 +55,7 @@ def check(
         print(data if as_json else text or f"{job} is valid.", file=stdout, flush=True)
         return
     model, _ = read.build_model(None)
+    VARIABLES.set(Seat(own_process=True).take(model.cores, model.gpus))
     model.simulator.prepare()
 
     if isinstance(model.simulator, Command):

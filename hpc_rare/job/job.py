@@ -219,6 +219,8 @@ def with_keywords(tables: dict[str, Any], keywords: dict[str, Any], methods: Met
                 raise JobError(f"{key}: must be a dict, not {value!r:.80}")
             tables[key] = {**tables.get(key, {}), **(value or {})}
             continue
+        if key in _TABLES and key != "method":
+            raise JobError(f"{key}: give the keys of this table one by one, as keywords")
         if (key := "name" if key == "method" else key) not in homes:
             known = [*homes, *STUDY_TABLES, "method", "out", "workers", "executor", "retry_failed"]
             raise JobError(f"{key}: unknown keyword{suggestion(key, known)}")

@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 from hpc_rare.core import JobError, Progress, State, Task
 from hpc_rare.job.job import Job
 from hpc_rare.methods.base.findings import EXISTING
+from hpc_rare.methods.base.keys import DataTable
 from hpc_rare.methods.base.plan import Plan
 from hpc_rare.methods.registry import METHODS
 from hpc_rare.methods.study.plan import method_for
@@ -151,14 +152,16 @@ class _Directory:
         digests = fingerprint.without_scratch(digests, scratch)
         header |= {"digests": digests, "model_changes": earlier.get("model_changes", 0) + changed}
         if retry:
-            tasks = without_failures(tasks, job.method.is_expensive(job.problem))
+            learns = isinstance(job.method, DataTable) and job.method.is_expensive(job.problem)
+            tasks = without_failures(tasks, learns)
             # In this order, a kill cannot leave a counted crash that the journal does not know.
             self.checkpoint.rewrite_segments()
             self.checkpoint.save(header, Run(job, existing | tasks, header).findings.tasks)
             self.journal.forget_failures()
         self.journal.open(Run(job, {}, header | {"revision": revision}).header(), needs_named)
         if earlier:
-            log.info("resuming %s after %s calls", folder, f"{earlier['calls']:,}")
+            kept = max(earlier["calls"], len(self.journal.outputs))
+            log.info("resuming %s after %s calls", folder, f"{kept:,}")
         other_plan = bool(earlier) and earlier.get("revision", 1) != revision
         if other_plan or saved.version < FORMAT_VERSION:
             log.info(UPGRADED)

@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from hpc_rare.inputs.marginals import score_of_tails
 from hpc_rare.inputs.space import Space
 from hpc_rare.job.conditional import FormulaLaw
 from hpc_rare.job.job import Job
-from hpc_rare.job.law import in_scipy
+from hpc_rare.job.law import in_scipy, read_law
 from hpc_rare.methods.base.findings import Findings
 
 _FEWEST_STATES, _MOST_STATES = 50, 50_000
@@ -22,6 +23,8 @@ _STEP, _SCORE_STEP = 1e-5, 1e-4
 """Finite differences step by this share of a parameter or of its law's spread, and this score."""
 _UNKNOWN_KINSHIP = 2.0
 """The intervals are this much wider where states come from chains, and their ancestors are lost."""
+_GAPS = 1.0, 1e-4
+"""The density at an end is taken so many steps inside it. One that still rises is infinite."""
 _LOCATIONS = "mean", "loc", "lower", "upper", "mode"
 """The parameters that are in the input's own units, and may be near 0."""
 
@@ -75,7 +78,9 @@ class Sensitivity:
         rows = slice(None, None, 1 + len(points) // _MOST_STATES)
         self._job, self.points = job, points[rows]
         self._groups: Ints = np.unique(groups[rows], axis=0, return_inverse=True)[1].ravel()
-        self._pulls = _copula_slopes(job.space, self.points)
+        is_tied = job.space.copula is not None or job.space.ties
+        self._scores = job.space.own_scores(self.points) if is_tied else self.points
+        self._pulls = _copula_slopes(job.space, self._scores)
 
     def table(self) -> dict[str, np.ndarray]:
         """A row for each parameter that has a derivative."""
@@ -89,6 +94,21 @@ class Sensitivity:
             raise JobError("none of this job's laws has a parameter with a derivative")
         names = "input", "parameter", "derivative", "low", "high"
         return dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True))
+
+    def _through_pearson(self, name: str, key: str, step: float) -> Floats | float:
+        """The copula that gives a linear correlation changes with the shapes of its laws."""
+        job, index = self._job, list(self._job.laws).index(name)
+        paired = {label for *pair, _ in job.dependence.pearson for label in pair}
+        if paired.isdisjoint(job.space.columns[index].labels):
+            return 0.0
+        logs, marginals = [], list(job.space.marginals)
+        for value in job.laws[name][key] + np.array([-step, step]):
+            marginals[index] = read_law(name, job.laws[name] | {key: value})[1]
+            copula = job.dependence.tied(replace(job.space, marginals=tuple(marginals))).copula
+            assert copula is not None
+            normal = np.linalg.solve(copula.factor, self._scores[:, copula.coordinates].T)
+            logs.append(-np.sum(normal**2, axis=0) / 2 - np.log(np.diag(copula.factor)).sum())
+        return (logs[1] - logs[0]) / (2 * step)
 
     def terms(self, name: str) -> Iterator[tuple[str, Floats]]:
         """Each parameter of an input, with ``(n,)`` terms whose mean is the derivative."""
@@ -107,6 +127,7 @@ class Sensitivity:
             with contextlib.suppress(ValueError), np.errstate(all="ignore"):
                 laws = varied_laws(job, name, parameters, key)
                 terms = _terms(*laws, self.points[:, span], self._pulls[:, span])
+                terms = terms + self._through_pearson(name, key, laws[1])
                 if np.isfinite(terms).all():
                     yield key, terms
 
@@ -141,19 +162,21 @@ def _terms(laws: list[ScipyLaw], step: float, values: Floats, pulls: Floats) -> 
         terms = terms + pulls * (after.scores(values) - before.scores(values)) / (2 * step)
     for side, speed in enumerate(speeds):
         if np.any(speed):
-            inside = law.ends[side] + (1 - 2 * side) * 1e-9 * step
-            flux = (2 * side - 1) * speed * np.exp(law.log_density(inside))
+            near, nearer = (
+                np.exp(law.log_density(law.ends[side] + (1 - 2 * side) * gap * step))
+                for gap in _GAPS
+            )
+            if np.any(nearer > (1 + _STEP**0.5) * near):
+                raise ValueError("the density is infinite at this end")
+            flux = (2 * side - 1) * speed * nearer
             edge = np.column_stack(list(map(density_at_zero, law.tails(values)[side].T)))
             terms = terms + flux * edge
     return terms.sum(axis=1)
 
 
-def _copula_slopes(space: Space, points: Floats) -> Floats:
-    """The gradient of the log of the copula's density by the scores, at ``(n, d)`` points."""
-    slopes = np.zeros_like(points)
-    if space.copula is None and not space.ties:
-        return slopes
-    scores = space.own_scores(points)
+def _copula_slopes(space: Space, scores: Floats) -> Floats:
+    """The gradient of the log of the copulas' density, at ``(n, d)`` scores."""
+    slopes = np.zeros_like(scores)
     if (copula := space.copula) is not None:
         tied = scores[:, copula.coordinates]
         slopes[:, copula.coordinates] = (

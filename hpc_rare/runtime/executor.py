@@ -76,6 +76,7 @@ class _ExecutorPool(WorkerPool):
 
     def __init__(self, model: Model, executor: Executor, count: int):
         super().__init__(model, ["the executor"] * count)
+        self._timeout = None  # Work may wait in its queue, so only a worker can time a simulation.
         self._executor, self._run, self._model = executor, uuid.uuid4().hex, pickle.dumps(model)
         self._done: queue.SimpleQueue[tuple[int, Future[Any]]] = queue.SimpleQueue()
         self._errands: dict[int, tuple[_Errand, Future[Any], int]] = {}

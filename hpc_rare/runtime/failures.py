@@ -190,7 +190,7 @@ class Failures:
         if self._alone or not self._workers.chooses_worker:
             raise RunError(
                 f"the model now fails on {name} even at a point where it has succeeded, and no "
-                f"other worker is left. The cause is not in the inputs: {reason}\n"
+                f"other worker is left: {reason}\n"
                 f"Mend that, then repeat the command to resume. {_RETRY_FAILED}"
             )
         log.warning("%s is set aside, since it fails where others succeed: %s", name, reason)

@@ -60,6 +60,23 @@ def test_a_copula_is_allowed_for(tmp_path):
     assert_near([found["a", "mean"]], -stats.norm.pdf(4.5) / special.ndtr(-4.5) / 2)
 
 
+def test_a_linear_correlation_is_held_as_it_is_written(tmp_path):
+    def log_probability(s):
+        rho = np.log1p(0.5 * np.sqrt(np.expm1(s**2) * np.expm1(1))) / s
+        return special.log_ndtr(-3.5 / np.sqrt(s**2 + 1 - 2 * rho * s))
+
+    law = {"distribution": "lognormal", "log_mean": 0, "log_std": 1}
+    keys = {"formula": "log(a / b)", "above": 3.5, "pearson": [["a", "b", 0.5]]}
+    found = sensitivity(tmp_path, {"a": law, "b": law}, **keys)
+    assert_near([found["a", "log_std"]], (log_probability(1.001) - log_probability(0.999)) / 0.002)
+
+
+def test_a_bound_with_an_infinite_density_has_no_row(tmp_path):
+    law = {"distribution": "beta", "a": 2, "b": 0.6, "lower": 0, "upper": 2}
+    found = sensitivity(tmp_path, {"x": law, "y": NORMAL}, formula="x + y", above=5.5, walks=400)
+    assert [key for name, key in found if name == "x"] == ["a", "b", "lower"]
+
+
 def test_a_method_without_a_sample_says_so(tmp_path):
     with pytest.raises(hpc_rare.JobError, match="no sample of the event"):
         sensitivity(tmp_path, {"a": NORMAL}, formula="a", above=4, method="form")

@@ -37,6 +37,11 @@ def test_each_simulation_has_its_own_cores_and_devices(project, words, ranks):
         assert [row[-1] for row in rows] == list(map(str, cores[:2]))
 
 
+def test_check_gives_a_simulation_what_a_run_would(project):
+    command_job(project, '[ "$HPC_RARE_WORKER $HPC_RARE_CORES" = "0 2" ] || exit 1', "cores = 2")
+    assert "is valid" in project.call("check", "job.toml").stdout
+
+
 def test_too_few_devices_or_an_unset_variable_are_named(monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0")
     with pytest.raises(hpc_rare.JobError, match="2 workers on this host need 1 each"):

@@ -131,6 +131,17 @@ def test_failed_points_can_be_simulated_again(tmp_path, keys, small_populations)
         assert same(again, hpc_rare.probability(model, 1, **keys | {"out": None}))
 
 
+def test_a_search_takes_its_proper_course_after_a_retry(tmp_path):
+    def model(x):
+        calls.append(x)
+        return np.nan if len(calls) == 6 else x[0] + x[1] + 0.1 * x[0] ** 2
+
+    calls, keys = [], {"above": 6, "method": "form", "starts": 1, "seed": 1, "on_failure": "event"}
+    assert hpc_rare.probability(model, 2, out=tmp_path, **keys).failed_calls == 1
+    again = hpc_rare.probability(model, 2, out=tmp_path, retry_failed=True, **keys)
+    assert same(again, hpc_rare.probability(model, 2, **keys))
+
+
 def test_an_output_that_a_full_disk_cut_short_is_not_read(project):
     disk = project / "disk"
     disk.mkdir()
