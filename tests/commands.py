@@ -2,9 +2,11 @@
 
 import contextlib
 import json
+import multiprocessing
 import os
 import subprocess
 import sys
+import tempfile
 import textwrap
 import time
 from pathlib import Path
@@ -65,6 +67,23 @@ def strict_json(text):
     return json.loads(text, parse_constant=refuse)
 
 
+FORKS = multiprocessing.get_context("forkserver")
+"""A plain command runs in a fork of a process that has done the imports, which saves a second."""
+FORKS.set_forkserver_preload(["hpc_rare.cli.check", "hpc_rare.runner.execute", "tests.commands"])
+
+
+def _as_the_command(words, folder, environment, logs):
+    from hpc_rare.cli import main
+
+    for number, log in enumerate(logs, 1):
+        os.dup2(os.open(log, os.O_WRONLY | os.O_CREAT), number)
+    os.chdir(folder)
+    os.environ.clear()
+    os.environ.update(environment)
+    sys.argv[1:] = words
+    main()
+
+
 class Project:
     def __init__(self, folder):
         self.folder, self._started = folder, []
@@ -109,7 +128,19 @@ class Project:
         return subprocess.CompletedProcess(process.args, status, out, err)
 
     def call(self, *words, status=0, **options):
-        return self.finish(self.start(*words, **options), status)
+        if options:
+            return self.finish(self.start(*words, **options), status)
+        with tempfile.TemporaryDirectory() as folder:
+            logs = Path(folder, "out"), Path(folder, "err")
+            given = list(map(str, words)), self.folder, dict(os.environ), logs
+            (process := FORKS.Process(target=_as_the_command, args=given)).start()
+            try:
+                process.join(150)
+            finally:
+                process.kill()
+            out, err = (log.read_text() for log in logs)
+        assert process.exitcode == status, out + err
+        return subprocess.CompletedProcess(words, status, out, err)
 
     def run(self, *words, **options):
         return strict_json(self.call("run", "job.toml", "--json", *words, **options).stdout)

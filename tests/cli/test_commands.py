@@ -47,7 +47,7 @@ def test_check_forecasts_a_mean_within_a_factor_of_two(project, name):
 
 @pytest.mark.parametrize("grain", ["batch", "evaluation"])
 def test_check_forecasts_the_disk_of_a_forced_grain_whatever_the_model_costs(project, grain):
-    words = (f"--set=run.grain={grain}", "--set=method.walks=3000", "--set=method.batch_size=1000")
+    words = (f"--set=run.grain={grain}", "--set=method.walks=2000", "--set=method.batch_size=1000")
     check = ("check", "job.toml", "--json", "--probability=2e-3", *words)
     project.python_job("time.sleep(0.3); return a + b")
     slow = strict_json(project.call(*check).stdout)["disk_bytes"]

@@ -260,7 +260,7 @@ def test_the_calculix_study_agrees_with_beam_theory(project, small_populations):
     assert "from: 5 " in shown
     shutil.rmtree(shown.split("deck")[1].split()[0])
     keys = {"out": None, "seed": 1}
-    found = hpc_rare.run(ROOT / "jobs/bracket.toml", points=15, method="bmp", **keys)
+    found = hpc_rare.run(ROOT / "jobs/bracket.toml", points=20, pending=0, method="bmp", **keys)
     theory = hpc_rare.run(ROOT / "jobs/bracket/reference.toml", calls=300_000, **keys)
     assert found.estimate == pytest.approx(
         theory.estimate, rel=3.5 * np.hypot(found.cov, theory.cov)

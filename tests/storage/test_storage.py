@@ -1,6 +1,7 @@
 import json
 import os
 import threading
+import time
 
 import h5py
 import numpy as np
@@ -110,14 +111,15 @@ def test_a_torn_or_damaged_record_costs_only_itself(tmp_path, cut):
     assert (len(reopened().outputs), reopened().failed) == (5, 1)
 
 
-def test_a_claim_from_another_machine_lives_while_it_is_touched(tmp_path, monkeypatch):
+def test_a_claim_from_another_machine_lives_while_it_is_touched_by_any_clock(tmp_path, monkeypatch):
     monkeypatch.setattr(lock, "SILENCE", 1.0)
     claim, ended = tmp_path / "claim-far.json", threading.Event()
     claim.write_text(json.dumps({**lock._identity(), "host": "node17"}))
+    os.utime(claim, (0, 0))
 
     def beat():
         while not ended.wait(0.02):
-            os.utime(claim)
+            os.utime(claim, (slow_clock := time.time() - 86400, slow_clock))
 
     threading.Thread(target=beat, daemon=True).start()
     with pytest.raises(JobError, match=r"in use .* node17"):
