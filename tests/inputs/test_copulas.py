@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -34,6 +36,27 @@ def test_the_transform_inverts_far_into_both_tails(family, parameters, size):
     normal = np.random.default_rng(1).uniform(-9, 9, (300, size))
     assert np.all(np.isfinite(space.scores(5 * normal)))
     assert space.normal(space.scores(normal)) == pytest.approx(normal, abs=1e-5)
+
+
+def distribution(family, u, theta=2):
+    if family == "clayton":
+        return (np.sum(u**-theta) - len(u) + 1) ** (-1 / theta)
+    if family == "gumbel":
+        return np.exp(-(np.sum((-np.log(u)) ** theta) ** (1 / theta)))
+    return -np.log1p(np.prod(np.expm1(-theta * u)) / np.expm1(-theta) ** (len(u) - 1)) / theta
+
+
+@pytest.mark.parametrize("family", ["clayton", "gumbel", "frank"])
+def test_the_last_of_four_has_the_conditional_law_of_the_closed_form(family):
+    def third_difference(last):
+        corners = np.array(list(itertools.product((-1, 1), repeat=3)))
+        points = (np.append(u[:3] + 2e-3 * corner, last) for corner in corners)
+        return corners.prod(axis=1) @ [distribution(family, point) for point in points]
+
+    u = np.array([0.3, 0.7, 0.5, 0.4])
+    normal = tied(4, family=family, theta=2).normal(special.ndtri(u)[None])
+    exact = third_difference(u[3]) / third_difference(1.0)
+    assert special.ndtr(normal[0, 3]) == pytest.approx(exact, rel=1e-3)
 
 
 @pytest.mark.parametrize("side", [-1, 1])
