@@ -42,17 +42,6 @@ def test_arrival_leaves_hardly_a_worker_idle(name):
     assert result.estimate == pytest.approx(PLANE.truth, rel=3.5 * result.cov)
 
 
-def test_a_replay_knows_what_the_run_knew_after_it_had_waited_for_everything(tmp_path):
-    def estimate(**keys):
-        keys |= {"method": "bmp", "points": 6, "walks": 100, "cov": 0.2, "seed": 1}
-        return hpc_rare.probability(lambda x: x[0], 1, above=4, **keys)
-
-    whole = estimate()
-    # The last calls are probes, which are chosen once all earlier batches have come in.
-    assert estimate(out=tmp_path, max_calls=whole.calls - 1).status == "stopped"
-    assert answer(estimate(out=tmp_path)) == answer(whole)
-
-
 def test_a_study_passes_the_schedule_on():
     def model(x):
         time.sleep(0.002 * random.lognormvariate(0, 1))

@@ -11,6 +11,7 @@ import pytest
 from hpc_rare.job.job import Job
 from hpc_rare.methods.registry import METHODS, method_tables
 from hpc_rare.methods.steered import plan as steered
+from hpc_rare.methods.surrogate.plan import Learning
 from hpc_rare.report.result import plain
 from hpc_rare.runner import resume
 from hpc_rare.runner.stored import Run
@@ -138,3 +139,27 @@ def test_order_restarts_and_storage_change_nothing(name, seed=1):
     assert answer.estimate is not None
     assert plans[1].findings.answer(job.goal) == answer == read_back(job, plans[0]).answer(job.goal)
     assert len({sum(task.calls for task in plan.tasks.values()) for plan in plans}) == 1
+
+
+def test_a_replay_knows_what_the_run_knew_after_a_false_calm(monkeypatch):
+    """One iteration is calm, so the run waits for all that is pending, and then has to go on."""
+
+    def is_calm(plan, found):
+        return plan.index == 6 and bool(plan.overlap.points)
+
+    def estimate(restart_at):
+        plan = start(job, {})
+        while task := plan.ask():
+            task.tell(g(task.ask()) if task.uses_model else np.empty(0))
+            plan.tell(task)
+            if restart_at and restart_at in plan.unfinished:
+                list(iter(plan.ask, None))
+                plan, restart_at = start(job, saved_and_loaded(plan)), None
+        return plan.findings.answer(job.goal).estimate
+
+    keys = {"name": "bmp", "points": 8, "pending": 24, "calls": 72, "walks": 100, "modes": "trust"}
+    monkeypatch.setitem(JOBS, "calm", ({"above": 4}, keys))
+    monkeypatch.setattr(Learning, "is_calm", is_calm)
+    monkeypatch.setattr("hpc_rare.methods.surrogate.plan._FEWEST_AN_INPUT", 1)
+    job, g = job_for("calm", 1)
+    assert estimate("simulations-00006") == estimate(None)
