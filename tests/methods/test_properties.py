@@ -147,7 +147,7 @@ def test_a_replay_knows_what_the_run_knew_after_a_false_calm(monkeypatch):
     def is_calm(plan, found):
         return plan.index == 6 and bool(plan.overlap.points)
 
-    def estimate(restart_at):
+    def chosen(restart_at):
         plan = start(job, {})
         while task := plan.ask():
             task.tell(g(task.ask()) if task.uses_model else np.empty(0))
@@ -155,11 +155,11 @@ def test_a_replay_knows_what_the_run_knew_after_a_false_calm(monkeypatch):
             if restart_at and restart_at in plan.unfinished:
                 list(iter(plan.ask, None))
                 plan, restart_at = start(job, saved_and_loaded(plan)), None
-        return plan.findings.answer(job.goal).estimate
+        return plan.findings.points.tolist()
 
     keys = {"name": "bmp", "points": 8, "pending": 24, "calls": 72, "walks": 100, "modes": "trust"}
     monkeypatch.setitem(JOBS, "calm", ({"above": 4}, keys))
     monkeypatch.setattr(Learning, "is_calm", is_calm)
     monkeypatch.setattr("hpc_rare.methods.surrogate.plan._FEWEST_AN_INPUT", 1)
     job, g = job_for("calm", 1)
-    assert estimate("simulations-00006") == estimate(None)
+    assert chosen("simulations-00006") == chosen(None)
