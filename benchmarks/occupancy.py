@@ -32,9 +32,10 @@ CASES = {
     "bmp-110": ("oscillator6", 8, {"method": "bmp", "calls": 110, "points": 8}),
     "bmp-150": ("oscillator6", 8, {"method": "bmp", "calls": 150}),
     "bmp-branches": ("four_branch", 8, {"method": "bmp", "calls": 150}),
+    "auto-200": ("oscillator8", 8, {"method": "auto", "calls": 200}),
     "auto-300": ("oscillator8", 8, {"method": "auto", "calls": 300}),
+    "auto-670": ("oscillator8", 8, {"method": "auto", "calls": 670}),
     "auto-1000": ("oscillator8", 8, {"method": "auto", "calls": 1000}),
-    "auto-3000": ("quadratic100", 8, {"method": "auto", "calls": 3000}),
     "auto-wide": ("quadratic100", 128, {"method": "auto", "calls": 10_000, "pending": 2800}),
     "walks": ("four_branch", 2048, {"walks": 90_000, "batch_size": 300}),
 }
