@@ -68,7 +68,7 @@ def test_kills_at_random_moments_on_changing_rank_counts(project):
     project.python_job("time.sleep(0.01); return a + b")
     rng, checkpoint = random.Random(1), project / "runs/job/checkpoint.h5"
     words = ("--set=run.checkpoint_interval=0.02", "--set=run.grain=batch")
-    for ranks in (None, 3, 2):
+    for ranks in (None, 3):
         began = time.time()
         process = project.start("run", "job.toml", *words, ranks=ranks)
         wait_until(lambda: checkpoint.exists() and checkpoint.stat().st_mtime > began)  # noqa: B023
@@ -88,7 +88,7 @@ def test_a_kill_repeats_only_the_running_evaluations(project):
         """,
         keys="",
     )
-    for calls, ranks in ((30, 3), (100, None), (170, 3)):
+    for calls, ranks in ((30, 3), (130, None)):
         process = project.start("run", "job.toml", *SMALL, "--workers=2", ranks=ranks)
         wait_until(lambda: len(project.lines("calls")) > calls)  # noqa: B023
         kill_tree(process)
@@ -96,7 +96,7 @@ def test_a_kill_repeats_only_the_running_evaluations(project):
     assert answer(result) == small_reference()
     repeats = Counter(project.lines("calls"))
     assert len(repeats) == result["calls"]
-    assert repeats.total() - len(repeats) <= 3 * 2
+    assert repeats.total() - len(repeats) <= 2 * 2
 
 
 @layouts

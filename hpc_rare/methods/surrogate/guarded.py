@@ -49,6 +49,8 @@ class Guarded(Learning):
             wanted = keys.pending
         elif findings.problem.by_arrival:
             wanted = calls
+        elif keys.name != "bmp":
+            wanted = 0  # The estimate of AK-MCS is less often covered when it chooses ahead.
         elif keys.points:
             wanted = _BATCHES_AHEAD * keys.points * (keys.points > 1)
         else:
