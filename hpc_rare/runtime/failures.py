@@ -137,10 +137,13 @@ class Failures:
             return
         record.in_a_row += 1
         record.failed_controls += attempt.is_control
-        if record.failed_controls >= _CONTROLS:
+        is_lost = worker not in self._workers.idle
+        if record.failed_controls >= _CONTROLS or (is_lost and attempt.is_control):
             self._put_aside(worker, str(reply.error or reasons[0]))
+        elif is_lost:
+            self._count(worker)  # The pool has given up on it, so it can never prove itself.
         elif record.in_a_row >= record.allowed or attempt.is_control:
-            self._withhold(worker)
+            self._workers.idle.remove(worker)
             self._suspects.append(worker)
         cannot_check = self._alone or self._control is None
         if cannot_check and any(map(self._stops_the_run, record.held)):
@@ -179,12 +182,6 @@ class Failures:
             record.reproduces = True
             self.counted.append(failure)
 
-    def _withhold(self, worker: int) -> None:
-        if worker in self._workers.idle:
-            self._workers.idle.remove(worker)
-        else:  # It is frozen, so the pool has given up on it.
-            self._records[worker].in_a_row = 0
-
     def _put_aside(self, worker: int, reason: str) -> None:
         name, record = self._workers.name(worker), self._records[worker]
         if self._alone or not self._workers.chooses_worker:
@@ -194,7 +191,8 @@ class Failures:
                 f"Mend that, then repeat the command to resume. {_RETRY_FAILED}"
             )
         log.warning("%s is set aside, since it fails where others succeed: %s", name, reason)
-        self._withhold(worker)
+        if worker in self._workers.idle:
+            self._workers.idle.remove(worker)
         self.set_aside.append(name)
         self._sound_hosts -= Counter([self._workers.hosts[worker]])
         self._again += [replace(failure, tried=failure.tried[-1:]) for failure in record.held]

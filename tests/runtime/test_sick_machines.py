@@ -219,6 +219,22 @@ def test_a_frozen_rank_does_not_stall_the_run(project):
     assert (answer(result), result["failed_calls"]) == (small_reference(), 0)
 
 
+def test_a_point_that_leaves_two_ranks_stuck_is_a_crash(project):
+    project.python_job(
+        """
+        if not os.system("mkdir first 2>/dev/null") or os.path.exists(f"first/{a}"):
+            open(f"first/{a}", "w").close()
+            os.kill(os.getpid(), 19)
+        return a + b
+        """,
+        keys='timeout = "0.2s"\non_failure = "safe"',
+    )
+    words = *SMALL, "--set=run.grain=evaluation", "--set=method.modes=trust"
+    project.finish(project.start("run", "job.toml", *words, ranks=4), seconds=40)
+    result = strict_json((project / "runs/job/result.json").read_text())
+    assert (result["status"], result["failed_calls"]) == ("complete", 1)
+
+
 @pytest.mark.parametrize(("workers", "in_python"), [(None, True), (2, True), (1, False)])
 def test_a_python_model_times_out(monkeypatch, workers, in_python):
     def model(x):
