@@ -69,11 +69,10 @@ def influential_inputs(
             failing, usually = (
                 np.interp(each, values, scores) / unit for each in (quantiles, usual)
             )
-            moved = unit * (failing - usually)
             change = np.mean(failing - usually) ** 2 + abs(failing.var() - usually.var())
             changes.append(max(0.0, change - _NOISE / np.sqrt(count)))
             medians.append(float(median))
-            shifts.append(np.abs(moved).mean() / unit)
+            shifts.append(np.abs(failing - usually).mean())
     table: dict[str, Any] = {
         "input": labels(space.columns),
         "shift": shifts,

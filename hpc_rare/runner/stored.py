@@ -159,9 +159,8 @@ class Run:
 
     def _fits(self, goal: Goal, answer: Answer) -> State:
         """What the finite number of measurements behind any fitted laws means for this answer."""
-        fitted = any("fit" in table for table in self.job.inputs.values())
         asked = self.findings.done and goal.quantity == "probability" and self.findings.is_own(goal)
-        if fitted and asked and answer.estimate:
+        if asked and answer.estimate and self.job.fits():
             from hpc_rare.runner.fit_spread import fit_details
 
             with contextlib.suppress(JobError):

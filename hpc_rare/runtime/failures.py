@@ -116,6 +116,9 @@ class Failures:
     def hear(self, attempt: Attempt, reply: Reply) -> None:
         """Take the reply to an attempt. The caller keeps any outputs, except those of a control."""
         worker, record = reply.worker, self._records[reply.worker]
+        if reply.outputs is not None and not (reply.crashes or attempt.tried or attempt.is_control):
+            self.succeeded(worker, attempt.points[0])
+            return
         crashed = (
             np.ones(len(attempt.points), bool) if reply.outputs is None else np.isnan(reply.outputs)
         )

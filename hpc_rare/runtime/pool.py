@@ -142,10 +142,9 @@ class WorkerPool(ABC):
 
     def _settle(self, running: _Running) -> Any:
         """Stop waiting for any copy of this work, and return its ticket."""
-        for number in (
-            [n for n, r in self._running.items() if r is running] if running.copied else ()
-        ):
-            self._abandon(number)
+        if running.copied:
+            for number in [number for number, each in self._running.items() if each is running]:
+                self._abandon(number)
         return running.ticket
 
     def _look_for_frozen(self) -> tuple[Any, Reply] | None:

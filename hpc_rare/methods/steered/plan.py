@@ -103,8 +103,9 @@ class Steered(Plan):
         yield from overlap.make_room(
             0 if opening else self._most_pending(horizon) - self._width(horizon)
         )
-        if self._is_finished():
-            yield from overlap.drain()
+        if not self._is_finished():
+            return True
+        yield from overlap.drain()
         return not self._is_finished()
 
     def _opens_with_gradient(self) -> bool:

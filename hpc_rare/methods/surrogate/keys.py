@@ -23,7 +23,7 @@ _SUITED_INPUTS = 20
 """With more, a run most often ends with no estimate, or a warning."""
 _USUAL_RARITY = 1e-9
 """A first design that reaches this far encloses most events that are asked about."""
-_BASE_CALLS, _DESIGN_AN_INPUT, _SMALLEST_DESIGN = 50, 5, 8
+_BASE_CALLS, _DESIGN_AN_INPUT, SMALLEST_DESIGN = 50, 5, 8
 """The default budget starts from the first. The first design has 5 d points, as in the thesis."""
 _USUAL_COV, _QUANTILE_COV, _SHARE_OF_COV = 0.03, 0.001, 0.9
 """The surrogate's own error at which learning stops, for a probability and for a quantile. Of an
@@ -92,7 +92,7 @@ class SurrogateTable(DataTable):
         dimension, goal = problem.space.dimension, problem.goal
         usual = min(_MOST_CALLS, _BASE_CALLS + self.calls_an_input * dimension)
         calls = usual if self.calls is None else self.calls
-        first = min(max(_SMALLEST_DESIGN, _DESIGN_AN_INPUT * dimension), calls // 2)
+        first = min(max(SMALLEST_DESIGN, _DESIGN_AN_INPUT * dimension), calls // 2)
         cov = -1.0 if self.calls is not None else _QUANTILE_COV if goal.probability else _USUAL_COV
         cov = _SHARE_OF_COV * goal.cov if goal.cov else cov
         return Budget(calls, self.design_size or max(dimension + 2, first), cov)

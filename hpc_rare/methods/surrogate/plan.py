@@ -19,6 +19,7 @@ from hpc_rare.methods.base.overlap import Overlap
 from hpc_rare.methods.base.plan import Forecast, Plan, Stages
 from hpc_rare.methods.base.tasks import Computation, Evaluation
 from hpc_rare.methods.surrogate.answer import SurrogateFindings, simulations_name
+from hpc_rare.methods.surrogate.keys import SMALLEST_DESIGN
 from hpc_rare.surrogates.learner import Iteration, Learner
 
 _POPULATIONS, _POPULATION_DRAWS = (4, 12, 32), 50_000
@@ -34,9 +35,9 @@ is what remains of their variance beyond this multiple of their sampling varianc
 _KNOWN_A_POINT = 24
 """An iteration asks for one simulation for every so many known, since each tells less than the
 one before, and fits grow slow."""
-_BATCHES_PENDING, _SMALLEST_DESIGN = 8, 8
+_BATCHES_PENDING = 8
 """Pending simulations come in about so many batches. Larger ones would wait longer for their
-slowest, and smaller ones take more fits. A part of the first design has so many points at least."""
+slowest, and smaller ones take more fits."""
 
 
 class Learning(Plan):
@@ -125,16 +126,12 @@ class Learning(Plan):
         findings, dimension = self.findings, self.space.dimension
         informed, first = len(findings.outputs) + findings.learner.borrowed, findings.budget.first
         if not self.most_pending():
-            return (
-                0
-                if informed >= first and can_fit
-                else max(first - informed, self.points or dimension)
-            )
+            if informed >= first and can_fit:
+                return 0
+            return max(first - informed, self.points or dimension)
         # It goes in halves, and choosing begins when the first has come in.
-        missing, half = (
-            first - informed - self.overlap.pending,
-            max(_SMALLEST_DESIGN, -(-first // 2)),
-        )
+        missing = first - informed - self.overlap.pending
+        half = max(SMALLEST_DESIGN, math.ceil(first / 2))
         if missing > 0:
             return min(half, max(missing, self.batch_size()))
         return 0 if can_fit and 2 * informed >= first else self.batch_size()
@@ -143,10 +140,7 @@ class Learning(Plan):
         """Make an iteration, and ask for at most so many simulations. None ends the learning."""
         findings, dimension = self.findings, self.space.dimension
         known, learner = len(findings.outputs), findings.learner
-        can_fit, informed = (
-            learner.can_fit(findings.points, findings.outputs),
-            known + learner.borrowed,
-        )
+        can_fit = learner.can_fit(findings.points, findings.outputs)
         if (count := min(most, self._design_count(can_fit))) > 0:
             return Evaluation(name, learner.first_design(count, stream(self.seed, name)))
         if not can_fit:
@@ -159,10 +153,8 @@ class Learning(Plan):
         findings.latest = {"task": task, "known": known, "goal": learner.goal.target}
 
         recent = findings.at_goal([*findings.iterations[1 - _CALM_ITERATIONS :], findings.last])
-        calm, mature = (
-            list(map(self.is_calm, recent)),
-            informed >= _FEWEST_AN_INPUT * (dimension + 1),
-        )
+        calm = list(map(self.is_calm, recent))
+        mature = known + findings.learner.borrowed >= _FEWEST_AN_INPUT * (dimension + 1)
         # Pending simulations test a calm iteration as well as several further ones would.
         confirmed = self._calm_ahead and calm[-1:] == [True]
         self._calm_ahead = bool(self.overlap.points) and mature and calm[-1:] == [True]
