@@ -16,7 +16,7 @@ from benchmarks.budgets import HEADER, row, timed
 from benchmarks.problems import Problem
 from benchmarks.sweep import covers, options, sweep
 
-FIRST_SEED, INDEX = 12_000, 4.5
+FIRST_SEED, INDEX = 13_000, 4.5
 REGIONS = {
     "beyond20": (20, lambda along: np.where(along > 4.8, -np.inf, np.inf), False),
     "beside20": (20, lambda along: (4.4 - 0.8 * along) / 0.6, False),

@@ -1,7 +1,9 @@
 """The few types that every layer shares."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from statistics import NormalDist
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -184,6 +186,13 @@ class TaskSource(Protocol):
 
     def tell(self, task: Task) -> None:
         """Take a task back as it now stands. Finished or not, it stays handed out."""
+
+
+def reliability_index(probability: float) -> float:
+    """β, the number of standard deviations beyond which a normal law has this probability."""
+    if not 0 < probability < 1:
+        return math.inf if probability <= 0 else -math.inf
+    return 0 - NormalDist().inv_cdf(probability)  # A plain minus sign would print -0 at one half.
 
 
 class Progress(NamedTuple):

@@ -104,7 +104,7 @@ def from_distribution(law: Any) -> Marginal:
         if hasattr(family, "xk"):
             shift = law.support()[0] - family.xk[0]
             return Discrete.from_log_masses(family.xk + float(shift), np.log(family.pk))
-        if isinstance(family, stats.rv_discrete) and (table := _tabulate(law)):
+        if _is_lattice(law) and (table := _tabulate(law)):
             return table
         return ByQuantiles(law)
 
@@ -115,6 +115,13 @@ def _quietly() -> Iterator[None]:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         yield
+
+
+def _is_lattice(law: Any) -> bool:
+    """Return whether a law is discrete. A continuous one of the new style has a `pmf` too, of 0."""
+    if isinstance(getattr(law, "dist", law), stats.rv_discrete):
+        return True
+    return hasattr(law, "iccdf") and hasattr(law, "pmf") and law.pmf(law.median()) > 0
 
 
 def _tabulate(law: Any) -> Discrete | None:

@@ -3,8 +3,9 @@
 import json
 import math
 import textwrap
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
+
+from hpc_rare.core import reliability_index
 
 if TYPE_CHECKING:
     from hpc_rare.report.result import Result
@@ -64,18 +65,18 @@ def rows(result: "Result") -> list[tuple[str, str]]:
     rows.append(("method", f"{result.method}{chosen}, seed {result.seed}"))
     rows += [
         (key.replace("_", " "), _show(value, digits))
-        for key, value in (_reliability_index(result) | result.details).items()
+        for key, value in (_index(result) | result.details).items()
         if value is not None and key not in ("history", "method", "estimate_at")
     ]
     return [*rows, ("time", _time(result.time))]
 
 
-def _reliability_index(result: "Result") -> dict[str, float]:
+def _index(result: "Result") -> dict[str, float]:
     """β, for a probability whose method has not given it."""
     if result.quantity != "probability" or "beta" in result.details:
         return {}
     p = result.estimate or 0
-    return {"beta": 0 - NormalDist().inv_cdf(p)} if 0 < p < 1 else {}
+    return {"beta": reliability_index(p)} if 0 < p < 1 else {}
 
 
 def table(rows: list[tuple[str, str]]) -> str:

@@ -95,9 +95,9 @@ def _definitions(job: Job) -> dict[str, Any]:
     return tables.get("constants", {}) | tables.get("derived", {}) | fields
 
 
-def _has_other_model(job: Job, other: Run) -> bool:
-    """Whether a stored run is known to have another model than this job."""
-    ours, theirs = job.build_model(None)[1], other.account.digests
+def _has_other_model(job: Job, ours: dict[str, str], other: Run) -> bool:
+    """Whether a stored run is known to have another model than a job with these digests."""
+    theirs = other.account.digests
     if ours and theirs and not same_model(theirs, ours):
         return True
     first, second = _invocation(job, ours), _invocation(other.job, theirs)
@@ -137,9 +137,9 @@ def _pilot(job: Job, other: Run) -> dict[str, State]:
     same_formulas = plain_tables(other.job.scope) == plain_tables(job.scope)
     if not same_formulas or other.job.goal.subject != job.goal.subject:
         raise JobError("method.pilot: that run has other constants or formulas")
-    if not same_model(other.account.digests, job.build_model(None)[1]):
+    if not same_model(other.account.digests, digests := job.build_model(None)[1]):
         raise JobError("method.pilot: that run has another model, or the model has changed")
-    if _has_other_model(job, other):
+    if _has_other_model(job, digests, other):
         return _new_pilot("a run that calls the model in another way")
     if other.job.goal.level < job.goal.level:
         # Taking its many walks further would cost more than the few of a new pilot do in all.
@@ -159,7 +159,7 @@ def _simulations(job: Job, data: str, output: str | None) -> dict[str, State]:
     scope, other_model, doubts = job.scope, False, list[str]()
     if (path := job.problem.folder / data).is_dir():
         other = Run.open(path)
-        other_model = _has_other_model(job, other)
+        other_model = _has_other_model(job, job.build_model(None)[1], other)
         for name in _changed_values(job, other.job):
             raise JobError(
                 f"method.data: `{name}` was different in {path}, and it reaches the model, so "

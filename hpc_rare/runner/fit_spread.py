@@ -12,7 +12,7 @@ import math
 import numpy as np
 from scipy import special, stats
 
-from hpc_rare.core import Floats, State
+from hpc_rare.core import Floats, State, reliability_index
 from hpc_rare.estimators.intervals import critical_value
 from hpc_rare.job.job import Job
 from hpc_rare.methods.base.findings import Findings
@@ -38,7 +38,7 @@ def fit_details(job: Job, findings: Findings, estimate: float) -> State:
         variance += direction @ list(slopes.values())
         directions[name] = dict(zip(slopes, direction, strict=True))
     reach = critical_value(job.goal.confidence, min(len(fit[2]) for fit in fits.values()) - 1)
-    index = -special.ndtri(estimate)
+    index = reliability_index(estimate)
     half = reach * math.sqrt(variance) * estimate / stats.norm.pdf(index)
     low, high = special.ndtr([-index - half, half - index]).tolist()
     with contextlib.suppress(ValueError, ZeroDivisionError), np.errstate(all="ignore"):

@@ -5,9 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from hpc_rare.core import JobError
+from hpc_rare.core import JobError, reliability_index
 from hpc_rare.inputs.space import labels
 from hpc_rare.report import text
 from hpc_rare.report.document import Document
@@ -77,8 +76,8 @@ def _answer(page: Document, result: Result) -> None:
         for row in text.rows(result)
         if row[0].endswith("% interval") or row[0] in ("bounds", "cov")
     ]
-    if result.quantity == "probability" and 0 < (result.estimate or 0) < 1:
-        index, *ends = -special.ndtri([result.estimate, *reversed(result.interval or ())])
+    if result.quantity == "probability" and 0 < (estimate := result.estimate or 0) < 1:
+        index, *ends = map(reliability_index, [estimate, *reversed(result.interval or ())])
         within = " in [{:.3f}, {:.3f}]".format(*ends) if ends else ""
         rows.append(("reliability index \N{GREEK SMALL LETTER BETA}", f"{index:.3f}{within}"))
     page.table([*rows, ("status", result.status), ("simulations", f"{result.calls:,}")])
@@ -187,6 +186,9 @@ def _failed(page: Document, run: Run, folder: Path, result: Result) -> None:
         f"{result.failed_calls:,} of {result.calls:,} simulations gave no output, under "
         f'on_failure = "{run.job.model.on_failure}". The run\'s failures.log has the reasons.'
     )
+    with contextlib.suppress(JobError):
+        if (crashed := tables.stand_for_crashes(run, tables.failure_states(run)[1])).any():
+            page.paragraph(f"Crashes are {crashed.mean():.1%} of the run's sample of the event.")
     rows = [[_point(dict(zip(names, row, strict=True)))] for row in failed[:_MOST_ROWS].tolist()]
     page.table(rows, [f"the first {len(rows)}"])
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hpc_rare.core import Floats, JobError, State
+from hpc_rare.core import Bools, Floats, JobError, State
 from hpc_rare.core.streams import stream
 from hpc_rare.estimators.influence import influential_inputs
 from hpc_rare.formulas.scope import OUTPUT, Named, Scope
@@ -56,6 +56,12 @@ def _data(run: Run) -> list[State]:
 def failure_states(run: Run) -> tuple[Floats, Floats]:
     """A sample of the inputs given the event, ``(n, d)``, and its outputs."""
     return run.findings.failures(_event_level(run))
+
+
+def stand_for_crashes(run: Run, outputs: Floats) -> Bools:
+    """Which outputs of `failure_states` are those of crashes, which are infinite in the event."""
+    counted = run.job.model.on_failure == "event" and run.account.failed > 0
+    return np.isnan(outputs) | (np.isinf(outputs) & counted)
 
 
 def _event_level(run: Run) -> float:
@@ -116,7 +122,8 @@ def table(run: Run, folder: Path, what: str) -> dict[str, np.ndarray]:
                 "earlier release made it. Its `failures` can still be exported."
             )
         return influential_inputs(run.job.space, points, usual_inputs(run))
-    scope, status = run.job.scope, np.where(np.isnan(outputs), "failed", "ok")
+    crashed = stand_for_crashes(run, outputs) if what == "failures" else np.isnan(outputs)
+    scope, status = run.job.scope, np.where(crashed, "failed", "ok")
     if what == "failures":
         extra = {"margin" if scope.is_study else "output": outputs, "status": status}
         return as_columns(scope.inputs, points, _fields(scope, points) | extra)

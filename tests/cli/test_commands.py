@@ -73,6 +73,13 @@ def test_check_calls_the_model_once_and_then_tries_it(project):
     assert project.lines("calls") == ["x" * (1 + 5)]
 
 
+@pytest.mark.parametrize(("offset", "warned"), [(0, False), (100, True)])
+def test_check_warns_if_its_test_point_is_in_the_event(project, offset, warned):
+    project.python_job(f"return a + b + {offset}")
+    warnings = strict_json(project.call("check", "job.toml", "--json").stdout)["warnings"]
+    assert any("in the event already" in warning for warning in warnings) == warned
+
+
 def test_export_has_every_evaluation_and_marks_the_failed(project):
     project.python_job(
         "return np.where(a > 2, np.nan, a + b)", 'vectorized = true\non_failure = "event"'

@@ -91,6 +91,12 @@ def test_new_style_scipy_objects():
     assert marginal(stats.Normal(mu=1, sigma=2))(FAR) == pytest.approx(1 + 2 * FAR)
 
 
+@pytest.mark.skipif(not hasattr(stats, "Binomial"), reason="this SciPy has no such discrete laws")
+def test_a_new_style_discrete_law_maps_as_the_classic_one_does():
+    law = stats.make_distribution(stats.poisson)(mu=3.0)
+    assert marginal(law)(FAR).tolist() == marginal(stats.poisson(3))(FAR).tolist()
+
+
 @pytest.mark.parametrize(("lower", "upper"), [(-1, 2), (0, np.inf), (-np.inf, -9), (20, 21)])
 def test_truncation(lower, upper):
     law = {"distribution": "normal", "mean": 0, "std": 1, "lower": lower, "upper": upper}

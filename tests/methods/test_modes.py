@@ -38,6 +38,12 @@ def test_a_hidden_mode_is_found_and_counted(method, most_cov, tmp_path):
     assert hpc_rare.plot(tmp_path).exists()
 
 
+def test_the_point_of_a_mode_with_many_inputs_begins_with_the_most_unusual():
+    result = estimate(lambda x: 9 + x[:, 7] - 2 * x[:, 11], 12, walks=400)
+    (mode,) = result.details["failure_modes"]
+    assert list(mode["point"])[:2] == ["x[11]", "x[7]"]
+
+
 def test_without_the_search_it_is_missed():
     result = estimate(modes="trust")
     assert result.interval[1] < HIDDEN / 10

@@ -125,6 +125,21 @@ def test_a_region_of_crashes_that_the_budget_cannot_learn_brings_a_warning():
     assert any("not yet learnt" in warning for warning in result.warnings)
 
 
+def test_a_crash_among_the_first_probes_brings_that_warning_though_no_other_follows():
+    crashed = []
+
+    def g(x):
+        outputs = diagonal(x)
+        far = np.flatnonzero((outputs < 0) & (x.std(axis=1) > 2))
+        if len(far) and not crashed:
+            crashed.append(x[far[0]].copy())
+        return np.where([any((row == c).all() for c in crashed) for row in x], np.nan, outputs)
+
+    result = estimate(g, on_failure="event")
+    assert result.failed_calls == 1
+    assert any("not yet learnt" in warning for warning in result.warnings)
+
+
 def test_crashes_beyond_the_threshold_bring_no_such_warning():
     def g(x):
         return np.where(diagonal(x) > 4.8, np.nan, diagonal(x))

@@ -43,6 +43,18 @@ def test_every_method_with_a_sample_gives_them(keys, small_populations):
     assert_near(derivatives("normal", 1, **keys), exact_derivatives("normal"))
 
 
+def test_the_derivatives_of_a_result_with_warnings_allow_for_what_it_may_lack(tmp_path):
+    def g(x):
+        return np.where(x[:, 1] > 4, np.nan, x[:, 0])
+
+    inputs = {"a": NORMAL, "b": NORMAL}
+    keys = {"method": "steered", "calls": 250, "on_failure": "event", "vectorized": True}
+    result = hpc_rare.probability(g, inputs, above=4, out=tmp_path, seed=1, **keys)
+    table, kept = hpc_rare.export(tmp_path, "sensitivity"), result.estimate / result.interval[1]
+    assert kept < 0.5
+    assert table["low"][0] < kept * table["derivative"][0]
+
+
 def test_dependence_and_copies_are_allowed_for(tmp_path):
     inputs = {"d": NORMAL | {"mean": "a"}, "a": NORMAL, "b": NORMAL, "c": NORMAL | {"size": 2}}
     keys = {"formula": "b + sum(c) + d", "above": 11, "pearson": [["a", "b", 0.5]]}
@@ -123,3 +135,17 @@ def test_the_page_stands_alone_and_keeps_users_text_as_text(project):
     assert [text for text in wanted if text not in page.text] == []
     with pytest.raises(hpc_rare.JobError, match=r"must end in \.html"):
         hpc_rare.review(out, out / "checkpoint.h5")
+
+
+def test_the_sample_of_failures_and_the_page_say_which_are_crashes(tmp_path):
+    def g(x):
+        return np.where(x[:, 1] > 2, np.nan, x[:, 0])
+
+    keys = {"on_failure": "event", "vectorized": True, "walks": 400, "seed": 1}
+    hpc_rare.probability(g, 2, above=2, out=tmp_path, **keys)
+    table = hpc_rare.export(tmp_path, "failures")
+    crashed = table["x[1]"] > 2
+    assert 0 < crashed.mean() < 1
+    assert np.array_equal(table["status"] == "failed", crashed)
+    hpc_rare.review(tmp_path, tmp_path / "page.html")
+    assert f"Crashes are {crashed.mean():.1%}" in Page(tmp_path / "page.html").text

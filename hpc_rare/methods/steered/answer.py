@@ -26,7 +26,7 @@ _WITNESS_ROUNDS, TOLERATED = 3, 0.3
 """The probes of so many last rounds show whether a mode is still missing. If `Known.suspicion` is
 above the second figure, the result warns, and its interval allows for such a mode."""
 _CRASHES_TO_LEARN, _UNEXPECTED_SHARE = 100, 0.1
-"""Once a crash has come where the network expected none, the region of crashes counts as learnt
+"""Once a crash has come where the output gave no sign of it, the region of crashes counts as learnt
 when the latest rounds have this many, of which at most this share were unexpected."""
 _WHILE_MISSING = 0.5
 """A mode that is found during the sample was missing from about this share of it."""
@@ -203,9 +203,12 @@ class SteeredFindings(Rounds):
         """Whether the sample may lack much of a region of crashes that count as the event."""
         since = min([*self.counted, self.rounds - _WITNESS_ROUNDS])
         crashes = np.count_nonzero((known.levels == np.inf) & (known.rounds >= since))
-        if crashes < _CRASHES_TO_LEARN:
+        if crashes >= _CRASHES_TO_LEARN:
+            return bool(known.unexpected_crashes(since) > _UNEXPECTED_SHARE * crashes)
+        if known.unexpected_crashes() or not self.counted:
             return known.unexpected_crashes() > 0
-        return bool(known.unexpected_crashes(since) > _UNEXPECTED_SHARE * crashes)
+        last = self.chosen(self.counted[-1])
+        return known.stray_crashes(last["design_points"].astype(float), last["levels"][-1]) > 0
 
     def _allowance(self, known: Known) -> float:
         """The factor on an interval's upper end that allows for a missing mode."""

@@ -6,6 +6,7 @@ from enum import IntEnum
 import numpy as np
 
 from hpc_rare.core import Bools, Floats, Ints, State
+from hpc_rare.densities.fitting import unit_vectors
 from hpc_rare.surrogates.ranking.network import Singles
 
 UNEXPECTED = 2.0
@@ -14,6 +15,9 @@ _SURE, _SURE_POWER = 3.0, 1.5
 """A point is surely safe if its margin is below ``-_SURE * spread**_SURE_POWER``, where its spread
 is the root mean square of its coordinates. The terms that the network has not learnt act as noise.
 Linear ones grow as the spread and curved ones as its square, so the power lies between 1 and 2."""
+_STRAY = 2.0
+"""A crash is stray if it lies this many times as far short of the tangent planes as any failing
+output does. Where the boundary is curved, the widest probes fail short of them, and crash next."""
 
 
 class Purpose(IntEnum):
@@ -101,6 +105,21 @@ class Known:
         """The crashes that count as the event where the network expected none, from a round on."""
         unexpected = (self.levels == np.inf) & (self.margins < -UNEXPECTED)
         return int(np.count_nonzero(unexpected & (self.rounds >= since)))
+
+    def stray_crashes(self, design_points: Floats, level: float) -> int:
+        """The crashes among the first points that no failure mode of the output explains.
+
+        Those points were chosen before there was a network, so they have no margin. They are judged
+        by their depth behind the tangent planes at the ``(k, d)`` design points. A design point
+        counts only if an output has failed there, since the network may know a crash by heart.
+        """
+        failing = np.isfinite(self.levels) & (self.levels > level)
+        unjudged = (self.levels == np.inf) & (self.margins == 0)
+        if not (failing.any() and unjudged.any() and len(design_points)):
+            return 0
+        depths = self.normal @ unit_vectors(design_points).T - np.linalg.norm(design_points, axis=1)
+        depths = depths[:, np.unique(depths[failing].argmax(axis=1))].max(axis=1)
+        return int(np.count_nonzero(depths[unjudged] < _STRAY * min(0, depths[failing].min())))
 
     def suspicion(self, level: float, since: int = 0) -> float:
         """How often the search has failed where it was surely safe, from a round on.

@@ -5,9 +5,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
-from hpc_rare.core import Answer, Floats, Goal, Ints, JobError, State
+from hpc_rare.core import Answer, Floats, Goal, Ints, JobError, State, reliability_index
 from hpc_rare.formulas.scope import Named
 from hpc_rare.job.problem import Problem
 from hpc_rare.methods.base.findings import EXISTING, Findings
@@ -329,5 +328,5 @@ def _row(answer: Answer) -> State:
 
 def _index(answer: Answer, goal: Goal) -> State:
     """The reliability index of a probability."""
-    known = goal.quantity == "probability" and answer.estimate and answer.estimate < 1
-    return {"beta": float(0 - special.ndtri(answer.estimate))} if known else {}
+    p = answer.estimate or 0
+    return {"beta": reliability_index(p)} if goal.quantity == "probability" and 0 < p < 1 else {}
