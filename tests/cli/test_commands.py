@@ -67,6 +67,13 @@ def test_a_slow_start_does_not_make_a_vectorized_model_expensive(first_call, vec
     assert _seconds_a_point(first_call, vectorized) == pytest.approx(a_point)
 
 
+def test_a_plain_run_does_not_wait_for_the_libraries_that_are_slowest_to_import(project):
+    project.python_job()
+    code = "import sys, hpc_rare; hpc_rare.run('job.toml'); print(*sys.modules)"
+    imported = set(project.call(program=("-c", code)).stdout.split())
+    assert imported & {"numpy", "scipy.stats", "sklearn", "matplotlib"} == {"numpy"}
+
+
 def test_check_calls_the_model_once_and_then_tries_it(project):
     project.python_job("open('calls', 'a').write('x'); return a")
     assert "is valid" in project.call("check", "job.toml").stdout

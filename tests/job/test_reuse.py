@@ -49,6 +49,7 @@ def test_another_function_of_the_same_file_warns(tmp_path, monkeypatch):
     assert has_other_model("model.py:half")
 
 
+@pytest.mark.slow
 def test_other_arguments_or_another_regex_warn(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in ("solve.sh", "twin.sh"):

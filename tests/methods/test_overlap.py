@@ -43,6 +43,7 @@ def test_arrival_leaves_hardly_a_worker_idle(name):
     assert result.estimate == pytest.approx(PLANE.truth, rel=3.5 * result.cov)
 
 
+@pytest.mark.slow
 def test_a_study_passes_the_schedule_on():
     def model(x):
         time.sleep(0.002 * random.lognormvariate(0, 1))

@@ -138,6 +138,7 @@ def exponential(**keys):
     return probability(lambda x: x, {"x": stats.expon()}, sampler=exact, **keys)
 
 
+@pytest.mark.slow
 def test_batches_of_an_exact_sampler_are_merged_into_the_estimator_of_proposition_3_1():
     results = [exponential(above=3, walks=40, batch_size=4, seed=seed) for seed in range(100)]
     events = np.log([result.estimate for result in results]) / np.log(1 - 1 / 40)

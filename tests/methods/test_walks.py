@@ -20,6 +20,7 @@ def assert_agrees(result, truth):
     assert abs(np.log(result.estimate / truth)) < 3.5 * result.cov
 
 
+@pytest.mark.slow
 def test_unbiased_and_covering_although_the_chains_mix_poorly():
     truth = special.ndtr(-3.5)
     keys = {"above": 3.5, "walks": 1000, "steps": 1, "kernel": "gaussian"}
@@ -37,6 +38,7 @@ def test_unbiased_and_covering_although_the_chains_mix_poorly():
     assert covered(result.details["ideal_interval"] for result in results) < least
 
 
+@pytest.mark.slow
 def test_the_bridge_sharpens_the_count_and_its_interval_stays_honest():
     truth, keys = 2 * special.ndtr(-4), {"above": 4, "walks": 800, "batch_size": 400}
     results = [

@@ -253,6 +253,7 @@ def test_a_python_model_times_out(monkeypatch, workers, in_python):
     assert result.estimate == pytest.approx(clean.estimate - 1 / 60)
 
 
+@pytest.mark.slow
 def test_a_simulator_gets_time_to_return_its_licence(project):
     lines = """
         trap 'sleep 0.5; echo returned >> "$HPC_RARE_JOB_DIR/licence"; exit 1' TERM

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.random import Generator
-from scipy import stats
 
 from hpc_rare.core import Floats, Ints, State
 from hpc_rare.methods.multifidelity import correction, picking
@@ -87,6 +86,8 @@ def explore(exploration: Exploration) -> State:
 
 def _agreement(pairs: Pairs, known: Known) -> tuple[float, str]:
     """The rank correlation of the two models, and a reason to give up if there is one."""
+    from scipy import stats
+
     if 2 * np.isnan(known.levels[known.ordinary]).sum() > known.ordinary.sum():
         return 0.0, "it gave no output at most points, as coarse/failures.log shows"
     near = pairs.even & pairs.near

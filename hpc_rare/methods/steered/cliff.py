@@ -11,7 +11,7 @@ These ranks only steer the sample. The estimate counts each point's true output.
 import warnings
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from hpc_rare.core import Bools, Floats
 from hpc_rare.methods.steered.known import Known
@@ -77,6 +77,7 @@ def _depths(normal: Floats, crashed: Bools, fitted: Bools) -> Floats | None:
 
 def _along_trend(normal: Floats, levels: Floats) -> Floats:
     """Each point's coordinate along the direction in which the levels' ranks rise."""
+    from scipy import stats
     from sklearn.linear_model import Ridge
 
     scores = special.ndtri(stats.rankdata(levels) / (len(levels) + 1))
