@@ -13,7 +13,7 @@ BATCH = "--set=run.grain=batch"
 
 
 def bytes_in(folder):
-    return sum(path.stat().st_size for path in folder.iterdir())
+    return sum(path.stat().st_size for path in folder.rglob("*.*"))
 
 
 def test_init_check_run_report(project):
@@ -36,9 +36,9 @@ def test_init_check_run_report(project):
     assert milder["estimate"] > result["estimate"]
 
 
-@pytest.mark.parametrize("name", ["pareto", "ishigami"])
+@pytest.mark.parametrize("name", ["pareto", "ishigami", "watermark_quantile"])
 @pytest.mark.slow
-def test_check_forecasts_a_mean_within_a_factor_of_two(project, name):
+def test_check_forecasts_a_mean_or_a_quantile_within_a_factor_of_two(project, name):
     job = str(ROOT / f"jobs/{name}.toml")
     calls = strict_json(project.call("run", job, "--json", "--out=out", BATCH).stdout)["calls"]
     plan = strict_json(project.call("check", job, "--json", BATCH).stdout)

@@ -35,6 +35,9 @@ from hpc_rare.walks.task import Rules
 _USUAL_INFLATION, _USUAL_GUIDED_MOVES = 2.5, 2.8
 """The variance of the log of an estimate over a perfect sampler's, and the guided kernel's moves
 for each state, as on the reference problems. They serve plans and forecasts, never results."""
+_QUANTILE_DISK = 3
+"""A quantile takes this many times the disk of a probability. Its batches keep more states, and are
+stored again when they are taken further."""
 _HOPELESS_COV, _FAIR_TRIAL = 0.5, 8000
 """A quantile or mean that is this uncertain after so many walks may well be 0."""
 _MARGIN_ERRORS, _LEAST_MARGIN = 3, 0.1
@@ -237,6 +240,7 @@ class Walks(Searching):
         moves = _USUAL_GUIDED_MOVES if rules.guided and rules.steps is None else moves
         # A walk keeps its history, and one and a half states with six numbers beside each.
         a_walk = (HISTORY.itemsize + 1) * (1 + depth) + 1.5 * 8 * (self.space.dimension + 6)
+        a_walk *= _QUANTILE_DISK if self.goal.quantity == "quantile" else 1
         disk = walks * a_walk + 8e3 * batches
         size = max(FEWEST_PARTICLES, min(2, batches) * rules.size // _WALKS_A_PARTICLE)
         search = search_calls(size, depth) * max(1, batches // _BATCHES_A_SEARCH) * self.searches
