@@ -140,6 +140,17 @@ def test_a_crash_among_the_first_probes_brings_that_warning_though_no_other_foll
     assert any("not yet learnt" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
+def test_enough_probes_show_that_a_region_of_crashes_is_too_far_out_to_matter():
+    def g(x):
+        return np.where(x[:, 1] < -8, np.nan, diagonal(x))
+
+    result = estimate(g, 20, on_failure="event", calls=20_000, cov=0.1)
+    assert result.failed_calls > 0
+    assert result.calls < 15_000
+    assert not any("not yet learnt" in warning for warning in result.warnings)
+
+
 def test_crashes_beyond_the_threshold_bring_no_such_warning():
     def g(x):
         return np.where(diagonal(x) > 4.8, np.nan, diagonal(x))

@@ -200,7 +200,12 @@ class SteeredFindings(Rounds):
         return _WHILE_MISSING * known.suspicion(last["levels"][-1], self.counted[0])
 
     def _lacks_crashes(self, known: Known) -> bool:
-        """Whether the sample may lack much of a region of crashes that count as the event."""
+        """Whether the sample may lack much of a region of crashes that count as the event.
+
+        It does not once so many probes have missed the region that it must be small.
+        """
+        if known.most_crash_suspicion() <= TOLERATED:
+            return False
         since = min([*self.counted, self.rounds - _WITNESS_ROUNDS])
         crashes = np.count_nonzero((known.levels == np.inf) & (known.rounds >= since))
         if crashes >= _CRASHES_TO_LEARN:

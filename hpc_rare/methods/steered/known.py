@@ -1,5 +1,6 @@
 """The simulations that a run has so far, and why each one was made."""
 
+import math
 from dataclasses import dataclass, fields
 from enum import IntEnum
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from hpc_rare.core import Bools, Floats, Ints, State
 from hpc_rare.densities.fitting import unit_vectors
+from hpc_rare.estimators.intervals import binomial_interval
 from hpc_rare.surrogates.ranking.network import Singles
 
 UNEXPECTED = 2.0
@@ -120,6 +122,15 @@ class Known:
         depths = self.normal @ unit_vectors(design_points).T - np.linalg.norm(design_points, axis=1)
         depths = depths[:, np.unique(depths[failing].argmax(axis=1))].max(axis=1)
         return int(np.count_nonzero(depths[unjudged] < _STRAY * min(0, depths[failing].min())))
+
+    def most_crash_suspicion(self) -> float:
+        """An upper 95% bound on `suspicion` of a region of crashes, from all the probes so far."""
+        probes = self.made_for(Purpose.PROBE) & (self.margins < 0)
+        if not probes.any():
+            return math.inf
+        crashes = int(np.count_nonzero(self.levels[probes] == np.inf))
+        most = binomial_interval(crashes, int(probes.sum()), 0.9)[1]
+        return most / _MISSING_MODE[Purpose.PROBE][1]
 
     def suspicion(self, level: float, since: int = 0) -> float:
         """How often the search has failed where it was surely safe, from a round on.

@@ -70,6 +70,21 @@ class GuardedFindings(SurrogateFindings):
         count = _LISTED_STATES if chances.any() else 0
         return sample.normal[resample(chances, count, stream(0, "modes"))]
 
+    def failures(self, level: float) -> tuple[Floats, Floats]:
+        """Kriging's failures, with the crashes that count as the event in their proportion."""
+        points, outputs = super().failures(level)
+        crashed = self.state(self.crash_estimate).get("result")
+        if not (crashed and crashed["estimate"] and self.done and level == self.goal.level):
+            return points, outputs
+        share = crashed["estimate"] / (self.answer(self.goal).estimate or 1)
+        total = len(crashed["states"])
+        states = _evenly(crashed["states"], count := round(total * share))
+        kept = _evenly(np.arange(len(points)), total - count)
+        return (
+            np.vstack([self.space.to_physical(states), points[kept]]),
+            np.append(np.full(len(states), self.goal.sign * np.inf), outputs[kept]),
+        )
+
     def answer(self, goal: Goal) -> Answer:
         answer, own = self.estimate_for(goal), self.is_own(goal)
         if not self.done:
@@ -105,3 +120,8 @@ class GuardedFindings(SurrogateFindings):
             calls = sum(len(note["levels"]) for note in self.rounds)
             details |= search_details(calls, self.search_crashes)
         return details
+
+
+def _evenly(rows: np.ndarray, count: int) -> np.ndarray:
+    """So many of the rows, evenly spaced, or all of them if they are fewer."""
+    return rows[np.linspace(0, len(rows) - 1, min(count, len(rows))).astype(int)]
