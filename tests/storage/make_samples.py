@@ -1,14 +1,14 @@
-"""Writes small runs of every method into samples/format-N. Run it when the format changes:
+"""Writes the small runs that samples/ lacks. Run it for a new format, a new method or a new job:
 
     python -m tests.storage.make_samples
 
-Samples of released formats are never rewritten. Beside each format's folder, a JSON file has what
-the release that wrote the samples answered to other questions.
+A sample that exists is never rewritten. Beside a format's folder, a JSON file has what the release
+that wrote each sample answered to other questions. The jobs in samples/jobs store what neither the
+methods' defaults nor the keys in `FURTHER` do.
 """
 
 import contextlib
 import json
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -65,30 +65,42 @@ def readings(folder):
             found[name] = [result.estimate, *(result.interval or ())]
     for table, column in {"evaluations": "x", "failures": "x", "curve": "high"}.items():
         with contextlib.suppress(hpc_rare.JobError):
-            values = hpc_rare.export(folder, table)[column]
+            columns = hpc_rare.export(folder, table)
+            values = columns.get(column, next(iter(columns.values())))  # A path has no input x.
             found[table] = [len(values), float(np.sum(values))]
     return found
+
+
+def write(job, out, **keys):
+    """A finished run and an unfinished one, unless they are there."""
+    if not out.exists():
+        calls = hpc_rare.run(job, out=out, **keys).calls
+        hpc_rare.run(job, out=f"{out}-unfinished", max_calls=2 * calls // 3, **keys)
+
+
+def note_readings(folder):
+    path = folder.with_suffix(".json")
+    noted = json.loads(path.read_text()) if path.exists() else {}
+    noted |= {s.name: readings(s) for s in sorted(folder.iterdir()) if s.name not in noted}
+    path.write_text(json.dumps(noted, indent=0) + "\n")
 
 
 if __name__ == "__main__":
     from hpc_rare.methods.registry import METHODS
     from hpc_rare.methods.surrogate import plan
-    from hpc_rare.storage.checkpoint import FORMAT_VERSION
+    from hpc_rare.storage import checkpoint
 
     plan._POPULATION_DRAWS = 700  # The usual number would make each surrogate's sample 5 MB.
-    shutil.rmtree(folder := SAMPLES / f"format-{FORMAT_VERSION}", ignore_errors=True)
+    today = f"format-{checkpoint.FORMAT_VERSION}"
     for name in METHODS:
-        calls = hpc_rare.run(SAMPLES / "job.toml", out=folder / name, **keys_of(name)).calls
-        out = folder / f"{name}-unfinished"
-        hpc_rare.run(SAMPLES / "job.toml", out=out, max_calls=2 * calls // 3, **keys_of(name))
-    study, job = SAMPLES / "studies" / folder.name, SAMPLES / "studies/job.toml"
-    shutil.rmtree(study, ignore_errors=True)
-    hpc_rare.run(job, out=study / "finished")
-    hpc_rare.run(job, out=study / "unfinished", max_calls=300)
-    shutil.rmtree(further := SAMPLES / "further" / folder.name, ignore_errors=True)
+        write(SAMPLES / "job.toml", SAMPLES / today / name, **keys_of(name))
+    note_readings(SAMPLES / today)
     for name, keys in FURTHER.items():
-        calls = hpc_rare.run(SAMPLES / "job.toml", out=further / name, **keys).calls
-        out = further / f"{name}-unfinished"
-        hpc_rare.run(SAMPLES / "job.toml", out=out, max_calls=2 * calls // 3, **keys)
-    answers = {sample.name: readings(sample) for sample in sorted(folder.iterdir())}
-    folder.with_suffix(".json").write_text(json.dumps(answers, indent=0) + "\n")
+        write(SAMPLES / "job.toml", SAMPLES / "further" / today / name, **keys)
+    if not (study := SAMPLES / "studies" / today).exists():
+        hpc_rare.run(SAMPLES / "studies/job.toml", out=study / "finished")
+        hpc_rare.run(SAMPLES / "studies/job.toml", out=study / "unfinished", max_calls=300)
+    checkpoint._SEGMENT_BYTES = 20_000  # Even these small runs then have segments.
+    for job in sorted(SAMPLES.glob("jobs/*.toml")):
+        write(job, job.parent / today / job.stem)
+    note_readings(SAMPLES / "jobs" / today)

@@ -145,6 +145,20 @@ def test_a_run_with_further_keys_opens_and_goes_on(sample, tmp_path):
     assert result.estimate == pytest.approx(stored_result(finished)["estimate"], rel=result.cov)
 
 
+@each(sorted(SAMPLES.glob("jobs/format-*/*-unfinished")))
+def test_a_run_of_another_kind_of_job_opens_and_goes_on(sample, tmp_path):
+    finished = sample.with_name(sample.name.removesuffix("-unfinished"))
+    noted = json.loads(sample.parent.with_suffix(".json").read_text())
+    for run in (sample, finished):
+        assert readings(run) == {key: pytest.approx(x) for key, x in noted[run.name].items()}
+    assert (stored := hpc_rare.load(finished)).to_dict() == stored_result(finished)
+    shutil.copytree(sample, tmp_path, dirs_exist_ok=True)
+    result = hpc_rare.run(SAMPLES / f"jobs/{finished.name}.toml", out=tmp_path)
+    low, high = stored.interval
+    assert result.status == "complete"
+    assert low <= (result.estimate or 0) <= high
+
+
 def test_every_method_has_samples_in_todays_format():
     names = {sample.name for sample in SAMPLES.glob(f"format-{checkpoint.FORMAT_VERSION}/*")}
     assert names == {name + end for name in METHODS for end in ("", "-unfinished")}
