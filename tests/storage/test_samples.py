@@ -151,7 +151,8 @@ def test_a_run_of_another_kind_of_job_opens_and_goes_on(sample, tmp_path):
     noted = json.loads(sample.parent.with_suffix(".json").read_text())
     for run in (sample, finished):
         assert readings(run) == {key: pytest.approx(x) for key, x in noted[run.name].items()}
-    assert (stored := hpc_rare.load(finished)).to_dict() == stored_result(finished)
+    stored = hpc_rare.load(finished)
+    assert stored.to_dict() == stored_result(finished)
     shutil.copytree(sample, tmp_path, dirs_exist_ok=True)
     result = hpc_rare.run(SAMPLES / f"jobs/{finished.name}.toml", out=tmp_path)
     low, high = stored.interval
