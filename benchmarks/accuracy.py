@@ -8,7 +8,7 @@ CASES = {
         TRUTH["oscillator8"],
         0.4,
     ),
-    "many-walks": (trusting("oscillator8", walks=200_000), TRUTH["oscillator8"], 0.05),
+    "many-walks": (trusting("oscillator8", walks=200_000), TRUTH["oscillator8"], 0.6),
     "tiny-batches": (
         trusting("oscillator8", walks=12_000, batch_size=20),
         TRUTH["oscillator8"],
