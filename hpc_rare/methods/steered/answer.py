@@ -200,18 +200,17 @@ class SteeredFindings(Rounds):
         return _WHILE_MISSING * known.suspicion(last["levels"][-1], self.counted[0])
 
     def _lacks_crashes(self, known: Known) -> bool:
-        """Whether the sample may lack much of a region of crashes that count as the event.
-
-        It does not once so many probes have missed the region that it must be small.
-        """
-        if known.most_crash_suspicion() <= TOLERATED:
-            return False
+        """Whether the sample may lack much of a region of crashes that count as the event."""
         since = min([*self.counted, self.rounds - _WITNESS_ROUNDS])
         crashes = np.count_nonzero((known.levels == np.inf) & (known.rounds >= since))
         if crashes >= _CRASHES_TO_LEARN:
             return bool(known.unexpected_crashes(since) > _UNEXPECTED_SHARE * crashes)
-        if known.unexpected_crashes() or not self.counted:
-            return known.unexpected_crashes() > 0
+        if known.most_crash_suspicion() <= TOLERATED:
+            return False  # So many probes have missed the region that it must be small.
+        if known.unexpected_crashes():
+            return True
+        if not self.counted:
+            return False
         last = self.chosen(self.counted[-1])
         return known.stray_crashes(last["design_points"].astype(float), last["levels"][-1]) > 0
 
