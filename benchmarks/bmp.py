@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 import hpc_rare
 from benchmarks.sweep import JOBS, TRUTH, table, trusting
-from hpc_rare.runner.stored import read_job
+from hpc_rare.reading.run import read_job
 from hpc_rare.surrogates.learner import Iteration
 from jobs import problems
 

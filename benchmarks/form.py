@@ -18,7 +18,7 @@ if __name__ == "__main__":
         solver.setMaximumConstraintError(1e-8)  # The vessel's strain is itself small.
         theirs = Event.of_job(name, **goal).analysed(ot.SORM, solver)
         print(
-            f"{name}: beta {ours.details['beta']:.4f} and "
+            f"{name}: beta {ours.details['design_point_beta']:.4f} and "
             f"{theirs.getHasoferReliabilityIndex():.4f}, SORM {ours.estimate:.4g} and "
             f"{theirs.getEventProbabilityBreitung():.4g}, in {ours.calls} calls"
         )

@@ -12,7 +12,7 @@ import numpy as np
 import openturns as ot
 
 from benchmarks.sweep import JOBS
-from hpc_rare.runner.stored import read_job
+from hpc_rare.reading.run import read_job
 
 LEVEL, BLOCK, FEWEST_BLOCKS = 10_000, 500, 20
 MOST_CALLS = 600_000

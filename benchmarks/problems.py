@@ -11,7 +11,7 @@ import numpy as np
 from scipy import integrate, special, stats
 
 from benchmarks.sweep import JOBS, TRUTH
-from hpc_rare.runner.stored import read_job
+from hpc_rare.reading.run import read_job
 from jobs import problems as reference
 
 tail = stats.norm.sf

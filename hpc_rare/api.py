@@ -21,7 +21,7 @@ from hpc_rare.runtime.launch import StartPool, run_together
 from hpc_rare.runtime.stop import Stop
 
 if TYPE_CHECKING:
-    from hpc_rare.runner.stored import Run
+    from hpc_rare.reading.run import Run
 
 Inputs = int | Mapping[str, Any]
 
@@ -235,7 +235,7 @@ def load(
         The run cannot answer this question.
     """
     from hpc_rare.job.goal import other_goal
-    from hpc_rare.runner.events import answer_event
+    from hpc_rare.reading.events import answer_event
 
     with _opened(out) as stored:
         if event is not None:
@@ -267,7 +267,7 @@ def export(out: Place, what: str = "evaluations") -> dict[str, np.ndarray]:
     dict of str to ndarray
         One array, ``(n,)``, for each column.
     """
-    from hpc_rare.runner.tables import table
+    from hpc_rare.reading.tables import table
 
     with _opened(out) as stored:
         return table(stored, Path(out), what)
@@ -291,7 +291,7 @@ def design(out: Place, points: int) -> dict[str, np.ndarray]:
     dict of str to ndarray
         One array, ``(points,)``, for each input, in physical units.
     """
-    from hpc_rare.runner import tables
+    from hpc_rare.reading import tables
 
     if not (isinstance(points, int | np.integer) and 1 <= points <= 1000):
         raise JobError(f"points: must be a whole number from 1 to 1,000, not {points!r}")
@@ -314,7 +314,7 @@ def plot(out: Place, file: Place | None = None) -> Path:
     pathlib.Path
         The file that was written.
     """
-    from hpc_rare.runner.plot import kind_of, save_figure
+    from hpc_rare.reading.plot import kind_of, save_figure
 
     path = Path(out) / "plot.png" if file is None else Path(file)
     if file is not None:
@@ -339,7 +339,7 @@ def review(out: Place, file: Place) -> Path:
     pathlib.Path
         The file that was written.
     """
-    from hpc_rare.runner.review import review_page
+    from hpc_rare.reading.review import review_page
     from hpc_rare.storage import durable
 
     if (path := Path(file)).suffix.lower() not in (".html", ".htm"):
@@ -356,7 +356,7 @@ def _opened(out: Place) -> Iterator["Run"]:
     """A stored run, read on one thread as it was computed, so that the last digits agree."""
     from threadpoolctl import threadpool_limits
 
-    from hpc_rare.runner.stored import Run
+    from hpc_rare.reading.run import Run
 
     with threadpool_limits(1):
         yield Run.open(Path(out))

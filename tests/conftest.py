@@ -18,4 +18,4 @@ def project(tmp_path):
 @pytest.fixture
 def small_populations(monkeypatch):
     """Spares most of a surrogate's final sampling, where a test is about something else."""
-    monkeypatch.setattr("hpc_rare.methods.surrogate.plan._POPULATION_DRAWS", 5000)
+    monkeypatch.setattr("hpc_rare.methods.active_learning.plan._POPULATION_DRAWS", 5000)

@@ -1,4 +1,3 @@
-import ast
 import re
 import shutil
 
@@ -7,6 +6,7 @@ import pytest
 from scipy import special, stats
 
 import hpc_rare
+from hpc_rare.core import Code
 from tests.commands import ROOT
 
 DOCS = ROOT / "docs"
@@ -56,17 +56,9 @@ def test_the_citation_is_of_this_version():
     assert f"\nversion: {hpc_rare.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
-def test_the_quoted_warnings_are_in_the_code():
-    texts = "\n".join(
-        node.value
-        for file in (ROOT / "hpc_rare").rglob("*.py")
-        for node in ast.walk(ast.parse(file.read_text()))
-        if isinstance(node, ast.Constant) and isinstance(node.value, str)
-    )
-    cells = re.findall(r'^\| (".*?") \|', (DOCS / "warnings.md").read_text(), re.MULTILINE)
-    quotes = re.findall(r'"(.*?)"', " ".join(cells))
-    assert len(quotes) > 100
-    assert not [part for quote in quotes for part in quote.split(" … ") if part not in texts]
+def test_every_code_of_a_warning_has_its_entry():
+    entries = re.findall(r"^\| `([\w-]+)` \|", (DOCS / "warnings.md").read_text(), re.MULTILINE)
+    assert sorted(entries) == sorted(Code)
 
 
 @pytest.mark.skipif(not shutil.which("ccx"), reason="needs CalculiX")

@@ -10,7 +10,7 @@ import numpy as np
 import psutil
 
 from hpc_rare.cli.streams import claim_stdout
-from hpc_rare.core import Floats, ModelError, State
+from hpc_rare.core import Code, Diagnostic, Floats, ModelError, State
 from hpc_rare.formulas.scope import OUTPUT
 from hpc_rare.job.fits import describe_fit
 from hpc_rare.job.job import Job
@@ -20,13 +20,13 @@ from hpc_rare.methods.base.plan import Forecast
 from hpc_rare.models.command import Command
 from hpc_rare.models.consistency import examine, refuse_mixing, trial_points
 from hpc_rare.models.model import Model
-from hpc_rare.models.seat import VARIABLES, Seat
-from hpc_rare.report.result import plain
+from hpc_rare.models.placement import VARIABLES, Placement
+from hpc_rare.reading.run import Run, data_doubts, read_job
+from hpc_rare.report.fields import plain, warning_fields
 from hpc_rare.report.text import duration, table
 from hpc_rare.runner import resume
 from hpc_rare.runner.existing import existing_work
 from hpc_rare.runner.foresight import setup_doubts, shortfalls
-from hpc_rare.runner.stored import Run, data_doubts, read_job
 from hpc_rare.runtime.chunks import CHEAP
 from hpc_rare.runtime.occupancy import busy_share
 
@@ -43,9 +43,10 @@ _TIMED_WELL, _COST_MARGIN = 0.005, 3
 _BASE_MEMORY, _MEMORY_A_JOURNALED_CALL = 130e6, 170
 """Bytes that the master needs for its libraries, and for each entry of the journal's index."""
 
-_USUAL_POINT_FAILS = (
+_USUAL_POINT_FAILS = Diagnostic(
+    Code.LIKELY_SLIP,
     "The test point is near the inputs' medians, and is in the event already. If the event should "
-    "be rare, check the side of its comparison, and the units."
+    "be rare, check the side of its comparison, and the units.",
 )
 
 
@@ -59,12 +60,13 @@ def check(
     method = run.method.plan(run.findings)
     forecast, fixed = method.forecast(probability), method.forecast(0.1) == method.forecast(1e-20)
     if not read.method.needs_model:
-        text = f"{job} is valid.\n{table([('warning', w) for w in warnings])}" if warnings else ""
-        data = json.dumps({"calls": 0, "warnings": warnings})
+        rows = [("warning", each.sentence) for each in warnings]
+        text = f"{job} is valid.\n{table(rows)}" if warnings else ""
+        data = json.dumps({"calls": 0, **warning_fields(warnings)})
         print(data if as_json else text or f"{job} is valid.", file=stdout, flush=True)
         return
     model, _ = read.build_model(None)
-    VARIABLES.set(Seat(own_process=True).take(model.cores, model.gpus))
+    VARIABLES.set(Placement(own_process=True).take(model.cores, model.gpus))
     model.simulator.prepare()
 
     model, scratch = _keeping_its_files(model)
@@ -87,7 +89,7 @@ def check(
     if goal.quantity == "probability" and not outcome.crashes and goal.sign * output > goal.level:
         warnings.append(_USUAL_POINT_FAILS)
     if plan["memory_bytes"] > psutil.virtual_memory().total:
-        warnings.append("That is more memory than this machine has.")
+        warnings.append(Diagnostic(Code.RESOURCES, "That is more memory than this machine has."))
     named = {name: float(values[0]) for name, values in outcome.named.items()}
     deck, coarse = scratch and str(next(scratch.iterdir())), _try_coarse(model, point, seconds)
     warnings += coarse.pop("warnings", [])
@@ -95,7 +97,9 @@ def check(
         found = {"output": output, "outputs": named, "deck": deck, "seconds_a_call": seconds}
         found = plain(found | ({"coarse": coarse} if coarse else {}), strict=True)
         print(
-            json.dumps({**found, **plan, "warnings": warnings}, indent=2), file=stdout, flush=True
+            json.dumps({**found, **plan, **warning_fields(warnings)}, indent=2),
+            file=stdout,
+            flush=True,
         )
         return
     name = read.method.name
@@ -123,7 +127,7 @@ def check(
     if a_point < CHEAP <= seconds:
         slow = duration(forecast.calls * seconds)
         rows.append(("note", f"If the model in fact loops over its points, the time is {slow}."))
-    rows += [("warning", text) for text in warnings]
+    rows += [("warning", each.sentence) for each in warnings]
     print(f"{job} is valid.\n{table(rows)}", file=stdout, flush=True)
 
 
@@ -147,12 +151,14 @@ def _try_coarse(model: Model, point: Floats, fine_seconds: float) -> State:
         raise ModelError(f"model.coarse: {error}") from None
     seconds, outputs = time.perf_counter() - began, outcome.named or {OUTPUT: outcome.outputs}
     dear = seconds > max(_TIMED_WELL, _COST_MARGIN * coarse.cost * fine_seconds)
-    warning = (
+    warning = Diagnostic(
+        Code.RESOURCES,
         f"The coarse model took {seconds / fine_seconds:.2g} of the fine one's time here, and "
-        f"model.coarse.cost is {coarse.cost:g}. The run would take longer than its budget suggests."
+        f"model.coarse.cost is {coarse.cost:g}. The run would take longer than its budget "
+        "suggests.",
     )
     found = {"outputs": {name: float(values[0]) for name, values in outputs.items()}}
-    return found | {"seconds_a_call": seconds, "warnings": [warning] * dear}
+    return found | {"seconds_a_call": seconds, "warnings": [warning] if dear else []}
 
 
 def _coarse_text(coarse: State) -> str:

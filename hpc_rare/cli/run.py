@@ -26,10 +26,10 @@ def run(
     def lead(start_pool: StartPool) -> Result:
         # Imported here, because only the leading rank needs them.
         from hpc_rare.job.file import default_out
+        from hpc_rare.reading.run import read_job
         from hpc_rare.report import text
         from hpc_rare.report.progress import show_progress
         from hpc_rare.runner.execute import Resuming, execute
-        from hpc_rare.runner.stored import read_job
 
         def announce(result: Result) -> None:
             print((text.as_json if as_json else text.as_text)(result), file=stdout, flush=True)

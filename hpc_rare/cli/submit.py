@@ -9,8 +9,8 @@ from hpc_rare.cli.streams import claim_stdout
 from hpc_rare.core import JobError
 from hpc_rare.job.fields import seconds
 from hpc_rare.job.file import default_out
+from hpc_rare.reading.run import read_job
 from hpc_rare.runner.existing import existing_work
-from hpc_rare.runner.stored import read_job
 from hpc_rare.runtime import slurm
 from hpc_rare.storage import durable
 

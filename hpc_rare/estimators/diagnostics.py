@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from scipy import special
 
-from hpc_rare.core import Ints, State
+from hpc_rare.core import Code, Diagnostic, Ints, State
 from hpc_rare.estimators.pooling import DISAGREEING, Pooled
 from hpc_rare.walks.batch import Batch
 
@@ -29,7 +29,7 @@ _HEAVY_INDEX = 1.15
 
 def diagnose(
     batches: Sequence[Batch], level: float, pooled: Pooled, ancestors: int, counts: Ints
-) -> tuple[State, list[str]]:
+) -> tuple[State, list[Diagnostic]]:
     """The details and the warnings that go with the estimate at a level.
 
     `pooled`, `ancestors` and `counts` are what `probability.pool_at` returns for that level.
@@ -52,46 +52,70 @@ def diagnose(
     warnings = []
     if size < _FEWEST_WALKS and proposed and not rules.kernel.exact:
         warnings.append(
-            f"A batch of {size} walks is too small for its estimate or its interval to be "
-            f"trusted. Use at least {_FEWEST_WALKS} walks a batch, and 1,000 if you can."
+            Diagnostic(
+                Code.POOR_MIXING,
+                f"A batch of {size} walks is too small for its estimate or its interval to be "
+                f"trusted. Use at least {_FEWEST_WALKS} walks a batch, and 1,000 if you can.",
+            )
         )
     elif pooled.within > _MOST_VARIANCE or pooled.bias > pooled.error:
         warnings.append(
-            f"Batches of {size} walks are small for this problem, so the estimate may be biased; "
-            "the interval has been widened. Start a new run with a larger method.batch_size, "
-            "or more method.steps."
+            Diagnostic(
+                Code.POOR_MIXING,
+                f"Batches of {size} walks are small for this problem, so the estimate may be "
+                "biased; the interval has been widened. Start a new run with a larger "
+                "method.batch_size, or more method.steps.",
+            )
         )
     if acceptance is not None and acceptance * proposed < _LEAST_MOVES * events:
         warnings.append(
-            f"Only {acceptance:.1%} of the moves were accepted, so new states mostly repeat old "
-            "ones. Raise method.steps, and check that the model is free of noise."
+            Diagnostic(
+                Code.POOR_MIXING,
+                f"Only {acceptance:.1%} of the moves were accepted, so new states mostly repeat "
+                "old ones. Raise method.steps, and check that the model is free of noise.",
+            )
         )
     if ancestors < _FEWEST_ANCESTORS <= size and pooled.within > _INFLATED * pooled.ideal:
         warnings.append(
-            f"All the final states descend from {ancestors} of the first ones, so the walks may "
-            "have lost part of the failure domain. Raise method.walks or method.steps."
+            Diagnostic(
+                Code.POOR_MIXING,
+                f"All the final states descend from {ancestors} of the first ones, so the walks "
+                "may have lost part of the failure domain. Raise method.walks or method.steps.",
+            )
         )
     if rules.ties == "poisson" and dispersion and _overdispersed(dispersion, counts):
         warnings.append(
-            f"The walks' counts vary {dispersion:.1f} times as much as a Poisson law allows, so "
-            "the chains mix poorly. Raise method.steps."
+            Diagnostic(
+                Code.POOR_MIXING,
+                f"The walks' counts vary {dispersion:.1f} times as much as a Poisson law allows, "
+                "so the chains mix poorly. Raise method.steps.",
+            )
         )
     if pooled.disagreement < DISAGREEING:
         warnings.append(
-            "The batches disagree more than their own errors explain, as when some of them miss "
-            "a failure mode; the interval has been widened. Start a new run with a larger "
-            "method.batch_size, or more method.steps."
+            Diagnostic(
+                Code.POOR_MIXING,
+                "The batches disagree more than their own errors explain, as when some of them "
+                "miss a failure mode; the interval has been widened. Start a new run with a "
+                "larger method.batch_size, or more method.steps.",
+            )
         )
     if lost := sum(batch.front <= level for batch in batches):
         warnings.append(
-            f"{lost} of {len(batches)} batches never reached the event and count as 0. The output "
-            "is probably flat on the way there: make the model return a margin that grows toward "
-            "the event, or raise method.steps and method.batch_size."
+            Diagnostic(
+                Code.FLAT_OUTPUT,
+                f"{lost} of {len(batches)} batches never reached the event and count as 0. The "
+                "output is probably flat on the way there: make the model return a margin that "
+                "grows toward the event, or raise method.steps and method.batch_size.",
+            )
         )
     if pooled.cov > _ROUGH_COV:
         warnings.append(
-            f"With a coefficient of variation above {_ROUGH_COV:.0%}, the interval is itself "
-            "rough. Raise method.walks."
+            Diagnostic(
+                Code.ROUGH,
+                f"With a coefficient of variation above {_ROUGH_COV:.0%}, the interval is itself "
+                "rough. Raise method.walks.",
+            )
         )
     return details, warnings
 
@@ -103,16 +127,23 @@ def _overdispersed(dispersion: float, counts: Ints) -> bool:
     return dispersion > _MOST_DISPERSION and chance < _DISPERSION_CHANCE
 
 
-def tail_warnings(index: float | None) -> list[str]:
+def tail_warnings(index: float | None) -> list[Diagnostic]:
     """A warning, if a tail ``P[Y > y] ~ y^-index`` has no finite variance or no finite mean."""
     if index is None or index >= 2:
         return []
     if index < _HEAVY_INDEX:
         return [
-            f"The tail index is about {index:.2f}. At 1 or less the mean is infinite, and near 1 "
-            "neither the estimate nor its interval can be trusted."
+            Diagnostic(
+                Code.HEAVY_TAIL,
+                f"The tail index is about {index:.2f}. At 1 or less the mean is infinite, and "
+                "near 1 neither the estimate nor its interval can be trusted.",
+            )
         ]
     return [
-        f"The tail index is about {index:.2f}, so the output's variance is likely infinite. Plain "
-        "sampling would be unreliable; the walks' variance is finite for any index above 1."
+        Diagnostic(
+            Code.HEAVY_TAIL,
+            f"The tail index is about {index:.2f}, so the output's variance is likely infinite. "
+            "Plain sampling would be unreliable; the walks' variance is finite for any index "
+            "above 1.",
+        )
     ]

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from hpc_rare.core import Answer, Floats, Goal
+from hpc_rare.core import Answer, Code, Diagnostic, Floats, Goal
 from hpc_rare.estimators.diagnostics import diagnose, tail_warnings
 from hpc_rare.estimators.pooling import Pooled, pool
 from hpc_rare.estimators.probability import pool_at
@@ -141,20 +141,20 @@ def mean(
     """
     given = goal.level if goal.thresholds else None
     if given is not None and not any(batch.front > given for batch in batches):
-        return Answer(warnings=[_UNMET])
+        return Answer(diagnostics=[_UNMET])
     batches = [batch for batch in batches if given is None or batch.front > given]
     base = next(level for level in (given, pivot, lowest_level(batches)) if level is not None)
     if not goal.log_output and not math.isfinite(base):
-        return Answer(warnings=[INFINITE])
+        return Answer(diagnostics=[INFINITE])
 
     up = _pooled(batches, None if goal.log_output else base, given)
     down = _pooled(downward, -base, None)
     if up is None and down is None:
         if goal.log_output:
-            return Answer(warnings=[_ALL_ZERO])
+            return Answer(diagnostics=[_ALL_ZERO])
         return Answer(goal.sign * base, (goal.sign * base,) * 2, 0.0, [CONSTANT])
     if any(side is not None and side.log_mean == math.inf for side in (up, down)):
-        return Answer(warnings=[INFINITE])
+        return Answer(diagnostics=[INFINITE])
 
     walked, pooled = (batches, up) if up is not None else (downward, down)
     assert pooled is not None
@@ -178,15 +178,21 @@ def mean(
     return Answer(goal.sign * estimate, interval, cov, warnings, details)
 
 
-_UNMET = "No walk met the mean's condition. Check the threshold and its side."
-_ALL_ZERO = "Every output was -inf, so the mean is not known to be above 0."
-INFINITE = (
-    "Some outputs are infinite or overflow, so there is no mean to give. If the model can return "
-    "a logarithm, set goal.log_output."
+_UNMET = Diagnostic(
+    Code.NOT_REACHED, "No walk met the mean's condition. Check the threshold and its side."
 )
-CONSTANT = (
+_ALL_ZERO = Diagnostic(
+    Code.FLAT_OUTPUT, "Every output was -inf, so the mean is not known to be above 0."
+)
+INFINITE = Diagnostic(
+    Code.HEAVY_TAIL,
+    "Some outputs are infinite or overflow, so there is no mean to give. If the model can return "
+    "a logarithm, set goal.log_output.",
+)
+CONSTANT = Diagnostic(
+    Code.FLAT_OUTPUT,
     "Every output was the same. If the model differs in a region too rare to have been sampled, "
-    "the mean misses it."
+    "the mean misses it.",
 )
 
 

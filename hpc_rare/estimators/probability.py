@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from hpc_rare.core import Answer, Floats, Goal, Ints
+from hpc_rare.core import Answer, Code, Diagnostic, Floats, Goal, Ints
 from hpc_rare.estimators.diagnostics import diagnose
 from hpc_rare.estimators.pooling import Pooled, pool
 from hpc_rare.estimators.tail import Spread, Tail
@@ -27,7 +27,9 @@ SMALLEST = 1e-305
 _WALKS_FOR_VARIANCE, _BATCHES_FOR_BAND, _CURVE_POINTS = 200_000, 16, 60
 """The variance is the slow part of an estimate, so it is taken from a limited number of walks. The
 band about a curve needs less precision still, and only enough points to look smooth."""
-_TOO_SMALL = f"The probability is below {SMALLEST:g}, so only an upper bound is given."
+_TOO_SMALL = Diagnostic(
+    Code.NOT_REACHED, f"The probability is below {SMALLEST:g}, so only an upper bound is given."
+)
 
 
 def probabilities(batches: Sequence[Batch], goal: Goal) -> Answer:
@@ -85,7 +87,7 @@ def probability(batches: Sequence[Batch], level: float, confidence: float) -> An
     pooled, ancestors, counts = pool_at(batches, level)
     if pooled.log_mean < math.log(SMALLEST):
         high = max(SMALLEST, math.exp(pooled.log_interval(confidence)[1]))
-        return Answer(interval=(0.0, high), warnings=[_TOO_SMALL])
+        return Answer(interval=(0.0, high), diagnostics=[_TOO_SMALL])
 
     walks = sum(batch.rules.size for batch in batches)
     interval, ideal = intervals(pooled, len(batches), walks, confidence)
@@ -159,10 +161,11 @@ def _out_of_reach(batches: Sequence[Batch], confidence: float) -> Answer:
         # No success in that many draws: the rule of three, at this confidence.
         bound = max(SMALLEST, bound * min(1.0, -math.log((1 - confidence) / 2) / draws))
     output = batches[0].rules.sign * level
-    warning = (
+    warning = Diagnostic(
+        Code.NOT_REACHED,
         f"No walk reached the event: the output got no further than {output + 0:.6g}. There is no "
         "estimate, only an upper bound, which assumes that the event does not lie in a region "
         "that the walks never entered. Check the threshold and its side. If the output is flat "
-        "there, make the model return a margin that grows toward the event."
+        "there, make the model return a margin that grows toward the event.",
     )
-    return Answer(interval=(0.0, bound), warnings=[warning], details={"reached": output})
+    return Answer(interval=(0.0, bound), diagnostics=[warning], details={"reached": output})

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hpc_rare.core import Answer
+from hpc_rare.core import Answer, Code, Diagnostic
 from hpc_rare.estimators.diagnostics import diagnose
 from hpc_rare.estimators.intervals import critical_value
 from hpc_rare.estimators.probability import pool_at
@@ -74,7 +74,7 @@ def quantile(
     # On a step of the output, the error that matters is the nearer of its two edges'.
     edges = [y for y in (before, level) if any(batch.front > y for batch in batches)]
     if not edges:
-        return Answer(sign * level, (sign * level, sign * level), warnings=[_FLAT])
+        return Answer(sign * level, (sign * level, sign * level), diagnostics=[_FLAT])
     pooled, ancestors, counts = pool_at(batches, edges[-1])
 
     def interval(below: float, above: float) -> tuple[float, float] | None:
@@ -107,7 +107,8 @@ def quantile(
     return Answer(estimate, ends, cov if math.isfinite(cov) else None, warnings, details)
 
 
-_FLAT = (
+_FLAT = Diagnostic(
+    Code.FLAT_OUTPUT,
     "The quantile is the most extreme output that the walks found, and the output is flat there. "
-    "If a rarer region goes further, the true quantile lies beyond this one."
+    "If a rarer region goes further, the true quantile lies beyond this one.",
 )

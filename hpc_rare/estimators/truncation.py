@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from hpc_rare.core import Answer, Floats, Goal
+from hpc_rare.core import Answer, Code, Diagnostic, Floats, Goal
 from hpc_rare.densities.fitting import TINY
 from hpc_rare.estimators.diagnostics import tail_warnings
 from hpc_rare.estimators.intervals import critical_value
@@ -161,7 +161,7 @@ def randomised_mean(batches: list[Batch], cuts: list[int], law: Truncation, goal
     logs = np.array([_log_excess(Tail.of(batch), law, cut, base) for batch, cut in pairs])
     scale, most = logs.max(), math.inf if base is None else _LOG_OVERFLOW
     if base == -math.inf or not scale < most:
-        return Answer(warnings=[INFINITE])
+        return Answer(diagnostics=[INFINITE])
     if scale == -math.inf:
         return Answer(base, None if base is None else (base, base), None, [CONSTANT])
 
@@ -181,15 +181,21 @@ def randomised_mean(batches: list[Batch], cuts: list[int], law: Truncation, goal
     squares = (values - values.mean()) ** 2
     if len(values) < _FEWEST_BATCHES or squares.max() > _DOMINANT_SHARE * squares.sum():
         warnings.append(
-            "A few batches decide the estimate, so its interval is unreliable. Raise method.calls "
-            "or method.walks."
+            Diagnostic(
+                Code.ROUGH,
+                "A few batches decide the estimate, so its interval is unreliable. Raise "
+                "method.calls or method.walks.",
+            )
         )
     if not deepest.rules.kernel.exact:
         warnings.append(
-            f"Few batches go deep, and none has passed a probability of "
-            f"1e-{deepest.tally.events / deepest.rules.size / math.log(10):.0f}, so the interval "
-            "leaves out any narrow spike. It also leaves out the bias of small batches. The "
-            "default estimator guards against both."
+            Diagnostic(
+                Code.APPROXIMATION,
+                "Few batches go deep, and none has passed a probability of "
+                f"1e-{deepest.tally.events / deepest.rules.size / math.log(10):.0f}, so the "
+                "interval leaves out any narrow spike. It also leaves out the bias of small "
+                "batches. The default estimator guards against both.",
+            )
         )
     details = {"batches": len(batches), "tail_index": index}
     return Answer(estimate, (low, high), None if math.isnan(cov) else cov, warnings, details)

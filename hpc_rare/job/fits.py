@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hpc_rare.core import Code, Diagnostic
 from hpc_rare.inputs.marginals import Marginal, log_tail, score_at
 
 _REJECTED = 1.5
@@ -28,15 +29,16 @@ def describe_fit(law: dict, marginal: Marginal, measured: list[float], probabili
     )
 
 
-def poor_fit(name: str, law: dict, marginal: Marginal, measured: list[float]) -> list[str]:
+def poor_fit(name: str, law: dict, marginal: Marginal, measured: list[float]) -> list[Diagnostic]:
     """A warning, if the measurements reject the law that was fitted to them."""
     scores, count = score_at(marginal, np.sort(measured)), len(measured)
     logs = log_tail(-scores) + log_tail(scores[::-1])
     statistic = -count - (2 * np.arange(count) + 1) @ logs / count
     limit = _REJECTED_EXPONENTIAL if law["distribution"] == "exponential" else _REJECTED
-    warning = (
+    warning = Diagnostic(
+        Code.POOR_FIT,
         f"inputs.{name}: a {law['distribution']} law fits its measurements poorly "
         f"(Anderson-Darling {statistic:.1f}, against at most {limit}). Look for stray values, or "
-        "try another law."
+        "try another law.",
     )
-    return [warning] * bool(statistic > limit)
+    return [warning] if statistic > limit else []

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field
 
-from hpc_rare.core import Goal, JobError, State
+from hpc_rare.core import Diagnostic, Goal, JobError, State
 from hpc_rare.core.spelling import suggestion
 from hpc_rare.formulas.scope import OUTPUT, Scope
 from hpc_rare.inputs.marginals import Marginal
@@ -162,9 +162,9 @@ class Job:
             digests |= {COARSE + name: d for name, d in _live_digests(self.coarse.table).items()}
         return digests
 
-    def cautions(self) -> list[str]:
+    def cautions(self) -> list[Diagnostic]:
         """Warnings that follow from the job alone."""
-        poor = [text for name, fit in self.fits().items() for text in poor_fit(name, *fit)]
+        poor = [each for name, fit in self.fits().items() for each in poor_fit(name, *fit)]
         return [*slips(self.laws), *poor, *self.method.cautions(self.problem)]
 
     def fits(self) -> dict[str, tuple[dict[str, Any], Marginal, list[float]]]:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
-from hpc_rare.core import JobError
+from hpc_rare.core import Code, Diagnostic, JobError
 from hpc_rare.core.spelling import suggestion
 from hpc_rare.inputs.marginals import discrete_law
 from hpc_rare.job.fields import Table, word
@@ -51,12 +51,15 @@ class MethodTable(Table):
         """These settings, checked against the problem, with any that were left open decided."""
         return self
 
-    def cautions(self, problem: Problem) -> list[str]:
+    def cautions(self, problem: Problem) -> list[Diagnostic]:
         """Warnings that follow from the job alone."""
         return [
-            f"inputs.{column.name} has a value that is about {1 / rare:,.0f} times rarer than its "
-            "neighbour, which sampling is likely to miss. If that value matters, run each "
-            "case by itself and add the results, weighted by their probabilities."
+            Diagnostic(
+                Code.RARE_VALUE,
+                f"inputs.{column.name} has a value that is about {1 / rare:,.0f} times rarer than "
+                "its neighbour, which sampling is likely to miss. If that value matters, run each "
+                "case by itself and add the results, weighted by their probabilities.",
+            )
             for column, marginal in zip(problem.space.columns, problem.space.marginals, strict=True)
             if self.relies_on_search and (law := discrete_law(marginal))
             if 0 < (rare := law.leap() * (column.size or 1)) < _RARE_VALUE

@@ -6,6 +6,8 @@ Each rule gives the likely meaning, and another way to write the law for whoever
 from collections.abc import Iterator
 from typing import Any
 
+from hpc_rare.core import Code, Diagnostic
+
 _SKEWED = "lognormal", "weibull", "gamma"
 _LARGEST_COV, _LARGEST_SKEWED_COV = 1, 2
 """From these on, a coefficient of variation is more likely a percentage. A positive, skewed
@@ -23,9 +25,13 @@ _SCALED_FAMILIES = "lognorm", "weibull_min", "gamma", "expon", "rayleigh"
 """SciPy takes `loc` where most texts put the scale of these."""
 
 
-def slips(inputs: dict[str, dict[str, Any]]) -> list[str]:
+def slips(inputs: dict[str, dict[str, Any]]) -> list[Diagnostic]:
     """A warning for each likely slip in the inputs' tables."""
-    return [f"inputs.{name}{text}" for name, table in inputs.items() for text in _slips(table)]
+    return [
+        Diagnostic(Code.LIKELY_SLIP, f"inputs.{name}{text}")
+        for name, table in inputs.items()
+        for text in _slips(table)
+    ]
 
 
 def _slips(table: dict[str, Any]) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """Every method, by its name in a job. This is the only list of them."""
 
 from hpc_rare.job.method import Methods
+from hpc_rare.methods.active_learning import bss, kriging, meta_is, pce, smart
 from hpc_rare.methods.auto.plan import AUTO
 from hpc_rare.methods.base.plan import Method
 from hpc_rare.methods.form.plan import FORM
@@ -9,7 +10,6 @@ from hpc_rare.methods.importance.plan import IMPORTANCE
 from hpc_rare.methods.lipschitz.plan import LIPSCHITZ
 from hpc_rare.methods.splitting.plan import SPLITTING
 from hpc_rare.methods.steered.plan import STEERED
-from hpc_rare.methods.surrogate import bss, kriging, meta_is, pce, smart
 from hpc_rare.methods.walks.plan import WALKS
 
 METHODS: dict[str, Method] = {

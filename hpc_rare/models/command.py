@@ -18,12 +18,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpc_rare.core import Floats, MachineError, ModelError
+from hpc_rare.core import Code, Diagnostic, Floats, MachineError, ModelError
 from hpc_rare.formulas.scope import OUTPUT
 from hpc_rare.models import dakota, process
-from hpc_rare.models.model import Crash, Reading, SetupError
+from hpc_rare.models.model import Crash, Doubts, Reading, SetupError
 from hpc_rare.models.output import read_number
-from hpc_rare.models.seat import VARIABLES
+from hpc_rare.models.placement import VARIABLES
 from hpc_rare.models.template import Template, decode, encode
 
 _LOG_LINES_SHOWN = 8
@@ -108,12 +108,12 @@ class Command:
     def _templates(self) -> list[Template]:
         return [*self.arguments, *(deck.template for deck in self.decks)]
 
-    def doubts(self, points: Floats) -> dict[str, str]:
+    def doubts(self, points: Floats) -> Doubts:
         """Warnings of tokens that stay in a file, or that have too few digits for these points."""
-        doubts = {f"token {index}": t.stray for index, t in enumerate(self._templates) if t.stray}
+        texts = {f"token {index}": t.stray for index, t in enumerate(self._templates) if t.stray}
         for token in filter(None, (template.coarse_token(points) for template in self._templates)):
-            doubts[token] = f"{token} has too few digits to show how its value varies."
-        return doubts
+            texts[token] = f"{token} has too few digits to show how its value varies."
+        return {kind: Diagnostic(Code.LIKELY_SLIP, text) for kind, text in texts.items()}
 
     def __call__(self, points: Floats) -> dict[str, Reading]:
         scratch = self._scratch()

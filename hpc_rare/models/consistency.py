@@ -7,9 +7,9 @@ may draw random numbers of its own, which a climb then selects for.
 
 import numpy as np
 
-from hpc_rare.core import Floats, ModelError
+from hpc_rare.core import Code, Diagnostic, Floats, ModelError
 from hpc_rare.inputs.space import Space
-from hpc_rare.models.model import Model
+from hpc_rare.models.model import Doubts, Model
 from hpc_rare.models.python import PythonFunction
 
 MIXING = "mixing"
@@ -26,14 +26,16 @@ iterates until its whole batch has converged."""
 _SINGLE, _DOUBLE = 1e-5, 1e-11
 """The relative differences that are also allowed for rounding, in single and double precision."""
 
-_NOISY = (
+_NOISY = Diagnostic(
+    Code.NOISY_MODEL,
     "The model is not deterministic: the same point gave {:.9g}, and then {:.9g}. Every method but "
-    "`monte-carlo` is misled by such noise. Give its random numbers as inputs, or fix its seed."
+    "`monte-carlo` is misled by such noise. Give its random numbers as inputs, or fix its seed.",
 )
-_MIXES = (
+_MIXES = Diagnostic(
+    Code.NOISY_MODEL,
     "the vectorized model mixes its points: it gives {:.9g} for one point alone, and {:.9g} for "
     "the same point among others. Look for a maximum, a sum or a mean without axis=1, or set "
-    "vectorized = false.\n  at {:.1000}"
+    "vectorized = false.\n  at {:.1000}",
 )
 
 
@@ -50,7 +52,7 @@ def trial_points(model: Model, space: Space) -> Floats | None:
     return model.scope.at(inputs) if model.scope else inputs
 
 
-def examine(model: Model, points: Floats) -> dict[str, str]:
+def examine(model: Model, points: Floats) -> Doubts:
     """Return a doubt if the model is noisy, or if it mixes its points.
 
     A crash proves neither, so it is passed over.
@@ -85,6 +87,6 @@ def _allowed(outputs: Floats) -> Floats:
     return _SHARE_OF_RANGE * scatter + rounding * np.abs(outputs)
 
 
-def refuse_mixing(doubts: dict[str, str]) -> None:
+def refuse_mixing(doubts: Doubts) -> None:
     if MIXING in doubts:
-        raise ModelError(doubts[MIXING])
+        raise ModelError(doubts[MIXING].text)

@@ -13,7 +13,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from hpc_rare.core import Floats, ModelError
+from hpc_rare.core import Code, Diagnostic, Floats, ModelError
 from hpc_rare.core.spelling import canonical, suggestion
 from hpc_rare.formulas.scope import OUTPUT, Named, Scope
 from hpc_rare.inputs.space import Column, labels
@@ -21,6 +21,9 @@ from hpc_rare.models.timer import Expired, time_limit
 
 _MOST_VALUES_NAMED = 40
 """A message lists a longer point without the inputs' names, which would swamp the values."""
+
+Doubts = dict[str, Diagnostic]
+"""Reasons to distrust a model, by kind. A run keeps one example of each kind."""
 
 
 class Crash(Exception):
@@ -38,13 +41,17 @@ class SetupError(Exception):
 class Reading(float):
     """An output that was read from text. `doubts` has a warning for each reason to distrust it."""
 
-    doubts: dict[str, str]
+    doubts: Doubts
     line: str
 
-    def __new__(cls, value: float, doubts: dict[str, str], line: str) -> "Reading":
+    def __new__(cls, value: float, doubts: Doubts, line: str) -> "Reading":
         reading = super().__new__(cls, value)
         reading.doubts, reading.line = doubts, line
         return reading
+
+
+def _about(output: str, doubts: Doubts) -> Doubts:
+    return {f"For {output}: {kind}": each.about(f"For {output}") for kind, each in doubts.items()}
 
 
 Outputs = Floats | float | dict[str, Any]
@@ -136,7 +143,7 @@ class Outcome:
     outputs: Floats
     crashes: dict[int, str] = field(default_factory=dict)
     named: Named = field(default_factory=dict)
-    doubts: dict[str, str] = field(default_factory=dict)
+    doubts: Doubts = field(default_factory=dict)
     lines: dict[str, str] = field(default_factory=dict)
 
 
@@ -209,13 +216,16 @@ class Model:
                 self._fill(outcome, points, row, row + 1, self.retries)
         return outcome
 
-    def unused_constants(self) -> dict[str, str]:
+    def unused_constants(self) -> Doubts:
         """Once the simulator is prepared: a doubt if a constant has no effect, as after a typo."""
         if self.scope is None or (uses := self.simulator.uses) is None:
             return {}
         used = self.scope.behind(uses | self.scope.asked) | self.scope.in_laws
         for name in (name for name in self.scope.constants if canonical(name) not in used):
-            warning = f"Neither the model nor a formula uses constants.{name}. Check its spelling."
+            warning = Diagnostic(
+                Code.LIKELY_SLIP,
+                f"Neither the model nor a formula uses constants.{name}. Check its spelling.",
+            )
             return {"constant": warning}
         return {}
 
@@ -253,10 +263,7 @@ class Model:
         named = given if isinstance(given, dict) else {OUTPUT: given}
         for name, value in named.items():
             if isinstance(value, Reading):
-                about = "" if name == OUTPUT else f"For {name}: "
-                outcome.doubts |= {
-                    about + kind: about + text for kind, text in value.doubts.items()
-                }
+                outcome.doubts |= value.doubts if name == OUTPUT else _about(name, value.doubts)
                 outcome.lines[name] = value.line
             if kept or list(named) != [OUTPUT]:
                 outcome.named.setdefault(name, np.full(len(points), np.nan))[rows] = value

@@ -10,7 +10,8 @@ import math
 import re
 from collections.abc import Callable, Iterator
 
-from hpc_rare.models.model import Crash, Reading, SetupError
+from hpc_rare.core import Code, Diagnostic
+from hpc_rare.models.model import Crash, Doubts, Reading, SetupError
 from hpc_rare.models.timer import Expired, time_limit
 
 TAKES: dict[str, Callable[[list[float]], float]] = {
@@ -101,10 +102,11 @@ def read_number(text: str, regex: str | None, take: str | None = None) -> Readin
     doubts = {kind: text for reading in readings for kind, text in reading.doubts.items()}
     doubts |= missed
     if regex is not None and take is None and len({_word(match) for match in matches}) > 1:
-        doubts["matches"] = (
+        doubts["matches"] = Diagnostic(
+            Code.MISREAD_OUTPUT,
             f"The output's regex has {len(matches):,} matches, from `{_line(matches[0])}` to "
             f'`{_line(matches[-1])}`, and the last was read. Say which is meant: take = "last", '
-            '"first", "min", "max" or "max_abs".'
+            '"first", "min", "max" or "max_abs".',
         )
     values = [float(reading) for reading in readings]
     value = math.nan if any(map(math.isnan, values)) else TAKES[take or "last"](values)
@@ -135,17 +137,18 @@ def _read(match: re.Match[str], by_regex: bool) -> Reading:
             "output, with output.regex"
         )
     doubts = {
-        doubt: f"The output was read as {found.strip()} from `{_line(match)}`, but {doubt}. Print "
-        "a plain number, or match what stands beside it in the output's regex."
+        doubt: Diagnostic(
+            Code.MISREAD_OUTPUT,
+            f"The output was read as {found.strip()} from `{_line(match)}`, but {doubt}. Print "
+            "a plain number, or match what stands beside it in the output's regex.",
+        )
         for doubt, sign in _DOUBTS.items()
         if sign.search(seen)
     }
     return Reading(_parse(found.strip()), dict(list(doubts.items())[:1]), _line(match))
 
 
-def _missed_rows(
-    pattern: re.Pattern[str], found: list[re.Match[str]], take: str | None
-) -> dict[str, str]:
+def _missed_rows(pattern: re.Pattern[str], found: list[re.Match[str]], take: str | None) -> Doubts:
     """Look for a row that has the regex's label, and a value that its group cannot match.
 
     NaN or asterisks there are a crash, since another row would be read in its place. A negative
@@ -161,7 +164,12 @@ def _missed_rows(
         if row.start() not in starts and (value := _UNREAD.match(text, row.end())):
             if value[1]:
                 raise Crash(f"its output has `{_line(row)}`, where a number should be")
-            return {"missed": f"The output's regex passes over `{_line(row)}`, for its minus sign."}
+            return {
+                "missed": Diagnostic(
+                    Code.MISREAD_OUTPUT,
+                    f"The output's regex passes over `{_line(row)}`, for its minus sign.",
+                )
+            }
     return {}
 
 

@@ -23,7 +23,7 @@ from hpc_rare.core import MachineError
 from hpc_rare.models import groups
 from hpc_rare.models.disk import LOOK, DiskWatch
 from hpc_rare.models.model import Crash, timed_out
-from hpc_rare.models.seat import VARIABLES
+from hpc_rare.models.placement import VARIABLES
 
 LOGS = STDOUT, STDERR = "stdout.log", "stderr.log"
 

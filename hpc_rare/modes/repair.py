@@ -43,7 +43,7 @@ _RELATED_STATES = 50
 """This many of a climb's states tell about as much of a mode's share as one independent state."""
 
 
-class Sample(NamedTuple):
+class FailureStates(NamedTuple):
     """Failure states in standard normal space, ``(n, d)``, with their levels and probabilities."""
 
     states: Floats
@@ -51,21 +51,21 @@ class Sample(NamedTuple):
     masses: Floats
 
     @classmethod
-    def of(cls, particles: Particles) -> "Sample":
+    def of(cls, particles: Particles) -> "FailureStates":
         masses = particles.weights * math.exp(particles.log_probability)
         return cls(particles.z, particles.levels, masses)
 
     @classmethod
-    def averaged(cls, samples: Sequence["Sample"]) -> "Sample":
+    def averaged(cls, samples: Sequence["FailureStates"]) -> "FailureStates":
         """The mean of independent samples, each of which stands for the whole failure domain."""
         states, levels, masses = map(np.concatenate, zip(*samples, strict=True))
         return cls(states, levels, masses / len(samples))
 
-    def resampled(self, count: int, rng: np.random.Generator) -> "Sample":
+    def resampled(self, count: int, rng: np.random.Generator) -> "FailureStates":
         """Draw `count` states of equal probability, or none if the sample has no probability."""
         rows = resample(self.masses, count, rng) if self.masses.any() else np.arange(0)
         masses = np.full(len(rows), self.masses.sum() / count)
-        return Sample(self.states[rows], self.levels[rows], masses)
+        return FailureStates(self.states[rows], self.levels[rows], masses)
 
 
 def objects(
@@ -88,7 +88,7 @@ def objects(
     least_missed : float
         The least share of the probability whose loss would matter.
     """
-    found = Sample.averaged([Sample.of(search) for search in searches])
+    found = FailureStates.averaged([FailureStates.of(search) for search in searches])
     total, own, count = found.masses.sum(), climb["estimate"], len(searches)
     if not (total and own):
         return bool(total)
@@ -106,7 +106,7 @@ class Repair:
 
     Parameters
     ----------
-    climb : sequence of Sample
+    climb : sequence of FailureStates
         Its independent batches. There are none if it did not reach the event.
     cov : float
         The coefficient of variation of their mean.
@@ -117,7 +117,7 @@ class Repair:
     Attributes
     ----------
     estimate, cov : float
-    halves : (Sample, Sample)
+    halves : (FailureStates, FailureStates)
         Two independent samples, each of which stands for the whole failure domain.
     from_search : float
         The share of the estimate that comes from the populations.
@@ -126,9 +126,13 @@ class Repair:
     """
 
     def __init__(
-        self, climb: Sequence[Sample], cov: float, populations: Sequence[Particles], known: Modes
+        self,
+        climb: Sequence[FailureStates],
+        cov: float,
+        populations: Sequence[Particles],
+        known: Modes,
     ):
-        shrunk, self._count = [Sample.of(each) for each in populations], len(populations)
+        shrunk, self._count = [FailureStates.of(each) for each in populations], len(populations)
         # These have an entry for each part: the known modes, and the rest.
         by_climb = _by_part(climb, known).mean(axis=0) if climb else np.zeros(2)
         by_search = _by_part(shrunk, known)
@@ -148,11 +152,13 @@ class Repair:
         corrections = [each.correction for each in populations]
         self.correction = self.from_search * float(np.average(corrections, weights=own + 1e-320))
 
-        def half(first: int) -> Sample:
+        def half(first: int) -> FailureStates:
             sources = (shrunk[first::2], searched), (climb[first::2] or climb, ~searched)
-            pairs = [(Sample.averaged(samples), parts) for samples, parts in sources if samples]
+            pairs = [
+                (FailureStates.averaged(samples), parts) for samples, parts in sources if samples
+            ]
             kept = [s._replace(masses=s.masses * at[1 - known.hold(s.states)]) for s, at in pairs]
-            return Sample(*map(np.concatenate, zip(*kept, strict=True)))
+            return FailureStates(*map(np.concatenate, zip(*kept, strict=True)))
 
         self.halves = half(0), half(1)
 
@@ -168,7 +174,7 @@ class Repair:
         return math.exp(min(0, low)), math.exp(min(0, centre + half + self.correction))
 
 
-def _by_part(samples: Sequence[Sample], known: Modes) -> Floats:
+def _by_part(samples: Sequence[FailureStates], known: Modes) -> Floats:
     """Each sample's probability in the known modes and elsewhere, ``(len(samples), 2)``."""
     return np.array([np.bincount(~known.hold(s.states), s.masses, 2) for s in samples])
 

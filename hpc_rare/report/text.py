@@ -3,22 +3,20 @@
 import json
 import math
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from hpc_rare.core import reliability_index
-
-if TYPE_CHECKING:
-    from hpc_rare.report.result import Result
+from hpc_rare.report.fields import ResultFields
 
 _LINE_WIDTH, _FEWEST_DIGITS, _MOST_PAIRS = 100, 4, 12
 """Text is laid out for a terminal, and for a glance. The JSON has every digit and every input."""
 
 
-def as_json(result: "Result") -> str:
+def as_json(result: ResultFields) -> str:
     return json.dumps(result.to_dict(), indent=2, allow_nan=False)
 
 
-def caption(result: "Result") -> str:
+def caption(result: ResultFields) -> str:
     """The result in one line."""
     known = result.estimate is not None and result.interval is not None
     certain = result.details.get("bounds_are") == "certain"
@@ -27,7 +25,7 @@ def caption(result: "Result") -> str:
     return f"{headline(result)}{interval}; {result.method}, {result.calls:,} calls"
 
 
-def headline(result: "Result") -> str:
+def headline(result: ResultFields) -> str:
     if result.estimate is not None:
         at = "".join(f" at {k} = {v:g}" for k, v in result.details.get("estimate_at", {}).items())
         return f"{result.question} = {result.estimate:.{_digits(result)}g}{at}"
@@ -36,21 +34,21 @@ def headline(result: "Result") -> str:
     return f"{result.question} is not known"
 
 
-def _level(result: "Result") -> str:
+def _level(result: ResultFields) -> str:
     return f"{100 * result.confidence:.10g}%"
 
 
-def as_text(result: "Result") -> str:
+def as_text(result: ResultFields) -> str:
     """The result as the command prints it."""
     return "\n".join([headline(result), table(rows(result)), *warning_lines(result)])
 
 
-def warning_lines(result: "Result") -> list[str]:
+def warning_lines(result: ResultFields) -> list[str]:
     wrapper = textwrap.TextWrapper(_LINE_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
-    return [wrapper.fill(f"Warning: {warning}") for warning in result.warnings]
+    return [wrapper.fill("Warning: {text} [{code}]".format(**each)) for each in result.diagnostics]
 
 
-def rows(result: "Result") -> list[tuple[str, str]]:
+def rows(result: ResultFields) -> list[tuple[str, str]]:
     """A label and a text for everything in a result but its estimate and its warnings."""
     digits, rows = _digits(result), []
     if result.estimate is not None and result.interval is not None:
@@ -71,7 +69,7 @@ def rows(result: "Result") -> list[tuple[str, str]]:
     return [*rows, ("time", _time(result.time))]
 
 
-def _index(result: "Result") -> dict[str, float]:
+def _index(result: ResultFields) -> dict[str, float]:
     """β, for a probability whose method has not given it."""
     if result.quantity != "probability" or "beta" in result.details:
         return {}
@@ -92,7 +90,7 @@ def duration(seconds: float) -> str:
     return f"{seconds:.3g} s"
 
 
-def _digits(result: "Result") -> int:
+def _digits(result: ResultFields) -> int:
     """Enough significant digits to tell the interval's ends apart."""
     low, high = result.interval or (0, 0)
     if not 0 < high - low < math.inf:

@@ -1,1 +1,1 @@
-"""Executing a job, opening a stored run, and taking in work from elsewhere."""
+"""Starting a job, or resuming it in its run directory."""

@@ -1,6 +1,7 @@
 """A job, a run directory and workers, brought together. The CLI and the API both come here."""
 
 import contextlib
+import json
 import logging
 import math
 import os
@@ -21,7 +22,9 @@ from hpc_rare.methods.registry import METHODS
 from hpc_rare.methods.study.plan import method_for
 from hpc_rare.models import fingerprint
 from hpc_rare.models.consistency import MIXING, refuse_mixing, trial_points
-from hpc_rare.models.model import Model, NoOutputs
+from hpc_rare.models.model import Doubts, Model, NoOutputs
+from hpc_rare.reading.run import UPGRADED, Run, data_doubts, load_saved
+from hpc_rare.reading.tables import keep_usual_inputs
 from hpc_rare.report.progress import Watch
 from hpc_rare.report.result import Result
 from hpc_rare.report.text import as_json
@@ -29,8 +32,6 @@ from hpc_rare.runner import resume
 from hpc_rare.runner.existing import existing_work
 from hpc_rare.runner.foresight import USUAL_PROBABILITY, setup_doubts, shortfalls
 from hpc_rare.runner.retry import without_failures
-from hpc_rare.runner.stored import UPGRADED, Run, data_doubts, load_saved
-from hpc_rare.runner.tables import keep_usual_inputs
 from hpc_rare.runtime import slurm
 from hpc_rare.runtime.launch import StartPool, load_model
 from hpc_rare.runtime.master import Master
@@ -100,7 +101,7 @@ def execute(
             if not run.account.calls:
                 early = *job.cautions(), *data_doubts(existing)
                 for warning in (*shortfalls(run.job, plan, USUAL_PROBABILITY), *early):
-                    log.warning(warning)
+                    log.warning(warning.sentence)
             keep_usual_inputs(run)
             run.account.hosts = sorted({*run.account.hosts, *workers.hosts})
             by_arrival = job.problem.by_arrival and job.method.is_expensive(job.problem)
@@ -123,10 +124,13 @@ def execute(
 
 
 def _write_result(path: Path, result: Result) -> None:
-    """Leave the file untouched if it already holds this result."""
-    text = f"{as_json(result)}\n".encode()
-    if not (path.exists() and path.read_bytes() == text):
-        durable.replace(path, text)
+    """Leave the file untouched if it holds this result, as this release or an earlier wrote it."""
+    text = as_json(result)
+    fields = json.loads(text)
+    with contextlib.suppress(OSError, ValueError, TypeError):
+        if {"diagnostics": fields["diagnostics"]} | json.loads(path.read_bytes()) == fields:
+            return
+    durable.replace(path, f"{text}\n".encode())
 
 
 class _Directory:
@@ -143,6 +147,7 @@ class _Directory:
         folder, revision = self.checkpoint.path.parent, METHODS[job.method.name].revision
         # Without a checkpoint, the journal alone can replay a run.
         saved = Saved(read_header(folder) or {}, {}, FORMAT_VERSION)
+        saved.run.pop("doubts", None)  # They are found again, and may be of an earlier format.
         if self.checkpoint.path.exists():
             saved = load_saved(self.checkpoint)
         fruitless = {"fruitless": saved.run.get("fruitless", 0)}
@@ -179,8 +184,8 @@ class _Directory:
             kept = max(earlier["calls"], len(self.journal.outputs))
             log.info("resuming %s after %s calls", folder, f"{kept:,}")
         other_plan = bool(earlier) and earlier.get("revision", 1) != revision
-        if other_plan or saved.version < FORMAT_VERSION:
-            log.info(UPGRADED)
+        if other_plan or saved.version == 1:
+            log.info(UPGRADED.text)
             self.checkpoint.rewrite_segments()
             header["upgraded"] = True
         tasks = self._inherit(job, model, tasks) if other_plan else tasks
@@ -242,14 +247,15 @@ class _Keeper:
             self.directory.lock.check()
             self.directory.checkpoint.set_aside(task)
 
-    def doubt(self, doubts: dict[str, str]) -> bool:
+    def doubt(self, doubts: Doubts) -> bool:
         """Record warnings about the model, by kind. Return whether any kind is new."""
         known = self.run.account.doubts
         new = [kind for kind in doubts if kind not in known]
         for kind in (kind for kind in new if kind != MIXING):
-            log.warning(doubts[kind])
+            log.warning(doubts[kind].sentence)
         # Of several examples the least is kept, so that the order of arrival does not matter.
-        known |= {kind: min(text, known.get(kind, text)) for kind, text in doubts.items()}
+        for kind, doubt in doubts.items():
+            known[kind] = min(doubt, known.get(kind, doubt), key=lambda each: each.sentence)
         return bool(new)
 
     def watch(self) -> None:

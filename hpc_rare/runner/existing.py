@@ -22,8 +22,8 @@ from hpc_rare.methods.importance.keys import ImportanceTable
 from hpc_rare.methods.study.answer import REACH
 from hpc_rare.methods.walks.answer import WalksFindings
 from hpc_rare.models.fingerprint import same_model
-from hpc_rare.runner.stored import Run
-from hpc_rare.runner.tables import evaluations, named_outputs
+from hpc_rare.reading.run import Run
+from hpc_rare.reading.tables import evaluations, named_outputs
 from hpc_rare.walks.kernels import KERNELS
 
 _UNVERIFIED = (

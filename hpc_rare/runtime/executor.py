@@ -22,8 +22,8 @@ import cloudpickle
 
 from hpc_rare.core import JobError, MachineError
 from hpc_rare.models.model import Model
+from hpc_rare.models.placement import Placement
 from hpc_rare.models.reference import LIVE_OBJECTS
-from hpc_rare.models.seat import Seat
 from hpc_rare.runtime.messages import Work, answer, pack_work, unpack_reply
 from hpc_rare.runtime.pool import WorkerPool
 from hpc_rare.runtime.stop import Stop
@@ -46,7 +46,7 @@ class _Errand(NamedTuple):
     master: str
     model: bytes
     objects: bytes | str
-    seat: Seat
+    placement: Placement
     work: bytes
     shunned: frozenset[str] = frozenset()
 
@@ -101,7 +101,7 @@ class _ExecutorPool(WorkerPool):
             future.cancel()
 
     def _send(self, number: int, work: Work) -> None:
-        given = self._model, self._objects, Seat(number, self.count), pack_work(work)
+        given = self._model, self._objects, Placement(number, self.count), pack_work(work)
         self._offer(number, _Errand("", self._run, _place(), *given), refusals=0, most_pauses=0)
 
     def _failing(self) -> frozenset[str]:
@@ -162,7 +162,7 @@ def _run(errand: _Errand) -> tuple[str, bytes | None]:
     """In the executor: return where this is, and the reply unless the work is refused."""
     if (place := _place()) in errand.shunned:
         return place, None
-    if (key := (errand.run, errand.seat.index)) not in _workers:
+    if (key := (errand.run, errand.placement.index)) not in _workers:
         for old in [each for each in list(_workers) if each[0] != errand.run]:
             _workers.pop(old, None)
         if place != errand.master and isinstance(errand.objects, str):
@@ -170,5 +170,5 @@ def _run(errand: _Errand) -> tuple[str, bytes | None]:
             return place, pickle.dumps(Reply(error=error))
         if place != errand.master and isinstance(errand.objects, bytes):
             LIVE_OBJECTS.update(pickle.loads(errand.objects))
-        _workers[key] = Worker(pickle.loads(errand.model), Stop(), errand.seat)
+        _workers[key] = Worker(pickle.loads(errand.model), Stop(), errand.placement)
     return place, answer(_workers[key], errand.work)

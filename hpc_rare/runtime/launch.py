@@ -8,7 +8,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
-from hpc_rare.models.model import Model
+from hpc_rare.models.model import Doubts, Model
 from hpc_rare.runtime import launcher, processes
 from hpc_rare.runtime.pool import Inline, WorkerPool
 from hpc_rare.runtime.stop import Stop
@@ -21,7 +21,7 @@ _LOADING_POLL = 0.1
 """The longest wait, in seconds, before a stop is noticed while the model is being loaded."""
 
 
-def load_model(workers: WorkerPool, stop: Stop) -> dict[str, str]:
+def load_model(workers: WorkerPool, stop: Stop) -> Doubts:
     """Have one worker load the model, so that a bad one is refused before anything is written.
 
     A stop leaves that worker busy, and `Master.run` winds it down like any other. Return any

@@ -20,7 +20,7 @@ from hpc_rare.models.model import Model
 from hpc_rare.runtime.backlog import take_backlog
 from hpc_rare.runtime.chunks import ChunkSize
 from hpc_rare.runtime.failures import Attempt, Failures
-from hpc_rare.runtime.lane import CoarseLane, Lane
+from hpc_rare.runtime.point_queue import CoarseQueue, PointQueue
 from hpc_rare.runtime.pool import WorkerPool
 from hpc_rare.runtime.steps import Step
 from hpc_rare.runtime.stop import Stop
@@ -67,11 +67,14 @@ class Master:
         self._method, self._model, self._workers = method, model, workers
         self.journal, self._schedule, self.stop, self.usage = journal, schedule, stop, usage
         self._chunks = ChunkSize(schedule.grain, model.simulator.vectorized)
-        self._lane, self._coarse = Lane(model, journal, self._chunks), None
+        self._queue, self._coarse = PointQueue(model, journal, self._chunks), None
         if model.coarse is not None and coarse_journal is not None:
             chunks = ChunkSize("evaluation", model.coarse.simulator.in_process)
-            self._coarse = CoarseLane(model.coarse, coarse_journal, chunks)
-        self._steps, self._lanes = self._lane.steps, list(filter(None, (self._lane, self._coarse)))
+            self._coarse = CoarseQueue(model.coarse, coarse_journal, chunks)
+        self._steps, self._queues = (
+            self._queue.steps,
+            list(filter(None, (self._queue, self._coarse))),
+        )
         self._ready: deque[Task] = deque()
         self._finished: list[Task] = []
         self._active = 0
@@ -157,7 +160,7 @@ class Master:
         self._save()
 
     def _save(self) -> None:
-        self._lane.show_begun()
+        self._queue.show_begun()
         self._saved = self._keep(self._keeper.save)
 
     def _drain(self, seconds: float, until: Callable[[], bool] = lambda: False) -> None:
@@ -170,8 +173,8 @@ class Master:
 
     def _keep(self, write: Callable[..., None], *arguments: Task) -> float:
         began = self._tick()
-        for lane in self._lanes:
-            lane.journal.sync()
+        for queue in self._queues:
+            queue.journal.sync()
         write(*arguments)
         self.usage.checkpoint += self._tick() - began
         return self._clock
@@ -201,7 +204,7 @@ class Master:
         """Take one step toward giving an idle worker something to do, if any step is possible."""
         workers, coarse, allowed = self._workers, self._coarse, self._schedule.max_calls
         if allowed < math.inf:
-            allowed -= self.calls + self._lane.out + sum(self._turns.values())
+            allowed -= self.calls + self._queue.out + sum(self._turns.values())
             allowed -= coarse.cost if coarse else 0
         if self._schedule.by_arrival and not self._turns and not self._ready:
             self._ask_ahead()
@@ -215,7 +218,7 @@ class Master:
         elif self._steps.unsent:
             if allowed < 1:
                 return False
-            attempt = self._lane.take(allowed)
+            attempt = self._queue.take(allowed)
             workers.submit(attempt, Worker.evaluate, attempt.points, attempt.extreme)
         elif coarse and coarse.steps.unsent:
             if allowed < coarse.model.cost:
@@ -234,14 +237,14 @@ class Master:
 
     def _serve_queue(self) -> None:
         """Pass from replies to the next points with no other check, while that is all there is."""
-        workers, lane, queued = self._workers, self._lane, self._steps
+        workers, queue, queued = self._workers, self._queue, self._steps
         if self._schedule.by_arrival or self._schedule.max_calls < math.inf:
             return
         for _ in range(_QUICK_PASSES):
             if self.stop.reason or self._error or self._finished or self.failures.undecided:
                 return
             while workers.idle and queued.unsent:
-                attempt = lane.take(math.inf)
+                attempt = queue.take(math.inf)
                 workers.submit(attempt, Worker.evaluate, attempt.points, attempt.extreme)
             if not (queued.unsent and take_backlog(workers, self.failures, self._receive)):
                 return
@@ -275,33 +278,33 @@ class Master:
         most = max(_FEWEST_TASKS, 2 * self._workers.count)
         if self._active < most and (task := self._method.ask()):
             self._active += 1
-            self._queue(task)
+            self._make_ready(task)
             if self._schedule.by_arrival and task.uses_model:
                 self._save()  # A resumed run could not choose the same points again.
         return self._ready.popleft() if self._ready else None
 
-    def _queue(self, task: Task) -> None:
+    def _make_ready(self, task: Task) -> None:
         urgent = self._method.is_urgent(task.name)
         (self._ready.appendleft if urgent else self._ready.append)(task)
 
     def _collect(self) -> None:
         if (collected := self._workers.collect(_POLL)) is not None:
             self._receive(*collected)
-        for lane in self._lanes:
-            lane.journal.sync(after=_JOURNAL_SYNC)
+        for queue in self._queues:
+            queue.journal.sync(after=_JOURNAL_SYNC)
 
     def _receive(self, ticket: Any, reply: Reply) -> None:
         self._tick()
         self.usage.add_work(reply.model_seconds, reply.busy_seconds)
-        lane, ticket = ticket if isinstance(ticket, tuple) else (self._lane, ticket)
+        queue, ticket = ticket if isinstance(ticket, tuple) else (self._queue, ticket)
         if reply.calls > len(reply.crashes):  # A crash can be much quicker than a simulation.
-            lane.chunks.observe(reply.calls, reply.model_seconds)
+            queue.chunks.observe(reply.calls, reply.model_seconds)
         if reply.doubts and self._keeper.doubt(reply.doubts):
             self._saved = -math.inf  # The journal does not hold doubts, so a checkpoint is due.
         if reply.stopped_by is not None and self._error is None:
             self.stop.request(reply.stopped_by)
-        if isinstance(lane, CoarseLane):
-            self._take_coarse(lane, ticket, reply)
+        if isinstance(queue, CoarseQueue):
+            self._take_coarse(queue, ticket, reply)
         elif isinstance(ticket, Attempt):
             self._take_outputs(ticket, reply)
         elif ticket is _TRIAL:
@@ -318,21 +321,21 @@ class Master:
 
     def _take_outputs(self, attempt: Attempt, reply: Reply) -> None:
         if reply.outputs is not None and not attempt.is_control:
-            self._finish(self._lane, self._lane.take_outputs(attempt, reply))
+            self._finish(self._queue, self._queue.take_outputs(attempt, reply))
         # The signal that stops the run may be what made a simulator fail.
         if self.stop.reason is None and self._error is None:
             self.failures.hear(attempt, reply)
 
-    def _take_coarse(self, lane: CoarseLane, attempt: Attempt, reply: Reply) -> None:
+    def _take_coarse(self, queue: CoarseQueue, attempt: Attempt, reply: Reply) -> None:
         if not isinstance(reply.error, MachineError | None):
             self._note(reply.error)
         elif self.stop.reason is None or not (reply.crashes or reply.error):
-            self._finish(lane, lane.take_reply(attempt, reply))
+            self._finish(queue, queue.take_reply(attempt, reply))
 
     def _count_failures(self) -> bool:
         counted, self.failures.counted = self.failures.counted, []
         for failure in counted:
-            self._finish(self._lane, self._lane.take_crashes(failure.points, failure.reasons))
+            self._finish(self._queue, self._queue.take_crashes(failure.points, failure.reasons))
         return bool(counted)
 
     def _end_turn(self, task: Task, reply: Reply) -> None:
@@ -348,7 +351,7 @@ class Master:
         if (back := reply.task) is None:
             return
         self._computing = self._computing if task.uses_model else reply.busy_seconds
-        self._lane.journal_crashes(reply.crashes)
+        self._queue.journal_crashes(reply.crashes)
         if reply.outputs is not None:
             self.journal.add(*reply.sound(back.ask()))
             self._task_calls += reply.calls
@@ -361,13 +364,13 @@ class Master:
             self.failures.succeeded(reply.worker, reply.example)
 
     def _open(self, task: Task) -> None:
-        lane = self._coarse if self._coarse and is_coarse(task) else self._lane
-        self._finish(lane, lane.steps.open(task))
+        queue = self._coarse if self._coarse and is_coarse(task) else self._queue
+        self._finish(queue, queue.steps.open(task))
 
-    def _finish(self, lane: Lane, steps: list[Step]) -> None:
+    def _finish(self, queue: PointQueue, steps: list[Step]) -> None:
         for step in steps:
-            lane.tell(step)
-            self._take_back(step.task, len(step.outputs) * (lane is self._lane))
+            queue.tell(step)
+            self._take_back(step.task, len(step.outputs) * (queue is self._queue))
 
     def _take_back(self, task: Task, calls: int) -> None:
         self._task_calls += calls
@@ -376,4 +379,4 @@ class Master:
             self._active -= 1
             self._finished.append(task)
         else:
-            self._queue(task)
+            self._make_ready(task)

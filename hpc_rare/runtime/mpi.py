@@ -21,7 +21,7 @@ from typing import Any, TypeVar
 
 from hpc_rare.core import JobError, RunError
 from hpc_rare.models.model import Model
-from hpc_rare.models.seat import Seat
+from hpc_rare.models.placement import Placement
 from hpc_rare.runtime import launcher
 from hpc_rare.runtime.messages import Work, answer, pack_work, unpack_reply
 from hpc_rare.runtime.pool import WorkerPool
@@ -114,12 +114,14 @@ def _follow(control: Any, stop: Stop) -> Any:
     while isinstance(message := _broadcast(control), Model):
         hosts, dismissed = _hosts(control), threading.Event()
         host = hosts[control.rank - 1]
-        seat = Seat(hosts[: control.rank - 1].count(host), hosts.count(host), own_process=True)
+        placement = Placement(
+            hosts[: control.rank - 1].count(host), hosts.count(host), own_process=True
+        )
         watcher = threading.Thread(target=_watch, args=(control, stop, dismissed), daemon=True)
         if _THREADS_MAY_CALL_MPI:
             watcher.start()
         with _serving:
-            _serve(control, Worker(message, stop, seat))
+            _serve(control, Worker(message, stop, placement))
         dismissed.set()
         if watcher.ident is not None:
             watcher.join()

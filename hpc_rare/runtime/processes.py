@@ -24,7 +24,7 @@ import psutil
 from hpc_rare.core import JobError, MachineError, RunError
 from hpc_rare.models import groups
 from hpc_rare.models.model import Model
-from hpc_rare.models.seat import Seat
+from hpc_rare.models.placement import Placement
 from hpc_rare.runtime.messages import Work, answer, pack_work, unpack_reply
 from hpc_rare.runtime.pool import GRACE, WorkerPool, this_host
 from hpc_rare.runtime.stop import SIGNALS, Stop
@@ -79,7 +79,7 @@ class _ProcessPool(WorkerPool):
         _LIBC.fflush(None)  # Otherwise every worker would print what C has buffered.
         self._pipes[number], theirs = multiprocessing.Pipe()
         ours = [self._lifeline, self._guardian.stdin, *self._pipes.values()]
-        arguments = self._model, Seat(number, self.count, True), theirs, self._listener, ours
+        arguments = self._model, Placement(number, self.count, True), theirs, self._listener, ours
         process = multiprocessing.get_context("fork").Process(target=_serve, args=arguments)
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, SIGNALS)  # Until the worker listens.
         try:
@@ -170,7 +170,7 @@ class _ProcessPool(WorkerPool):
 
 
 def _serve(
-    model: Model, seat: Seat, pipe: Connection, listener: Connection, masters: list[Any]
+    model: Model, placement: Placement, pipe: Connection, listener: Connection, masters: list[Any]
 ) -> None:
     """Run a worker until its pipe closes. `masters` are the master's ends of the pipes."""
     os.setpgid(0, 0)
@@ -182,7 +182,7 @@ def _serve(
     stop = Stop()
     stop.listen()
     signal.pthread_sigmask(signal.SIG_UNBLOCK, SIGNALS)
-    worker = Worker(model, stop, seat)
+    worker = Worker(model, stop, placement)
     threading.Thread(target=_watch, args=(listener, stop), daemon=True).start()
     with contextlib.suppress(EOFError, OSError):
         while True:

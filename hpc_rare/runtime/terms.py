@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from hpc_rare.core import Task
+from hpc_rare.models.model import Doubts
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Keeper(Protocol):
     def set_aside(self, task: Task) -> None:
         """A task is finished."""
 
-    def doubt(self, doubts: dict[str, str]) -> bool:
+    def doubt(self, doubts: Doubts) -> bool:
         """Take reasons to distrust the outputs, by kind. Return whether any kind is new."""
 
     def watch(self) -> None:

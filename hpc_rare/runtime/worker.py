@@ -14,8 +14,8 @@ from threadpoolctl import ThreadpoolController
 
 from hpc_rare.core import Floats, JobError, ModelError, RunError, Task, tell, tolerates_crashes
 from hpc_rare.models.consistency import examine, refuse_mixing
-from hpc_rare.models.model import Model, Outcome
-from hpc_rare.models.seat import VARIABLES, Seat
+from hpc_rare.models.model import Doubts, Model, Outcome
+from hpc_rare.models.placement import VARIABLES, Placement
 from hpc_rare.runtime.stop import Interrupted, Stop
 
 
@@ -48,7 +48,7 @@ class Reply:
         A point at which the simulator gave an output during `Worker.advance`.
     crashes : list of ((d,) array, str)
         Each point at which the simulator crashed, with the reason.
-    doubts : dict of str to str
+    doubts : dict of str to Diagnostic
         A warning for each kind of reason to distrust the outputs.
     calls : int
         The number of points evaluated.
@@ -66,7 +66,7 @@ class Reply:
     named: dict[str, Floats] = field(default_factory=dict)
     example: Floats | None = None
     crashes: list[tuple[Floats, str]] = field(default_factory=list)
-    doubts: dict[str, str] = field(default_factory=dict)
+    doubts: Doubts = field(default_factory=dict)
     calls: int = 0
     model_seconds: float = 0.0
     busy_seconds: float = 0.0
@@ -97,13 +97,13 @@ class Worker:
         It is loaded when it is first needed.
     stop : Stop
         This process's requests to stop, which interrupt the model.
-    seat : Seat, optional
+    placement : Placement, optional
         Its place on its host.
     """
 
-    def __init__(self, model: Model, stop: Stop, seat: Seat | None = None):
+    def __init__(self, model: Model, stop: Stop, placement: Placement | None = None):
         self._model, self._one_try, self._stop = model, model.one_try(), stop
-        self._seat, self._variables = seat or Seat(), dict[str, str]()
+        self._placement, self._variables = placement or Placement(), dict[str, str]()
         self._libraries: ThreadpoolController | None = None
 
     def do(self, work: Callable[..., None], *arguments: Any) -> Reply:
@@ -122,7 +122,7 @@ class Worker:
         """Load the model, unless it is loaded already."""
         model = self._model
         if self._libraries is None:
-            self._variables = self._variables or self._seat.take(model.cores, model.gpus)
+            self._variables = self._variables or self._placement.take(model.cores, model.gpus)
             for each in filter(None, (model, model.coarse)):
                 self._stop.guard(each.simulator.prepare)
             # After loading, so that the model's own libraries obey too.

@@ -22,7 +22,7 @@ import numpy as np
 from hpc_rare.core import JobError, RunError, State, Task
 from hpc_rare.storage import durable
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 CHECKPOINT = "checkpoint.h5"
 SEGMENTS = "segments"
 

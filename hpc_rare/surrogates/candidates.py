@@ -53,7 +53,7 @@ is wanted, since the centre of a single cluster could lie between two failure mo
 
 
 @dataclass(frozen=True)
-class Sample:
+class Predictions:
     """Weighted points, with the surrogate's prediction at each. Checkpoints store these fields.
 
     Attributes
@@ -72,13 +72,13 @@ class Sample:
     deviation: Floats
 
     @classmethod
-    def of(cls, surrogate: Surrogate, normal: Floats, weight: Floats) -> "Sample":
+    def of(cls, surrogate: Surrogate, normal: Floats, weight: Floats) -> "Predictions":
         """Add the surrogate's predictions to ``(n, d)`` points with ``(n,)`` weights."""
         mean, deviation = surrogate.predict(normal)
         return cls(normal, weight, mean, np.maximum(deviation, _LEAST_DEVIATION))
 
     @classmethod
-    def joined(cls, samples: list["Sample"]) -> "Sample":
+    def joined(cls, samples: list["Predictions"]) -> "Predictions":
         """Pool independent samples into one, whose estimates are the average of theirs."""
         fields = zip(*(vars(sample).values() for sample in samples), strict=True)
         normal, weight, mean, deviation = map(np.concatenate, fields)
@@ -125,7 +125,7 @@ class Candidates:
 
     Attributes
     ----------
-    sample : Sample
+    sample : Predictions
         The weighted points.
     level : float
         The goal's warped level, or the highest that the walks passed if they fell short of it.
@@ -135,7 +135,7 @@ class Candidates:
         The logarithm of the walks' own estimate at that level, and the variance of that logarithm.
     """
 
-    sample: Sample
+    sample: Predictions
     level: float
     reached: bool
     log_probability: float
@@ -167,7 +167,7 @@ def draw_candidates(
     drawn = [rng.choice(np.vstack(on_the_way), _ON_THE_WAY)]
     drawn += [rng.choice(np.vstack(at_the_aims), _AT_ANY_AIM), at_the_aims[-1][:_AT_THE_LAST_AIM]]
     centres = np.vstack([*drawn, np.zeros((_AT_THE_ORIGIN, dimension))])
-    sample = Sample.of(surrogate, *draw_around(centres, draws, rng))
+    sample = Predictions.of(surrogate, *draw_around(centres, draws, rng))
 
     tail, level = Tail.of(batch), min([math.nextafter(batch.front, -math.inf), *levels[-1:]])
     reached, variance = not levels or level == levels[-1], tail.spread(level).variance
@@ -186,7 +186,7 @@ def systematic_sample(importance: Floats, count: int, rng: Generator) -> tuple[I
 
 
 def spread_over(
-    surrogate: Surrogate, sample: Sample, margin: Floats, count: int, rng: Generator
+    surrogate: Surrogate, sample: Predictions, margin: Floats, count: int, rng: Generator
 ) -> Floats:
     """Return up to `count` points of the sample that are spread over the surrogate's margin.
 

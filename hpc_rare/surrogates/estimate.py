@@ -21,11 +21,11 @@ from functools import cached_property
 
 import numpy as np
 
-from hpc_rare.core import Answer, Floats, Goal
+from hpc_rare.core import Answer, Code, Diagnostic, Floats, Goal
 from hpc_rare.core.streams import resample, stream
 from hpc_rare.estimators.intervals import critical_value, lognormal_interval
 from hpc_rare.estimators.probability import with_thresholds
-from hpc_rare.surrogates.candidates import DEEPEST, Candidates, Sample, systematic_sample
+from hpc_rare.surrogates.candidates import DEEPEST, Candidates, Predictions, systematic_sample
 from hpc_rare.surrogates.surrogate import TINY, GaussianSurrogate, Surrogate, factorise
 
 _FREEDOM = 6
@@ -51,7 +51,7 @@ and by enough to matter."""
 
 
 def posterior(
-    surrogate: Surrogate, sample: Sample, level: float, rng: np.random.Generator
+    surrogate: Surrogate, sample: Predictions, level: float, rng: np.random.Generator
 ) -> tuple[float, float]:
     """Return the median of the probability above a warped level, and the spread of its logarithm.
 
@@ -103,9 +103,9 @@ class SurrogateEstimate:
     widens: bool = True
 
     @cached_property
-    def sample(self) -> Sample:
+    def sample(self) -> Predictions:
         """All the populations as one weighted sample."""
-        return Sample.joined([population.sample for population in self.populations])
+        return Predictions.joined([population.sample for population in self.populations])
 
     @property
     def _ends(self) -> list[float]:
@@ -134,7 +134,7 @@ class SurrogateEstimate:
         if max(levels) > end:
             if all(population.reached for population in self.populations):
                 return None
-            return Answer(warnings=[_OUT_OF_REACH, *self.surrogate.appraise(end)[1]])
+            return Answer(diagnostics=[_OUT_OF_REACH, *self.surrogate.appraise(end)[1]])
         return with_thresholds(goal, [self._probability(y, goal.confidence) for y in levels])
 
     def curve(self, goal: Goal, points: int = 30) -> dict[str, Floats]:
@@ -269,11 +269,13 @@ class SurrogateEstimate:
         return float(gap) if gap > _DISAGREEMENT_SCORE * error + _LEAST_DISAGREEMENT else 0.0
 
 
-_DISAGREEMENT = (
+_DISAGREEMENT = Diagnostic(
+    Code.POOR_MIXING,
     "Walks and importance sampling disagree about the surrogate's own probability; the "
-    "interval has been widened. Raise method.walks."
+    "interval has been widened. Raise method.walks.",
 )
-_OUT_OF_REACH = (
+_OUT_OF_REACH = Diagnostic(
+    Code.NOT_REACHED,
     f"By the surrogate the probability is below {math.exp(-DEEPEST):.0e}, but no simulation can "
-    "vouch for that, so there is no estimate. Check the threshold and its side."
+    "vouch for that, so there is no estimate. Check the threshold and its side.",
 )

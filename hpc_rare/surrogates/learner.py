@@ -16,7 +16,7 @@ from hpc_rare.core import Floats, Goal, Ints, State
 from hpc_rare.inputs.space import Space, distinct_rows
 from hpc_rare.surrogates import designs
 from hpc_rare.surrogates.candidates import Candidates, draw_candidates
-from hpc_rare.surrogates.surrogate import Features, Simulations, Surrogate
+from hpc_rare.surrogates.surrogate import Features, Surrogate, TrainingSet
 
 _FINAL_WALKS_FACTOR = 2.5
 """The final estimate uses more walks than an iteration, since a mode that they miss is lost."""
@@ -104,7 +104,7 @@ class Learner(ABC):
         finite = outputs[np.isfinite(outputs)]
         return len(finite) >= self.space.dimension + 2 and finite.min() < finite.max()
 
-    def simulations(self, points: Floats, outputs: Floats, features: Features) -> Simulations:
+    def simulations(self, points: Floats, outputs: Floats, features: Features) -> TrainingSet:
         """Turn ``(n, d)`` physical points and their ``(n,)`` outputs into the data of a fit.
 
         A repeated point is kept once. Otherwise leave-one-out would predict it from its own copy.
@@ -112,7 +112,7 @@ class Learner(ABC):
         rows = distinct_rows(points)
         places, levels = features.of_physical(points[rows]), self.goal.sign * outputs[rows]
         rows = self.thinned(places, levels)
-        return Simulations(places[rows], levels[rows])
+        return TrainingSet(places[rows], levels[rows])
 
     def thinned(self, places: Floats, levels: Floats) -> Ints:
         """Return the rows to fit, of ``(n, d)`` features and their ``(n,)`` levels."""

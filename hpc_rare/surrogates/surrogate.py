@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, spatial
 
-from hpc_rare.core import Floats, State
+from hpc_rare.core import Code, Diagnostic, Floats, State
 from hpc_rare.inputs.marginals import discrete_law, is_bounded, score_at
 from hpc_rare.inputs.space import Space
 
@@ -111,7 +111,7 @@ class Features:
 
 
 @dataclass(frozen=True)
-class Simulations:
+class TrainingSet:
     """The simulations that a surrogate knows of.
 
     Attributes
@@ -139,7 +139,7 @@ class Surrogate(ABC):
     ----------
     features : Features
         The coordinates in which it was fitted.
-    known : Simulations
+    known : TrainingSet
         The simulations so far. Those that crashed are not fitted.
     warp : Warp
         The map from levels to the scale of its predictions.
@@ -148,7 +148,7 @@ class Surrogate(ABC):
     needs_smoothness = True
     """Whether a step in the model's output misleads it, and so deserves a warning."""
 
-    def __init__(self, features: Features, known: Simulations, warp: Warp):
+    def __init__(self, features: Features, known: TrainingSet, warp: Warp):
         self.features, self.known, self.warp = features, known, warp
 
     @abstractmethod
@@ -174,7 +174,7 @@ class Surrogate(ABC):
         """
         return None
 
-    def appraise(self, level: float) -> tuple[State, list[str]]:
+    def appraise(self, level: float) -> tuple[State, list[Diagnostic]]:
         """Judge how far the surrogate can be trusted near a level.
 
         Parameters
@@ -186,7 +186,7 @@ class Surrogate(ABC):
         -------
         details : dict
             Diagnostics for the result.
-        warnings : list of str
+        warnings : list of Diagnostic
             Reasons for distrust, each with its remedy.
         """
         points, levels = self.known.sound
@@ -194,17 +194,24 @@ class Surrogate(ABC):
         warnings = []
         if count < (enough := _SIMULATIONS_PER_INPUT * (dimension + 1)):
             warnings.append(
-                f"{count} simulations are too few to be sure of a model of {dimension} inputs: "
-                f"it may have failure modes that none has seen. Use at least {enough}."
+                Diagnostic(
+                    Code.ROUGH,
+                    f"{count} simulations are too few to be sure of a model of {dimension} inputs: "
+                    f"it may have failure modes that none has seen. Use at least {enough}.",
+                )
             )
         if min(above, count - above) < _FEWEST_ON_A_SIDE:
             warnings.append(EXTRAPOLATED)
         if self.needs_smoothness and self._has_step_at(level):
             warnings.append(
-                "Several simulations near or past the threshold have the same output, so the model "
-                "is rounded, stepped or capped there. The surrogate assumes that it is smooth, "
-                "and the interval may miss. Print more digits, remove the cap, or use `walks`. "
-                "With discrete inputs alone, put the threshold between two possible outputs."
+                Diagnostic(
+                    Code.FLAT_OUTPUT,
+                    "Several simulations near or past the threshold have the same output, so the "
+                    "model is rounded, stepped or capped there. The surrogate assumes that it is "
+                    "smooth, and the interval may miss. Print more digits, remove the cap, or use "
+                    "`walks`. With discrete inputs alone, put the threshold between two possible "
+                    "outputs.",
+                )
             )
         return {"simulations": count}, warnings
 
@@ -283,12 +290,14 @@ def factorise(correlation: Floats, nugget: float) -> tuple[float, Floats]:
         nugget = max(_NUGGET_GROWTH * nugget, _FIRST_RAISED_NUGGET)
 
 
-EXTRAPOLATED = (
+EXTRAPOLATED = Diagnostic(
+    Code.EXTRAPOLATED,
     "Hardly any simulation lies on one side of the threshold, so the result is an extrapolation. "
-    "Add simulations near it."
+    "Add simulations near it.",
 )
-ROUGH_ERROR = (
+ROUGH_ERROR = Diagnostic(
+    Code.APPROXIMATION,
     "The interval has only a rough allowance for the error of the {}, and leaves out what "
-    "its simulations have not seen. `bmp` and `meta-is` measure their surrogate's error."
+    "its simulations have not seen. `bmp` and `meta-is` measure their surrogate's error.",
 )
 """The warning of a surrogate that has no covariance. Its name goes in the gap."""

@@ -8,7 +8,7 @@ from hpc_rare import JobError
 from hpc_rare.job.fields import seconds
 from hpc_rare.job.job import Job, table_of_key
 from hpc_rare.methods.registry import method_tables
-from hpc_rare.runner.stored import read_job
+from hpc_rare.reading.run import read_job
 from tests.commands import JOB
 
 TEXT = JOB.replace("MODEL", 'python = "model.py:g"  # café\nvectorized = true')

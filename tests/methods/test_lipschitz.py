@@ -8,7 +8,7 @@ import hpc_rare
 from hpc_rare import JobError, RunError
 from hpc_rare.methods.lipschitz.chains import masses_from, variance_of
 from hpc_rare.methods.lipschitz.tree import INSIDE
-from hpc_rare.runner.stored import Run
+from hpc_rare.reading.run import Run
 from tests.commands import ROOT
 
 PAPER = ROOT / "jobs/lipschitz.toml"

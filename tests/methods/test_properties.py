@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 from hpc_rare.job.job import Job
+from hpc_rare.methods.active_learning.plan import Learning
 from hpc_rare.methods.registry import METHODS, method_tables
 from hpc_rare.methods.steered import plan as steered
-from hpc_rare.methods.surrogate.plan import Learning
-from hpc_rare.report.result import plain
+from hpc_rare.reading.run import Run
+from hpc_rare.report.fields import plain
 from hpc_rare.runner import resume
-from hpc_rare.runner.stored import Run
 from tests.methods.toy import TOY
 
 NORMALS = {"x": {"distribution": "normal", "mean": 0, "std": 1, "size": 2}}
@@ -166,6 +166,6 @@ def test_a_replay_knows_what_the_run_knew_after_a_false_calm(monkeypatch):
     keys = {"name": "bmp", "points": 8, "pending": 24, "calls": 72, "walks": 100, "modes": "trust"}
     monkeypatch.setitem(JOBS, "calm", ({"above": 4}, keys))
     monkeypatch.setattr(Learning, "is_calm", is_calm)
-    monkeypatch.setattr("hpc_rare.methods.surrogate.plan._FEWEST_AN_INPUT", 1)
+    monkeypatch.setattr("hpc_rare.methods.active_learning.plan._FEWEST_AN_INPUT", 1)
     job, g = job_for("calm", 1)
     assert chosen("simulations-00006") == chosen(None)

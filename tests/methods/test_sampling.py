@@ -104,7 +104,7 @@ def test_splitting_is_unbiased_under_ties_with_an_honest_error(method):
 @pytest.mark.parametrize(("name", "beta"), [("oscillator6", 5.5344), ("oscillator8", 4.4712)])
 def test_form_on_the_oscillators(name, beta):
     result = hpc_rare.run(ROOT / f"jobs/{name}.toml", out=None, method="form")
-    assert result.details["beta"] == pytest.approx(beta, abs=1e-4)
+    assert result.details["design_point_beta"] == pytest.approx(beta, abs=1e-4)
     assert (result.interval, result.cov) == (None, None)
     assert "approximation" in result.warnings[0]
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 import hpc_rare
 from hpc_rare import JobError, ModelError
-from hpc_rare.runner.stored import Run
+from hpc_rare.reading.run import Run
 from tests.commands import answer
 
 tail = stats.norm.sf

@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import hpc_rare
 from hpc_rare import JobError
-from hpc_rare.surrogates.kriging.particles import Particles
+from hpc_rare.surrogates.kriging.particles import KrigedParticles
 from hpc_rare.surrogates.svm.stages import stage_counts
 from tests.commands import ROOT
 
@@ -58,7 +58,7 @@ def test_the_particles_of_bss_are_unbiased_and_know_their_error():
             return normal[:, 0], np.full(len(normal), 0.3)
 
     rng, exact = np.random.default_rng(1), special.ndtr(-4 / np.sqrt(1.09))
-    found = [Particles.drawn(500, 2, rng).at_last(Blurred(), 4, rng) for _ in range(225)]
+    found = [KrigedParticles.drawn(500, 2, rng).at_last(Blurred(), 4, rng) for _ in range(225)]
     ratios = np.exp([-each.depth for each in found]) / exact
     assert ratios.mean() == pytest.approx(1, abs=3.5 * ratios.std() / 15)
     claimed = np.mean([each.spread().variance for each in found])

@@ -4,7 +4,7 @@ import pytest
 from hpc_rare import JobError, ModelError
 from hpc_rare.models.model import Crash
 from hpc_rare.models.output import read_number
-from hpc_rare.runner.stored import read_job
+from hpc_rare.reading.run import read_job
 from tests.commands import is_running, wait_until
 
 POINT = np.array([[0.1 + 0.2, -1 / 3e20]])

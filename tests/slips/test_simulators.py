@@ -91,8 +91,8 @@ def test_outputs_that_are_read_without_a_doubt(text, regex, value):
 )
 def test_a_doubtful_number_comes_with_its_line(line, regex, cause):
     (doubt,) = read_number(f"started\n{line}\n", regex).doubts.values()
-    assert cause in doubt
-    assert f"`{line}`" in doubt
+    assert cause in doubt.text
+    assert f"`{line}`" in doubt.text
 
 
 @pytest.mark.parametrize("unit", ["N/mm^2", "kg/m**3", "s^-1", "m^{2}", "x10^3"])
@@ -124,7 +124,7 @@ def test_a_row_without_a_number_is_not_passed_over(value, take):
 
 
 def test_nor_is_a_negative_one_without_a_word():
-    assert "`S -7`" in read_number(ROWS, r"S ([\d.]+)", "min").doubts["missed"]
+    assert "`S -7`" in read_number(ROWS, r"S ([\d.]+)", "min").doubts["missed"].text
     assert not read_number(ROWS, r"S ([\d.]+)", "last").doubts
 
 

@@ -86,8 +86,8 @@ def note_readings(folder):
 
 
 if __name__ == "__main__":
+    from hpc_rare.methods.active_learning import plan
     from hpc_rare.methods.registry import METHODS
-    from hpc_rare.methods.surrogate import plan
     from hpc_rare.storage import checkpoint
 
     plan._POPULATION_DRAWS = 700  # The usual number would make each surrogate's sample 5 MB.

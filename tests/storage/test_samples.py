@@ -6,9 +6,9 @@ import shutil
 import pytest
 
 import hpc_rare
+from hpc_rare.methods.active_learning import plan as learning
 from hpc_rare.methods.base import plan
 from hpc_rare.methods.registry import METHODS
-from hpc_rare.methods.surrogate import plan as learning
 from hpc_rare.models.model import Model
 from hpc_rare.storage import checkpoint
 from tests.storage.make_samples import FURTHER, SAMPLES, keys_of, readings
@@ -16,7 +16,9 @@ from tests.storage.make_samples import FURTHER, SAMPLES, keys_of, readings
 
 def stored_result(sample):
     path = sample / "result.json"
-    return json.loads(path.read_text()) if path.exists() else {"status": "stopped"}
+    stored = json.loads(path.read_text()) if path.exists() else {"status": "stopped"}
+    uncoded = [{"code": "uncoded", "text": text} for text in stored.get("warnings", ())]
+    return {"diagnostics": uncoded} | stored
 
 
 ALL = sorted(SAMPLES.glob("format-*/*"))
@@ -107,7 +109,7 @@ def test_an_unfinished_run_completes_under_another_plan(sample, other_plans, eva
         assert len(paid_for) + len(evaluated) == result.calls <= keys_of(sample.name)["calls"]
 
 
-@each([sample for sample in UNFINISHED if sample.parent.name == "format-2"])
+@each([sample for sample in UNFINISHED if sample.parent.name != "format-1"])
 def test_an_unfinished_run_of_todays_plan_ends_as_if_never_stopped(sample, tmp_path):
     finished = stored_result(sample.with_name(sample.name.removesuffix("-unfinished")))
     result = resume(sample, tmp_path)

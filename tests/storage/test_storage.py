@@ -34,7 +34,7 @@ def contents(folder):
 def test_h5py_alone_gives_the_estimate(tmp_path):
     result = run(tmp_path)
     with h5py.File(tmp_path / "checkpoint.h5") as file:
-        assert file.attrs["format_version"] == 2
+        assert file.attrs["format_version"] == 3
         assert json.loads(file["header"][()])["run"]["job"]["run"]["seed"] == 1
         events = [np.sum(batch["history"]["level"] <= 3) for batch in file["tasks"].values()]
     assert np.mean(0.99 ** np.array(events)) == pytest.approx(result.estimate)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from hpc_rare.inputs.space import standard_space
-from hpc_rare.surrogates.surrogate import Features, GaussianSurrogate, Simulations, Warp
+from hpc_rare.surrogates.surrogate import Features, GaussianSurrogate, TrainingSet, Warp
 
 
 class KnownProcess(GaussianSurrogate):
@@ -19,7 +19,7 @@ class KnownProcess(GaussianSurrogate):
         levels = np.sinh(points[:, 0])
         if crash_at is not None:
             points[0], levels[0] = crash_at, np.inf
-        super().__init__(Features(standard_space(2)), Simulations(points, levels), Warp(0, 1))
+        super().__init__(Features(standard_space(2)), TrainingSet(points, levels), Warp(0, 1))
         self.deviation, self.length = deviation, length
 
     def predict(self, normal):

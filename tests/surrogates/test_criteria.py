@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hpc_rare.surrogates.candidates import Sample
+from hpc_rare.surrogates.candidates import Predictions
 from hpc_rare.surrogates.kriging.criteria import choose
 from tests.surrogates.known_process import KnownProcess
 
@@ -19,14 +19,14 @@ def chosen(surrogate, sample, criterion, count=1):
 def along_a_line(surrogate, low, high, weigh=np.ones_like):
     first = np.linspace(low, high, 150)
     weight = weigh(first)
-    return Sample.of(surrogate, np.c_[first, 0 * first], weight / weight.sum())
+    return Predictions.of(surrogate, np.c_[first, 0 * first], weight / weight.sum())
 
 
 def two_modes(surrogate, sizes, masses):
     """Tight clusters just below the level, with a second input of 2 and of -2."""
     normal = np.repeat([[LEVEL - 0.1, 2], [LEVEL - 0.1, -2]], sizes, axis=0)
     normal += 0.01 * np.random.default_rng(2).standard_normal(normal.shape)
-    return Sample.of(surrogate, normal, np.repeat(np.divide(masses, sizes), sizes))
+    return Predictions.of(surrogate, normal, np.repeat(np.divide(masses, sizes), sizes))
 
 
 @pytest.mark.parametrize("criterion", ["j-gamma", "j-alpha", "timse", "u"])

@@ -6,7 +6,7 @@ from scipy import stats
 
 from hpc_rare.core import Goal
 from hpc_rare.densities.unit_mixture import draw_around
-from hpc_rare.surrogates.candidates import Candidates, Sample, systematic_sample
+from hpc_rare.surrogates.candidates import Candidates, Predictions, systematic_sample
 from hpc_rare.surrogates.estimate import SurrogateEstimate
 from tests.surrogates.known_process import KnownProcess
 
@@ -16,7 +16,9 @@ TRUTH = stats.norm.sf(LEVEL)
 
 def answer(surrogate, draws, seed=1, confidence=0.95, drift=0.0, goal=None):
     drawn = draw_around(np.array([[LEVEL, 0]]), draws, np.random.default_rng(seed))
-    population = Candidates(Sample.of(surrogate, *drawn), LEVEL + 1e-9, True, np.log(TRUTH), 1.0)
+    population = Candidates(
+        Predictions.of(surrogate, *drawn), LEVEL + 1e-9, True, np.log(TRUTH), 1.0
+    )
     goal = goal or Goal("probability", 1, (np.sinh(LEVEL),), confidence=confidence)
     return SurrogateEstimate(surrogate, [population], drift).answer(goal)
 

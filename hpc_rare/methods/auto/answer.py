@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass, field, replace
 
-from hpc_rare.core import Answer, Floats, Goal, Ints, State
+from hpc_rare.core import Answer, Code, Diagnostic, Floats, Goal, Ints, State
 from hpc_rare.job.method import MethodTable
+from hpc_rare.methods.active_learning.guarded_answer import GuardedFindings
+from hpc_rare.methods.active_learning.keys import KrigingTable
 from hpc_rare.methods.auto.choice import Choice
 from hpc_rare.methods.auto.keys import AutoTable
 from hpc_rare.methods.base.findings import Findings
@@ -13,8 +15,6 @@ from hpc_rare.methods.multifidelity.keys import MultifidelityTable
 from hpc_rare.methods.multifidelity.record import MultifidelityFindings
 from hpc_rare.methods.steered.answer import SteeredFindings
 from hpc_rare.methods.steered.keys import SteeredTable
-from hpc_rare.methods.surrogate.guarded_answer import GuardedFindings
-from hpc_rare.methods.surrogate.keys import KrigingTable
 from hpc_rare.methods.walks.answer import WalksFindings
 from hpc_rare.methods.walks.keys import WalksTable
 
@@ -76,7 +76,9 @@ class AutoFindings(Findings):
         return batches or GuardedFindings.inherit(saved, points, outputs)
 
     def answer(self, goal: Goal) -> Answer:
-        answer = self.chosen.answer(goal).warned(*filter(None, [self.warning]))
+        answer = self.chosen.answer(goal)
+        if self.warning:
+            answer = answer.warned(Diagnostic(Code.FALLBACK, self.warning))
         choice = {"method": self.chosen.keys.name, "chosen_because": self.reason}
         return replace(answer, details=choice | answer.details)
 

@@ -8,14 +8,14 @@ import numpy as np
 
 from hpc_rare.job.method import MethodTable
 from hpc_rare.job.problem import Problem
+from hpc_rare.methods.active_learning.answer import simulations_name
+from hpc_rare.methods.active_learning.keys import RAREST, KrigingTable
 from hpc_rare.methods.base.findings import FINE
 from hpc_rare.methods.importance.keys import ImportanceTable
 from hpc_rare.methods.multifidelity import keys as multifidelity
 from hpc_rare.methods.multifidelity.record import coarse_calls, objection
 from hpc_rare.methods.steered import keys as steered
 from hpc_rare.methods.steered.record import PLAIN, round_names
-from hpc_rare.methods.surrogate.answer import simulations_name
-from hpc_rare.methods.surrogate.keys import RAREST, KrigingTable
 from hpc_rare.methods.walks.answer import WalksFindings
 from hpc_rare.methods.walks.keys import WalksTable
 
@@ -38,7 +38,7 @@ _NO_HELP = (
 )
 
 
-class Wishes(NamedTuple):
+class Options(NamedTuple):
     """The keys of `auto` that it passes on."""
 
     calls: int | None
@@ -53,40 +53,40 @@ class Choice(NamedTuple):
     warning: str = ""
 
 
-def choose(wishes: Wishes, problem: Problem, tasks: Mapping[str, Any]) -> Choice:
+def choose(options: Options, problem: Problem, tasks: Mapping[str, Any]) -> Choice:
     """The method for a job, given the tasks that its run has so far."""
     if not (cost := problem.coarse_cost):
-        return _for_one_model(wishes, problem, tasks)
-    calls = min(wishes.calls or steered.usual_calls(problem), steered.MOST_CALLS)
+        return _for_one_model(options, problem, tasks)
+    calls = min(options.calls or steered.usual_calls(problem), steered.MOST_CALLS)
     begun = tasks.keys() & {round_names(0)[0], simulations_name(0)}
     cause = objection(tasks) or multifidelity.why_not_coarse(problem, calls)
     if not (cause or begun):
         keys = multifidelity.MultifidelityTable(
-            name="multifidelity", calls=calls, data=wishes.data, modes=wishes.modes
+            name="multifidelity", calls=calls, data=options.data, modes=options.modes
         )
         return Choice(keys, f"a coarse model can explore, at {cost:g} of a call")
     spent = math.ceil(cost * sum(coarse_calls(task.state()) for task in tasks.values()))
-    alone = _for_one_model(wishes._replace(calls=max(1, calls - spent)), problem, tasks)
+    alone = _for_one_model(options._replace(calls=max(1, calls - spent)), problem, tasks)
     cause = cause or "this run began without it"
     return alone._replace(warning=_NO_HELP.format(cause=cause))
 
 
-def _for_one_model(wishes: Wishes, problem: Problem, tasks: Mapping[str, Any]) -> Choice:
+def _for_one_model(options: Options, problem: Problem, tasks: Mapping[str, Any]) -> Choice:
     if cause := steered.why_not_steered(problem):
-        walks = WalksTable(name="walks", batch_size=_BATCH, modes=wishes.modes)
+        walks = WalksTable(name="walks", batch_size=_BATCH, modes=options.modes)
         return Choice(walks.settled(problem), f"no other method takes {cause}")
 
     dimension, goal = problem.space.dimension, problem.goal
-    calls = wishes.calls or steered.usual_calls(problem)
-    learning = wishes.data or tasks.keys() & {round_names(0)[0], simulations_name(0), PLAIN}
+    calls = options.calls or steered.usual_calls(problem)
+    learning = options.data or tasks.keys() & {round_names(0)[0], simulations_name(0), PLAIN}
     walking = any(name.startswith(WalksFindings.reusable) for name in tasks)
     if calls >= _MANY_CALLS and len(goal.thresholds) == 1 and (walking or not learning):
-        sampler = ImportanceTable(name="importance", calls=calls, walks=_PILOT, modes=wishes.modes)
+        sampler = ImportanceTable(name="importance", calls=calls, walks=_PILOT, modes=options.modes)
         return Choice(sampler.settled(problem), "so many calls need no surrogate, nor any data")
 
-    shared: dict[str, Any] = {"modes": wishes.modes, "pending": wishes.pending}
+    shared: dict[str, Any] = {"modes": options.modes, "pending": options.pending}
     keys = steered.SteeredTable(
-        name="steered", calls=min(calls, steered.MOST_CALLS), data=wishes.data, **shared
+        name="steered", calls=min(calls, steered.MOST_CALLS), data=options.data, **shared
     )
     budget = f"{calls:,} calls with {dimension:,} input{'s' * (dimension > 1)}"
     sampling = f"{budget} pay for a sample of the true model"
@@ -95,14 +95,14 @@ def _for_one_model(wishes: Wishes, problem: Problem, tasks: Mapping[str, Any]) -
     paired = sum(task.calls for name, task in tasks.items() if name.startswith(FINE))
     spent = paired + (tasks[PLAIN].calls if PLAIN in tasks else 0)
     kriged = sum(len(tasks[n].state()["points"]) for n in tasks if n.startswith("simulations-"))
-    fewest = steered.fewest_calls(problem, has_data=bool(wishes.data or kriged or paired))
+    fewest = steered.fewest_calls(problem, has_data=bool(options.data or kriged or paired))
     affordable = calls - spent - kriged >= fewest
     small = dimension <= _FEW_INPUTS and calls <= _FEW_CALLS
     if affordable and small and are_steps(tasks):
         return Choice(keys, "the first outputs take few values, which kriging cannot follow")
     if round_names(0)[0] in tasks or (affordable and not small):
         return Choice(keys, sampling)
-    if _can_krige(problem, calls - spent, bool(wishes.data)):
+    if _can_krige(problem, calls - spent, bool(options.data)):
         kriging = KrigingTable(name="bmp", calls=calls - spent, **shared)
         return Choice(kriging, f"kriging makes the most of {budget}")
     return Choice(keys, sampling if affordable else f"{budget} allow only plain draws")

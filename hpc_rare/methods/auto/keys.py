@@ -7,7 +7,7 @@ from pydantic import Field
 from hpc_rare.core import JobError
 from hpc_rare.job.fields import Whole
 from hpc_rare.job.problem import Problem
-from hpc_rare.methods.auto.choice import Choice, Wishes, choose
+from hpc_rare.methods.auto.choice import Choice, Options, choose
 from hpc_rare.methods.base.keys import DataTable, Pending, SearchTable
 from hpc_rare.methods.steered.keys import why_not_steered
 
@@ -33,12 +33,12 @@ class AutoTable(DataTable, SearchTable):
         return super().settled(problem)
 
     @property
-    def wishes(self) -> Wishes:
-        return Wishes(self.calls, self.modes, self.data, self.pending)
+    def options(self) -> Options:
+        return Options(self.calls, self.modes, self.data, self.pending)
 
     def first_choice(self, problem: Problem) -> Choice:
         """The choice before any call has been made."""
-        return choose(self.wishes, problem, {})
+        return choose(self.options, problem, {})
 
     def is_expensive(self, problem: Problem) -> bool:
         return self.first_choice(problem).keys.is_expensive(problem)

@@ -1,6 +1,8 @@
 """`auto` runs the plan of the method that it has chosen, and chooses again after a first design."""
 
 from hpc_rare.core import Progress
+from hpc_rare.methods.active_learning.answer import simulations_name
+from hpc_rare.methods.active_learning.kriging import BMP
 from hpc_rare.methods.auto.answer import AutoFindings
 from hpc_rare.methods.auto.choice import are_steps, choose
 from hpc_rare.methods.auto.keys import AutoTable
@@ -9,8 +11,6 @@ from hpc_rare.methods.importance.plan import IMPORTANCE
 from hpc_rare.methods.multifidelity.plan import MULTIFIDELITY
 from hpc_rare.methods.multifidelity.record import objection
 from hpc_rare.methods.steered.plan import STEERED
-from hpc_rare.methods.surrogate.answer import simulations_name
-from hpc_rare.methods.surrogate.kriging import BMP
 from hpc_rare.methods.walks.plan import WALKS
 from hpc_rare.report.page import Page
 
@@ -43,7 +43,7 @@ class Auto(Plan):
 
     def _choose(self) -> None:
         findings = self.findings
-        choice = choose(self.keys.wishes, findings.problem, self.tasks)
+        choice = choose(self.keys.options, findings.problem, self.tasks)
         findings.take(choice, {})
         self._plan = _CHOICES[choice.keys.name].plan(findings.chosen)
 

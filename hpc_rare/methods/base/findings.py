@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from hpc_rare.core import Answer, Floats, Goal, Ints, JobError, State
+from hpc_rare.core import Answer, Code, Diagnostic, Floats, Goal, Ints, JobError, State
 from hpc_rare.job.method import MethodTable
 from hpc_rare.job.problem import Problem
 
@@ -21,6 +21,8 @@ FINE = "fine-"
 """Begins the name of a task that holds calls which were made beside a coarse model."""
 FAILURE_SAMPLE = 2000
 """Failure states that are resampled from weighted ones. They give a 5% quantile well enough."""
+
+NO_ESTIMATE_YET = Answer().warned(Diagnostic(Code.UNFINISHED, "There is no estimate yet."))
 
 
 @dataclass
@@ -108,9 +110,11 @@ class Findings(ABC):
         if not self.is_own(goal):
             raise JobError(f"this run answers only {self.goal}. `walks` answers other questions.")
 
-    def missed(self, cov: float | None) -> list[str]:
+    def missed(self, cov: float | None) -> list[Diagnostic]:
         """A warning, if the run has ended short of the goal's `cov`."""
         if not self.done or self.goal.cov is None or cov is None or cov <= self.goal.cov:
             return []
-        near_zero = " It cannot be met by an answer near 0." * (self.goal.quantity != "probability")
-        return [f"The coefficient of variation is above the goal of {self.goal.cov:g}.{near_zero}"]
+        text = f"The coefficient of variation is above the goal of {self.goal.cov:g}."
+        if self.goal.quantity != "probability":
+            text += " It cannot be met by an answer near 0."
+        return [Diagnostic(Code.IMPRECISE, text)]

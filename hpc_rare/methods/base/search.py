@@ -2,16 +2,16 @@
 
 import math
 from abc import abstractmethod
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from hpc_rare.core import Answer, Floats, State
+from hpc_rare.core import Answer, Code, Diagnostic, Floats
 from hpc_rare.core.streams import stream
 from hpc_rare.methods.base.findings import FAILURE_SAMPLE, Findings
 from hpc_rare.modes.directions import Modes
 from hpc_rare.modes.listing import list_modes
-from hpc_rare.modes.repair import BLIND, Repair, Sample
+from hpc_rare.modes.repair import BLIND, FailureStates, Repair
 from hpc_rare.modes.shrinking import Particles
 
 _NEAR_SPREAD = 1.2
@@ -21,21 +21,25 @@ _NOT_NESTED, _ROUGH = math.log(1.25), 0.4
 """A repair warns if its `Repair.correction` exceeds the first figure, which shows that more
 extreme inputs do not always fail, or if its coefficient of variation exceeds the second."""
 
-CRASHES_NEARBY = (
+CRASHES_NEARBY = Diagnostic(
+    Code.CRASHES,
     "The search for failure modes met points without an output, which may be no rarer than the "
-    'event, and left them out. If they may be failures, set on_failure = "event".'
+    'event, and left them out. If they may be failures, set on_failure = "event".',
 )
-_LEAVES_AGAIN = (
+_LEAVES_AGAIN = Diagnostic(
+    Code.MISSING_MODE,
     "Part of the estimate comes from the search for failure modes, and more extreme inputs do not "
-    "always fail there, so it may be too low. A margin that grows toward the event would be safer."
+    "always fail there, so it may be too low. A margin that grows toward the event would be safer.",
 )
-_TOO_ROUGH = (
+_TOO_ROUGH = Diagnostic(
+    Code.ROUGH,
     "Part of the estimate comes from the search for failure modes, whose error is so large that "
-    "the interval is itself rough. Set goal.cov, or raise the method's budget."
+    "the interval is itself rough. Set goal.cov, or raise the method's budget.",
 )
-MISSED_MODE = (
+MISSED_MODE = Diagnostic(
+    Code.OTHER_QUESTION,
     "The output does not lead to all of the failure domain. The estimate was repaired for that at "
-    "the run's own threshold only, so answers at any other are rough. Give that one a run."
+    "the run's own threshold only, so answers at any other are rough. Give that one a run.",
 )
 
 
@@ -56,7 +60,7 @@ class SearchFindings(Findings):
     populations: list[str] = field(default_factory=list)
 
     @abstractmethod
-    def climb(self, level: float, most: int | None = None) -> tuple[Answer, list[Sample]]:
+    def climb(self, level: float, most: int | None = None) -> tuple[Answer, list[FailureStates]]:
         """The climb's own estimate of passing a level, and the states of its independent batches.
 
         Only the first `most` batches count. There are no states if there is no estimate.
@@ -85,11 +89,12 @@ class SearchFindings(Findings):
     def repaired_answer(self, repair: Repair) -> Answer:
         interval = repair.interval(self.goal.confidence)
         climbed = self.climb(self.searched_level)[0]
-        warnings = [_LEAVES_AGAIN] * (repair.correction > _NOT_NESTED)
-        warnings += [_TOO_ROUGH] * (repair.cov > _ROUGH)
+        warnings = [_LEAVES_AGAIN] if repair.correction > _NOT_NESTED else []
+        if repair.cov > _ROUGH:
+            warnings.append(_TOO_ROUGH)
         # The climb's warnings stand if the estimate is mostly its own, or is far below it.
         if repair.from_search < 0.5 or (climbed.estimate or 0) > BLIND * repair.estimate:
-            warnings += climbed.warnings
+            warnings += climbed.diagnostics
         details = {
             **climbed.details,
             "ideal_interval": None,
@@ -97,9 +102,11 @@ class SearchFindings(Findings):
         }
         return Answer(min(1.0, repair.estimate), interval, repair.cov, warnings, details)
 
-    def repaired_sample(self, repair: Repair) -> Sample:
+    def repaired_sample(self, repair: Repair) -> FailureStates:
         """Failure states that follow the inputs' law, over all the modes that were found."""
-        return Sample.averaged(repair.halves).resampled(FAILURE_SAMPLE, stream(0, "failures"))
+        return FailureStates.averaged(repair.halves).resampled(
+            FAILURE_SAMPLE, stream(0, "failures")
+        )
 
     def failure_halves(self, repair: Repair | None) -> list[Floats]:
         """Two independent samples of the inputs given failure, in standard normal space."""
@@ -112,17 +119,23 @@ class SearchFindings(Findings):
         """The job's own answer, with its failure modes and with what the search did."""
         if not (self.done and self.known):
             return answer
-        details, warnings = dict(answer.details), list(answer.warnings)
         if answer.estimate is not None and len((states := self.failure_halves(repair))[0]):
             modes = Modes.fit(*states) if self.refits_modes(repair) else self.known_modes()
-            details["failure_modes"] = list_modes(self.space, modes, np.concatenate(states))
+            listed = list_modes(self.space, modes, np.concatenate(states))
+            answer = answer.with_details({"failure_modes": listed})
         if searched := self.particles(self.searches + self.populations):
             calls, crashes = sum(p.calls for p in searched), sum(p.crashes for p in searched)
-            details |= search_details(calls, crashes, repair.from_search if repair else 0.0)
-            nearest = min(particles.least_crash for particles in searched)
-            many = bool(sum(p.first_crashes - p.first_share for p in searched) > 0)
-            warnings += [CRASHES_NEARBY] * (nearest < _NEAR_SPREAD or many)
-        return replace(answer, details=details, warnings=warnings)
+            share = repair.from_search if repair else 0.0
+            answer = with_search_figures(answer, calls, crashes, share)
+        return answer.warned(*answer.diagnostics, *self.search_doubts())
+
+    def search_doubts(self) -> list[Diagnostic]:
+        """What the search has against any answer from this run."""
+        if not (self.done and (searched := self.particles(self.searches + self.populations))):
+            return []
+        nearest = min(particles.least_crash for particles in searched)
+        many = sum(p.first_crashes - p.first_share for p in searched) > 0
+        return [CRASHES_NEARBY] if nearest < _NEAR_SPREAD or many else []
 
     def refits_modes(self, repair: Repair | None) -> bool:
         """Whether `failure_halves` may hold other modes than those that the search knew."""
@@ -139,12 +152,14 @@ class SearchFindings(Findings):
         return self.space.to_physical(states[failing]), self.goal.sign * levels[failing]
 
 
-def search_details(calls: int, crashes: int, share: float | None = None) -> State:
-    """What a result says of a search. `share` is the part of the estimate that it supplied."""
+def with_search_figures(
+    answer: Answer, calls: int, crashes: int, share: float | None = None
+) -> Answer:
+    """The answer with what a search did. `share` is the part of the estimate that it supplied."""
     figures = {"calls": calls, "crashes": crashes, "share_of_estimate": share}
+    answer = answer.with_details({"search": {k: v for k, v in figures.items() if v is not None}})
     note = f"{crashes:,} of its extreme points gave no output, and were left out"
-    details = {"search": {key: value for key, value in figures.items() if value is not None}}
-    return {**details, "search_note": note} if crashes else details
+    return answer.warned(Diagnostic(Code.SEARCH_NOTE, note)) if crashes else answer
 
 
 def halves(groups: list[Floats], dimension: int) -> list[Floats]:

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import integrate, special
 from scipy.sparse import csgraph
 
-from hpc_rare.core import Answer, Floats, Goal, State
+from hpc_rare.core import Answer, Code, Diagnostic, Floats, Goal, State, reliability_index
 from hpc_rare.inputs.space import labels
 from hpc_rare.methods.base.findings import Findings
 
@@ -27,13 +27,25 @@ _NEGLIGIBLE, _NODES = 1e-4, 200
 """A design point with less than this share of the nearest one's probability is not counted. An
 overlap is integrated on so many nodes, which resolve its peak at any distance."""
 
-_APPROXIMATE = "This is an approximation with no interval. Check it with `importance` or `walks`."
-_TOO_BENT = "The limit state bends too sharply toward the origin for Breitung's formula."
-_PARTLY_BENT = "A design point was left out, at which the limit state bends too sharply."
-_SEVERAL = "{count} design points were found and combined. There may be more: raise method.starts."
-_NOT_FOUND = (
+_APPROXIMATE = Diagnostic(
+    Code.APPROXIMATION,
+    "This is an approximation with no interval. Check it with `importance` or `walks`.",
+)
+_TOO_BENT = Diagnostic(
+    Code.UNSUITED_METHOD,
+    "The limit state bends too sharply toward the origin for Breitung's formula.",
+)
+_PARTLY_BENT = Diagnostic(
+    Code.UNSUITED_METHOD, "A design point was left out, at which the limit state bends too sharply."
+)
+_SEVERAL = Diagnostic(
+    Code.MISSING_MODE,
+    "{count} design points were found and combined. There may be more: raise method.starts.",
+)
+_NOT_FOUND = Diagnostic(
+    Code.NOT_REACHED,
     "No design point was found. The model may be flat, rough, or never fail: try a larger "
-    "method.difference, or `walks`."
+    "method.difference, or `walks`.",
 )
 
 
@@ -56,12 +68,12 @@ class FormFindings(Findings):
     def answer(self, goal: Goal) -> Answer:
         self.check_own(goal)
         if not self.done or not self.design_points:
-            return Answer(warnings=[_NOT_FOUND] * self.done)
+            return Answer(diagnostics=[_NOT_FOUND] if self.done else [])
         (best, *others), names = self.design_points, labels(self.space.columns)
         estimate = self._series({row: self._plane(row) for row in self.counted()})
         point, warnings = self.space.to_physical(np.array([best["point"]]))[0], [_APPROXIMATE]
         details: State = {
-            "beta": best["index"],
+            "design_point_beta": best["index"],
             "design_point": dict(zip(names, point.tolist(), strict=True)),
             "importance_factors": dict(zip(names, self._factors(best).tolist(), strict=True)),
         }
@@ -72,8 +84,11 @@ class FormFindings(Findings):
             bent = {row: self._breitung(row) for row in self.counted()}
             usable = {row: value for row, value in bent.items() if value is not None}
             details["form_estimate"], estimate = estimate, self._series(usable)
-            warnings += [_TOO_BENT] * (not usable) + [_PARTLY_BENT] * (0 < len(usable) < len(bent))
-        return Answer(estimate, None, None, warnings, details)
+            if len(usable) < len(bent):
+                warnings.append(_PARTLY_BENT if usable else _TOO_BENT)
+        # The index is that of the estimate, which curvature or a second mode moves off the first.
+        beta = reliability_index(estimate) if estimate and estimate < 1 else best["index"]
+        return Answer(estimate, None, None, warnings, {"beta": beta} | details)
 
     def counted(self) -> list[int]:
         """The design points that add to the probability, by their places in the list."""

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import special
 
-from hpc_rare.core import Answer, Floats, Goal, Ints, JobError
+from hpc_rare.core import Answer, Code, Diagnostic, Floats, Goal, Ints, JobError
 from hpc_rare.core.streams import stream
 from hpc_rare.densities.mixture import Mixture, tempered
 from hpc_rare.estimators.intervals import binomial_interval, critical_value, lognormal_interval
@@ -19,7 +19,7 @@ from hpc_rare.estimators.probability import probability
 from hpc_rare.estimators.weights import Weighted
 from hpc_rare.methods.base.findings import EXISTING, FAILURE_SAMPLE, Findings
 from hpc_rare.methods.walks.answer import WalksFindings
-from hpc_rare.modes.repair import Repair, Sample
+from hpc_rare.modes.repair import FailureStates, Repair
 
 PILOT = f"{EXISTING}pilot"
 """The stored task that describes a pilot taken from another run."""
@@ -33,15 +33,19 @@ _SEARCH_ERROR = 1.5
 _FEWEST_EFFECTIVE = 30
 """A given proposal brings a warning if its failures count for fewer equal weights than these."""
 
-_UNEVEN = (
+_UNEVEN = Diagnostic(
+    Code.PROPOSAL,
     "The estimate rests on few failures or on uneven weights, so it may be far too low. Move "
-    "method.proposal toward the failures or widen it, or raise method.calls."
+    "method.proposal toward the failures or widen it, or raise method.calls.",
 )
-_UNCHECKED = (
+_UNCHECKED = Diagnostic(
+    Code.PROPOSAL,
     "Nothing has checked that method.proposal reaches every failure mode, and one that it misses "
-    'leaves no trace. Compare with a run without it, and then set method.modes = "trust".'
+    'leaves no trace. Compare with a run without it, and then set method.modes = "trust".',
 )
-_NO_FAILURE = "No draw from method.proposal has failed. Move it toward the event."
+_NO_FAILURE = Diagnostic(
+    Code.PROPOSAL, "No draw from method.proposal has failed. Move it toward the event."
+)
 
 
 @dataclass
@@ -98,9 +102,11 @@ class ImportanceFindings(WalksFindings):
             Their part of the probability, as the walks or the search see it, whichever is larger.
         """
         proposal, estimate = self.proposal(), self.pilot().estimate or 1
-        searched = [Sample.of(each) for each in self.particles(self.searches + self.populations)]
+        searched = [
+            FailureStates.of(each) for each in self.particles(self.searches + self.populations)
+        ]
         sources = self.climb(self.goal.level)[1], searched
-        samples = [Sample.averaged(source) for source in sources if source]
+        samples = [FailureStates.averaged(source) for source in sources if source]
         states = np.concatenate([sample.states for sample in samples])
         missed = proposal.log_weights(states) > math.log(_UNCOVERED * estimate)
         missed &= proposal.strays(states)
@@ -139,8 +145,11 @@ class ImportanceFindings(WalksFindings):
             "draws": found.count,
             "unseen_allowance": unseen,
         }
-        details |= {"pilot_note": note} if (note := self.state(PILOT).get("note")) else {}
-        return Answer(estimate, interval, cov, self.missed(cov), details)
+        return Answer(estimate, interval, cov, [*self.missed(cov), *self._pilot_notes()], details)
+
+    def _pilot_notes(self) -> list[Diagnostic]:
+        text = self.state(PILOT).get("note")
+        return [Diagnostic(Code.PILOT_NOTE, text)] if text else []
 
     def _from_given(self, names: list[str]) -> Answer:
         """The answer of draws from the user's own proposal, which no pilot has checked."""
@@ -148,8 +157,10 @@ class ImportanceFindings(WalksFindings):
         found = Weighted(logs, count, np.empty(0))
         estimate, effective = min(1.0, math.exp(found.log_estimate)), tempered(logs, 0)[1]
         half = critical_value(self.goal.confidence, found.freedom) * found.cov
-        warnings = [_UNEVEN] * (effective < _FEWEST_EFFECTIVE or found.dominated())
-        warnings += [_UNCHECKED] * (self.keys.modes != "trust") + self.missed(found.cov)
+        warnings = [_UNEVEN] if effective < _FEWEST_EFFECTIVE or found.dominated() else []
+        if self.keys.modes != "trust":
+            warnings.append(_UNCHECKED)
+        warnings += self.missed(found.cov)
         details = {"draws": count, "failures": len(logs), "effective_failures": float(effective)}
         return Answer(estimate, lognormal_interval(estimate, half), found.cov, warnings, details)
 
@@ -161,16 +172,21 @@ class ImportanceFindings(WalksFindings):
         if (own := self.is_own(goal)) and self.sampled:
             return self.with_search(self.answer_from(self.final), self.repair())
         if own and self.done and len(self.ready(goal)) < self.count and not self.repair():
-            cause = "The calls ran out in the pilot. Raise method.calls."
-            return self.so_far(goal).warned(cause, *filter(None, [self.state(PILOT).get("note")]))
+            cause = Diagnostic(
+                Code.SMALL_BUDGET, "The calls ran out in the pilot. Raise method.calls."
+            )
+            return self.so_far(goal).warned(cause, *self._pilot_notes())
         answer = super().answer(goal)
         answer = replace(answer, details={"answered_by": "walks", **answer.details})
-        note = f"Importance sampling was given up, as {self.objection}. This is the walks' result."
+        note = Diagnostic(
+            Code.FALLBACK,
+            f"Importance sampling was given up, as {self.objection}. This is the walks' result.",
+        )
         return answer.warned(note) if own and self.objection else answer
 
-    def _refit_sample(self, rows: slice = slice(None)) -> Sample:
+    def _refit_sample(self, rows: slice = slice(None)) -> FailureStates:
         normal, outputs, logs = (self.found(self.refit, key)[rows] for key in _FOUND)
-        sample = Sample(normal, self.goal.sign * outputs, special.softmax(logs))
+        sample = FailureStates(normal, self.goal.sign * outputs, special.softmax(logs))
         return sample.resampled(FAILURE_SAMPLE, stream(0, "failures"))
 
     def failure_halves(self, repair: Repair | None) -> list[Floats]:
@@ -227,7 +243,10 @@ class MonteCarloFindings(Findings):
             return Answer()
         low, high = binomial_interval(failures, total, self.goal.confidence)
         if not failures:
-            warning = "No failure was seen, so only the upper bound says anything. Try `walks`."
+            warning = Diagnostic(
+                Code.UNSUITED_METHOD,
+                "No failure was seen, so only the upper bound says anything. Try `walks`.",
+            )
             return Answer(0.0, (low, high), None, [warning], {"failures": 0})
         cov = math.sqrt((total - failures) / total / failures)
         return Answer(failures / total, (low, high), cov, self.missed(cov), {"failures": failures})

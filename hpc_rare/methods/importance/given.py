@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_rare.core import Floats, JobError, State
+from hpc_rare.core import Code, Diagnostic, Floats, JobError, State
 from hpc_rare.core.spelling import suggestion
 from hpc_rare.inputs.marginals import EXTREME_SCORE, Marginal, discrete_law, score_at, support
 from hpc_rare.inputs.space import Column
@@ -21,9 +21,10 @@ _HALF_STEP, _OUTSIDE = 1e-4, EXTREME_SCORE - 1
 """Half the width of the difference that gives u'. A value with a larger score than the second
 figure is outside the input's own support."""
 
-_NARROWER = (
+_NARROWER = Diagnostic(
+    Code.PROPOSAL,
     "method.proposal.{name} never draws part of that input's range, so any failures there are "
-    "left out. Give it a law that reaches as far as the input's own."
+    "left out. Give it a law that reaches as far as the input's own.",
 )
 
 
@@ -61,7 +62,7 @@ class GivenProposal:
             tables[name] = inputs.tables[name]
         return cls(space.dimension, laws, tables)
 
-    def cautions(self) -> list[str]:
+    def cautions(self) -> list[Diagnostic]:
         """A warning for each input whose draws cover less than its own range."""
         warnings = []
         for column, own, drawn in self.laws:

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field
 
-from hpc_rare.core import JobError
+from hpc_rare.core import Diagnostic, JobError
 from hpc_rare.job.fields import Text, Whole
 from hpc_rare.job.method import MethodTable
 from hpc_rare.job.problem import Problem
@@ -55,7 +55,7 @@ class ImportanceTable(SearchTable):
     def why_no_search(self, problem: Problem) -> str:
         return "your own proposal" if self.proposal else super().why_no_search(problem)
 
-    def cautions(self, problem: Problem) -> list[str]:
+    def cautions(self, problem: Problem) -> list[Diagnostic]:
         own = GivenProposal.read(self.proposal, problem).cautions() if self.proposal else []
         return [*super().cautions(problem), *own]
 

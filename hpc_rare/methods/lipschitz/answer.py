@@ -11,10 +11,10 @@ from functools import cached_property
 
 import numpy as np
 
-from hpc_rare.core import Answer, Bools, Floats, Goal
+from hpc_rare.core import Answer, Bools, Code, Diagnostic, Floats, Goal
 from hpc_rare.core.streams import resample, stream
 from hpc_rare.estimators.intervals import critical_value
-from hpc_rare.methods.base.findings import FAILURE_SAMPLE, Findings
+from hpc_rare.methods.base.findings import FAILURE_SAMPLE, NO_ESTIMATE_YET, Findings
 from hpc_rare.methods.lipschitz.box import Box
 from hpc_rare.methods.lipschitz.chains import masses_from, variance_of
 from hpc_rare.methods.lipschitz.keys import LipschitzTable
@@ -28,11 +28,18 @@ the chains in a cube kept fewer fresh draws each than this."""
 _HISTORY_ROWS = 40
 """The history has a row for each of so many first calls, and as many for all the later ones."""
 
-_FAR_APART = "The bounds are far apart; the estimate is only their midpoint. Raise method.calls."
-_UNSETTLED = "The density is too peaked for the chains to have settled. Raise method.steps."
-_UNSEEN = (
+_FAR_APART = Diagnostic(
+    Code.IMPRECISE,
+    "The bounds are far apart; the estimate is only their midpoint. Raise method.calls.",
+)
+_UNSETTLED = Diagnostic(
+    Code.POOR_MIXING,
+    "The density is too peaked for the chains to have settled. Raise method.steps.",
+)
+_UNSEEN = Diagnostic(
+    Code.POOR_MIXING,
     "Some cubes are too unlikely for their probability to be estimated; the interval has been "
-    "widened. Raise method.chains."
+    "widened. Raise method.chains.",
 )
 
 
@@ -67,7 +74,7 @@ class LipschitzFindings(Findings):
     def answer(self, goal: Goal) -> Answer:
         self.check_own(goal)
         if self.dependent and not self.counted:
-            return Answer(warnings=["The cubes' probabilities have not been estimated yet."])
+            return NO_ESTIMATE_YET
         tree, masses, slack = self.tree, self.masses(), 0 if self.dependent else _ROUNDING
         inside, possible = tree.label == INSIDE, np.isin(tree.label, (INSIDE, WAITING, UNDECIDED))
         low = float(masses[inside].sum() * (1 - slack))
@@ -76,7 +83,11 @@ class LipschitzFindings(Findings):
         if high > 2 * low > 0:
             warnings.append(_FAR_APART)
         elif low == 0 < high:
-            warnings.append("No cube is inside the event, so there is only an upper bound.")
+            warnings.append(
+                Diagnostic(
+                    Code.IMPRECISE, "No cube is inside the event, so there is only an upper bound."
+                )
+            )
         details = {
             "bounds_are": "estimated" if self.dependent else "certain",
             "depth": int(tree.depths.max()) + 1,
@@ -88,7 +99,9 @@ class LipschitzFindings(Findings):
     def _joined(self, key: str) -> np.ndarray:
         return np.concatenate([self.state(name)["result"][key] for name in self.counted])
 
-    def _interval(self, inside: Bools, possible: Bools) -> tuple[tuple[float, float], list[str]]:
+    def _interval(
+        self, inside: Bools, possible: Bools
+    ) -> tuple[tuple[float, float], list[Diagnostic]]:
         tree, counts, masses, ends = self.tree, self._joined("counts"), self.masses(), []
         shares = counts / (chains := counts[0].sum())
         for side, leaves in ((-1, inside), (1, possible)):
@@ -100,7 +113,9 @@ class LipschitzFindings(Findings):
         generous = masses_from(tree, np.where(counts == 0, 3 / chains, shares))
         unseen = float(generous[possible].sum() - masses[possible].sum())
         unsettled = self._joined("moves")[masses[tree.parents] > 0].min() < _FEWEST_MOVES
-        warnings = [_UNSEEN] * (unseen > _MUCH_UNSEEN * ends[1]) + [_UNSETTLED] * bool(unsettled)
+        warnings = [_UNSEEN] if unseen > _MUCH_UNSEEN * ends[1] else []
+        if unsettled:
+            warnings.append(_UNSETTLED)
         return (ends[0], min(1.0, ends[1] + unseen)), warnings
 
     def samples(self) -> tuple[Floats, Floats]:

@@ -30,7 +30,7 @@ _BEYOND_NEYMAN = 1.5
 """The error of the picks is about this many times that of the best allocation."""
 
 
-class Picks(NamedTuple):
+class FinePicks(NamedTuple):
     """The picked `rows` of the sample, in the order of their strata.
 
     `weights`, `exact` and `inherited` are those of `estimators.stratified.Round`. `variances` are
@@ -51,7 +51,7 @@ def pick(
     order: Ints,
     count: int,
     rng: Generator,
-) -> Picks:
+) -> FinePicks:
     """Pick at most `count` points.
 
     Parameters
@@ -83,7 +83,7 @@ def pick(
     variance = np.sum(np.diff(terms) ** 2) / 2 + shares**2 @ unsure
     variance += terms @ np.minimum(candidate_weights, capped) / mass
     each = variance * len(weights), (_BEYOND_NEYMAN * shares @ np.sqrt(unsure)) ** 2
-    return Picks(np.array(rows), np.array(masses), np.array(exact), variance, np.array(each))
+    return FinePicks(np.array(rows), np.array(masses), np.array(exact), variance, np.array(each))
 
 
 def _capped(weights: Floats, margins: Floats, quantile: float) -> Floats:

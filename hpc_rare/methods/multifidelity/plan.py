@@ -200,7 +200,7 @@ class Multifidelity(Plan):
             return ""
         level = self.goal.level if self.goal.thresholds else last["levels"][-1]
         affordable = self._left >= fewest_alone(findings.problem)
-        return LACKS_A_MODE if affordable and self._fine.suspicion(level) > TOLERATED else ""
+        return LACKS_A_MODE if affordable and self._fine.missing_mode(level) > TOLERATED else ""
 
     def progress(self) -> Progress:
         doing = "sampling" if self.findings.is_sampling else "learning"

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_rare.core import Answer, Floats, Goal, JobError, State
+from hpc_rare.core import Answer, Code, Diagnostic, Floats, Goal, JobError, State
 from hpc_rare.inputs.space import Space
 from hpc_rare.methods.base.findings import FINE
 from hpc_rare.methods.steered.answer import TOLERATED, SteeredFindings
@@ -22,9 +22,10 @@ _NEAR = 5.0
 """The fine calls also serve events that are up to this many times rarer than one they aimed at."""
 
 LACKS_A_MODE = "the fine model fails where the coarse one gives no sign of it"
-_MAY_LACK = (
+_MAY_LACK = Diagnostic(
+    Code.MISSING_MODE,
     f"The probability may be far above the interval, since {LACKS_A_MODE}. Give the coarse model "
-    "that failure mode too, or leave it out."
+    "that failure mode too, or leave it out.",
 )
 
 
@@ -106,11 +107,11 @@ class MultifidelityFindings(SteeredFindings):
         foreseen = chosen["sample"]["inherited"] + chosen["variances"][1] / len(chosen["rows"])
         return math.sqrt(super().share(index) / (foreseen + 1e-12))
 
-    def suspicion(self, known: Known) -> float:
+    def missing_mode(self, known: Known) -> float:
         """As in `steered`, but over all the rounds, since each has only a few fine probes."""
         if not self.rounds or "unexplained" not in (last := self.chosen(self.rounds - 1)):
             return 0.0
-        return max(known.suspicion(last["levels"][-1]), last["unexplained"])
+        return max(known.missing_mode(last["levels"][-1]), last["unexplained"])
 
     def _serves(self, level: float) -> bool:
         """Whether the fine calls can estimate the probability of passing this level.
@@ -139,7 +140,7 @@ class MultifidelityFindings(SteeredFindings):
                 f"this run's fine calls serve only {self.goal}, and what is a little rarer. Start "
                 "another run, with this one as its method.data."
             )
-        if answer.estimate and levels and self.known().suspicion(max(levels)) > TOLERATED:
+        if answer.estimate and levels and self.known().missing_mode(max(levels)) > TOLERATED:
             answer = answer.warned(_MAY_LACK)
         found = (self.explored(index).get("agreement") for index in reversed(range(self.rounds)))
         agreement = next((each for each in found if each is not None), None)

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_rare.core import Answer, Floats, Goal, Ints, State
+from hpc_rare.core import Answer, Code, Diagnostic, Floats, Goal, Ints, State
 from hpc_rare.estimators.pooling import DISAGREEING, pool
 from hpc_rare.estimators.probability import SMALLEST, intervals
 from hpc_rare.estimators.tail import Spread
 from hpc_rare.methods.base.search import SearchFindings
 from hpc_rare.methods.splitting.keys import SplittingTable
-from hpc_rare.modes.repair import Sample
+from hpc_rare.modes.repair import FailureStates
 
 _FEWEST_ANCESTORS = 10
 """With fewer families in the event, their residuals no longer measure the variance."""
@@ -48,12 +48,12 @@ class SplittingFindings(SearchFindings):
         answer = self.repaired_answer(repair) if repair else self.answer_from(self.finished())
         return self.with_search(answer.warned(*self.missed(answer.cov)), repair)
 
-    def climb(self, level: float, most: int | None = None) -> tuple[Answer, list[Sample]]:
+    def climb(self, level: float, most: int | None = None) -> tuple[Answer, list[FailureStates]]:
         answer, samples = self.answer_from(populations := self.finished()[:most]), []
         for ledger, last in ((state["ledger"], state["generation"]) for state in populations):
             levels = last["level"][failing := last["level"] > level]
             masses = np.full(len(levels), math.exp(-ledger["depth"]) / max(1, len(levels)))
-            samples.append(Sample(last["state"][failing], levels, masses))
+            samples.append(FailureStates(last["state"][failing], levels, masses))
         return answer, samples if answer.estimate else []
 
     def answer_from(self, populations: list[State]) -> Answer:
@@ -67,16 +67,21 @@ class SplittingFindings(SearchFindings):
                 families = ledger["residual"], ledger["exposure"], ledger["ideal"]
                 spreads.append(Spread.of_families(*families))
         if not spreads or (pooled := pool(logs, spreads)).log_mean < math.log(SMALLEST):
-            warning = "The event was not reached. `walks` gives an upper bound in that case."
-            warning += " Or give more method.levels, closer together." * bool(self.keys.levels)
-            return Answer(warnings=[warning] if logs else [])
+            text = "The event was not reached. `walks` gives an upper bound in that case."
+            if self.keys.levels:
+                text += " Or give more method.levels, closer together."
+            return Answer(diagnostics=[Diagnostic(Code.NOT_REACHED, text)] if logs else [])
 
         warnings = []
         few = ancestors < _FEWEST_ANCESTORS or pooled.within > 1 or len(spreads) < len(logs)
         if few or pooled.disagreement < DISAGREEING:
             warnings.append(
-                "Few families reached the event, or the populations disagree, so neither the "
-                "estimate nor its interval is safe. Start anew with a larger method.batch_size."
+                Diagnostic(
+                    Code.POOR_MIXING,
+                    "Few families reached the event, or the populations disagree, so neither the "
+                    "estimate nor its interval is safe. Start anew with a larger "
+                    "method.batch_size.",
+                )
             )
         interval, _ = intervals(pooled, len(logs), walks, self.goal.confidence)
         details = {"batches": len(logs), "ancestors": ancestors}

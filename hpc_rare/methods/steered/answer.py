@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpc_rare.core import Answer, Floats, Goal, JobError, State
+from hpc_rare.core import Answer, Code, Diagnostic, Floats, Goal, JobError, State
 from hpc_rare.core.streams import resample, stream
 from hpc_rare.densities.fitting import unit_vectors
 from hpc_rare.estimators.intervals import binomial_interval
 from hpc_rare.estimators.probability import with_thresholds
 from hpc_rare.estimators.stratified import Pool
-from hpc_rare.methods.base.findings import EXISTING, FAILURE_SAMPLE
-from hpc_rare.methods.base.search import CRASHES_NEARBY, search_details
+from hpc_rare.methods.base.findings import EXISTING, FAILURE_SAMPLE, NO_ESTIMATE_YET
+from hpc_rare.methods.base.search import CRASHES_NEARBY, with_search_figures
 from hpc_rare.methods.steered.known import Known, Purpose, is_extreme
 from hpc_rare.methods.steered.record import PLAIN, Rounds
 from hpc_rare.modes.directions import Modes
@@ -23,8 +23,8 @@ _FEWEST_FAILURES, _ROUGH = 15, 0.25
 _NEAR, _CURVE_POINTS = 10.0, 30
 """The sample serves probabilities within this factor of one that it aimed at."""
 _WITNESS_ROUNDS, TOLERATED = 3, 0.3
-"""The probes of so many last rounds show whether a mode is still missing. If `Known.suspicion` is
-above the second figure, the result warns, and its interval allows for such a mode."""
+"""The probes of so many last rounds show whether a mode is still missing. If `Known.missing_mode`
+is above the second figure, the result warns, and its interval allows for such a mode."""
 _CRASHES_TO_LEARN, _UNEXPECTED_SHARE = 100, 0.1
 """Once a crash has come where the output gave no sign of it, the region of crashes counts as learnt
 when the latest rounds have this many, of which at most this share were unexpected."""
@@ -35,41 +35,50 @@ _ROUNDS_TO_STOP = 3
 _MORE_CALLS = 3
 """A run that gives only a bound asks for this many times its calls."""
 
-_TOO_ROUGH = (
+_TOO_ROUGH = Diagnostic(
+    Code.ROUGH,
     "The estimate rests on few failures or on uneven weights, so it may be far too low, and its "
-    "interval is itself rough. Raise method.calls."
+    "interval is itself rough. Raise method.calls.",
 )
-_DOMINATED = (
+_DOMINATED = Diagnostic(
+    Code.ROUGH,
     "One failure came where the surrogate expected none, and has a very large weight. Only the "
-    "interval's upper end counts all of it. Raise method.calls."
+    "interval's upper end counts all of it. Raise method.calls.",
 )
-_UNEXPLAINED = (
+_UNEXPLAINED = Diagnostic(
+    Code.MISSING_MODE,
     "The search still finds failures that the surrogate does not expect, so a failure mode may be "
-    "missing and the probability higher. Raise method.calls."
+    "missing and the probability higher. Raise method.calls.",
 )
-_UNLEARNT_CRASHES = (
+_UNLEARNT_CRASHES = Diagnostic(
+    Code.UNLEARNT_CRASHES,
     "The solver crashes where its output gives no sign of it, and that region is not yet learnt. "
-    "Crashes count as failures, so the probability may be much higher. Raise method.calls."
+    "Crashes count as failures, so the probability may be much higher. Raise method.calls.",
 )
-_NOT_REACHED = (
+_NOT_REACHED = Diagnostic(
+    Code.NOT_REACHED,
     "The sample has not reached the event, which may be very rare or impossible. To go on, raise "
-    "method.calls to about {calls:,}."
+    "method.calls to about {calls:,}.",
 )
-_NOT_LEARNT = (
+_NOT_LEARNT = Diagnostic(
+    Code.NOT_REACHED,
     "The model has failed at extreme inputs, but the surrogate has not learnt where, so there is "
-    "only a loose bound. To go on, raise method.calls to about {calls:,}."
+    "only a loose bound. To go on, raise method.calls to about {calls:,}.",
 )
-_TOO_FEW = (
+_TOO_FEW = Diagnostic(
+    Code.SMALL_BUDGET,
     "The budget is too small for a rare event. Raise method.calls to at least {calls:,}, which "
-    "includes any that have been made."
+    "includes any that have been made.",
 )
-_FLAT_TOP = (
+_FLAT_TOP = Diagnostic(
+    Code.FLAT_OUTPUT,
     "Many sampled points have this very output, and none a more extreme one. The model may be "
-    "capped there, or only flat for a while."
+    "capped there, or only flat for a while.",
 )
-_FAR = (
+_FAR = Diagnostic(
+    Code.OTHER_QUESTION,
     "The sample aimed at a probability more than ten times larger or smaller, so this one is rough "
-    "and may be too low. Another run, with this one as its method.data, can aim at it."
+    "and may be too low. Another run, with this one as its method.data, can aim at it.",
 )
 
 
@@ -86,11 +95,13 @@ class SteeredFindings(Rounds):
         if answer.estimate is not None:
             answer = self._with_search(answer, goal)
         if self.is_own(goal) and self.done:
-            answer = replace(answer, details=self._details(answer) | answer.details)
+            answer = self._with_figures(
+                replace(answer, details=self._details(answer) | answer.details)
+            )
             answer = answer.warned(*self.missed(answer.cov))
         other = any(self.state(n)["other_model"] for n in self.tasks if n.startswith(EXISTING))
         note = "The run in method.data had another model, which can only have cost calls."
-        return replace(answer, details=answer.details | {"data_note": note}) if other else answer
+        return answer.warned(Diagnostic(Code.DATA_NOTE, note)) if other else answer
 
     def answer_from(self, rounds: list[int], goal: Goal) -> Answer:
         """The answer from these rounds' samples, with no allowance for what the search found."""
@@ -122,9 +133,9 @@ class SteeredFindings(Rounds):
                 f"this run's sample is for {self.goal}, and does not reach so far. Start another "
                 "run, with this one as its method.data."
             )
-        warnings = list(dict.fromkeys(text for answer in answers for text in answer.warnings))
+        diagnostics = [each for answer in answers for each in answer.diagnostics]
         answer = with_thresholds(goal, answers) if goal.thresholds else answers[0]
-        return replace(answer, warnings=warnings)
+        return answer.warned(*diagnostics)
 
     def _quantile(self, goal: Goal, pool: Pool, level: float, there: Answer) -> Answer:
         """Turn the interval of the probability at a level into one of the level."""
@@ -140,14 +151,16 @@ class SteeredFindings(Rounds):
         slope = (high - low) / math.log(there.interval[1] / there.interval[0])
         cov = slope * (there.cov or 0) / abs(level) if level else None
         details = {"probability_cov": there.cov}
-        return Answer(goal.sign * level, (low, high), cov, there.warnings, details)
+        return Answer(goal.sign * level, (low, high), cov, there.diagnostics, details)
 
-    def _no_estimate(self, bound: tuple[float, float] | None, cause: str = _NOT_REACHED) -> Answer:
+    def _no_estimate(
+        self, bound: tuple[float, float] | None, cause: Diagnostic = _NOT_REACHED
+    ) -> Answer:
         if not self.done:
-            return Answer(None, bound, warnings=["There is no estimate yet."])
+            return replace(NO_ESTIMATE_YET, interval=bound)
         calls = _MORE_CALLS * self.keys.budget(self.problem) if self.rounds else self.fewest_calls()
         warning = (cause if self.rounds else _TOO_FEW).format(calls=calls)
-        return Answer(None, bound, warnings=[warning], details={"calls_needed": calls})
+        return Answer(None, bound, diagnostics=[warning], details={"calls_needed": calls})
 
     def _bound(self, pool: Pool, level: float, confidence: float) -> Answer:
         """The event is no likelier than the highest level that enough of the sample has passed.
@@ -177,11 +190,11 @@ class SteeredFindings(Rounds):
         cov = math.sqrt(1 / failures - 1 / len(levels))
         return Answer(failures / len(levels), interval, cov, [_TOO_ROUGH] * (cov > _ROUGH))
 
-    def suspicion(self, known: Known) -> float:
-        """`Known.suspicion` of the latest rounds, or of all by the last network if that is more."""
+    def missing_mode(self, known: Known) -> float:
+        """`Known.missing_mode` of the latest rounds, or of all by the last network if more."""
         if not self.rounds or "unexplained" not in (last := self.chosen(self.rounds - 1)):
             return 0.0
-        latest = known.suspicion(last["levels"][-1], self.rounds - _WITNESS_ROUNDS)
+        latest = known.missing_mode(last["levels"][-1], self.rounds - _WITNESS_ROUNDS)
         return max(latest, last["unexplained"])
 
     def is_precise(self, known: Known) -> bool:
@@ -189,7 +202,7 @@ class SteeredFindings(Rounds):
         if self.goal.cov is None or not self.is_sampling or len(self.counted) < _ROUNDS_TO_STOP:
             return False
         answer = self.answer_from(self.counted, self.goal)
-        sound = self.suspicion(known) <= TOLERATED and not answer.warnings
+        sound = self.missing_mode(known) <= TOLERATED and not answer.warnings
         sound = sound and not self._lacks_crashes(known)
         return sound and (answer.cov or math.inf) <= self.goal.cov
 
@@ -197,7 +210,7 @@ class SteeredFindings(Rounds):
         """The share that the sample may lack, because some of many modes were found during it."""
         if not (self.counted and (last := self.chosen(self.counted[-1]))["many_modes"]):
             return 0.0
-        return _WHILE_MISSING * known.suspicion(last["levels"][-1], self.counted[0])
+        return _WHILE_MISSING * known.missing_mode(last["levels"][-1], self.counted[0])
 
     def _lacks_crashes(self, known: Known) -> bool:
         """Whether the sample may lack much of a region of crashes that count as the event."""
@@ -205,7 +218,7 @@ class SteeredFindings(Rounds):
         crashes = np.count_nonzero((known.levels == np.inf) & (known.rounds >= since))
         if crashes >= _CRASHES_TO_LEARN:
             return bool(known.unexpected_crashes(since) > _UNEXPECTED_SHARE * crashes)
-        if known.most_crash_suspicion() <= TOLERATED:
+        if known.most_crash_evidence() <= TOLERATED:
             return False  # So many probes have missed the region that it must be small.
         if known.unexpected_crashes():
             return True
@@ -216,11 +229,11 @@ class SteeredFindings(Rounds):
 
     def _allowance(self, known: Known) -> float:
         """The factor on an interval's upper end that allows for a missing mode."""
-        suspicion = 1.0 if self._lacks_crashes(known) else self.suspicion(known)
-        return 1 + min(1, suspicion if suspicion > TOLERATED else self._learnt_late(known))
+        missing_mode = 1.0 if self._lacks_crashes(known) else self.missing_mode(known)
+        return 1 + min(1, missing_mode if missing_mode > TOLERATED else self._learnt_late(known))
 
     def _with_search(self, answer: Answer, goal: Goal) -> Answer:
-        if self.suspicion(known := self.known()) > TOLERATED:
+        if self.missing_mode(known := self.known()) > TOLERATED:
             answer = answer.warned(_UNEXPLAINED)
         if self._lacks_crashes(known):
             answer = answer.warned(_UNLEARNT_CRASHES)
@@ -232,7 +245,7 @@ class SteeredFindings(Rounds):
         return answer.warned(CRASHES_NEARBY) if many else answer
 
     def _details(self, answer: Answer) -> State:
-        known, details = self.known(), State()
+        details = State()
         if answer.estimate is not None and self.counted:
             level = self.goal.level if self.goal.thresholds else self.goal.sign * answer.estimate
             last, states = self.chosen(self.counted[-1]), self._failure_sample(level)[0]
@@ -244,11 +257,14 @@ class SteeredFindings(Rounds):
         if not self.rounds:
             return details
         details |= {"rounds": self.rounds, "existing": len(self.given()[1]) or None}
-        if self.keys.searches(self.problem):
-            searched = known.made_for(Purpose.PROBE, Purpose.FOLLOWER)
-            crashes = np.isnan(known.levels) & is_extreme(known.purposes)
-            details |= search_details(int(searched.sum()), int(crashes.sum()))
         return details
+
+    def _with_figures(self, answer: Answer) -> Answer:
+        if not (self.rounds and self.keys.searches(self.problem)):
+            return answer
+        searched = (known := self.known()).made_for(Purpose.PROBE, Purpose.FOLLOW_UP)
+        crashes = np.isnan(known.levels) & is_extreme(known.purposes)
+        return with_search_figures(answer, int(searched.sum()), int(crashes.sum()))
 
     def _failure_sample(self, level: float) -> tuple[Floats, Floats]:
         """Failure states resampled from the sample, in standard normal space, and their levels."""

@@ -37,11 +37,11 @@ class Purpose(IntEnum):
     """It lies about a design point, to teach the network the boundary's shape."""
     PROBE = 5
     """It was drawn at a wide spread, to find a mode that the network lacks."""
-    FOLLOWER = 6
+    FOLLOW_UP = 6
     """It lies near a failure that the network did not expect, toward the origin."""
 
 
-_MISSING_MODE = {Purpose.PROBE: (2, 0.04), Purpose.FOLLOWER: (4, 0.4)}
+_MISSING_MODE = {Purpose.PROBE: (2, 0.04), Purpose.FOLLOW_UP: (4, 0.4)}
 """For surely safe points of each purpose: the fewest failures that count as evidence, and the share
 that would fail if a missing mode were as likely as all the known ones."""
 
@@ -123,8 +123,8 @@ class Known:
         depths = depths[:, np.unique(depths[failing].argmax(axis=1))].max(axis=1)
         return int(np.count_nonzero(depths[unjudged] < _STRAY * min(0, depths[failing].min())))
 
-    def most_crash_suspicion(self) -> float:
-        """An upper 95% bound on `suspicion` of a region of crashes, from all the probes so far."""
+    def most_crash_evidence(self) -> float:
+        """An upper 95% bound on `missing_mode` for a region of crashes, from all the probes."""
         probes = self.made_for(Purpose.PROBE) & (self.margins < 0)
         if not probes.any():
             return math.inf
@@ -132,7 +132,7 @@ class Known:
         most = binomial_interval(crashes, int(probes.sum()), 0.9)[1]
         return most / _MISSING_MODE[Purpose.PROBE][1]
 
-    def suspicion(self, level: float, since: int = 0) -> float:
+    def missing_mode(self, level: float, since: int = 0) -> float:
         """How often the search has failed where it was surely safe, from a round on.
 
         It is about 1 if a missing mode is as likely as all the known ones.

@@ -176,7 +176,7 @@ class Steered(Plan):
         known = self.findings.of_round(self.findings.rounds - 1)
         aimed = known.levels[known.made_for(Purpose.BOUNDARY, Purpose.SAMPLE)]
         missed = not last["reached"] or np.sum(aimed > last["levels"][-1]) < _FEWEST_HITS
-        return missed or last["many_modes"] or self.findings.suspicion(self._known) > TOLERATED
+        return missed or last["many_modes"] or self.findings.missing_mode(self._known) > TOLERATED
 
     def progress(self) -> Progress:
         doing = "sampling" if self.findings.is_sampling else "learning"

@@ -6,15 +6,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpc_rare.core import Answer, Floats, Goal, Ints, JobError, State, reliability_index
+from hpc_rare.core import (
+    Answer,
+    Code,
+    Diagnostic,
+    Floats,
+    Goal,
+    Ints,
+    JobError,
+    State,
+    reliability_index,
+)
 from hpc_rare.formulas.scope import Named
 from hpc_rare.job.problem import Problem
-from hpc_rare.methods.base.findings import EXISTING, Findings
+from hpc_rare.methods.base.findings import EXISTING, NO_ESTIMATE_YET, Findings
 from hpc_rare.methods.base.keys import DataTable
 from hpc_rare.methods.base.tasks import Stored
 from hpc_rare.methods.registry import METHODS
-from hpc_rare.methods.study.posed import SEPARATOR, posed_outputs
 from hpc_rare.methods.study.response import Response
+from hpc_rare.methods.study.task import SEPARATOR, question_outputs
 from hpc_rare.surrogates.kriging.sweep import Neighbours
 from hpc_rare.surrogates.kriging.system import Parts
 
@@ -29,11 +39,14 @@ _SWEEP_SPAN = 6.0
 _MOST_KRIGED = 12
 """A system with more margins than these is kriged as one, since each needs a fit of its own."""
 
-_UNNESTED = (
+_UNNESTED = Diagnostic(
+    Code.ROUGH,
     "The sweep took its events to be nested, but {count:,} points fail at one value and not at a "
-    "milder one. Its probabilities may be too low. Run each value by itself."
+    "milder one. Its probabilities may be too low. Run each value by itself.",
 )
-_UNAFFORDABLE = "method.calls does not pay for the probability of each limit state as well."
+_UNAFFORDABLE = Diagnostic(
+    Code.SMALL_BUDGET, "method.calls does not pay for the probability of each limit state as well."
+)
 
 
 class Question(NamedTuple):
@@ -195,7 +208,7 @@ class StudyFindings(Findings):
         counted = crashed & ~given & (self.problem.on_failure == "event")
         own, rows = np.where(counted, self.goal.sign * np.inf, own), ~crashed | counted | given
         points, named = points[rows], {name: values[rows] for name, values in named.items()}
-        outputs = posed_outputs(question.response, points, own[rows], named)[0]
+        outputs = question_outputs(question.response, points, own[rows], named)[0]
         other = any(state.get("other_model") for state in self._data())
         state = {"points": points, "outputs": outputs, "other_model": other, "calls": 0}
         state["own_crashes"] = int(counted.sum())
@@ -210,30 +223,28 @@ class StudyFindings(Findings):
             )
         answers = {question.name: self._answer_to(question) for question in self.questions()}
         if not answers:
-            return Answer(warnings=["There is no estimate yet."])
+            return NO_ESTIMATE_YET
         answer = self._swept(answers) if self.scope.sweep else self._with_states(answers)
-        details = dict(answer.details)
-        for key, value in _index(answer, goal).items():
-            details.setdefault(key, value)  # `form` and `sorm` give their own index.
+        details = answer.details | _index(answer, goal)
         if self.keys.name == "auto" and self.asked:
             details = {"method": next(iter(self.asked.values()))["keys"]["name"]} | details
         return replace(answer, details=details)
 
     def _answer_to(self, question: Question) -> Answer:
         if (part := self.part(question)) is None:
-            return Answer(warnings=[_UNAFFORDABLE if self.done else "There is no estimate yet."])
+            return Answer(diagnostics=[_UNAFFORDABLE]) if self.done else NO_ESTIMATE_YET
         return part.answer(part.goal)
 
     def _with_states(self, answers: dict[str, Answer]) -> Answer:
         by_state = {question.state: answers[question.name] for question in self.questions()}
         main, rows = answers[MAIN], {}
-        warnings = list(main.warnings)
+        diagnostics = list(main.diagnostics)
         for name in self.scope.limit_states:
             rows[name] = _row(own := by_state.get(name, main)) | _index(own, self.goal)
-            told = own.warnings if self.done and own is not main else []
-            warnings += [t if t == _UNAFFORDABLE else f"For {name}: {t}" for t in told]
+            if self.done and own is not main:
+                diagnostics += _about(_limit_state(name), own)
         details = ({"limit_states": rows} if rows else {}) | main.details
-        return replace(main, warnings=list(dict.fromkeys(warnings)), details=details)
+        return replace(main, details=details).warned(*diagnostics)
 
     def _swept(self, answers: dict[str, Answer]) -> Answer:
         """A row for each value, and as the estimate that of the rarest, or else of the last."""
@@ -246,9 +257,9 @@ class StudyFindings(Findings):
                 value: {k: v for k, v in row.items() if k != "threshold"}
                 for value, row in zip(values, found, strict=True)
             }
-            chosen, warnings = values[-1], list(main.warnings)
+            chosen, diagnostics = values[-1], list(main.diagnostics)
             if count := self.unnested():
-                warnings.insert(0, _UNNESTED.format(count=count))
+                diagnostics.insert(0, _UNNESTED.format(count=count))
         else:
             each = {value: answers[f"value-{index}"] for index, value in enumerate(sweep)}
             rows = {value: _row(answer) for value, answer in each.items()}
@@ -256,11 +267,12 @@ class StudyFindings(Findings):
             if self.goal.quantity == "probability":
                 chosen = min(sweep, key=lambda value: each[value].estimate or np.inf)
             main = each[chosen]
-            warnings = [f"At {swept} = {v:g}: {t}" for v in sweep for t in each[v].warnings]
+            diagnostics = [d for v in sweep for d in _about(f"At {swept} = {v:g}", each[v])]
+            diagnostics += [note for note in main.diagnostics if note.is_note]
         table = [{swept: value, **rows[value]} for value in sweep]
         details = {k: v for k, v in main.details.items() if k != "thresholds"}
         details = {"estimate_at": {swept: chosen}, "sweep": table, **details}
-        return replace(main, warnings=warnings, details=details)
+        return replace(main, diagnostics=diagnostics, details=details)
 
     def unnested(self) -> int:
         """The number of points at which a sweep's events were not nested."""
@@ -320,6 +332,17 @@ def _code(keys: Any) -> list[str]:
 
 def plain_keys(keys: Any) -> State:
     return keys.model_dump(exclude_defaults=True, exclude=set(_code(keys)))
+
+
+def _limit_state(name: str) -> str:
+    """How a diagnostic names the limit state that it concerns."""
+    return f"For {name}"
+
+
+def _about(question: str, answer: Answer) -> list[Diagnostic]:
+    """An answer's warnings, as those of one part of a study."""
+    warnings = (each for each in answer.diagnostics if not each.is_note)
+    return [each if each == _UNAFFORDABLE else each.about(question) for each in warnings]
 
 
 def _row(answer: Answer) -> State:

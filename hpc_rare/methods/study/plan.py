@@ -13,9 +13,9 @@ from hpc_rare.methods.base.tasks import Computation, Evaluation
 from hpc_rare.methods.registry import METHODS
 from hpc_rare.methods.study import panels
 from hpc_rare.methods.study.answer import FIRST, MAIN, UNITS, Question, StudyFindings, plain_keys
-from hpc_rare.methods.study.posed import Posed
 from hpc_rare.methods.study.response import Response, calibrate
 from hpc_rare.methods.study.shares import keys_for
+from hpc_rare.methods.study.task import QuestionTask
 
 _FIRST_POINTS, _FIRST_SPREAD = 8, 1.5
 """A unit need only be right to a factor of two, which so few points give. They are a little wide,
@@ -52,11 +52,11 @@ class Study(Plan):
                 "done": False,
             }
             self._question, self._plan = question, METHODS[keys.name].plan(findings.part(question))
-            pose = functools.partial(Posed, question.name, response=question.response)
+            pose = functools.partial(QuestionTask, question.name, response=question.response)
             yield from self.follow(self._plan, pose, lambda posed: posed.inner)
 
     def tell(self, task: Task) -> None:
-        if isinstance(task, Posed) and self._plan is not None and self._question is not None:
+        if isinstance(task, QuestionTask) and self._plan is not None and self._question is not None:
             self._plan.tasks[task.inner.name] = task.inner
             if task.named or isinstance(task.inner, Evaluation):
                 self.findings.note_margins(
@@ -73,7 +73,7 @@ class Study(Plan):
         has_data = any(len(state.get("points", ())) for state in existing)
         simulates = needed and not has_data and UNITS not in self.tasks and self.keys.needs_model
         evaluation = Evaluation("points", self._first_points(), {"extreme": True})
-        first = Posed(FIRST, evaluation, responses[MAIN])
+        first = QuestionTask(FIRST, evaluation, responses[MAIN])
         if simulates or first.name in self.tasks:
             first.inner.restore(findings.state(first.name).get("inner", first.inner.state()))
             yield [first]

@@ -4,14 +4,14 @@ import math
 
 from hpc_rare.core import JobError, State
 from hpc_rare.job.method import MethodTable
+from hpc_rare.methods.active_learning.keys import KrigingTable
 from hpc_rare.methods.auto.keys import AutoTable
 from hpc_rare.methods.base.keys import DataTable
 from hpc_rare.methods.multifidelity.keys import fewest_with_coarse
 from hpc_rare.methods.multifidelity.record import coarse_calls
 from hpc_rare.methods.steered.keys import SteeredTable, fewest_calls
 from hpc_rare.methods.study.answer import FIRST, Question, StudyFindings
-from hpc_rare.methods.study.posed import SEPARATOR
-from hpc_rare.methods.surrogate.keys import KrigingTable
+from hpc_rare.methods.study.task import SEPARATOR
 
 _FOR_LIMIT_STATES, _MOST_FOR_LIMIT_STATES = 0.5, 0.7
 """The share of a budget that the limit states divide among them, and the most that they may take

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_rare.core import Answer, Floats, Goal, Ints, JobError, State
+from hpc_rare.core import Answer, Code, Diagnostic, Floats, Goal, Ints, JobError, State
 from hpc_rare.estimators.bridge import Anchor, Bridged, Span, bridge
 from hpc_rare.estimators.diagnostics import tail_warnings
 from hpc_rare.estimators.joining import merged, started_at
@@ -25,9 +25,10 @@ from hpc_rare.estimators.probability import (
 from hpc_rare.estimators.quantile import quantile
 from hpc_rare.estimators.tail import Tail, families
 from hpc_rare.estimators.truncation import Truncation, randomised_mean
+from hpc_rare.methods.base.findings import NO_ESTIMATE_YET
 from hpc_rare.methods.base.search import MISSED_MODE, SearchFindings, halves
 from hpc_rare.methods.base.tasks import Stored
-from hpc_rare.modes.repair import Repair, Sample
+from hpc_rare.modes.repair import FailureStates, Repair
 from hpc_rare.walks.batch import Aim, Batch
 
 _BATCHES_FOR_MODES = 8
@@ -35,17 +36,20 @@ _BATCHES_FOR_MODES = 8
 _FURTHER = 1000
 """Asked how to extend a run without a target, we suggest a probability this many times smaller."""
 
-_ROUGH_RATIO = (
+_ROUGH_RATIO = Diagnostic(
+    Code.OTHER_QUESTION,
     "The output does not lead to all of the failure domain, so this is only a rough ratio of two "
-    "estimates. Run each threshold without goal.given, and divide the results."
+    "estimates. Run each threshold without goal.given, and divide the results.",
 )
-_UNSEARCHED = (
+_UNSEARCHED = Diagnostic(
+    Code.OTHER_QUESTION,
     "No search for failure modes was made beyond the run's own threshold, so this answer may miss "
-    "a mode that the output does not lead to. Give this question a run of its own."
+    "a mode that the output does not lead to. Give this question a run of its own.",
 )
-_AT_ODDS = (
+_AT_ODDS = Diagnostic(
+    Code.POOR_MIXING,
     "Draws about the walks' last states give {:.3g} for {}, which their count contradicts. One of "
-    "the two is wrong, as when the chains mix poorly. Raise method.steps, and compare again."
+    "the two is wrong, as when the chains mix poorly. Raise method.steps, and compare again.",
 )
 
 
@@ -124,8 +128,10 @@ class WalksFindings(SearchFindings):
         answer = self.estimate(goal) if repair is None else self._repaired(goal, repair)
         if own:
             answer = self.with_search(answer, repair)
-        elif self._is_past_the_search(goal, answer):
-            answer = answer.warned(_UNSEARCHED)
+        else:
+            answer = answer.warned(*self.search_doubts())
+            if self._is_past_the_search(goal, answer):
+                answer = answer.warned(_UNSEARCHED)
         return answer.warned(*self.missed(answer.cov if goal.cov else None))
 
     def _is_past_the_search(self, goal: Goal, answer: Answer) -> bool:
@@ -142,7 +148,7 @@ class WalksFindings(SearchFindings):
             return Answer()
         return probability(batches, level, self.goal.confidence)
 
-    def climb(self, level: float, most: int | None = None) -> tuple[Answer, list[Sample]]:
+    def climb(self, level: float, most: int | None = None) -> tuple[Answer, list[FailureStates]]:
         batches = self.batches()[:most]
         if (answer := self._count(batches, level)).estimate is None:
             return answer, []
@@ -151,7 +157,7 @@ class WalksFindings(SearchFindings):
             size, passed = batch.rules.size, batch.front > level
             mass = math.exp(Tail.of(batch).log_probability(level)) / size * passed
             sample = batch.standing_states(), batch.standing_levels(), np.full(size, mass)
-            samples.append(Sample(*(column[: size * passed] for column in sample)))
+            samples.append(FailureStates(*(column[: size * passed] for column in sample)))
         return answer, samples
 
     def failure_halves(self, repair: Repair | None) -> list[Floats]:
@@ -185,7 +191,7 @@ class WalksFindings(SearchFindings):
         given, confidence = self.goal.probability / repair.estimate, self.goal.confidence
         extra = repair.half_width(confidence) + repair.correction
         answer = quantile(self.batches(self.seeded), given, confidence, extra)
-        return answer and answer.warned(*self.repaired_answer(repair).warnings)
+        return answer and answer.warned(*self.repaired_answer(repair).diagnostics)
 
     def _milder(self, level: float, main: Answer) -> Answer:
         """A rough answer short of the searched level, where the answer `main` was repaired."""
@@ -199,7 +205,7 @@ class WalksFindings(SearchFindings):
     def estimate(self, goal: Goal) -> Answer:
         """The answer from the walks alone, with no regard to the precision that was asked for."""
         if not self.batches():
-            return Answer(warnings=["There is no estimate yet."])
+            return NO_ESTIMATE_YET
         ready = self.ready(goal)
         if goal.probability is not None:
             answer = quantile(merged(ready), goal.probability, goal.confidence)
@@ -208,7 +214,13 @@ class WalksFindings(SearchFindings):
         elif goal.quantity == "mean":
             answer = self._mean(ready, goal)
         elif goal.given is not None and all(b.front <= goal.sign * goal.given for b in ready):
-            return Answer(warnings=["No walk passed goal.given. Check it, and its side."])
+            return Answer(
+                diagnostics=[
+                    Diagnostic(
+                        Code.NOT_REACHED, "No walk passed goal.given. Check it, and its side."
+                    )
+                ]
+            )
         elif self.spans:
             answer = self._bridged(ready, goal)
         else:
@@ -217,7 +229,7 @@ class WalksFindings(SearchFindings):
             return self.so_far(goal, refuse=self.done and not self.problem.floor)
         if "batches" in answer.details and ready[0].rules.kernel.exact:
             answer = replace(answer, details=answer.details | {"batches": len(ready)})
-        note = f"It rests on {len(ready)} of {self.count} batches."
+        note = Diagnostic(Code.UNFINISHED, f"It rests on {len(ready)} of {self.count} batches.")
         return answer.warned(note) if len(ready) < self.count else answer
 
     def _anchor(self, count: Answer) -> tuple[Bridged | None, Anchor | None]:
@@ -252,14 +264,15 @@ class WalksFindings(SearchFindings):
         stopped = self.done and self.until is not None
         if self.goal.quantity != "mean" or goal.thresholds != self.goal.thresholds or stopped:
             answer, reached = mean(merged(batches), goal), goal.sign * min(b.front for b in batches)
-            note = (
+            note = Diagnostic(
+                Code.OTHER_QUESTION,
                 f"Past an output of {reached:.6g} the mean rests on the walks' last states, and "
                 'would miss a narrow spike. A run with quantity = "mean" and no `until` looks for '
-                "one, and for a heavy tail on the other side."
+                "one, and for a heavy tail on the other side.",
             )
-            return replace(answer, warnings=[*answer.warnings, note])
+            return answer.warned(*answer.diagnostics, note)
         if not self.done:
-            return Answer(warnings=["The walks have not yet covered the mean."])
+            return NO_ESTIMATE_YET
         if (cut := self.truncation) is None:
             downward = self.batches("down") if self.pivot is not None else []
             return mean(merged(batches), goal, self.pivot, downward, self.tail_index)
@@ -267,9 +280,8 @@ class WalksFindings(SearchFindings):
         answer = randomised_mean(batches, cut["cuts"], law, goal)
         if self.tail_index is None:
             return answer
-        warnings = list(dict.fromkeys(answer.warnings + tail_warnings(self.tail_index)))
-        details = {**answer.details, "tail_index": self.tail_index}
-        return replace(answer, details=details, warnings=warnings)
+        answer = answer.warned(*answer.diagnostics, *tail_warnings(self.tail_index))
+        return answer.with_details({"tail_index": self.tail_index})
 
     def so_far(self, goal: Goal, refuse: bool = False) -> Answer:
         """A bound for a goal that the walks have not reached, or else the error that says so."""
@@ -281,7 +293,8 @@ class WalksFindings(SearchFindings):
             raise JobError(f"the walks stopped at {reached}. {self._how_to_extend(goal, bound)}")
         interval = (0.0, bound) if goal.quantity == "probability" and goal.given is None else None
         end = "Only this bound is given." if self.done else "There is no estimate yet."
-        warning = f"The walks have reached {reached}. {end}"
+        code = Code.NOT_REACHED if self.done else Code.UNFINISHED
+        warning = Diagnostic(code, f"The walks have reached {reached}. {end}")
         return Answer(None, interval, None, [warning], {"reached": output})
 
     def _how_to_extend(self, goal: Goal, bound: float) -> str:
@@ -347,7 +360,9 @@ def _ratio(event: Answer, condition: Answer) -> Answer:
     if not (event.estimate and event.interval and condition.estimate and condition.interval):
         return Answer(interval=(0.0, 1.0))
     low, high = np.minimum(1, np.divide(event.interval, condition.interval[::-1])).tolist()
-    return Answer(min(1.0, event.estimate / condition.estimate), (low, high), None, event.warnings)
+    return Answer(
+        min(1.0, event.estimate / condition.estimate), (low, high), None, event.diagnostics
+    )
 
 
 def _with_missed(main: Answer, estimate: Any, low: Any, high: Any) -> tuple[Any, Any, Any]:

@@ -12,13 +12,13 @@ from dataclasses import asdict, dataclass
 import numpy as np
 from scipy import special
 
-from hpc_rare.core import Floats, Ints, State
+from hpc_rare.core import Code, Diagnostic, Floats, Ints, State
 from hpc_rare.inputs.marginals import Normal
 from hpc_rare.inputs.space import labels
 from hpc_rare.surrogates import designs
 from hpc_rare.surrogates.chaos.polynomials import Chaos, mean_and_deviation
 from hpc_rare.surrogates.learner import Iteration, Learner
-from hpc_rare.surrogates.surrogate import ROUGH_ERROR, Features, Simulations, Surrogate, Warp
+from hpc_rare.surrogates.surrogate import ROUGH_ERROR, Features, Surrogate, TrainingSet, Warp
 
 _MOST_FITTED = 5000
 """More simulations than this are thinned, which bounds the cost of the regressions."""
@@ -38,13 +38,13 @@ class Expansion(Surrogate):
     ----------
     features : Features
         The variables of its polynomials.
-    known : Simulations
+    known : TrainingSet
         The simulations so far. Their mean and standard deviation are the warp's centre and scale.
     chaos : Chaos
         The expansion of the level, which is not warped.
     """
 
-    def __init__(self, features: Features, known: Simulations, chaos: Chaos):
+    def __init__(self, features: Features, known: TrainingSet, chaos: Chaos):
         super().__init__(features, known, Warp(*mean_and_deviation(known.sound[1])))
         self.chaos = chaos
 
@@ -71,11 +71,11 @@ class Expansion(Surrogate):
         no_crash = len(points) == len(self.known.points)
         return no_crash and p_values.min() > _SIGNIFICANCE / len(p_values)
 
-    def appraise(self, level: float) -> tuple[State, list[str]]:
+    def appraise(self, level: float) -> tuple[State, list[Diagnostic]]:
         details, warnings = self.describe()
         return details, [ROUGH_ERROR.format("expansion"), *warnings, *super().appraise(level)[1]]
 
-    def describe(self) -> tuple[State, list[str]]:
+    def describe(self) -> tuple[State, list[Diagnostic]]:
         """Return the details and warnings that hold for any goal, such as the Sobol indices."""
         chaos, space, warnings = self.chaos, self.features.space, []
         details: State = {
@@ -89,11 +89,19 @@ class Expansion(Surrogate):
                 named = zip(labels(space.columns), indices.tolist(), strict=True)
                 details[f"sobol_{key}"] = dict(named)
         else:
-            warnings.append("There are no Sobol indices, since the inputs are dependent.")
+            warnings.append(
+                Diagnostic(
+                    Code.UNSUITED_METHOD,
+                    "There are no Sobol indices, since the inputs are dependent.",
+                )
+            )
         if chaos.error > _POOR_ERROR:
             warnings.append(
-                f"The expansion is poor: its leave-one-out error is {chaos.error:.0%} of the "
-                "variance. Raise method.calls, or use `walks` if the model is not smooth."
+                Diagnostic(
+                    Code.ROUGH,
+                    f"The expansion is poor: its leave-one-out error is {chaos.error:.0%} of the "
+                    "variance. Raise method.calls, or use `walks` if the model is not smooth.",
+                )
             )
         return details, warnings
 

@@ -22,7 +22,7 @@ from scipy import linalg, special
 from hpc_rare.core import Floats, Ints
 from hpc_rare.inputs.marginals import discrete_law, score_at
 from hpc_rare.inputs.space import Space
-from hpc_rare.surrogates.surrogate import FURTHEST_SCORE, TINY, Features, Simulations
+from hpc_rare.surrogates.surrogate import FURTHEST_SCORE, TINY, Features, TrainingSet
 
 _IMPROVEMENT, _PATIENCE, _ALWAYS_TRIED = 0.98, 3, 5
 """A higher degree must cut the error by 2% to be kept. The search goes on for 3 degrees past the
@@ -70,7 +70,7 @@ class Chaos:
 
     @classmethod
     def fit(
-        cls, features: Features, known: Simulations, most_degree: int = 15, most_terms: int = 300
+        cls, features: Features, known: TrainingSet, most_degree: int = 15, most_terms: int = 300
     ) -> "Chaos":
         """Fit the expansion with the least leave-one-out error.
 
@@ -78,7 +78,7 @@ class Chaos:
         ----------
         features : Features
             The variables of the polynomials, and their laws.
-        known : Simulations
+        known : TrainingSet
             The data. Crashes are left out.
         most_degree, most_terms : int
             Caps that bound the cost of the search.

@@ -27,7 +27,7 @@ from numpy.random import Generator
 from scipy import special
 
 from hpc_rare.core import Floats, Ints
-from hpc_rare.surrogates.candidates import Sample, spread_over, systematic_sample, untried
+from hpc_rare.surrogates.candidates import Predictions, spread_over, systematic_sample, untried
 from hpc_rare.surrogates.designs import uniform_in_ball
 from hpc_rare.surrogates.kriging.process import observe, observe_last
 from hpc_rare.surrogates.surrogate import TINY, GaussianSurrogate, Surrogate
@@ -116,7 +116,7 @@ def u_statistic(pairs: Misclassification, covariance: Floats) -> Floats:
     return np.abs(pairs.gap) / np.sqrt(np.maximum(np.diag(covariance), TINY))
 
 
-def margin_probability(sample: Sample, level: float) -> Floats:
+def margin_probability(sample: Predictions, level: float) -> Floats:
     """Return the chance that each point of the sample lies in the level's margin (eq. 2.36)."""
     score = np.abs(sample.mean - level) / sample.deviation
     return special.ndtr(_MARGIN_SCORE - score) - special.ndtr(-_MARGIN_SCORE - score)
@@ -134,7 +134,7 @@ _MINIMISED = {
 
 def choose(
     surrogate: GaussianSurrogate,
-    sample: Sample,
+    sample: Predictions,
     levels: list[float],
     criterion: str,
     count: int,
@@ -147,7 +147,7 @@ def choose(
     ----------
     surrogate : GaussianSurrogate
         The present fit.
-    sample : Sample
+    sample : Predictions
         Its candidate population.
     levels : list of float
         The goal's warped levels, with the furthest last.
@@ -213,10 +213,12 @@ def choose(
     return sample.normal[rows[chosen]]
 
 
-def _over_a_ball(surrogate: Surrogate, sample: Sample, level: float, rng: Generator) -> Sample:
+def _over_a_ball(
+    surrogate: Surrogate, sample: Predictions, level: float, rng: Generator
+) -> Predictions:
     """Return a sample with equal weights, in a ball that reaches past the likely failures."""
     chances = sample.weight * sample.exceedance(level) + TINY
     reach = _BOUNDARY_OVERSHOOT + np.average(np.linalg.norm(sample.normal, axis=1), weights=chances)
     normal = reach * uniform_in_ball(len(chances), sample.normal.shape[1], rng)
-    uniform = Sample.of(surrogate, normal, np.ones(len(normal)))
+    uniform = Predictions.of(surrogate, normal, np.ones(len(normal)))
     return replace(uniform, deviation=_DISTRUST * uniform.deviation)

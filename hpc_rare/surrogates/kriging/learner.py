@@ -14,9 +14,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.random import Generator
 
-from hpc_rare.core import Floats, State
+from hpc_rare.core import Code, Diagnostic, Floats, State
 from hpc_rare.core.streams import stream
-from hpc_rare.surrogates.candidates import Candidates, Sample, draw_candidates
+from hpc_rare.surrogates.candidates import Candidates, Predictions, draw_candidates
 from hpc_rare.surrogates.chaos.polynomials import Chaos
 from hpc_rare.surrogates.estimate import posterior
 from hpc_rare.surrogates.kriging.criteria import choose
@@ -27,7 +27,7 @@ from hpc_rare.surrogates.surrogate import (
     TINY,
     Features,
     GaussianSurrogate,
-    Simulations,
+    TrainingSet,
 )
 
 _POPULATION, _PILOT, _FEWEST_FAILURES = 100_000, 10_000, 200
@@ -45,17 +45,18 @@ _WITHIN_TWO_DEVIATIONS = 0.47725
 _SLOPE_STEP = 1.25
 """The factor on the probability in a finite difference, wide enough to smooth over the sample."""
 
-_POOR = (
+_POOR = Diagnostic(
+    Code.ROUGH,
     "The surrogate is poor: left out one at a time, the simulations are {:.0%} explained, with "
     "errors {:.1f} times what it claims. Raise method.calls, or use `walks` if the model is not "
-    "smooth."
+    "smooth.",
 )
 
 
 class Kriged(GaussianSurrogate):
     """The member of a kriging family that has these parameters, given the simulations."""
 
-    def __init__(self, features: Features, known: Simulations, family: Family, parameters: Floats):
+    def __init__(self, features: Features, known: TrainingSet, family: Family, parameters: Floats):
         self.process, warp = family.build(parameters, *known.sound)
         super().__init__(features, known, warp)
 
@@ -65,7 +66,7 @@ class Kriged(GaussianSurrogate):
     def covariance(self, normal: Floats) -> Floats:
         return self.process.covariance(self.features.of_normal(normal))
 
-    def appraise(self, level: float) -> tuple[State, list[str]]:
+    def appraise(self, level: float) -> tuple[State, list[Diagnostic]]:
         """Add two leave-one-out diagnostics, and a warning if either is poor.
 
         "explained" is the share of the variance that is explained. "error_ratio" is the root mean
@@ -109,7 +110,7 @@ class KrigingLearner(Learner):
     def features(self) -> Features:
         return Features(self.space)
 
-    def _prepare(self, points: Floats, outputs: Floats) -> tuple[Features, Simulations, Family]:
+    def _prepare(self, points: Floats, outputs: Floats) -> tuple[Features, TrainingSet, Family]:
         """Return the data of a fit, and the family with any "pce" trend fitted to them."""
         features, family = self.features(), self.family
         known = self.simulations(points, outputs, features)
@@ -141,7 +142,12 @@ class KrigingLearner(Learner):
         return np.clip(self.space.to_normal(pending), -FURTHEST_SCORE, FURTHEST_SCORE)
 
     def describe(
-        self, kriged: GaussianSurrogate, sample: Sample, level: float, reached: bool, rng: Generator
+        self,
+        kriged: GaussianSurrogate,
+        sample: Predictions,
+        level: float,
+        reached: bool,
+        rng: Generator,
     ) -> State:
         """An iteration's figures at a warped level, which is the goal's if that was `reached`."""
         estimate, cov = posterior(kriged, sample, level, rng)
@@ -167,7 +173,7 @@ class KrigingLearner(Learner):
         level, dimension = float(surrogate.warp(self.goal.level)), self.space.dimension
         for size in (_PILOT, _POPULATION):
             normal = stream(self.population, "population").standard_normal((size, dimension))
-            sample = Sample.of(surrogate, normal, np.full(size, 1 / size))
+            sample = Predictions.of(surrogate, normal, np.full(size, 1 / size))
             if (mass := sample.probability(level)) * _POPULATION < _FEWEST_FAILURES:
                 return None
         return Candidates(sample, level, True, math.log(mass), 1 / (mass * _POPULATION))
@@ -181,7 +187,7 @@ class KrigingLearner(Learner):
 
 
 def _quantile_sensitivity(
-    surrogate: GaussianSurrogate, sample: Sample, probability: float
+    surrogate: GaussianSurrogate, sample: Predictions, probability: float
 ) -> float:
     """Return the quantile's relative change for a unit change in the log of the probability."""
     levels = (sample.level_of(probability * factor) for factor in (1 / _SLOPE_STEP, _SLOPE_STEP))

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special
 
-from hpc_rare.core import Answer, Floats, Goal, State
+from hpc_rare.core import Answer, Code, Diagnostic, Floats, Goal, State
 from hpc_rare.estimators.intervals import critical_value
 from hpc_rare.surrogates import designs
 from hpc_rare.surrogates.candidates import systematic_sample, untried
@@ -36,7 +36,9 @@ _FREEDOM = 6
 _REACH = 1e-3
 """The first design reaches as far as an event of this probability."""
 
-UNSEEN = "The interval leaves out any rare outputs that no simulation has seen."
+UNSEEN = Diagnostic(
+    Code.APPROXIMATION, "The interval leaves out any rare outputs that no simulation has seen."
+)
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from numpy.random import Generator
 from hpc_rare.core import Floats, Ints, State
 from hpc_rare.core.streams import systematic_rows
 from hpc_rare.estimators.tail import Spread
-from hpc_rare.surrogates.candidates import DEEPEST, Sample
+from hpc_rare.surrogates.candidates import DEEPEST, Predictions
 from hpc_rare.surrogates.surrogate import TINY, Surrogate
 from hpc_rare.walks.kernels import metropolis_choice, rotated
 
@@ -30,7 +30,7 @@ _GAIN = 2.0
 
 
 @dataclass(frozen=True)
-class Particles:
+class KrigedParticles:
     """The particles between two stages. Checkpoints store these fields.
 
     Attributes
@@ -56,25 +56,25 @@ class Particles:
     step: float = 0.5
 
     @classmethod
-    def drawn(cls, count: int, dimension: int, rng: Generator) -> "Particles":
+    def drawn(cls, count: int, dimension: int, rng: Generator) -> "KrigedParticles":
         normal, zeros = rng.standard_normal((count, dimension)), np.zeros(count)
         return cls(normal, zeros + 1, np.arange(count), zeros, zeros)
 
     def state(self) -> State:
         return vars(self) | {"normal": self.normal.astype(np.float32)}
 
-    def sample(self, surrogate: Surrogate) -> Sample:
+    def sample(self, surrogate: Surrogate) -> Predictions:
         """The particles as a weighted sample of the inputs, as far as they reach."""
         weights = math.exp(-self.depth) / len(self.chances) / np.maximum(self.chances, TINY)
-        return Sample.of(surrogate, self.normal.astype(float), weights)
+        return Predictions.of(surrogate, self.normal.astype(float), weights)
 
-    def next_level(self, sample: Sample, last: float) -> float:
+    def next_level(self, sample: Predictions, last: float) -> float:
         """The warped level of the next stage, which is at most the `last`."""
         if self.depth > DEEPEST:
             return last
         return min(last, sample.level_of(PASSING * math.exp(-self.depth)))
 
-    def counted(self, sample: Sample, level: float) -> "Particles":
+    def counted(self, sample: Predictions, level: float) -> "KrigedParticles":
         """The same particles, with a stage at this level added to the estimate and its variance."""
         ratios, count = sample.weight * sample.exceedance(level), len(self.chances)
         if not (total := ratios.sum()):
@@ -95,22 +95,22 @@ class Particles:
         return Spread.of_families(self.residual, self.exposure, self.ideal)
 
     def advanced(
-        self, surrogate: Surrogate, sample: Sample, level: float, rng: Generator
-    ) -> "Particles":
+        self, surrogate: Surrogate, sample: Predictions, level: float, rng: Generator
+    ) -> "KrigedParticles":
         """The particles of the next stage: reweighted to this level, resampled and moved."""
         chances, count = sample.exceedance(level), len(self.chances)
         rows = systematic_rows(np.cumsum(sample.weight * chances), count, rng)
         normal, chances, step = sample.normal[rows], chances[rows] + TINY, self.step
         for _ in range(_MOVES):
             tried = rotated(normal, rng.standard_normal(normal.shape), step)
-            there = Sample.of(surrogate, tried, chances).exceedance(level) + TINY
+            there = Predictions.of(surrogate, tried, chances).exceedance(level) + TINY
             kept = metropolis_choice(rng, np.log(there / chances))
             normal[kept], chances[kept] = tried[kept], there[kept]
             step = min(1.0, step * math.exp(_GAIN * (kept.mean() - _ACCEPTANCE)))
         counted = self.counted(sample, level)
         return replace(counted, normal=normal, chances=chances, family=self.family[rows], step=step)
 
-    def at_last(self, surrogate: Surrogate, last: float, rng: Generator) -> "Particles":
+    def at_last(self, surrogate: Surrogate, last: float, rng: Generator) -> "KrigedParticles":
         """Go through all the remaining stages with this surrogate, and count the `last` level."""
         particles = self
         while True:

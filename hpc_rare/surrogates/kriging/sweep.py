@@ -12,7 +12,7 @@ import numpy as np
 from hpc_rare.core import Floats
 from hpc_rare.inputs.space import distinct_rows
 from hpc_rare.surrogates.kriging.learner import KrigingLearner
-from hpc_rare.surrogates.surrogate import Features, Simulations
+from hpc_rare.surrogates.surrogate import Features, TrainingSet
 
 
 @dataclass(frozen=True)
@@ -60,10 +60,10 @@ class SweepLearner(KrigingLearner):
     def features(self) -> Features:
         return _WithOffset(self.space)
 
-    def simulations(self, points: Floats, outputs: Floats, features: Features) -> Simulations:
+    def simulations(self, points: Floats, outputs: Floats, features: Features) -> TrainingSet:
         places = features.of_physical(np.vstack([self.neighbours.points, points]))
         places[: self.borrowed, -1] = self.neighbours.offsets
         levels = self.goal.sign * np.append(self.neighbours.outputs, outputs)
         rows = distinct_rows(places)
         rows = rows[self.thinned(places[rows], levels[rows])]
-        return Simulations(places[rows], levels[rows])
+        return TrainingSet(places[rows], levels[rows])

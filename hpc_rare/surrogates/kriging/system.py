@@ -13,14 +13,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from hpc_rare.core import Floats, Ints, State
+from hpc_rare.core import Code, Diagnostic, Floats, Ints, State
 from hpc_rare.surrogates.kriging.learner import Kriged, KrigingLearner
 from hpc_rare.surrogates.surrogate import (
-    EXTRAPOLATED,
     TINY,
     Features,
     GaussianSurrogate,
-    Simulations,
+    TrainingSet,
     Warp,
 )
 
@@ -52,7 +51,7 @@ class KrigedSystem(GaussianSurrogate):
     def __init__(
         self,
         features: Features,
-        known: Simulations,
+        known: TrainingSet,
         members: list[Kriged | float],
         deciding: Callable[[Floats], Ints],
     ):
@@ -84,7 +83,7 @@ class KrigedSystem(GaussianSurrogate):
                 covariance[np.ix_(rows, rows)] = block
         return covariance
 
-    def appraise(self, level: float) -> tuple[State, list[str]]:
+    def appraise(self, level: float) -> tuple[State, list[Diagnostic]]:
         """Judge the margins that some simulations have brought to both sides of 0."""
         details, warnings = super().appraise(level)
         kriged = [member for member in self._members if isinstance(member, Kriged)]
@@ -94,9 +93,10 @@ class KrigedSystem(GaussianSurrogate):
         details["error_ratio"] = max(each["error_ratio"] for each, _ in found)
         # Where each margin is known about its own 0, no simulation need be in the event itself.
         all_crossed = len(crossed) == len(kriged)
-        learnt = all_crossed and all(EXTRAPOLATED not in texts for _, texts in found)
-        warnings = [text for text in warnings if not (learnt and text == EXTRAPOLATED)]
-        warnings += [text for _, texts in found for text in texts if text != EXTRAPOLATED]
+        of_margins = [warning for _, each in found for warning in each]
+        if all_crossed and all(each.code != Code.EXTRAPOLATED for each in of_margins):
+            warnings = [each for each in warnings if each.code != Code.EXTRAPOLATED]
+        warnings += [each for each in of_margins if each.code != Code.EXTRAPOLATED]
         return details, list(dict.fromkeys(warnings))
 
 

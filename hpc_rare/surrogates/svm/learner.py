@@ -19,13 +19,13 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from hpc_rare.core import Floats, State
+from hpc_rare.core import Diagnostic, Floats, State
 from hpc_rare.core.streams import resample
 from hpc_rare.densities.unit_mixture import draw_around
-from hpc_rare.surrogates.candidates import Candidates, Sample, spread_over
+from hpc_rare.surrogates.candidates import Candidates, Predictions, spread_over
 from hpc_rare.surrogates.designs import farthest_first, uniform_in_ball
 from hpc_rare.surrogates.learner import Iteration, Learner
-from hpc_rare.surrogates.surrogate import ROUGH_ERROR, TINY, Features, Simulations, Surrogate, Warp
+from hpc_rare.surrogates.surrogate import ROUGH_ERROR, TINY, Features, Surrogate, TrainingSet, Warp
 
 _EXPLORING, _FEWEST_TO_EXPLORE, _EXPLORED_PER_POINT = 0.2, 1000, 2
 """The share of iterations at the goal that look for failure modes away from the margin, which the
@@ -61,7 +61,7 @@ class Classifier(Surrogate):
 
     needs_smoothness = False
 
-    def __init__(self, features: Features, known: Simulations, level: float, gamma: float):
+    def __init__(self, features: Features, known: TrainingSet, level: float, gamma: float):
         super().__init__(features, known, Warp(level, _STEP_SCALE))
         points, levels = known.sound
         # The solver warns when it stops early, but its margin is still of use.
@@ -76,7 +76,7 @@ class Classifier(Surrogate):
         """Return the edges of the margin."""
         return -1.0, 1.0
 
-    def appraise(self, level: float) -> tuple[State, list[str]]:
+    def appraise(self, level: float) -> tuple[State, list[Diagnostic]]:
         details, warnings = super().appraise(level)
         details["support_vectors"] = len(self._machine.support_)
         return details, [ROUGH_ERROR.format("classifier"), *warnings]
@@ -105,7 +105,9 @@ class ClassifierLearner(Learner):
             state["refined"] += count
         return state | {"points": self.space.to_physical(chosen)}
 
-    def refit(self, known: Simulations, state: State, rng: Generator) -> tuple[Classifier, Sample]:
+    def refit(
+        self, known: TrainingSet, state: State, rng: Generator
+    ) -> tuple[Classifier, Predictions]:
         """Train the machine at the state's level, sample its domain, and update the state."""
         if not state["refined"] or rng.random() < _RETUNING:
             state["gamma"] = _best_gamma(known, state["level"])
@@ -118,7 +120,7 @@ class ClassifierLearner(Learner):
         return classifier, sample
 
     @staticmethod
-    def in_margin(classifier: Surrogate, sample: Sample, count: int, rng: Generator) -> Floats:
+    def in_margin(classifier: Surrogate, sample: Predictions, count: int, rng: Generator) -> Floats:
         """Up to so many points of the sample, spread over the margin."""
         margin = np.maximum(np.abs(sample.mean) < 1, _OFF_MARGIN)
         return spread_over(classifier, sample, margin, count, rng)
@@ -134,12 +136,14 @@ class ClassifierLearner(Learner):
 
     def _sample(
         self, classifier: Surrogate, state: State, draws: int, rng: Generator
-    ) -> tuple[Sample, Floats]:
+    ) -> tuple[Predictions, Floats]:
         """Return an importance sample of the classifier's domain and margin, and new centres."""
         centres = state.get("centres", np.zeros((_CENTRES, self.space.dimension)))
         for size in (*_ADAPTING_DRAWS, draws):
             anywhere = self.reach * uniform_in_ball(_SCATTERED_CENTRES, self.space.dimension, rng)
-            sample = Sample.of(classifier, *draw_around(np.vstack([centres, anywhere]), size, rng))
+            sample = Predictions.of(
+                classifier, *draw_around(np.vstack([centres, anywhere]), size, rng)
+            )
             if (chances := sample.weight * (sample.mean > -1)).any():
                 centres = sample.normal[resample(chances, _CENTRES, rng)]
         return sample, centres
@@ -161,7 +165,7 @@ def _unexplored(classifier: Classifier, centres: Floats, count: int, rng: Genera
     return normal[clear][farthest_first(features[clear], classifier.known.points, count)]
 
 
-def _best_gamma(known: Simulations, level: float) -> float:
+def _best_gamma(known: TrainingSet, level: float) -> float:
     """Return the kernel coefficient that cross-validates best. The widest kernel wins a tie."""
     from sklearn.model_selection import StratifiedKFold, cross_val_score
 

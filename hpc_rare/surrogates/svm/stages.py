@@ -20,9 +20,9 @@ from numpy.random import Generator
 
 from hpc_rare.core import Floats, State
 from hpc_rare.core.streams import resample
-from hpc_rare.surrogates.candidates import Sample, spread_over, untried
+from hpc_rare.surrogates.candidates import Predictions, spread_over, untried
 from hpc_rare.surrogates.learner import Iteration
-from hpc_rare.surrogates.surrogate import Features, Simulations, Surrogate
+from hpc_rare.surrogates.surrogate import Features, Surrogate, TrainingSet
 from hpc_rare.surrogates.svm.learner import Classifier, ClassifierLearner
 
 _PASSING, _PILOTS = 0.1, (20, 100)
@@ -98,7 +98,7 @@ class StagedLearner(ClassifierLearner):
         above = self.goal.sign * outputs[np.isfinite(outputs)] > state["level"]
         return self.surrogate(points, outputs, state) if 0 < above.sum() < len(above) else None
 
-    def _next_level(self, known: Simulations, pilots: Floats, count: int) -> float:
+    def _next_level(self, known: TrainingSet, pilots: Floats, count: int) -> float:
         """Return the level that the pilot points' levels suggest, or the goal's if calls ran out.
 
         A classifier needs simulations on both sides. Without them the result is -inf.
@@ -121,7 +121,7 @@ def stage_counts(progress: float, count: int) -> tuple[int, int, int]:
 def _by_stage(
     classifier: Surrogate,
     earlier: Surrogate,
-    sample: Sample,
+    sample: Predictions,
     state: State,
     count: int,
     rng: Generator,

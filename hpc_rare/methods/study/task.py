@@ -13,7 +13,7 @@ SEPARATOR = "~"
 """Separates a question's name from that of one of its tasks."""
 
 
-class Posed:
+class QuestionTask:
     """Tells the `inner` task the output of one question, computed from the model's named outputs.
 
     Where that task is an `Evaluation`, the named outputs are kept for the other questions.
@@ -58,7 +58,7 @@ class Posed:
         if self.uses_model and len(outputs):
             response, unknown = self._response, np.full(len(outputs), np.nan)
             named = dict.fromkeys(response.scope.outputs, unknown) | (named or {})
-            outputs, unnested = posed_outputs(response, self.inner.ask(), outputs, named)
+            outputs, unnested = question_outputs(response, self.inner.ask(), outputs, named)
             self.unnested += unnested
             self.named = named if isinstance(self.inner, Evaluation) else {}
         self.inner.tell(outputs)
@@ -71,7 +71,7 @@ class Posed:
         self.named, self.unnested = state["named"], state["unnested"]
 
 
-def posed_outputs(
+def question_outputs(
     response: Response, inputs: Floats, outputs: Floats, named: Named
 ) -> tuple[Floats, int]:
     """A question's outputs, given the goal's own `outputs`, which are not finite after a crash."""

@@ -16,11 +16,11 @@ import numpy as np
 
 from hpc_rare.core import Floats, Progress, State
 from hpc_rare.core.streams import stream
+from hpc_rare.methods.active_learning.answer import SurrogateFindings, simulations_name
+from hpc_rare.methods.active_learning.keys import SMALLEST_DESIGN
 from hpc_rare.methods.base.overlap import Overlap
 from hpc_rare.methods.base.plan import Forecast, Plan, Stages
 from hpc_rare.methods.base.tasks import Computation, Evaluation
-from hpc_rare.methods.surrogate.answer import SurrogateFindings, simulations_name
-from hpc_rare.methods.surrogate.keys import SMALLEST_DESIGN
 from hpc_rare.surrogates.learner import Iteration, Learner
 
 _POPULATIONS, _POPULATION_DRAWS = (4, 12, 32), 50_000

@@ -10,14 +10,14 @@ import math
 import numpy as np
 from scipy import special
 
-from hpc_rare.core import Answer, Goal, JobError, State
+from hpc_rare.core import Answer, Code, Diagnostic, Goal, JobError, State
 from hpc_rare.core.streams import stream
 from hpc_rare.estimators.intervals import critical_value
+from hpc_rare.methods.active_learning import panels
+from hpc_rare.methods.active_learning.answer import SurrogateFindings
+from hpc_rare.methods.active_learning.keys import PceTable
+from hpc_rare.methods.active_learning.plan import Learning
 from hpc_rare.methods.base.plan import Forecast, Method
-from hpc_rare.methods.surrogate import panels
-from hpc_rare.methods.surrogate.answer import SurrogateFindings
-from hpc_rare.methods.surrogate.keys import PceTable
-from hpc_rare.methods.surrogate.plan import Learning
 from hpc_rare.surrogates import designs
 from hpc_rare.surrogates.chaos.learner import Expansion
 from hpc_rare.surrogates.chaos.polynomials import mean_and_deviation
@@ -29,9 +29,10 @@ error this many times below the goal's, since that error is not the estimate's o
 _SEQUENCES, _SEQUENCE_LENGTH = 16, 2**13
 """Scrambled Sobol sequences that integrate the expansion, and whose spread gives the error."""
 
-_NOT_A_SAMPLE = (
+_NOT_A_SAMPLE = Diagnostic(
+    Code.OTHER_QUESTION,
     "The simulations are not a sample of the inputs' law, so the mean and the indices are "
-    "extrapolations, with no interval. A run for the mean without method.data draws one."
+    "extrapolations, with no interval. A run for the mean without method.data draws one.",
 )
 
 

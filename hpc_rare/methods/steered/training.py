@@ -29,7 +29,7 @@ _STARTS, _START_SPREAD = 100, 3.0
 _FEW_MODES, _MAJOR = 4, 2.0
 """More design points than these, within so much of the best log density, suggest others still."""
 _RENEWALS = 0.1, 0.3
-"""How far each training starts toward fresh weights: usually, and after a round with followers."""
+"""How far each training starts toward fresh weights: usually, and after a round with follow-ups."""
 _CLEARLY_BETTER = 2.0
 """Where the run has a gradient, the distance along it serves as the score until the network gives
 the held-out points a log likelihood that is so much higher."""
@@ -50,7 +50,7 @@ _QUANTILE_STEPS, _LONGEST_SHIFT = 3, 3.0
 
 
 @dataclass(frozen=True)
-class Aim:
+class Target:
     """A level, with its boundary, its design points, and a mixture about them."""
 
     level: float
@@ -80,7 +80,7 @@ def reachable(levels: Floats, level: float) -> float:
     return level
 
 
-class Lesson:
+class Training:
     """Trains the network, and aims at levels with it.
 
     Parameters
@@ -118,7 +118,7 @@ class Lesson:
         anchor, weights = gradient_direction(known), last.get("network")
         network = Network.fresh(dimension, min(dimension, MOST_DIRECTIONS), anchor, rng)
         if weights is not None:
-            news = np.any(known.made_for(Purpose.FOLLOWER) & (known.rounds == known.rounds.max()))
+            news = np.any(known.made_for(Purpose.FOLLOW_UP) & (known.rounds == known.rounds.max()))
             network = replace(network, weights=weights).renewed(_RENEWALS[bool(news)], rng)
         self.network = network.trained(*data, steps * (1 + (weights is None)), rng)
         self.subspace, self._linear = Subspace(self.network, shaping), False
@@ -130,7 +130,7 @@ class Lesson:
             if gain < _CLEARLY_BETTER:
                 self.subspace, self.scores, self._linear = line, scores, True
 
-        probes = failing & known.made_for(Purpose.PROBE, Purpose.FOLLOWER)
+        probes = failing & known.made_for(Purpose.PROBE, Purpose.FOLLOW_UP)
         starts = [known.normal[rows][-_STARTS:] for rows in (failing, probes)]
         projected = self.subspace.projected(np.vstack([*starts, *last.get("design_points", [])]))
         wide = _START_SPREAD * rng.standard_normal((_STARTS, self.subspace.dimension))
@@ -154,7 +154,7 @@ class Lesson:
         gradients = self.subspace.scores_and_gradients(reduced)[1]
         return max(_FLAT, float(np.median(np.linalg.norm(gradients, axis=1))))
 
-    def aim(self, level: float, sampling: bool) -> Aim:
+    def aim(self, level: float, sampling: bool) -> Target:
         """Aim at a level, for the least error of a sample or else to learn the failure domain."""
         boundary = self._boundary(self.scores, level)
         sharp = replace(boundary, noise=_SHARP * self._steepness(self._starts))
@@ -162,7 +162,7 @@ class Lesson:
         widest = _WIDEST_BLURS[sampling] * self._steepness(nearest)
         return self._aim(level, replace(boundary, noise=min(boundary.noise, widest)), sampling)
 
-    def _aim(self, level: float, boundary: Boundary, sampling: bool) -> Aim:
+    def _aim(self, level: float, boundary: Boundary, sampling: bool) -> Target:
         def log_factor(reduced: Floats) -> Floats:
             logs = boundary.log_chances(self.subspace.scores(reduced))
             return log_neyman(logs) if sampling else logs
@@ -171,9 +171,9 @@ class Lesson:
         if not sampling and (distance := np.linalg.norm(points[0])) > self._reach:
             points = points * self._reach / distance
             mixture = UnitMixture(points, special.softmax(heights))
-            return Aim(level, boundary, points, heights, mixture, heights[0])
+            return Target(level, boundary, points, heights, mixture, heights[0])
         mixture, log_mass = fitted_mixture(points, heights, log_factor, self._rng)
-        return Aim(level, boundary, points, heights, mixture, log_mass)
+        return Target(level, boundary, points, heights, mixture, log_mass)
 
     def quantile(self, probability: float, level: float) -> float:
         """The level that the network expects to be passed with this probability, from a guess."""

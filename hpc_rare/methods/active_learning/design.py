@@ -6,8 +6,8 @@ import numpy as np
 
 from hpc_rare.core import Floats, JobError
 from hpc_rare.core.streams import stream
+from hpc_rare.methods.active_learning.keys import KrigingTable, check_learnable
 from hpc_rare.methods.base.findings import Findings
-from hpc_rare.methods.surrogate.keys import KrigingTable, check_learnable
 from hpc_rare.surrogates.learner import Iteration
 
 _MOST_FITTED = 400

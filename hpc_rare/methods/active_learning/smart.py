@@ -7,12 +7,12 @@ kriging, and needs several times the calls.
 import math
 from dataclasses import replace
 
-from hpc_rare.core import Answer, Floats, Goal, JobError
+from hpc_rare.core import Answer, Code, Diagnostic, Floats, Goal, JobError
+from hpc_rare.methods.active_learning import panels
+from hpc_rare.methods.active_learning.answer import SurrogateFindings
+from hpc_rare.methods.active_learning.keys import SmartTable
+from hpc_rare.methods.active_learning.plan import Learning
 from hpc_rare.methods.base.plan import Method, Stages
-from hpc_rare.methods.surrogate import panels
-from hpc_rare.methods.surrogate.answer import SurrogateFindings
-from hpc_rare.methods.surrogate.keys import SmartTable
-from hpc_rare.methods.surrogate.plan import Learning
 from hpc_rare.surrogates.learner import Learner
 from hpc_rare.surrogates.svm.stages import StagedLearner
 
@@ -44,7 +44,14 @@ class SmartFindings(SurrogateFindings):
         self.check_own(goal)
         if self.done and self.latest and not self.candidates:
             remedy = "Use `walks`." if self.left > 0 else "Check it, or raise method.calls."
-            return Answer(warnings=[f"All simulations are on one side of the threshold. {remedy}"])
+            return Answer(
+                diagnostics=[
+                    Diagnostic(
+                        Code.EXTRAPOLATED,
+                        f"All simulations are on one side of the threshold. {remedy}",
+                    )
+                ]
+            )
         return super().answer(goal)
 
     def curve(self) -> dict[str, Floats]:

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from scipy import stats
 
-from hpc_rare.core import Answer, Floats, JobError
+from hpc_rare.core import Answer, Code, Diagnostic, Floats, JobError
 from hpc_rare.formulas.scope import Named
 from hpc_rare.job.job import Job
 from hpc_rare.methods.auto.answer import AutoFindings
@@ -21,9 +21,10 @@ from hpc_rare.methods.registry import method_tables
 from hpc_rare.methods.steered.answer import SteeredFindings
 from hpc_rare.methods.study.answer import StudyFindings
 from hpc_rare.methods.study.response import Response, calibrate
+from hpc_rare.reading.run import Run
+from hpc_rare.report.fields import answer_fields
 from hpc_rare.report.result import Result
 from hpc_rare.runner.existing import as_existing, simulations_of
-from hpc_rare.runner.stored import Run
 from hpc_rare.storage.journal import keys_of
 from hpc_rare.surrogates.designs import thin
 
@@ -33,10 +34,14 @@ that are in either, and as many of the nearest others."""
 _MOST_KRIGED_INPUTS, _MOST_FITTED = 20, 400
 """The most inputs and the most simulations for kriging, which then takes a few seconds."""
 
-_GO_ON = 'To go on from them, run the job with this event, "auto", and method.data = "{folder}".'
-_ACROSS_CRASHES = (
+_GO_ON = Diagnostic(
+    Code.OTHER_QUESTION,
+    'To go on from them, run the job with this event, "auto", and method.data = "{folder}".',
+)
+_ACROSS_CRASHES = Diagnostic(
+    Code.CRASHES,
     "Kriging has interpolated across the region of crashes, and has not counted it as safe. The "
-    "estimate may be too high."
+    "estimate may be too high.",
 )
 
 
@@ -49,20 +54,19 @@ def answer_event(run: Run, folder: Path, text: str) -> Result:
         return own
     job, go_on = _job_for(run, folder, text), _GO_ON.format(folder=folder)
     if (row := own.details.get("limit_states", {}).get(text)) and row["estimate"] is not None:
-        notes = [
-            w for w in own.warnings if w.startswith(f"For {text}:") or not w.startswith("For ")
-        ]
+        whole = run.findings.answer(run.job.goal).warned(*run.diagnostics(run.job.goal))
+        notes = [each for each in whole.diagnostics if each.question in ("", f"For {text}")]
         answer = Answer(row["estimate"], row["interval"], row["cov"], notes)
     else:
         points, named = simulations_of(run, folder, job)
         found = _reweighted(run, job, points, named) or _kriged(job, points, named)
         if found is None or found.estimate is None:
             raise JobError(
-                f"the {len(points):,} stored simulations cannot support this event. {go_on}"
+                f"the {len(points):,} stored simulations cannot support this event. {go_on.text}"
             )
-        answer = replace(found, warnings=[*found.warnings, go_on]) if found.warnings else found
-        answer = answer.warned(*run.warnings(run.job.goal))
-    return replace(own, quantity="probability", question=f"P[{text}]", **vars(answer))
+        answer = found.warned(*found.diagnostics, go_on) if found.warnings else found
+        answer = answer.warned(*run.diagnostics(run.job.goal))
+    return replace(own, quantity="probability", question=f"P[{text}]", **answer_fields(answer))
 
 
 def _job_for(run: Run, folder: Path, event: str) -> Job:

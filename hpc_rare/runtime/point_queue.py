@@ -1,6 +1,6 @@
 """The way of one model's points through the master: from a queue to workers, and to the journal.
 
-A run has one lane for its model, and a second if it has a coarse model too.
+A run has one queue for its model, and a second if it has a coarse model too.
 """
 
 from collections.abc import Iterable
@@ -16,7 +16,7 @@ from hpc_rare.runtime.worker import Reply
 from hpc_rare.storage.journal import Journal, keys_of
 
 
-class Lane:
+class PointQueue:
     """Keeps the points that tasks have asked of a model, until each has its output.
 
     Attributes
@@ -72,8 +72,8 @@ class Lane:
                 task.glimpse(self.model.completed(outputs))
 
 
-class CoarseLane(Lane):
-    """The lane of a coarse model. No answer rests on it, so its crashes need no witness."""
+class CoarseQueue(PointQueue):
+    """The queue of a coarse model. No answer rests on it, so its crashes need no witness."""
 
     def take_reply(self, attempt: Attempt, reply: Reply) -> list[Step]:
         """Settle all the points of an attempt, unless it was interrupted."""

@@ -11,12 +11,12 @@ from hpc_rare.core import JobError
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _DEVICE_LISTS = ("CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES")
 
-VARIABLES: ContextVar[Mapping[str, str]] = ContextVar("seat", default=MappingProxyType({}))
+VARIABLES: ContextVar[Mapping[str, str]] = ContextVar("placement", default=MappingProxyType({}))
 """What the worker that is calling a simulator adds to that simulator's environment."""
 
 
 @dataclass(frozen=True)
-class Seat:
+class Placement:
     """The place of a worker among the `neighbours` on its host, itself included.
 
     `own_process` says whether the worker has a process to itself, which it may then set up.

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpc_rare.core import Answer, Floats, Goal, State
+from hpc_rare.core import Answer, Code, Diagnostic, Floats, Goal, State
 from hpc_rare.core.streams import resample, stream
-from hpc_rare.methods.base.search import search_details
-from hpc_rare.methods.surrogate import crashes, probes
-from hpc_rare.methods.surrogate.answer import SurrogateFindings
-from hpc_rare.methods.surrogate.keys import KrigingTable
+from hpc_rare.methods.active_learning import crashes, probes
+from hpc_rare.methods.active_learning.answer import SurrogateFindings
+from hpc_rare.methods.active_learning.keys import KrigingTable
+from hpc_rare.methods.base.search import with_search_figures
 from hpc_rare.modes.directions import Modes
 from hpc_rare.modes.listing import list_modes
 from hpc_rare.surrogates.estimate import SurrogateEstimate
@@ -17,10 +17,11 @@ from hpc_rare.surrogates.estimate import SurrogateEstimate
 _LISTED_STATES = 2000
 """The failure states from which the modes are listed."""
 
-_SURPRISED = (
+_SURPRISED = Diagnostic(
+    Code.MISSING_MODE,
     "The search found failures where the surrogate was sure of none, and it may not have learnt "
     "that mode well enough. If the output is the worst of several margins, scale them alike. "
-    "Otherwise raise method.calls, or use `importance`."
+    "Otherwise raise method.calls, or use `importance`.",
 )
 
 
@@ -93,11 +94,19 @@ class GuardedFindings(SurrogateFindings):
         if crashed and own:
             answer = crashes.with_crashes(answer, crashed, goal.confidence)
         elif crashed:
-            answer = answer.warned("This leaves out the crashes, which count as the event.")
+            answer = answer.warned(
+                Diagnostic(
+                    Code.OTHER_QUESTION, "This leaves out the crashes, which count as the event."
+                )
+            )
         surprised = any(probes.surprises(note, note["levels"]).any() for note in self.rounds)
         # Crashes that the probes met have been learnt by the classifier.
         answer = answer.warned(_SURPRISED) if surprised and not crashed else answer
-        return replace(answer, details=answer.details | self._details(answer)) if own else answer
+        if not own:
+            return answer
+        answer = answer.with_details(self._details(answer))
+        calls = sum(len(note["levels"]) for note in self.rounds)
+        return with_search_figures(answer, calls, self.search_crashes) if self.rounds else answer
 
     def estimate_for(self, goal: Goal) -> Answer:
         """Kriging's own answer, with no allowance for the probes or for crashes."""
@@ -116,9 +125,6 @@ class GuardedFindings(SurrogateFindings):
                 states = np.vstack([crashed["states"][:count], states[: total - count]])
             modes = Modes.fit(states[::2], states[1::2])
             details["failure_modes"] = list_modes(self.space, modes, states)
-        if self.rounds:
-            calls = sum(len(note["levels"]) for note in self.rounds)
-            details |= search_details(calls, self.search_crashes)
         return details
 
 

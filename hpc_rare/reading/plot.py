@@ -9,10 +9,10 @@ from scipy import special
 from hpc_rare.core import Floats, JobError
 from hpc_rare.estimators.influence import influential_inputs
 from hpc_rare.inputs.space import labels
+from hpc_rare.reading.run import Run
+from hpc_rare.reading.tables import failure_states, usual_inputs
 from hpc_rare.report import panels
 from hpc_rare.report.page import Page
-from hpc_rare.runner.stored import Run
-from hpc_rare.runner.tables import failure_states, usual_inputs
 from hpc_rare.storage import durable
 
 KINDS = ("png", "svg", "pdf")

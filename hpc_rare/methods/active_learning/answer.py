@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from hpc_rare.core import Answer, Floats, Goal, JobError, State
+from hpc_rare.core import Answer, Code, Diagnostic, Floats, Goal, JobError, State
 from hpc_rare.core.streams import stream
 from hpc_rare.inputs.space import distinct_rows
-from hpc_rare.methods.base.findings import EXISTING, FINE, Findings
-from hpc_rare.methods.surrogate.keys import SurrogateTable
-from hpc_rare.surrogates.candidates import Candidates, Sample
+from hpc_rare.methods.active_learning.keys import SurrogateTable
+from hpc_rare.methods.base.findings import EXISTING, FINE, NO_ESTIMATE_YET, Findings
+from hpc_rare.surrogates.candidates import Candidates, Predictions
 from hpc_rare.surrogates.estimate import SurrogateEstimate
 from hpc_rare.surrogates.kriging.learner import KrigingLearner
 from hpc_rare.surrogates.kriging.mean import kriged_mean
@@ -19,23 +19,29 @@ from hpc_rare.surrogates.kriging.mean import kriged_mean
 _VAGUE = 0.15
 """A surrogate that has not settled, and whose own error is above this, brings a warning."""
 
-_UNSETTLED = "The budget ended before the surrogate had settled. Raise method.calls to go on."
-_EXHAUSTED = (
+_UNSETTLED = Diagnostic(
+    Code.ROUGH, "The budget ended before the surrogate had settled. Raise method.calls to go on."
+)
+_EXHAUSTED = Diagnostic(
+    Code.UNSUITED_METHOD,
     "The surrogate has not settled, and finds no new point to simulate, as with discrete inputs or "
-    "a simulator that often crashes. Use `walks`."
+    "a simulator that often crashes. Use `walks`.",
 )
-_FLAT_TOP = (
+_FLAT_TOP = Diagnostic(
+    Code.FLAT_OUTPUT,
     "The surrogate's output reaches its extreme before so small a probability, so the quantile is "
-    "about the most extreme output that the model can give. `walks` finds that."
+    "about the most extreme output that the model can give. `walks` finds that.",
 )
-_CANNOT_FIT = (
+_CANNOT_FIT = Diagnostic(
+    Code.SMALL_BUDGET,
     "No surrogate can be fitted: that needs two more distinct, successful simulations than there "
     "are inputs, with outputs that differ. Raise method.calls, or add rows to method.data; "
-    "`hpc-rare design` proposes them."
+    "`hpc-rare design` proposes them.",
 )
-_OTHER_MODEL = (
+_OTHER_MODEL = Diagnostic(
+    Code.OTHER_MODEL,
     "The run in method.data had another model, or the model's code has changed since. The result "
-    "holds only if the two give the same outputs."
+    "holds only if the two give the same outputs.",
 )
 
 
@@ -145,7 +151,9 @@ class SurrogateFindings(Findings):
     def final_surrogate(self) -> SurrogateEstimate:
         populations = []
         for state in (self.state(name)["result"] for name in self.candidates):
-            sample = Sample(**state["sample"] | {"normal": state["sample"]["normal"].astype(float)})
+            sample = Predictions(
+                **state["sample"] | {"normal": state["sample"]["normal"].astype(float)}
+            )
             populations.append(Candidates(**state | {"sample": sample}))
         surrogate = self.learner.surrogate(self.points, self.outputs, self.last)
         # AK-MCS takes the surrogate's mean for the model.
@@ -161,7 +169,7 @@ class SurrogateFindings(Findings):
         if not self.done or self.estimate is None:
             return self.unready()
         if (answer := self.estimate.answer(goal)) is None and self.is_own(goal):
-            return Answer(warnings=[_FLAT_TOP])
+            return Answer(diagnostics=[_FLAT_TOP])
         if answer is None:
             key = "probability" if self.goal.probability else "above" if goal.sign > 0 else "below"
             raise JobError(
@@ -185,21 +193,23 @@ class SurrogateFindings(Findings):
         answer = kriged_mean(surrogate, goal, stream(self.seed, "mean"))
         return answer.warned(*self.missed(answer.cov if goal.cov else None), *self.data_warnings())
 
-    def data_warnings(self) -> list[str]:
+    def data_warnings(self) -> list[Diagnostic]:
         crashes = self._data_crashes
-        gaps = (
+        gaps = Diagnostic(
+            Code.CRASHES,
             f"{crashes:,} simulations in method.data have no output. They were left out of the "
-            "fit, and the interval also covers their surroundings being in the event."
+            "fit, and the interval also covers their surroundings being in the event.",
         )
-        return [gaps] * bool(crashes) + [_OTHER_MODEL] * self._other_model
+        warnings = [gaps] if crashes else []
+        return [*warnings, _OTHER_MODEL] if self._other_model else warnings
 
     def unready(self) -> Answer:
         """What there is to say without a final surrogate."""
         if self.done:
-            return Answer(warnings=[_CANNOT_FIT])
+            return Answer(diagnostics=[_CANNOT_FIT])
         (last,) = self.at_goal(self.iterations[-1:]) or [{}]
         details = {"latest_estimate": last.get("estimate"), "latest_surrogate_cov": last.get("cov")}
-        return Answer(warnings=["There is no final estimate yet."], details=details)
+        return NO_ESTIMATE_YET.with_details(details)
 
     def history(self) -> list[State]:
         """The iterations that estimated the job's goal with a finite error, in order."""

@@ -10,12 +10,12 @@ from hpc_rare.core.streams import stream
 from hpc_rare.estimators.influence import influential_inputs
 from hpc_rare.formulas.scope import OUTPUT, Named, Scope
 from hpc_rare.inputs.space import distinct_rows
+from hpc_rare.methods.active_learning.design import next_points
 from hpc_rare.methods.base.findings import EXISTING
 from hpc_rare.methods.base.tasks import Stored
 from hpc_rare.methods.study.answer import StudyFindings
-from hpc_rare.methods.surrogate.design import next_points
+from hpc_rare.reading.run import Run
 from hpc_rare.report.table import as_columns
-from hpc_rare.runner.stored import Run
 from hpc_rare.storage.journal import Journal
 from hpc_rare.storage.named import NamedOutputs
 from hpc_rare.walks.density import DensityMetropolis
@@ -105,7 +105,7 @@ def table(run: Run, folder: Path, what: str) -> dict[str, np.ndarray]:
     if what == "curve":
         return run.findings.curve()
     if what == "sensitivity":
-        from hpc_rare.runner.sensitivity import Sensitivity
+        from hpc_rare.reading.sensitivity import Sensitivity
 
         if doubt := run.findings.failures_doubt():
             raise JobError(doubt)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpc_rare.methods.surrogate.answer import SurrogateFindings
+from hpc_rare.methods.active_learning.answer import SurrogateFindings
 from hpc_rare.report.page import BLUE, RED, Page
 from hpc_rare.report.panels import shares
 

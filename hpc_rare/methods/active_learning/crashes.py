@@ -16,7 +16,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpc_rare.core import Answer, Floats, Goal, State
+from hpc_rare.core import Answer, Code, Diagnostic, Floats, Goal, State
 from hpc_rare.core.streams import resample
 from hpc_rare.estimators.intervals import critical_value
 from hpc_rare.surrogates.learner import Iteration, Learner
@@ -80,9 +80,14 @@ def with_crashes(answer: Answer, crashes: State, confidence: float) -> Answer:
     reach = kept * np.abs(np.subtract(answer.interval or (0, 0), own))
     below, above = np.hypot(reach, critical_value(confidence) * errors).tolist()
     cov = math.hypot(kept * own * (answer.cov or 0), errors.mean()) / estimate
-    warnings = answer.warnings * (kept * own > crashes["estimate"] / 10)
+    warnings = list(answer.diagnostics) if kept * own > crashes["estimate"] / 10 else []
     if crashes["few"] or errors.mean() > _ROUGH * estimate:
-        warnings.append("The region of crashes is only roughly known. Raise method.calls.")
+        warnings.append(
+            Diagnostic(
+                Code.UNLEARNT_CRASHES,
+                "The region of crashes is only roughly known. Raise method.calls.",
+            )
+        )
     details = {**answer.details, "crash_probability": crashes["estimate"]}
     low = max(estimate - below, crashes["low"] ** 2 / max(estimate, crashes["high"]))
     return Answer(estimate, (low, min(1.0, estimate + above)), cov, warnings, details)

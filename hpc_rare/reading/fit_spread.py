@@ -16,7 +16,7 @@ from hpc_rare.core import Floats, State, reliability_index
 from hpc_rare.estimators.intervals import critical_value
 from hpc_rare.job.job import Job
 from hpc_rare.methods.base.findings import Findings
-from hpc_rare.runner.sensitivity import ScipyLaw, Sensitivity, parameters_of, varied_laws
+from hpc_rare.reading.sensitivity import ScipyLaw, Sensitivity, parameters_of, varied_laws
 
 _QUADRATURE_POINTS = 4000
 

@@ -7,12 +7,12 @@ in which the simulator crashes, when that counts as the event, which `crashes` l
 import functools
 import math
 
+from hpc_rare.methods.active_learning import crashes, probes
+from hpc_rare.methods.active_learning.guarded_answer import GuardedFindings
+from hpc_rare.methods.active_learning.plan import Learning
 from hpc_rare.methods.base.overlap import SHARE_OF_BUDGET
 from hpc_rare.methods.base.plan import Stages
 from hpc_rare.methods.base.tasks import Evaluation
-from hpc_rare.methods.surrogate import crashes, probes
-from hpc_rare.methods.surrogate.guarded_answer import GuardedFindings
-from hpc_rare.methods.surrogate.plan import Learning
 
 _PROBE_SHARE, _FEWEST_PROBES, _MOST_PROBES, _KEPT_AN_INPUT = 0.1, 4, 40, 10
 """A round of probes takes this share of the budget, within these limits. But it leaves so many

@@ -12,15 +12,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpc_rare.core import Answer, Goal, State
+from hpc_rare.core import Answer, Code, Diagnostic, Goal, State
 from hpc_rare.core.streams import resample
 from hpc_rare.estimators.intervals import critical_value, lognormal_interval
+from hpc_rare.methods.active_learning import panels
+from hpc_rare.methods.active_learning.guarded import Guarded
+from hpc_rare.methods.active_learning.guarded_answer import GuardedFindings
+from hpc_rare.methods.active_learning.keys import MetaIsTable
 from hpc_rare.methods.base.plan import Method, Stages
 from hpc_rare.methods.base.tasks import Evaluation
-from hpc_rare.methods.surrogate import panels
-from hpc_rare.methods.surrogate.guarded import Guarded
-from hpc_rare.methods.surrogate.guarded_answer import GuardedFindings
-from hpc_rare.methods.surrogate.keys import MetaIsTable
 from hpc_rare.surrogates.learner import Iteration, Learner
 
 _FEWEST_DRAWS, _CALLS_A_DRAW = 20, 4
@@ -48,7 +48,7 @@ class MetaIsFindings(GuardedFindings):
         if not np.any(terms):
             needs = f"it needs {_FEWEST_DRAWS} calls beyond the first design"
             cause = "none of its points is in the event" if drawn else needs
-            return answer.warned(f"There is no correction: {cause}.")
+            return answer.warned(Diagnostic(Code.SMALL_BUDGET, f"There is no correction: {cause}."))
 
         count, factor = len(terms), float(np.mean(terms))
         # A few draws seldom show the large terms, so their spread is at least the expected one.
@@ -64,7 +64,11 @@ class MetaIsFindings(GuardedFindings):
         quality, warnings = self.estimate.surrogate.appraise(level)
         if high < answer.interval[0] or low > answer.interval[1] or cov > _UNRELIABLE:
             alone = f"the surrogate alone gives {answer.estimate:.3g}"
-            warnings.append(f"The correction is unreliable: {alone}. Raise method.calls.")
+            warnings.append(
+                Diagnostic(
+                    Code.ROUGH, f"The correction is unreliable: {alone}. Raise method.calls."
+                )
+            )
         details = {"augmented": drawn["augmented"], "correction": factor, "draws": count, **errors}
         warnings = self.missed(cov) + self.data_warnings() + warnings
         corrected = Answer(estimate, (low, high), cov, warnings, details | quality)

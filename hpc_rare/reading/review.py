@@ -8,12 +8,12 @@ import numpy as np
 
 from hpc_rare.core import JobError, reliability_index
 from hpc_rare.inputs.space import labels
+from hpc_rare.reading import tables
+from hpc_rare.reading.plot import figure
+from hpc_rare.reading.run import Run
 from hpc_rare.report import text
 from hpc_rare.report.document import Document
 from hpc_rare.report.result import Result
-from hpc_rare.runner import tables
-from hpc_rare.runner.plot import figure
-from hpc_rare.runner.stored import Run
 
 _MOST_ROWS, _MOST_VALUES, _MOST_INPUTS = 20, 8, 40
 """The most rows of a table, values of a list and inputs of a point, to keep the page short.

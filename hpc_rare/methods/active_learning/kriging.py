@@ -10,11 +10,11 @@ from dataclasses import replace
 from typing import Any
 
 from hpc_rare.core import State
+from hpc_rare.methods.active_learning import panels
+from hpc_rare.methods.active_learning.guarded import Guarded
+from hpc_rare.methods.active_learning.guarded_answer import GuardedFindings
+from hpc_rare.methods.active_learning.keys import KrigingTable
 from hpc_rare.methods.base.plan import Method
-from hpc_rare.methods.surrogate import panels
-from hpc_rare.methods.surrogate.guarded import Guarded
-from hpc_rare.methods.surrogate.guarded_answer import GuardedFindings
-from hpc_rare.methods.surrogate.keys import KrigingTable
 
 _SETTLED, _YOUNG = 0.05, 4
 """For `bmp`: the error below which iterations can be spared, and the size, in first designs, up

@@ -1,8 +1,8 @@
 """Bayesian subset simulation (Bect, Li and Vazquez 2017; Walter 2016, section 2.3.3).
 
-Particles climb through levels that are each ten times rarer (see `surrogates.kriging.particles`).
-At each level, simulations are chosen among the particles until few of them are likely to be on the
-wrong side. The particles' own product of ratios is the estimate.
+Particles climb through levels that are each ten times rarer (see
+`surrogates.kriging.particles`). At each level, simulations are chosen among the particles until few
+of them are likely to be on the wrong side. The particles' own product of ratios is the estimate.
 
 For a goal's `cov`, further populations go through all the stages on the final surrogate. Other
 questions than the job's own probability are answered from that surrogate, as for `bmp`.
@@ -18,16 +18,16 @@ from hpc_rare.core import Answer, Floats, Goal, State
 from hpc_rare.core.streams import stream
 from hpc_rare.estimators.pooling import pool
 from hpc_rare.estimators.tail import Spread
+from hpc_rare.methods.active_learning import panels
+from hpc_rare.methods.active_learning.guarded import Guarded
+from hpc_rare.methods.active_learning.guarded_answer import GuardedFindings
+from hpc_rare.methods.active_learning.keys import BssTable
 from hpc_rare.methods.base.plan import Method, Stages
 from hpc_rare.methods.base.tasks import Computation
-from hpc_rare.methods.surrogate import panels
-from hpc_rare.methods.surrogate.guarded import Guarded
-from hpc_rare.methods.surrogate.guarded_answer import GuardedFindings
-from hpc_rare.methods.surrogate.keys import BssTable
-from hpc_rare.surrogates.candidates import Sample
+from hpc_rare.surrogates.candidates import Predictions
 from hpc_rare.surrogates.kriging.criteria import choose
 from hpc_rare.surrogates.kriging.learner import KrigingLearner
-from hpc_rare.surrogates.kriging.particles import PASSING, Particles
+from hpc_rare.surrogates.kriging.particles import PASSING, KrigedParticles
 from hpc_rare.surrogates.learner import Iteration
 from hpc_rare.surrogates.surrogate import TINY, Surrogate
 
@@ -51,9 +51,9 @@ class _Stages(NamedTuple):
         learner, last, rng = self.learner, iteration.last, iteration.rng
         fitted = learner.fitted(iteration.points, iteration.outputs, last, rng)
         kriged = learner.surrogate(iteration.points, iteration.outputs, fitted)
-        particles, made = Particles.drawn(self.size, learner.space.dimension, rng), 0
+        particles, made = KrigedParticles.drawn(self.size, learner.space.dimension, rng), 0
         if "particles" in last:
-            particles, made = Particles(**last["particles"]), last["made"]
+            particles, made = KrigedParticles(**last["particles"]), last["made"]
         while True:
             final = _last_level(learner.goal, kriged, particles, sample := particles.sample(kriged))
             level = particles.next_level(sample, final)
@@ -73,7 +73,9 @@ class _Stages(NamedTuple):
         return fitted | found | {"points": learner.space.to_physical(chosen)}
 
 
-def _last_level(goal: Goal, kriged: Surrogate, particles: Particles, sample: Sample) -> float:
+def _last_level(
+    goal: Goal, kriged: Surrogate, particles: KrigedParticles, sample: Predictions
+) -> float:
     """The goal's warped level. That of a quantile is infinite until the particles can see it."""
     if goal.probability is None:
         return float(kriged.warp(goal.level))
@@ -81,7 +83,7 @@ def _last_level(goal: Goal, kriged: Surrogate, particles: Particles, sample: Sam
     return sample.level_of(goal.probability) if near else math.inf
 
 
-def _summary(particles: Particles) -> State:
+def _summary(particles: KrigedParticles) -> State:
     return {"depth": particles.depth, **vars(particles.spread())}
 
 
@@ -94,7 +96,7 @@ def _population(
     rng: np.random.Generator,
 ) -> State:
     kriged = learner.surrogate(points, outputs, fitted)
-    particles = Particles.drawn(size, learner.space.dimension, rng)
+    particles = KrigedParticles.drawn(size, learner.space.dimension, rng)
     return _summary(particles.at_last(kriged, float(kriged.warp(learner.goal.level)), rng))
 
 
@@ -133,7 +135,7 @@ class BssFindings(GuardedFindings):
         own = answer.details["surrogate_cov"]
         details = answer.details | {"sampling_cov": cov, "kriging_estimate": kriged}
         total = math.hypot(own, cov)
-        warnings = answer.warnings or self.missed(total)
+        warnings = answer.diagnostics or self.missed(total)
         return Answer(min(1.0, estimate), (low, min(1.0, high)), total, warnings, details)
 
 

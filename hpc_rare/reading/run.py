@@ -14,15 +14,17 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from hpc_rare.core import Answer, Goal, JobError, State
+from hpc_rare.core import Answer, Code, Diagnostic, Goal, JobError, State
 from hpc_rare.job.file import read_tables
 from hpc_rare.job.job import Job
 from hpc_rare.methods.base.findings import EXISTING, Findings
 from hpc_rare.methods.base.tasks import Stored
 from hpc_rare.methods.registry import method_tables
 from hpc_rare.methods.study.plan import method_for
-from hpc_rare.report.result import Result, plain, with_pairs
-from hpc_rare.runner import format_1
+from hpc_rare.models.model import Doubts
+from hpc_rare.reading import format_1, format_2
+from hpc_rare.report.fields import answer_fields, plain, with_pairs
+from hpc_rare.report.result import Result
 from hpc_rare.runtime.usage import Usage
 from hpc_rare.storage.checkpoint import Checkpoint, Saved
 from hpc_rare.version import VERSION
@@ -33,15 +35,28 @@ _LIKELY = 0.9
 _MOST_FRUITLESS = 2
 """After so many allocations in a row without a finished simulation, a job is not requeued."""
 
-_FRUITLESS = (
+_FRUITLESS = Diagnostic(
+    Code.RESOURCES,
     "No simulation has finished in the last {} allocations. Ask for a longer time limit, or set "
-    "model.timeout if the simulator hangs."
+    "model.timeout if the simulator hangs.",
+)
+_CRASHED = Diagnostic(
+    Code.CRASHES,
+    "The model failed at {:,} points, which {} {!r}. The result is only as good as that choice.",
+)
+_OTHER_TAIL = Diagnostic(
+    Code.LIKELY_SLIP,
+    "This is the output passed {:.10g} of the time. For the rare end, give the small probability, "
+    "{:.3g}, and its tail. This value is the {} tail's, and is better estimated as such.",
 )
 _AS_OF_CHECKPOINT = " These figures are from its last checkpoint. Later simulations are kept too."
-_MODEL_CHANGED = "The model was changed during the run; its outputs must not have been."
-UPGRADED = (
+_MODEL_CHANGED = Diagnostic(
+    Code.OTHER_MODEL, "The model was changed during the run; its outputs must not have been."
+)
+UPGRADED = Diagnostic(
+    Code.EARLIER_RELEASE,
     "An earlier release of hpc-rare began this run. It went on with today's algorithm, reusing "
-    "the stored evaluations where it could, so its seed alone may not reproduce it."
+    "the stored evaluations where it could, so its seed alone may not reproduce it.",
 )
 
 
@@ -84,7 +99,7 @@ class Account:
     revision: int | None = None
     upgraded: bool = False
     progress: str = ""
-    doubts: dict[str, str] = field(default_factory=dict)
+    doubts: Doubts = field(default_factory=dict)
     set_aside: list[str] = field(default_factory=list)
     hosts: list[str] = field(default_factory=list)
     fruitless: int = 0
@@ -101,12 +116,15 @@ def load_saved(checkpoint: Checkpoint) -> Saved:
     saved = checkpoint.load()
     if saved.version == 1:
         format_1.migrate(saved.run, saved.tasks, checkpoint.path.parent)
+    if saved.version <= 2:
+        format_2.migrate(saved.run)
     return saved
 
 
-def data_doubts(existing: dict[str, State]) -> list[str]:
+def data_doubts(existing: dict[str, State]) -> list[Diagnostic]:
     """The warnings that came with work from elsewhere."""
-    return [text for state in existing.values() for text in state.get("doubts", "").splitlines()]
+    texts = (text for state in existing.values() for text in state.get("doubts", "").splitlines())
+    return [Diagnostic(Code.DOUBTFUL_DATA, text) for text in texts]
 
 
 class Run:
@@ -119,6 +137,8 @@ class Run:
         self.versions: dict[str, str] = header.get("versions", {})
         self.usage = Usage(**header.get("usage", {}))
         self.account = Account(**{key: header[key] for key in vars(Account()) if key in header})
+        stored = header.get("doubts", {})
+        self.account.doubts = {kind: Diagnostic.from_plain(stored[kind]) for kind in stored}
         tasks = {name: Stored(name, state) for name, state in saved.items()}
         given = job.method, job.problem, job.run.seed, tasks, self.account.result is not None
         self.findings: Findings = self.method.findings(*given, **header.get("findings", {}))
@@ -132,14 +152,14 @@ class Run:
     def header(self) -> dict[str, Any]:
         """All that a checkpoint keeps besides the tasks."""
         header = {"job": self.job.tables(), "usage": asdict(self.usage), "versions": _versions()}
-        return header | plain({"findings": self.findings.record(), **vars(self.account)})
+        return header | plain({"findings": self.findings.record(), **asdict(self.account)})
 
     def result(self, goal: Goal | None = None) -> Result:
         """The answer to a goal, by default the job's own, with all that is known against it."""
         goal, done, account = goal or self.job.goal, self.findings.done, self.account
         if account.result is not None and self.findings.is_own(goal):
             return Result(**with_pairs(account.result))
-        answer = self.findings.answer(goal).warned(*self.warnings(goal))
+        answer = self.findings.answer(goal).warned(*self.diagnostics(goal))
         remarks: State = {"workers_set_aside": account.set_aside} if account.set_aside else {}
         if account.fruitless >= _MOST_FRUITLESS and not done:
             remarks["fruitless_allocations"] = account.fruitless
@@ -159,14 +179,14 @@ class Run:
             seed=self.findings.seed,
             stopped_by=None if done else account.stopped_by,
             time=self.usage.totals(),
-            **vars(answer),
+            **answer_fields(answer),
         )
 
     def _fits(self, goal: Goal, answer: Answer) -> State:
         """What the finite number of measurements behind any fitted laws means for this answer."""
         asked = self.findings.done and goal.quantity == "probability" and self.findings.is_own(goal)
         if asked and answer.estimate and self.job.fits():
-            from hpc_rare.runner.fit_spread import fit_details
+            from hpc_rare.reading.fit_spread import fit_details
 
             with contextlib.suppress(JobError):
                 return fit_details(self.job, self.findings, answer.estimate)
@@ -175,33 +195,31 @@ class Run:
     def _existing(self) -> list[str]:
         return [name for name in self.findings.tasks if name.startswith(EXISTING)]
 
-    def warnings(self, goal: Goal) -> list[str]:
+    def diagnostics(self, goal: Goal) -> list[Diagnostic]:
         """The warnings that come from the run and its job, whatever the method."""
-        job, account, warnings = self.job, self.account, []
-        if not self.findings.done:
-            stop = account.stopped_by
-            cause = f"was stopped by {stop}" if stop else "is not finished"
-            remedy = "Raise run.max_calls and repeat" if stop == "max_calls" else "Repeat"
-            warnings.append(f"The run {cause}: {account.progress}. {remedy} its command to resume.")
-            warnings[-1] += "" if stop else _AS_OF_CHECKPOINT
+        job, account = self.job, self.account
+        found = [] if self.findings.done else [self._unfinished()]
         if account.failed and job.model.on_failure != "stop":
-            warnings.append(
-                f"The model failed at {account.failed:,} points, which {job.method.crash_rule} "
-                f"{job.model.on_failure!r}. The result is only as good as that choice."
+            found.append(
+                _CRASHED.format(account.failed, job.method.crash_rule, job.model.on_failure)
             )
-        if (passed := goal.probability or 0) > _LIKELY:
-            warnings.append(
-                f"This is the output passed {passed:.10g} of the time. For the rare end, give the "
-                f"small probability, {1 - passed:.3g}, and its tail. This value is the "
-                f"{'lower' if goal.sign > 0 else 'upper'} tail's, and is better estimated as such."
-            )
-        warnings += [*job.cautions(), *(text for _, text in sorted(account.doubts.items()))]
-        warnings += data_doubts({name: self.findings.state(name) for name in self._existing()})
+        if (passed := goal.probability or 0) > _LIKELY and goal.quantity == "quantile":
+            other_tail = "lower" if goal.sign > 0 else "upper"
+            found.append(_OTHER_TAIL.format(passed, 1 - passed, other_tail))
+        found += [*job.cautions(), *(account.doubts[kind] for kind in sorted(account.doubts))]
+        found += data_doubts({name: self.findings.state(name) for name in self._existing()})
         if account.model_changes:
-            warnings.append(_MODEL_CHANGED)
+            found.append(_MODEL_CHANGED)
         if account.upgraded:
-            warnings.append(UPGRADED)
-        return warnings
+            found.append(UPGRADED)
+        return found
+
+    def _unfinished(self) -> Diagnostic:
+        stop = self.account.stopped_by
+        cause = f"was stopped by {stop}" if stop else "is not finished"
+        remedy = "Raise run.max_calls and repeat" if stop == "max_calls" else "Repeat"
+        text = f"The run {cause}: {self.account.progress}. {remedy} its command to resume."
+        return Diagnostic(Code.UNFINISHED, text if stop else text + _AS_OF_CHECKPOINT)
 
 
 @cache

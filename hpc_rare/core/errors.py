@@ -1,0 +1,17 @@
+"""The errors that a user sees as one message, with no traceback."""
+
+
+class JobError(ValueError):
+    """The job or the request is wrong. The model has not been called."""
+
+
+class RunError(RuntimeError):
+    """The run cannot go on. What it had computed is kept."""
+
+
+class ModelError(RunError):
+    """The model failed at a point, which the message gives."""
+
+
+class MachineError(RunError):
+    """A machine could not do a piece of work. That says nothing of the model, or of the point."""
