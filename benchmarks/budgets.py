@@ -5,7 +5,7 @@ python -m benchmarks.budgets [CALLS...] [--problems NAME...] [--disguised] [--se
 
 import argparse
 import math
-import time
+from functools import partial
 
 import numpy as np
 from scipy import stats
@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 import hpc_rare
 from benchmarks import problems
-from benchmarks.sweep import covers, sweep
+from benchmarks.sweep import covers, sweep, with_seconds
 
 CASES = {
     100: ["four_branch", "oscillator6", "oscillator8"],
@@ -44,9 +44,8 @@ def disguised(problem: problems.Problem, seed: int) -> problems.Problem:
 
 
 def timed(problem: problems.Problem, seed: int, **keywords) -> tuple[hpc_rare.Result, float]:
-    began, (g, inputs, _) = time.process_time(), problem
-    result = hpc_rare.probability(g, inputs, below=0, vectorized=True, seed=seed, **keywords)
-    return result, time.process_time() - began
+    ask = partial(hpc_rare.probability, problem.g, problem.inputs, below=0, vectorized=True)
+    return with_seconds(ask, seed=seed, **keywords)
 
 
 def error(results: list, truth: float) -> float:
@@ -64,7 +63,7 @@ def row(runs: list[tuple[hpc_rare.Result, float]], truth: float) -> str:
     cells = [
         f"{max(result.calls for result in results):,}",
         ", ".join({result.details.get("method", result.method) for result in results}),
-        f"{error(results, truth):.1%}",
+        f"{error(results, truth):.2%}",
         f"{covered.mean():.0%}",
         f"{width / (2 * 1.96 * error(results, truth)):.2f}",
         f"{warned.mean():.0%}",

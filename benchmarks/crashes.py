@@ -46,7 +46,7 @@ def problem(name: str) -> Problem:
 def run(chosen: Problem, calls: int, seed: int) -> tuple:
     result, seconds = timed(chosen, seed, method="auto", calls=calls, on_failure="event")
     # Every run with a crash says that it has counted them, which is no warning about the interval.
-    result.warnings[:] = [text for text in result.warnings if "were counted as" not in text]
+    result.warnings[:] = [each["text"] for each in result.diagnostics if each["code"] != "crashes"]
     return result, seconds
 
 

@@ -26,11 +26,15 @@ TRUTH = {
 }
 
 
-def options(description: str, cases: list[str], seeds: int) -> argparse.Namespace:
+def options(
+    description: str, cases: list[str], seeds: int, first_seed: int | None = None
+) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("cases", nargs="*", default=cases, help=f"of: {', '.join(cases)}")
     parser.add_argument("--seeds", type=int, default=seeds)
     parser.add_argument("--processes", type=int, default=2)
+    if first_seed is not None:
+        parser.add_argument("--first-seed", type=int, default=first_seed)
     return parser.parse_args()
 
 
@@ -59,6 +63,12 @@ def measured(*words: object, program: tuple[str, ...] = ("-m", "hpc_rare")) -> M
     if status:
         raise RuntimeError(f"{command} failed")
     return Measured(stdout, time.perf_counter() - began, usage.ru_maxrss / 1024)
+
+
+def with_seconds(run: Callable[..., hpc_rare.Result], **keywords: object) -> tuple:
+    """A result, and the CPU seconds that it took."""
+    began = time.process_time()
+    return run(**keywords), time.process_time() - began
 
 
 _current = []

@@ -107,8 +107,8 @@ def mean(g: Function, inputs: Inputs, **keywords: Unpack[Keywords]) -> Result:
     inputs : int or dict
         The inputs, as for `probability`.
     **keywords
-        As for `probability`. With ``log_output=True``, `g` returns a logarithm, and the estimate
-        and interval are those of log E[exp g(X)].
+        As for `probability`. With `probability` and `tail`, as for `quantile`, it is the expected
+        shortfall. With ``log_output=True``, `g` returns a logarithm, and so does the result.
 
     Returns
     -------
@@ -219,10 +219,10 @@ def load(
     quantile : float, optional
         Ask for the output that is passed with this probability, in that tail.
     mean : bool, optional
-        Ask for the mean. With `above` or `below`, it is the mean beyond that threshold.
+        Ask for the mean. With `above` or `below`, it is the mean beyond that threshold, and with
+        `quantile` the expected shortfall.
     event : str, optional
-        Ask for the probability of another event on the stored outputs, such as ``"sag > 10"``.
-        It cannot be combined with the other keywords.
+        By itself, ask for the probability of another event, such as ``"sag > 10"``.
 
     Returns
     -------

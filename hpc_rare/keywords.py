@@ -38,7 +38,8 @@ class Keywords(TypedDict, total=False):
     event: str | None
     above: ArrayLike | None
     below: ArrayLike | None
-    given: float | None
+    given: float | str | None
+    observed: Sequence[Mapping[str, Any]] | Mapping[str, Any] | None
     probability: float | None
     tail: Literal["upper", "lower"] | None
     log_output: bool | None

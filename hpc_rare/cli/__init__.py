@@ -111,7 +111,7 @@ def run(**options: Any) -> int:
 @thresholds("--above", help="The probability above another threshold.")
 @thresholds("--below", help="The probability below another threshold.")
 @click.option("--quantile", type=float, metavar="P", help="The output passed with probability P.")
-@flag("--mean", help="The mean; with --above or --below, the conditional one.")
+@flag("--mean", help="The mean; with --above, --below or --quantile, that beyond it.")
 @click.option("--event", metavar="FORMULA", help="The probability of another event.")
 @click.option("--html", type=PATH, metavar="FILE", help="Also write a page for a reviewer.")
 @json_option

@@ -3,8 +3,9 @@
 The sentence is for people, and may be reworded. Code looks only at the other fields.
 """
 
+import json
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from enum import StrEnum
 from typing import Any
 
@@ -65,9 +66,6 @@ _UNSETTLED = {
     Code.HEAVY_TAIL,
 }
 
-# These say that the simulations lack a region, whatever question is then put to them.
-_OF_THE_SIMULATIONS = {Code.MISSING_MODE, Code.CRASHES, Code.UNLEARNT_CRASHES}
-
 
 @dataclass(frozen=True)
 class Diagnostic:
@@ -102,10 +100,6 @@ class Diagnostic:
     def prevents_stopping(self) -> bool:
         return self.code in _UNSETTLED
 
-    @property
-    def holds_for_any_question(self) -> bool:
-        return self.code in _OF_THE_SIMULATIONS
-
     def format(self, *values: Any, **named: Any) -> "Diagnostic":
         """The diagnostic with the gaps in its text filled in."""
         return replace(self, text=self.text.format(*values, **named))
@@ -122,3 +116,12 @@ class Diagnostic:
 def allowance_of(diagnostics: Iterable[Diagnostic]) -> float:
     """The largest allowance. They are not added, since one missing region can bring several."""
     return max((each.allowance for each in diagnostics), default=0.0)
+
+
+def as_text(diagnostics: Iterable[Diagnostic]) -> str:
+    """The form in which a task's state holds diagnostics."""
+    return json.dumps([asdict(each) for each in diagnostics])
+
+
+def from_text(text: str) -> list[Diagnostic]:
+    return [Diagnostic.from_plain(each) for each in json.loads(text)]

@@ -22,7 +22,8 @@ class Goal:
     thresholds : tuple of float
         The thresholds of a probability, or the one that a mean is conditional on.
     probability : float or None
-        The probability with which a quantile is passed.
+        The probability with which a quantile is passed. A mean with one is the mean beyond that
+        quantile, which is the expected shortfall.
     log_output : bool
         Whether the model returns the logarithm of what is to be averaged.
     cov : float or None
@@ -33,6 +34,8 @@ class Goal:
         How the job words the output, or else the whole event. They serve only to name the goal.
     given : float or None
         A milder threshold. The probability is then conditional on passing it.
+    evidence : str
+        How the job words what is known to have happened. It serves only to name the goal.
     """
 
     quantity: str
@@ -45,6 +48,7 @@ class Goal:
     subject: str = field(default="g", compare=False)
     event: str = field(default="", compare=False)
     given: float | None = None
+    evidence: str = field(default="", compare=False)
 
     @property
     def level(self) -> float:
@@ -53,7 +57,7 @@ class Goal:
 
     @property
     def target(self) -> State:
-        """What this goal aims at, as data that a checkpoint can hold. It is empty for a mean."""
+        """What this goal aims at, as data that a checkpoint can hold. A plain mean has none."""
         if self.probability is not None:
             return {"probability": self.probability}
         return {"level": self.level} if self.thresholds else {}
@@ -61,11 +65,12 @@ class Goal:
     def __str__(self) -> str:
         side, g = ">" if self.sign > 0 else "<", self.subject
         if self.probability is not None:
-            return f"(q with P[{g} {side} q] = {self.probability:.10g})"
+            quantile = f"q with P[{g} {side} q] = {self.probability:.10g}"
+            return f"E[{g} | {g} {side} {quantile}]" if self.quantity == "mean" else f"({quantile})"
         event = f"{g} {side} {self.sign * self.level + 0:.10g}" if self.thresholds else ""
         if self.quantity == "probability":
-            condition = "" if self.given is None else f" | {g} {side} {self.given:.10g}"
-            return f"P[{self.event or event}{condition}]"
+            condition = self.evidence if self.given is None else f"{g} {side} {self.given:.10g}"
+            return f"P[{self.event or event}{condition and ' | ' + condition}]"
         given = f" | {event}" if event else ""
         return f"log E[exp {g}{given}]" if self.log_output else f"E[{g}{given}]"
 

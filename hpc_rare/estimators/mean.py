@@ -178,6 +178,32 @@ def mean(
     return Answer(goal.sign * estimate, interval, cov, warnings, details)
 
 
+def shortfall(
+    batches: Sequence[Batch], goal: Goal, start: Answer, tail_index: float | None = None
+) -> Answer:
+    """The mean beyond the quantile `start`, as ``q + E[max(Y - q, 0)] / p``.
+
+    That is least at the true q, so the quantile's own error drops out to first order.
+    """
+    assert goal.probability is not None and start.estimate is not None
+    level = goal.sign * start.estimate
+    pooled = _pooled(batches, level, None) if math.isfinite(level) else None
+    if not math.isfinite(level) or (pooled is not None and pooled.log_mean == math.inf):
+        return Answer(diagnostics=[INFINITE])
+    details = start.details | {"ideal_interval": None, "quantile": start.estimate}
+    if pooled is None:  # The output is flat there, as the quantile's own warning says.
+        return Answer(start.estimate, start.interval, start.cov, start.diagnostics, details)
+    tail_index = own_tail_index(batches[0], goal) if tail_index is None else tail_index
+    details["tail_index"] = None if tail_index == math.inf else tail_index
+    excess, down, up, error = np.divide(
+        _excess_and_margins(pooled, goal.confidence), goal.probability
+    ).tolist()
+    low, high = sorted(goal.sign * (level + excess + side) for side in (-down, up))
+    cov = error / abs(level + excess) if level + excess else None
+    warnings = [*start.diagnostics, *tail_warnings(tail_index)]
+    return Answer(goal.sign * (level + excess), (low, high), cov, warnings, details)
+
+
 _UNMET = Diagnostic(
     Code.NOT_REACHED, "No walk met the mean's condition. Check the threshold and its side."
 )

@@ -8,8 +8,9 @@ freely.
 """
 
 import ast
+import copy
 import itertools
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -105,6 +106,33 @@ class Event:
         own = margins[np.arange(len(margins)), self.deciding(margins)]
         return np.where(np.isnan(margins).any(axis=1), np.nan, own)
 
+    def both(self, other: "Event") -> "Event":
+        """The event that this one and another both happen. The other's margins come last."""
+        joint = copy.copy(self)
+        joint.text, joint.names = f"({self.text}) and ({other.text})", self.names | other.names
+        joint._comparisons, joint.size = (
+            self._comparisons + other._comparisons,
+            self.size + other.size,
+        )
+        joint._tree = _AtLeast(2, [self._tree, _shifted(other._tree, self.size)])
+        return joint
+
+    def branches(self, margins: Floats) -> dict[Hashable, Floats]:
+        """The ``(n,)`` margin of each alternative that is enough for the event.
+
+        Two events that word an alternative alike have the same key for it.
+        """
+        labels = [
+            (each.high.text, each.low and each.low.text, each.negated, index)
+            for each in self._comparisons
+            for index in range(each.size)
+        ]
+        rows = np.arange(len(margins))
+        return {
+            _worded(tree, labels): margins[rows, _deciding(tree, margins)]
+            for tree in _alternatives(self._tree)
+        }
+
     def _one(self, node: ast.expr, text: str, negated: bool) -> _AtLeast | int:
         if len(parts := self._parts(node, text, negated)) > 1:
             raise JobError(
@@ -140,8 +168,8 @@ class Event:
                 links = [self._compare(*pair, test, negated) for pair, test in pairs]
                 copies = max(map(len, links))
                 return [
-                    at_least(len(links), [link[copy % len(link)] for link in links])
-                    for copy in range(copies)
+                    at_least(len(links), [link[index % len(link)] for link in links])
+                    for index in range(copies)
                 ]
         raise JobError(
             f"{self._place}: `{ast.get_source_segment(text, node):.80}` is neither a comparison, "
@@ -168,6 +196,24 @@ class Event:
         if self.size > _MOST_COMPARISONS:
             raise JobError(f"{self._place}: may hold at most {_MOST_COMPARISONS:,} comparisons")
         return range(self.size - found.size, self.size)
+
+
+def _shifted(tree: _AtLeast | int, columns: int) -> _AtLeast | int:
+    if isinstance(tree, int):
+        return tree + columns
+    return _AtLeast(tree.least, [_shifted(part, columns) for part in tree.parts])
+
+
+def _alternatives(tree: _AtLeast | int) -> list[_AtLeast | int]:
+    if isinstance(tree, int) or tree.least > 1:
+        return [tree]
+    return [each for part in tree.parts for each in _alternatives(part)]
+
+
+def _worded(tree: _AtLeast | int, labels: Sequence[Hashable]) -> Hashable:
+    if isinstance(tree, int):
+        return labels[tree]
+    return tree.least, frozenset(_worded(part, labels) for part in tree.parts)
 
 
 def _deciding(tree: _AtLeast | int, margins: Floats) -> Ints:

@@ -18,6 +18,9 @@ from hpc_rare.inputs.space import Column
 OUTPUT = "output"
 """What a formula calls the output of a model that does not name it."""
 
+SLACK = "slack_of_the_measurements"
+"""How far the evidence lets measurements be off. Only a study draws it; elsewhere it is 0."""
+
 Constant = int | float | list[float]
 Named = dict[str, Floats]
 """Outputs by name, each ``(n,)``."""
@@ -67,6 +70,8 @@ class Scope:
         They come before the derived values.
     in_laws : set of str
         The names in the formulas of the inputs' laws.
+    evidence : Event or None
+        What is known to have happened.
     """
 
     inputs: tuple[Column, ...]
@@ -79,6 +84,7 @@ class Scope:
     event: Event | None = None
     fields: dict[str, RandomField] = field(default_factory=dict)
     in_laws: frozenset[str] = frozenset()
+    evidence: Event | None = None
 
     @cached_property
     def _computed(self) -> dict[str, Formula | RandomField]:
@@ -125,9 +131,13 @@ class Scope:
 
     @cached_property
     def asked(self) -> set[str]:
-        """The names in the goal and in the limit states."""
-        users = filter(None, (self.formula, self.event, *self.limit_states.values()))
-        return {name for each in users for name in each.names}
+        """The names in the goal, its evidence and the limit states."""
+        users = filter(None, (self.formula, self.event, self.evidence, *self.limit_states.values()))
+        return {name for each in users for name in each.names} - {SLACK}
+
+    @property
+    def has_slack(self) -> bool:
+        return self.evidence is not None and SLACK in self.evidence.names
 
     @cached_property
     def outputs(self) -> list[str]:
@@ -173,7 +183,7 @@ class Scope:
 
     def values(self, wide: Floats, outputs: Mapping[str, Floats]) -> dict[str, Floats]:
         """All that a formula can name, at wide points where the model gave these outputs."""
-        values = {name: np.full((1, 1), value) for name, value in NUMBERS.items()}
+        values = {name: np.full((1, 1), value) for name, value in (NUMBERS | {SLACK: 0.0}).items()}
         values |= {name: given[:, None] for name, given in outputs.items()}
         return values | {canonical(column.name): wide[:, column.span] for column in self.columns}
 
@@ -183,6 +193,6 @@ class Scope:
         if self.formula is not None:
             return self.formula(values, count)[:, 0].copy()
         assert self.event is not None
-        events = self.event, *self.limit_states.values()
+        events = filter(None, (self.event, self.evidence, *self.limit_states.values()))
         margins = np.column_stack([each.margin(each.margins(values, count)) for each in events])
         return np.where(np.isnan(margins).any(axis=1), np.nan, margins[:, 0] > 0)

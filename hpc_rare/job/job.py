@@ -16,6 +16,7 @@ from hpc_rare.inputs.marginals import Marginal
 from hpc_rare.inputs.space import Space
 from hpc_rare.job.coarse import Coarse, coarse_keys
 from hpc_rare.job.dependence import Dependence
+from hpc_rare.job.evidence import with_evidence
 from hpc_rare.job.fields import LIVE, Duration, Table, Whole, Word
 from hpc_rare.job.file import NAMING_TABLES
 from hpc_rare.job.fits import poor_fit
@@ -102,12 +103,15 @@ class Job:
         goal, folder = goal_table.build(), folder.resolve()
         if goal.given is not None and not method.takes_given:
             raise JobError(f"goal.given: `{method.name}` would ignore it; it is for walks")
+        if goal_table.has_evidence and not method.takes_evidence:
+            key = "given" if goal_table.condition else "observed"
+            raise JobError(f"goal.{key}: `{method.name}` cannot use it; `auto` and `walks` can")
         if goal.quantity == "mean" and model.on_failure != "stop":
             raise JobError("model.on_failure: a mean needs an output at every point")
         if isinstance(model, PathTable):
             if tables.get("inputs") or dependence != Dependence():
                 raise JobError("inputs: a random path has none; its noise is drawn for it")
-            if formulas or any(map(tables.get, STUDY_TABLES)):
+            if formulas or goal_table.has_evidence or any(map(tables.get, STUDY_TABLES)):
                 raise JobError("model.step: a random path takes no constants, formulas or sweep")
             problem = model.problem(goal, folder)
             inputs = Inputs(problem.space)
@@ -118,16 +122,20 @@ class Job:
                 raise JobError("dependence.log_density: cannot go with a random field")
             scope = Scope(space.columns, fields=inputs.fields, in_laws=frozenset(inputs.used))
             scope, outputs = read_scope(scope, tables), model.output_names(method.needs_model)
-            texts = goal_table.formula, goal_table.event
+            texts = goal_table.formula_and_event()
             from_data = outputs == [] and getattr(method, "data", None)
             if from_data and with_goal(scope, tables, *texts, None).outputs:
                 raise JobError("model: is missing. To use method.data alone, set calls = 0.")
             scope = with_goal(scope, tables, *texts, outputs)
+            scope = with_evidence(scope, goal_table, outputs)
             problem = replace(dependence.problem(goal, space, folder), names=scope)
+            if goal_table.observed and problem.own_kernel is not None:
+                raise JobError(f"goal.observed: cannot be used with {problem.because}")
             _check_study(scope, method, outputs)
             if scope.is_study and goal.given is not None:
                 raise JobError(
-                    "goal.given: goes with a threshold, and not with an event or a sweep"
+                    "goal.given: a number goes with a threshold, and not with an event or a sweep. "
+                    'Give a formula, as in "output > 3".'
                 )
         if coarse is not None:
             coarse.check_outputs(problem.scope.outputs)

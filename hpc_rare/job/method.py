@@ -37,6 +37,8 @@ class MethodTable(Table):
     """Whether it can use a coarse model."""
     takes_given: ClassVar[bool] = False
     """Whether it gives a probability that is conditional on a milder threshold."""
+    takes_evidence: ClassVar[bool] = False
+    """Whether it gives one that is conditional on a formula or on measurements."""
 
     @property
     def needs_model(self) -> bool:

@@ -1,36 +1,32 @@
 """Another event, answered from the simulations that a run has stored.
 
-The weighted sample of `steered` is unbiased for any event, but it has visited only the surroundings
-of its own event. It is therefore used only if both events rank the simulations much alike.
-Otherwise kriging is fitted to the stored outputs, and its own checks say whether they are enough.
+The run's weighted sample answers if it has one that supports the event. Otherwise kriging is fitted
+to the stored outputs, and its own checks say whether they are enough. Either answer carries the
+doubts that the run had about its simulations.
 """
 
+from collections.abc import Hashable
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from scipy import stats
 
 from hpc_rare.core import Answer, Code, Diagnostic, Floats, JobError
-from hpc_rare.formulas.scope import Named
+from hpc_rare.evidence.questions import probability
+from hpc_rare.evidence.simulations import Simulations
+from hpc_rare.evidence.support import supports
 from hpc_rare.job.job import Job
-from hpc_rare.methods.auto.answer import AutoFindings
+from hpc_rare.job.problem import CRASH_LEVELS
 from hpc_rare.methods.base.findings import Findings
-from hpc_rare.methods.base.tasks import Stored
 from hpc_rare.methods.registry import method_tables
-from hpc_rare.methods.steered.answer import SteeredFindings
-from hpc_rare.methods.study.answer import StudyFindings
+from hpc_rare.methods.study.answer import StudyFindings, about_limit_state
 from hpc_rare.methods.study.response import Response, calibrate
 from hpc_rare.reading.run import Run
+from hpc_rare.reading.simulations import as_existing, simulations_for
 from hpc_rare.report.fields import answer_fields
 from hpc_rare.report.result import Result
-from hpc_rare.runner.existing import as_existing, simulations_of
-from hpc_rare.storage.journal import keys_of
 from hpc_rare.surrogates.designs import thin
 
-_ALIKE = 0.9
-"""Two events are alike if the ranks of their margins have this correlation, among those simulations
-that are in either, and as many of the nearest others."""
 _MOST_KRIGED_INPUTS, _MOST_FITTED = 20, 400
 """The most inputs and the most simulations for kriging, which then takes a few seconds."""
 
@@ -54,18 +50,19 @@ def answer_event(run: Run, folder: Path, text: str) -> Result:
         return own
     job, go_on = _job_for(run, folder, text), _GO_ON.format(folder=folder)
     if (row := own.details.get("limit_states", {}).get(text)) and row["estimate"] is not None:
-        whole = run.findings.answer(run.job.goal).warned(*run.diagnostics(run.job.goal))
-        notes = [each for each in whole.diagnostics if each.question in ("", f"For {text}")]
-        answer = Answer(row["estimate"], row["interval"], row["cov"], notes)
+        whole = run.findings.answer(run.job.goal)
+        concerning = [d for d in whole.diagnostics if d.question in ("", about_limit_state(text))]
+        answer = Answer(row["estimate"], row["interval"], row["cov"], concerning)
     else:
-        points, named = simulations_of(run, folder, job)
-        found = _reweighted(run, job, points, named) or _kriged(job, points, named)
+        table = simulations_for(job, run, folder)
+        findings = run.findings.main() if isinstance(run.findings, StudyFindings) else run.findings
+        found = _reweighted(run.job, findings, job, table) or _kriged(job, table)
         if found is None or found.estimate is None:
-            raise JobError(
-                f"the {len(points):,} stored simulations cannot support this event. {go_on.text}"
-            )
-        answer = found.warned(*found.diagnostics, go_on) if found.warnings else found
-        answer = answer.warned(*run.diagnostics(run.job.goal))
+            cause = f"the {len(table):,} stored simulations cannot support this event."
+            raise JobError(f"{cause} {go_on.text}")
+        answer = found.warned(*findings.doubts())
+        answer = answer.warned(*answer.diagnostics, go_on) if answer.warnings else answer
+    answer = answer.warned(*run.diagnostics(run.job.goal))
     return replace(own, quantity="probability", question=f"P[{text}]", **answer_fields(answer))
 
 
@@ -81,6 +78,8 @@ def _job_for(run: Run, folder: Path, event: str) -> Job:
     tables |= {"goal": goal, "model": model, "method": {"name": "bmp", "calls": 0, "data": "."}}
     if run.job.scope.sweep:
         raise JobError("this run is a sweep, and answers for its own event only")
+    if run.job.scope.evidence is not None:
+        raise JobError("this run's probability is given evidence, and it answers for its own only")
     if run.job.problem.own_kernel is not None:
         raise JobError(f"another event cannot be answered with {run.job.problem.because}")
     if run.job.space.dimension > _MOST_KRIGED_INPUTS:
@@ -91,68 +90,52 @@ def _job_for(run: Run, folder: Path, event: str) -> Job:
     return replace(job, problem=replace(job.problem, names=replace(job.scope, limit_states={})))
 
 
-def _margins(job: Job, points: Floats, named: Named) -> Floats:
-    response = Response(job.scope, job.goal, job.scope.event)
-    return replace(response, **calibrate(response, points, named, False))(points, named)[0]
+def _margins(job: Job, table: Simulations) -> tuple[Floats, dict[Hashable, Floats]]:
+    """The margin of a job's event in each row, and that of each of its branches."""
+    event, named = job.scope.event, dict(table.named)
+    assert event is not None
+    response = Response(job.scope, job.goal, event)
+    response = replace(response, **calibrate(response, table.inputs, named, False))
+    margins = response.margins(table.inputs, named)
+    return event.margin(margins), event.branches(margins)
 
 
-def _reweighted(run: Run, job: Job, points: Floats, named: Named) -> Answer | None:
+def _reweighted(old_job: Job, findings: Findings, job: Job, table: Simulations) -> Answer | None:
     """The answer from the run's weighted sample, or None if it has none that suits this event."""
-    findings: Findings = run.findings
-    findings = findings.main() if isinstance(findings, StudyFindings) else findings
-    findings = findings.chosen if isinstance(findings, AutoFindings) else findings
-    # With a coarse model, the sample is too narrow to serve any other event.
-    if not (type(findings) is SteeredFindings and findings.counted and findings.goal.thresholds):
+    if not (sample := findings.weighted_sample()) or not findings.goal.thresholds:
         return None
-    margins = dict(zip(keys_of(points), _margins(job, points, named), strict=True))
-    goal = replace(findings.goal, thresholds=(findings.goal.sign * findings.goal.level,))
+    sign, level, own = findings.goal.sign, findings.goal.level, findings.simulations()
+    margins, branches = _margins(job, table)
+    if (old_event := old_job.scope.event) is not None:
+        familiar = old_event.branches(np.empty((0, old_event.size)))
+        branches = {key: branches[key] for key in branches if key not in familiar}
 
-    # Each output is replaced by one that passes the old threshold by the new event's margin.
-    tasks, pairs, explored = dict(findings.tasks), [], [np.empty(0)]
-    for name in (name for name in tasks if "outputs" in findings.state(name)):
-        state = findings.state(name)
-        new = np.array([margins.get(key, np.nan) for key in keys_of(state["points"])])
-        old = goal.sign * state["outputs"] - goal.level
-        outputs = np.where(
-            np.isfinite(old) & ~np.isnan(new), goal.sign * (goal.level + new), state["outputs"]
-        )
-        tasks[name] = Stored(name, state | {"outputs": outputs, "calls": 0})
-        pairs.append(np.column_stack([old, new]))
-        if "extreme" in state.get("note", {}):
-            explored.append(old[np.isfinite(old) & (old < 0)])
-    if not _are_alike(np.vstack(pairs), np.concatenate(explored)):
+    def at(rows: Simulations, values: Floats) -> Floats:
+        return np.append(values, np.nan)[rows.rows_in(table)]
+
+    further = [at(own, branch) for branch in branches.values()]
+    if not supports(sign * own.response - level, at(own, margins), further, own.purpose):
         return None
-    answer = replace(findings, tasks=tasks).answer_from(findings.counted, goal)
-    return replace(answer, details={"answered_by": "the weighted sample"})
-
-
-def _are_alike(margins: Floats, explored: Floats) -> bool:
-    """Whether a sample that was drawn for the old event also covers the new one.
-
-    `margins` is ``(n, 2)``: the old and the new margin of each simulation, above 0 in the event.
-    `explored` has the old margins of those extreme points that were outside the old event.
-    """
-    margins = margins[np.isfinite(margins).all(axis=1)]
-    old, new = margins.T
-    # A new failure where the old event was far off belongs to a mode that the sample did not visit.
-    if not len(explored) or np.any(old[new > 0] < np.median(explored)):
-        return False
-    ranks = stats.rankdata(-margins, axis=0)
-    near = ranks.min(axis=1) <= 2 * np.count_nonzero(margins.max(axis=1) > 0)
-    with np.errstate(all="ignore"):
-        return bool(near.sum() >= 2 and np.corrcoef(ranks[near].T)[0, 1] > _ALIKE)
-
-
-def _kriged(job: Job, points: Floats, named: Named) -> Answer | None:
-    if job.method.name != "bmp" or not len(points):
+    # A crash counts as it did. So does a point at which the new event has no value.
+    new = np.where(sample.rows.sound, at(sample.rows, margins), sample.levels)
+    new[np.isnan(new)] = CRASH_LEVELS.get(old_job.model.on_failure, np.nan)
+    if np.isnan(new).any():
         return None
-    margins = _margins(job, points, named)
+    sample = replace(sample, simulations=replace(sample.rows, response=new), sign=1)
+    answer = probability(sample, 0.0, job.goal.confidence)
+    return answer.with_details({"answered_by": "the weighted sample"}) if answer.estimate else None
+
+
+def _kriged(job: Job, table: Simulations) -> Answer | None:
+    if job.method.name != "bmp" or not len(table):
+        return None
+    margins = _margins(job, table)[0]
     crashed, on_failure = np.isnan(margins), job.model.on_failure
     # Crashes that count as failures mark a part of the event. Others give nothing to fit.
     rows = np.flatnonzero(~crashed | (on_failure == "event"))
     gaps = np.abs(np.where(crashed, 0, margins))[rows]
-    rows = rows[thin(job.space.to_normal(points[rows]), gaps, _MOST_FITTED)]
-    data = as_existing(job, points[rows], {k: v[rows] for k, v in named.items()}, False, [])
+    rows = rows[thin(job.space.to_normal(table.inputs[rows]), gaps, _MOST_FITTED)]
+    data = as_existing(job, table[rows])
     plan = (run := Run(job, data)).method.plan(run.findings)
     while (task := plan.ask()) is not None:
         task.tell(np.empty(0))  # With no calls to make, every task is a computation.

@@ -11,6 +11,7 @@ from hpc_rare.inputs.space import labels
 from hpc_rare.reading import tables
 from hpc_rare.reading.plot import figure
 from hpc_rare.reading.run import Run
+from hpc_rare.reading.simulations import stored_simulations
 from hpc_rare.report import text
 from hpc_rare.report.document import Document
 from hpc_rare.report.result import Result
@@ -180,8 +181,8 @@ def _failed(page: Document, run: Run, folder: Path, result: Result) -> None:
     if not result.failed_calls:
         page.paragraph("Every simulation gave an output.")
         return
-    points, outputs = tables.evaluations(run, folder)
-    failed, names = points[np.isnan(outputs)], labels(run.job.scope.point_columns)
+    stored = stored_simulations(run, folder)
+    failed, names = stored.points[~stored.sound], labels(run.job.scope.point_columns)
     page.paragraph(
         f"{result.failed_calls:,} of {result.calls:,} simulations gave no output, under "
         f'on_failure = "{run.job.model.on_failure}". The run\'s failures.log has the reasons.'

@@ -76,6 +76,8 @@ class Sensitivity:
     def __init__(self, job: Job, findings: Findings, level: float):
         if job.problem.own_kernel is not None:
             raise JobError(f"there are no derivatives with {job.problem.because}")
+        if job.scope.evidence is not None:
+            raise JobError("there are no derivatives of a probability that is given evidence")
         points = findings.failures(level)[0]
         if len(points) < _FEWEST_STATES:
             raise JobError("this run has no sample of the event to take derivatives from")

@@ -5,19 +5,18 @@ from pathlib import Path
 
 import numpy as np
 
-from hpc_rare.core import Bools, Floats, JobError, State
+from hpc_rare.core import Bools, Floats, JobError
 from hpc_rare.core.streams import stream
 from hpc_rare.estimators.influence import influential_inputs
+from hpc_rare.evidence.simulations import Simulations
 from hpc_rare.formulas.scope import OUTPUT, Named, Scope
-from hpc_rare.inputs.space import distinct_rows
 from hpc_rare.methods.active_learning.design import next_points
-from hpc_rare.methods.base.findings import EXISTING
 from hpc_rare.methods.base.tasks import Stored
 from hpc_rare.methods.study.answer import StudyFindings
 from hpc_rare.reading.run import Run
+from hpc_rare.reading.simulations import stored_simulations
+from hpc_rare.report.result import Result
 from hpc_rare.report.table import as_columns
-from hpc_rare.storage.journal import Journal
-from hpc_rare.storage.named import NamedOutputs
 from hpc_rare.walks.density import DensityMetropolis
 
 _TABLES = "evaluations", "failures", "drivers", "sensitivity", "curve"
@@ -27,30 +26,6 @@ _WIDEST = 1000
 """A field with more positions is exported only as its terms."""
 
 log = logging.getLogger(__name__)
-
-
-def evaluations(run: Run, folder: Path) -> tuple[Floats, Floats]:
-    """Every stored point once, ``(n, d)``, and its output, which is NaN where there was none."""
-    stored = [Journal(folder, run.job.scope.width).read(), run.findings.samples()]
-    if run.job.scope.is_study:
-        stored += [(run.job.scope.at(state["points"]), state["outputs"]) for state in _data(run)]
-    points, outputs = (np.concatenate(part) for part in zip(*stored, strict=True))
-    return points[rows := distinct_rows(points)], outputs[rows]
-
-
-def named_outputs(run: Run, folder: Path, points: Floats) -> Named:
-    """The model's own outputs at some of those points, with NaN where they were not stored."""
-    store, data = NamedOutputs(folder).load(), NamedOutputs(None)
-    for state in _data(run):
-        data.add(run.job.scope.at(state["points"]), state.get("named", {}))
-    own, given, lost = store.at(points), data.at(points), np.full(len(points), np.nan)
-    is_own = store.holds(points)
-    return {k: np.where(is_own, own.get(k, lost), given.get(k, lost)) for k in own | given}
-
-
-def _data(run: Run) -> list[State]:
-    states = (run.findings.state(name) for name in run.findings.tasks if name.startswith(EXISTING))
-    return [state for state in states if "points" in state]
 
 
 def failure_states(run: Run) -> tuple[Floats, Floats]:
@@ -68,9 +43,14 @@ def _event_level(run: Run) -> float:
     goal = run.job.goal
     if goal.thresholds:
         return goal.level
-    if goal.probability is None or (quantile := run.result().estimate) is None:
+    if goal.probability is None or (quantile := _quantile(run.result())) is None:
         raise JobError("this run has no threshold, and so no failure domain")
     return goal.sign * quantile
+
+
+def _quantile(result: Result) -> float | None:
+    """A run's estimate of a quantile, or the quantile at which its expected shortfall begins."""
+    return result.estimate if result.quantity == "quantile" else result.details.get("quantile")
 
 
 def _lacking(run: Run) -> float:
@@ -110,8 +90,10 @@ def table(run: Run, folder: Path, what: str) -> dict[str, np.ndarray]:
         if doubt := run.findings.failures_doubt():
             raise JobError(doubt)
         return Sensitivity(run.job, run.findings, _event_level(run)).table(_lacking(run))
-    points, outputs = evaluations(run, folder) if what == "evaluations" else failure_states(run)
-    if what != "evaluations" and (doubt := run.findings.failures_doubt()):
+    if what == "evaluations":
+        return _evaluations(run.job.scope, stored_simulations(run, folder))
+    points, outputs = failure_states(run)
+    if doubt := run.findings.failures_doubt():
         log.warning(doubt)
     if what == "drivers":
         if not len(points):
@@ -122,15 +104,19 @@ def table(run: Run, folder: Path, what: str) -> dict[str, np.ndarray]:
                 "earlier release made it. Its `failures` can still be exported."
             )
         return influential_inputs(run.job.space, points, usual_inputs(run))
-    crashed = stand_for_crashes(run, outputs) if what == "failures" else np.isnan(outputs)
-    scope, status = run.job.scope, np.where(crashed, "failed", "ok")
-    if what == "failures":
-        extra = {"margin" if scope.is_study else "output": outputs, "status": status}
-        return as_columns(scope.inputs, points, _fields(scope, points) | extra)
-    named = named_outputs(run, folder, points) if scope.has_goal else {}
-    own = "event" if scope.event else "formula" if OUTPUT in named else "output"
-    extra = _fields(scope, points) | named | {own: outputs, "status": status}
-    return as_columns(scope.point_columns, points, extra)
+    scope, status = run.job.scope, np.where(stand_for_crashes(run, outputs), "failed", "ok")
+    own = {"margin" if scope.is_study else "output": outputs, "status": status}
+    return as_columns(scope.inputs, points, _fields(scope, points) | own)
+
+
+def _evaluations(scope: Scope, table: Simulations) -> dict[str, np.ndarray]:
+    named = table.named if scope.has_goal else {}
+    response = "event" if scope.event else "formula" if OUTPUT in named else "output"
+    own = {response: table.outputs, "status": np.where(table.sound, "ok", "failed")}
+    # An output of the model that has the name of one of those columns is kept under another.
+    named = {f"model {name}" if name.lower() in own else name: named[name] for name in named}
+    points = table.points.reshape(len(table), scope.width)
+    return as_columns(scope.point_columns, points, _fields(scope, points) | named | own)
 
 
 def _fields(scope: Scope, points: Floats) -> Named:
@@ -148,7 +134,7 @@ def design(run: Run, folder: Path, count: int) -> dict[str, np.ndarray]:
     """The next points to simulate, as named columns."""
     if isinstance(run.findings, StudyFindings):
         main = run.findings.main()
-        chosen = next_points(main, *main.samples(), count)
+        chosen = next_points(main, main.simulations(), count)[:, : run.job.space.dimension]
     else:
-        chosen = next_points(run.findings, *evaluations(run, folder), count)
+        chosen = next_points(run.findings, stored_simulations(run, folder), count)
     return as_columns(run.job.space.columns, chosen, _fields(run.job.scope, chosen))

@@ -14,16 +14,17 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from hpc_rare.core import JobError, Progress, State, Task
+from hpc_rare.evidence.simulations import Simulations
 from hpc_rare.job.job import Job
 from hpc_rare.methods.base.findings import EXISTING
 from hpc_rare.methods.base.keys import DataTable
 from hpc_rare.methods.base.plan import Plan
 from hpc_rare.methods.registry import METHODS
-from hpc_rare.methods.study.plan import method_for
 from hpc_rare.models import fingerprint
 from hpc_rare.models.consistency import MIXING, refuse_mixing, trial_points
 from hpc_rare.models.model import Doubts, Model, NoOutputs
 from hpc_rare.reading.run import UPGRADED, Run, data_doubts, load_saved
+from hpc_rare.reading.simulations import journalled
 from hpc_rare.reading.tables import keep_usual_inputs
 from hpc_rare.report.progress import Watch
 from hpc_rare.report.result import Result
@@ -188,22 +189,25 @@ class _Directory:
             log.info(UPGRADED.text)
             self.checkpoint.rewrite_segments()
             header["upgraded"] = True
-        tasks = self._inherit(job, model, tasks) if other_plan else tasks
+        if other_plan:
+            # The earlier job's record no longer fits tasks whose crashes have been taken out.
+            whole = self.checkpoint.path.exists() and not retry
+            tasks = self._inherit(Run.open(folder) if whole else Run(job, existing | tasks), model)
         (folder / RESULT).unlink(missing_ok=True)
         return Run(job, existing | tasks, header | {"revision": revision})
 
-    def _inherit(self, job: Job, model: Model, tasks: dict[str, State]) -> dict[str, State]:
-        """The tasks of another revision that today's plan can use.
+    def _inherit(self, earlier: Run, model: Model) -> dict[str, State]:
+        """The tasks with which today's plan goes on from the run of another revision.
 
-        The evaluations of all the tasks go into the journal first, so that none is lost.
+        The evaluations of all its tasks go into the journal first, so that none is lost.
         """
-        for state in tasks.values():
+        job, findings, folder = earlier.job, earlier.findings, self.checkpoint.path.parent
+        for state in (findings.state(n) for n in findings.tasks if not n.startswith(EXISTING)):
             if "points" in state and "outputs" in state:
-                self.journal.add(state["points"], state["outputs"])
-        points, outputs = self.journal.read()
-        return method_for(job.method.name, job.scope.is_study).findings.inherit(
-            tasks, points, model.completed(outputs)
-        )
+                table = Simulations.from_state(state)
+                self.journal.add(table.inputs[~table.coarse], table.outputs[~table.coarse])
+        journal = journalled(job, folder).counting_crashes_as(model.stand_in)
+        return findings.inherit(journal.joined(journalled(job, folder, coarse=True)))
 
 
 @dataclass

@@ -1,29 +1,24 @@
 """Work from elsewhere that a job starts from, as saved states for its method."""
 
-import hashlib
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from hpc_rare.core import Floats, JobError, State
-from hpc_rare.core.spelling import canonical, suggestion
-from hpc_rare.formulas.scope import OUTPUT, Named
-from hpc_rare.inputs.space import labels
-from hpc_rare.job.data import check_support, in_support, read_csv
+from hpc_rare.core import JobError, State
+from hpc_rare.core.spelling import canonical
+from hpc_rare.evidence.simulations import Simulations
+from hpc_rare.formulas.scope import OUTPUT
+from hpc_rare.job.data import read_csv
 from hpc_rare.job.fields import listed
 from hpc_rare.job.job import Job
 from hpc_rare.job.scope import plain_tables
-from hpc_rare.methods.base.findings import EXISTING
 from hpc_rare.methods.base.keys import DataTable
 from hpc_rare.methods.importance.answer import PILOT
 from hpc_rare.methods.importance.keys import ImportanceTable
-from hpc_rare.methods.study.answer import REACH
+from hpc_rare.methods.study.record import REACH
 from hpc_rare.methods.walks.answer import WalksFindings
 from hpc_rare.models.fingerprint import same_model
 from hpc_rare.reading.run import Run
-from hpc_rare.reading.tables import evaluations, named_outputs
+from hpc_rare.reading.simulations import as_existing, simulations_for
 from hpc_rare.walks.kernels import KERNELS
 
 _UNVERIFIED = (
@@ -165,59 +160,15 @@ def _simulations(job: Job, data: str, output: str | None) -> dict[str, State]:
                 f"method.data: `{name}` was different in {path}, and it reaches the model, so "
                 "those simulations are of another one. Leave method.data out."
             )
-        points, named = simulations_of(other, path, job)
+        table = simulations_for(job, other, path)
         doubts = _unverified_values(job, other.job)
     elif scope.outputs in ([], [OUTPUT]):
         points, outputs, doubts = read_csv(path, job.space, output)
-        named = {OUTPUT: outputs}
+        table = Simulations.computed(points, outputs, named={OUTPUT: outputs})
     elif output:
         raise JobError("method.data_output: would be ignored, since the formulas name the outputs")
     else:
         points, outputs, doubts = read_csv(path, job.space, None, scope.outputs)
         named = dict(zip(scope.outputs, outputs.T, strict=True))
-    return as_existing(job, points, named, other_model, doubts)
-
-
-def simulations_of(other: Run, folder: Path, job: Job) -> tuple[Floats, Named]:
-    """Those of another run's simulations that have what a job needs, and that its laws can give."""
-    theirs, ours = labels(other.job.space.columns), labels(job.space.columns)
-    if sorted(theirs) != sorted(ours):
-        raise JobError(f"method.data: {folder} has other inputs: {', '.join(theirs):.200}")
-    if other.findings.state(REACH).get("reaches"):
-        raise JobError(f"{folder} is a sweep whose constant reaches the model, so it mixes models")
-    points, outputs = evaluations(other, folder)
-    named = named_outputs(other, folder, points)
-    if not other.job.scope.has_goal:
-        named = dict.fromkeys(named or [OUTPUT], outputs)
-    if job.scope.has_goal:
-        needed = job.scope.outputs
-    else:
-        needed = list(named) if len(named) == 1 else [OUTPUT]
-    for name in (name for name in needed if name not in named and len(points)):
-        raise JobError(f"{folder} has no output named {name}{suggestion(name, named)}")
-    points = points[:, [theirs.index(name) for name in ours]]
-    if not (kept := in_support(job.space, points)).any():
-        check_support(
-            job.space, points, [f"{folder}, point {row + 1}" for row in range(len(points))]
-        )
-    # The states of cheap walks have no named outputs, but they are no crashes either.
-    for name in (name for name in needed if name in named):
-        kept &= np.isnan(outputs) | ~np.isnan(named[name])
-    return points[kept], {name: named.get(name, outputs)[kept] for name in (*needed, *named)}
-
-
-def as_existing(
-    job: Job, points: Floats, named: Named, other_model: bool, doubts: list[str]
-) -> dict[str, State]:
-    """The stored task that hands these simulations to a job's method."""
-    scope, outputs = job.scope, named.get(OUTPUT, next(iter(named.values()), np.empty(0)))
-    if scope.has_goal:
-        outputs = scope.response(scope.widen(scope.at(points)), named)
-    behind = b"".join(named[name].tobytes() for name in scope.outputs) * scope.is_study
-    name = EXISTING + hashlib.sha256(points.tobytes() + outputs.tobytes() + behind).hexdigest()[:8]
-    state = {"points": points, "outputs": outputs, "other_model": other_model, "calls": 0}
-    if scope.has_goal or scope.sweep:
-        state["named"] = named
-    if doubts:
-        state["doubts"] = "\n".join(doubts)
-    return {name: state}
+        table = Simulations.computed(points, outputs[:, 0], named=named)
+    return as_existing(job, table, other_model, doubts)

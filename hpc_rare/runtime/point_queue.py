@@ -69,7 +69,9 @@ class PointQueue:
         """Let the tasks that can use the first outputs of a step have them."""
         for task, outputs in self.steps.begun():
             if hasattr(task, "glimpse"):
-                task.glimpse(self.model.completed(outputs))
+                wanted, points = getattr(task, "wants_named", False), task.ask()[: len(outputs)]
+                named = [self.journal.named.at(points)] if wanted else []
+                task.glimpse(self.model.completed(outputs), *named)
 
 
 class CoarseQueue(PointQueue):

@@ -25,6 +25,8 @@ from hpc_rare.core import Bools, Floats, Goal, Ints
 from hpc_rare.core.streams import systematic_rows
 from hpc_rare.densities.unit_mixture import draw_around
 from hpc_rare.estimators.tail import Tail
+from hpc_rare.evidence.parts import Draws
+from hpc_rare.evidence.sample import WeightedSample
 from hpc_rare.inputs.space import standard_space
 from hpc_rare.surrogates.surrogate import TINY, Surrogate
 from hpc_rare.walks.batch import Aim, Batch, Rules
@@ -99,9 +101,11 @@ class Predictions:
         Remote chances are left out, since they hardly move the posterior median that is reported.
         """
         exceedance = self.exceedance(level)
-        terms = self.weight * exceedance * (exceedance > exceedance.max() / _REMOTE)
-        terms /= max(terms.sum(), TINY)
-        return float(terms.std() * math.sqrt(len(terms)))
+        exceedance[exceedance <= exceedance.max() / _REMOTE] = 0
+        found = WeightedSample([Draws(self.weight, len(self.weight))], np.ones(1)).expect(
+            exceedance
+        )
+        return found.cov if found.mean > TINY else 0.0
 
     def level_of(self, probability: float) -> float:
         """Return the warped level that is exceeded with this probability, or the nearest one."""

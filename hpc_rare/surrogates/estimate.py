@@ -131,11 +131,13 @@ class SurrogateEstimate:
                 return None
             return self._quantile(goal, goal.probability)
         levels = self.surrogate.warp(goal.sign * np.array(goal.thresholds)).tolist()
-        if max(levels) > end:
-            if all(population.reached for population in self.populations):
-                return None
-            return Answer(diagnostics=[_OUT_OF_REACH, *self.surrogate.appraise(end)[1]])
-        return with_thresholds(goal, [self._probability(y, goal.confidence) for y in levels])
+        if max(levels) <= end:
+            return with_thresholds(goal, [self._probability(y, goal.confidence) for y in levels])
+        if all(population.reached for population in self.populations):
+            return None
+        beyond = Answer(diagnostics=[_OUT_OF_REACH, *self.surrogate.appraise(end)[1]])
+        answers = [self._probability(y, goal.confidence) if y <= end else beyond for y in levels]
+        return with_thresholds(goal, answers).warned(*(d for a in answers for d in a.diagnostics))
 
     def curve(self, goal: Goal, points: int = 30) -> dict[str, Floats]:
         """Estimate the tail, from the median output to the end of the walks.

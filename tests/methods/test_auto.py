@@ -8,7 +8,6 @@ import pytest
 from scipy import stats
 
 import hpc_rare
-from hpc_rare import JobError
 from hpc_rare.job.job import Job
 from hpc_rare.methods.registry import method_tables
 from tests.commands import answer
@@ -95,12 +94,13 @@ def test_data_does_not_turn_it_from_importance_once_that_has_begun(tmp_path):
     assert answer(estimate(**keys, data=tmp_path / "runs.csv")) == answer(first)
 
 
-def test_walks_serve_a_mean_but_cannot_keep_to_a_budget():
+def test_walks_serve_a_mean_unless_there_is_a_budget():
     keys = {"vectorized": True, "seed": 1, "method": "auto", "above": 3}
     result = hpc_rare.mean(diagonal, 2, **keys)
     assert result.estimate == pytest.approx(stats.norm.pdf(3) / tail(3), rel=3.5 * result.cov)
-    with pytest.raises(JobError, match=r"method\.calls: with a mean"):
-        hpc_rare.mean(diagonal, 2, calls=1000, **keys)
+    assert result.details["method"] == "walks"
+    budgeted = hpc_rare.mean(diagonal, 2, calls=300, **keys)
+    assert (budgeted.details["method"], budgeted.calls) == ("steered", 300)
 
 
 @pytest.mark.parametrize(

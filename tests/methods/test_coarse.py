@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,10 +10,10 @@ from scipy import special
 
 import hpc_rare
 from hpc_rare import JobError
-from hpc_rare.estimators.stratified import Pool, Round
 from hpc_rare.methods.multifidelity import picking
 from hpc_rare.storage.journal import Journal
 from tests.commands import ROOT, answer, kill_tree, wait_until
+from tests.evidence.samples import sample_of
 from tests.methods.test_steered import assert_agrees, diagonal, tail
 
 
@@ -64,9 +65,9 @@ def test_the_picks_are_unbiased_and_know_their_error(error, bias):
     margins, order = (predicted[None] - 4) / np.hypot(error, bias), np.argsort(predicted)
     for _ in range(150):
         picks = picking.pick(weights, 0 * weights, margins, order, 120, rng)
-        parts = levels[picks.rows], picks.weights, 0 * picks.weights, 0 * picks.exact
-        found = Pool([Round(*parts, 1.0, picks.exact)]).above(4)
-        ratios.append((found.estimate + found.trimmed) / (weights @ (levels > 4)))
+        sample = sample_of(levels[picks.rows], replace(picks.strata, inherited=0.0))
+        found = sample.expect(sample.levels > 4)
+        ratios.append(found.mean / (weights @ (levels > 4)))
         errors.append(found.cov)
     assert abs(np.mean(ratios) - 1) < 3.5 * np.std(ratios) / np.sqrt(len(ratios))
     assert 0.7 < np.sqrt(np.mean(np.square(errors))) / np.std(ratios) < 1.6

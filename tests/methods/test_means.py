@@ -117,7 +117,7 @@ def test_outputs_that_say_nothing():
         ({"calls": 100}, "does not pay"),
         ({"calls": 10**5, "walks": 100}, "method.walks: does not go"),
         ({"truncation": "optimal", "above": 1}, "goal.above: does not go"),
-        ({"tail": "upper"}, "goal.tail: a mean would ignore"),
+        ({"tail": "upper"}, "goal.tail: would be ignored"),
     ],
 )
 def test_refusals(keys, message):

@@ -182,7 +182,7 @@ def test_a_value_too_wide_for_its_field_is_only_a_crash_in_the_search(tmp_path, 
 
 
 def test_a_search_that_cannot_be_made_is_refused():
-    with pytest.raises(JobError, match="no search for failure modes with a mean"):
+    with pytest.raises(JobError, match="no search for failure modes with a plain mean"):
         hpc_rare.mean(np.sum, 2, modes="search")
 
 

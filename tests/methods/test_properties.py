@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from hpc_rare.core.task import is_coarse, tell
 from hpc_rare.job.job import Job
 from hpc_rare.methods.active_learning.plan import Learning
 from hpc_rare.methods.registry import METHODS, method_tables
@@ -72,8 +73,23 @@ JOBS = {
     "given": ({"above": 3, "given": 2}, {**SMALL, "until": 4}),
     "kriged mean": ({"quantity": "mean"}, {"name": "bmp", "calls": 14, "points": 4}),
     "geometric": ({"quantity": "mean"}, {"calls": 9000, "truncation": "optimal-geometric"}),
+    "shortfall": ({"quantity": "mean", "probability": 1e-3}, {"name": "steered", "calls": 250}),
+    "steered mean": ({"quantity": "mean"}, {"name": "steered", "calls": 210}),
     "budget": ({"quantity": "mean"}, {"calls": 3000, "batch_size": 6}),
 }
+
+COARSE = {"model": {"python": "a:b", "coarse": {"python": "a:c", "cost": 0.05}}}
+STATES = {"limit_states": {"first": "u > 3.5", "second": "v > 2.5"}}
+EITHER = {"event": "first or second"}
+STUDIES = {
+    "coarse": ({"above": 4}, {"name": "auto", "calls": 130}, COARSE),
+    "limit states": (EITHER, {"name": "steered", "calls": 700}, STATES),
+    "walked limit states": (EITHER, SMALL, STATES),
+    "sweep": ({"event": "u > k"}, {"name": "auto", "calls": 30}, {"sweep": {"k": [3, 4]}}),
+    "evidence": ({"event": "u > 3", "given": "v < 1"}, {"name": "steered", "calls": 850}, {}),
+    "coarse study": (EITHER, {"name": "auto", "calls": 450}, COARSE | STATES),
+}
+"""Jobs with further tables. Their model has the named outputs u and v, if they ask for those."""
 
 
 @pytest.fixture(autouse=True)
@@ -88,9 +104,10 @@ def short_training(monkeypatch, small_populations):
 
 def job_for(name, seed):
     """A method without a small job of its own above runs at its defaults."""
-    goal, method, *more = JOBS.get(name, ({"above": 2}, {"name": name}))
+    goal, method, *more = (JOBS | STUDIES).get(name, ({"above": 2}, {"name": name}))
+    further = more.pop() if name in STUDIES else {}
     inputs, g = (*more, *(NORMALS, total)[len(more) :])
-    tables = {"inputs": inputs, "model": {"python": "a:b"}}
+    tables = {"inputs": inputs, "model": {"python": "a:b"}, **further}
     tables |= {"goal": goal, "method": method, "run": {"seed": seed}}
     return resume.settle(Job.read(tables, Path(), method_tables()), {}), g
 
@@ -113,6 +130,13 @@ def read_back(job, plan):
     return findings
 
 
+def step(task, g):
+    if not task.uses_model:
+        return task.tell(np.empty(0))
+    outputs = g(points := task.ask()) * (0.95 if is_coarse(task) else 1)
+    return tell(task, outputs, {"u": outputs, "v": points[:, 0]})
+
+
 def drive(job, g, rng=None):
     """Run a method by hand: in order, or shuffled and now and then saved and loaded."""
     plan, out = start(job, {}), []
@@ -125,7 +149,7 @@ def drive(job, g, rng=None):
         for _ in range(rng.randint(1, 30) if rng else 10**9):
             if task.done:
                 break
-            task.tell(g(task.ask()) if task.uses_model else np.empty(0))
+            step(task, g)
         plan.tell(task)
         out += [task] * (not task.done)
         if rng and rng.random() < 0.2:
@@ -137,7 +161,7 @@ def drive(job, g, rng=None):
     return plan
 
 
-@pytest.mark.parametrize("name", {**JOBS, **METHODS, "toy": TOY})
+@pytest.mark.parametrize("name", {**JOBS, **STUDIES, **METHODS, "toy": TOY})
 def test_order_restarts_and_storage_change_nothing(name, seed=1):
     job, g = job_for(name, seed)
     plans = drive(job, g), drive(job, g, random.Random(seed))

@@ -213,11 +213,9 @@ def test_a_constant_output_is_answered_from_plain_draws():
     assert result.interval == pytest.approx((0, 1 - 0.025 ** (1 / 100)))
 
 
-def test_too_few_calls_and_a_mean_are_refused():
+def test_too_few_calls_are_refused():
     with pytest.raises(JobError, match="at least 210"):
         estimate(calls=209)
-    with pytest.raises(JobError, match="with a mean"):
-        hpc_rare.mean(diagonal, 3, method="steered")
 
 
 def test_workers_and_a_stop_change_nothing(finished, tmp_path):

@@ -151,6 +151,8 @@ def test_a_run_with_further_keys_opens_and_goes_on(sample, tmp_path):
 def test_a_run_of_another_kind_of_job_opens_and_goes_on(sample, tmp_path):
     finished = sample.with_name(sample.name.removesuffix("-unfinished"))
     noted = json.loads(sample.parent.with_suffix(".json").read_text())
+    # Format 2 gave all the plain draws as failures. None of them is above the threshold.
+    noted["plain"]["failures"] = [0, 0]
     for run in (sample, finished):
         assert readings(run) == {key: pytest.approx(x) for key, x in noted[run.name].items()}
     stored = hpc_rare.load(finished)

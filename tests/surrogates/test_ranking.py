@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hpc_rare.estimators.stratified import Pool, Round
+from hpc_rare.evidence.questions import probability
 from hpc_rare.surrogates.ranking import proposal
 from hpc_rare.surrogates.ranking.boundary import Boundary
 from hpc_rare.surrogates.ranking.network import STEEPNESS, Network, radius_input
 from hpc_rare.surrogates.ranking.subspace import Subspace
+from tests.evidence.samples import sample_of
 
 
 def random_network(rng, dimension=7, width=3):
@@ -90,37 +91,14 @@ def test_picks_are_unbiased_and_their_error_is_true_whatever_the_network(angle, 
     def pool():
         picks = proposal.pick(subspace, [(boundary, mixture)], 300, 0.02, rng)
         levels = subspace.lifted(picks.reduced, rng)[:, 0]
-        return Pool([Round(levels, *picks[1:3], np.zeros(300, dtype=bool), 1.0)]).above(4)
+        return sample_of(levels, picks.strata)
 
-    results = [pool() for _ in range(runs)]
-    ratios = np.array([result.estimate + result.trimmed for result in results]) / truth
+    samples = [pool() for _ in range(runs)]
+    results = [probability(sample, 4, 0.95) for sample in samples]
+    ratios = np.array([sample.weights @ (sample.levels > 4) for sample in samples]) / truth
     assert abs(ratios.mean() - 1) < 3.5 * ratios.std() / np.sqrt(runs)
     claimed = np.sqrt(np.mean([result.cov**2 for result in results]))
     assert claimed == pytest.approx(ratios.std(), rel=4 / np.sqrt(2 * runs))
-    low, high = np.transpose([result.interval(0.95) for result in results])
+    low, high = np.transpose([result.interval for result in results])
     assert np.mean((low < truth) & (truth < high)) > 0.95 - 3.5 * np.sqrt(0.05 * 0.95 / runs)
     assert np.median(high - low) / truth < 1.4 * 2 * 1.96 * ratios.std()
-
-
-def even_round(failures, weight=1e-3):
-    levels = 1.0 * (np.arange(100) >= 100 - failures)
-    return Round(levels, np.full(100, weight), np.full(100, weight / 100), levels < 0, 1.0)
-
-
-def test_one_huge_weight_is_trimmed_and_stays_in_the_upper_end():
-    odd = even_round(50)
-    odd.levels[3], odd.weights[3] = 1.0, 0.5
-    found = Pool([odd]).above(0.5)
-    assert (found.estimate, found.trimmed) == pytest.approx((0.06, 0.49))
-    assert found.interval(0.95)[1] > 0.55
-
-
-def test_unexpected_failures_count_twice_in_the_upper_end():
-    low, high = Pool([usual := even_round(50)]).above(0.5).interval(0.95)
-    usual.unexpected[45:55] = True
-    assert Pool([usual]).above(0.5).interval(0.95) == pytest.approx((low, high + 0.005))
-
-
-def test_rounds_at_odds_widen_the_error():
-    assert Pool([even_round(50)] * 4).above(0.5).cov < 0.015
-    assert Pool([even_round(25), even_round(75)] * 2).above(0.5).cov > 0.2

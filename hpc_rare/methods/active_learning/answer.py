@@ -8,13 +8,17 @@ import numpy as np
 
 from hpc_rare.core import Answer, Code, Diagnostic, Floats, Goal, JobError, State
 from hpc_rare.core.streams import stream
-from hpc_rare.inputs.space import distinct_rows
+from hpc_rare.evidence.simulations import Purpose, Simulations, Status
 from hpc_rare.methods.active_learning.keys import SurrogateTable
-from hpc_rare.methods.base.findings import EXISTING, FINE, NO_ESTIMATE_YET, Findings
+from hpc_rare.methods.base.findings import NO_ESTIMATE_YET
+from hpc_rare.methods.base.reuse import INHERITED, ReusingFindings
 from hpc_rare.surrogates.candidates import Candidates, Predictions
 from hpc_rare.surrogates.estimate import SurrogateEstimate
 from hpc_rare.surrogates.kriging.learner import KrigingLearner
 from hpc_rare.surrogates.kriging.mean import kriged_mean
+
+SIMULATIONS = "simulations-"
+"""Begins the name of each task of simulations."""
 
 _VAGUE = 0.15
 """A surrogate that has not settled, and whose own error is above this, brings a warning."""
@@ -46,11 +50,11 @@ _OTHER_MODEL = Diagnostic(
 
 
 def simulations_name(index: int) -> str:
-    return f"simulations-{index:05d}"
+    return f"{SIMULATIONS}{index:05d}"
 
 
 @dataclass
-class SurrogateFindings(Findings):
+class SurrogateFindings(ReusingFindings):
     """The record of a run that learns a surrogate.
 
     Attributes
@@ -80,35 +84,36 @@ class SurrogateFindings(Findings):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.learner, self.budget = self.keys.learner(self.problem), self.keys.budget(self.problem)
-        (self.points, self.outputs), self._other_model = super().samples(), False
-        self._data_crashes = 0
-        for state in (self.state(name) for name in self.tasks if name.startswith(EXISTING)):
-            # A crash on an unknown side is taken for the event, which is the safe mistake.
-            self.outputs = np.where(np.isnan(y := state["outputs"]), self.goal.sign * np.inf, y)
-            self.points, self._other_model = state["points"], state["other_model"]
-            self._data_crashes = np.count_nonzero(~np.isfinite(y)) - state.get("own_crashes", 0)
-        self._take_fine_calls()
-        self.existing, self.spent = len(self.outputs), 0
+        data, earlier = self.data(), self.earlier()
+        self._data_crashes = np.count_nonzero(~data.sound)
+        self._data_crashes -= sum(self.state(n).get("own_crashes", 0) for n in self.other_tasks())
+        # A crash on an unknown side is taken for the event, which is the safe mistake. But the
+        # run's own such crashes were at extreme points, and they and its probes would spoil a fit.
+        useless = (
+            earlier.coarse | (earlier.status == Status.CRASHED) | earlier.made_for(Purpose.PROBE)
+        )
+        given = data.counting_crashes_as(self.goal.sign * np.inf).joined(earlier[~useless])
+        self.points, self.outputs = given.inputs, given.response
+        self.spent = self.state(INHERITED).get("calls", 0)
+        self.existing = max(0, len(given) - self.spent)
         self.iterations: list[State] = []
         """What each iteration found, with the `outputs` of the simulations that it chose."""
         for index in sorted(set(range(self.learnt)) - set(self.overtaken)):
             self.learn(index)
 
-    def _take_fine_calls(self) -> None:
-        """Use the simulations that the run made before it gave up a coarse model."""
-        for state in (self.state(name) for name in sorted(self.tasks) if name.startswith(FINE)):
-            rows = np.flatnonzero(np.isfinite(state.get("outputs", [])))
-            if len(rows):
-                self.points = np.concatenate([self.points, state["points"][rows]])
-                self.outputs = np.concatenate([self.outputs, state["outputs"][rows]])
+    def is_own_task(self, name: str) -> bool:
+        return name.startswith(SIMULATIONS)
 
-    @classmethod
-    def inherit(cls, saved: dict[str, State], points: Floats, outputs: Floats) -> dict[str, State]:
-        """Any simulation serves any surrogate, so all of them become the first design."""
-        rows = distinct_rows(points)
-        rows = rows[~np.isnan(outputs[rows])]
-        state = {"points": points[rows], "outputs": outputs[rows], "note": {}, "calls": len(rows)}
-        return {simulations_name(0): state} if len(rows) else {}
+    def own_simulations(self) -> Simulations:
+        """Those extreme ones that were left out of the fit count as probes."""
+        names = sorted(filter(self.is_own_task, self.tasks))
+        table = self.table_of(names)
+        extreme = self.table_of([name for name in names if "extreme" in self.state(name)["note"]])
+        left_out = (table.rows_in(extreme) >= 0) & (table.rows_in(self.simulations()) < 0)
+        return replace(table, purpose=np.where(left_out, Purpose.PROBE, table.purpose))
+
+    def doubts(self) -> list[Diagnostic]:
+        return self.inherited_doubts()
 
     def learn(self, index: int) -> None:
         """Take in a task of simulations, which must be finished."""
@@ -184,8 +189,8 @@ class SurrogateFindings(Findings):
         return answer.warned(*notes, *self.data_warnings())
 
     def _kriged_mean(self, goal: Goal) -> Answer:
-        if goal.thresholds or not isinstance(self.learner, KrigingLearner):
-            raise JobError("this run's surrogate gives no such mean; `walks` does")
+        if goal.target or not isinstance(self.learner, KrigingLearner):
+            raise JobError("this run's surrogate gives no such mean; `walks` and `steered` do")
         if not (self.done and self.latest):
             return self.unready()
         surrogate = self.learner.surrogate(self.points, self.outputs, self.last)
@@ -201,7 +206,7 @@ class SurrogateFindings(Findings):
             "fit, and the interval also covers their surroundings being in the event.",
         )
         warnings = [gaps] if crashes else []
-        return [*warnings, _OTHER_MODEL] if self._other_model else warnings
+        return [*warnings, _OTHER_MODEL] if self.has_data_of_another_model() else warnings
 
     def unready(self) -> Answer:
         """What there is to say without a final surrogate."""
@@ -216,8 +221,9 @@ class SurrogateFindings(Findings):
         own = self.at_goal([*self.iterations, self.last])
         return [found for found in own if math.isfinite(found["cov"] + found["estimate"])]
 
-    def samples(self) -> tuple[Floats, Floats]:
-        return self.points, np.where(np.isfinite(self.outputs), self.outputs, np.nan)
+    def simulations(self) -> Simulations:
+        """Those that the surrogate is fitted to."""
+        return Simulations.of(self.points, self.outputs)
 
     def failures(self, level: float) -> tuple[Floats, Floats]:
         if self.estimate is None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from hpc_rare.core import Floats, JobError
 from hpc_rare.core.streams import stream
+from hpc_rare.evidence.simulations import Simulations
 from hpc_rare.methods.active_learning.keys import KrigingTable, check_learnable
 from hpc_rare.methods.base.findings import Findings
 from hpc_rare.surrogates.learner import Iteration
@@ -14,8 +15,9 @@ _MOST_FITTED = 400
 """A run of another method can hold millions of points. This many are fitted in a few seconds."""
 
 
-def next_points(findings: Findings, points: Floats, outputs: Floats, count: int) -> Floats:
-    """Up to `count` new points, given the evaluated ones, ``(n, d)``, and their outputs."""
+def next_points(findings: Findings, known: Simulations, count: int) -> Floats:
+    """Up to `count` new points, given those that are known."""
+    points, outputs = known.inputs, known.outputs
     check_learnable(findings.problem)
     keys = findings.keys if isinstance(findings.keys, KrigingTable) else KrigingTable(name="bmp")
     learner, criterion = keys.learner(findings.problem), keys.criterion or "j-gamma"

@@ -99,14 +99,18 @@ class GuardedFindings(SurrogateFindings):
                     Code.OTHER_QUESTION, "This leaves out the crashes, which count as the event."
                 )
             )
-        surprised = any(probes.surprises(note, note["levels"]).any() for note in self.rounds)
-        # Crashes that the probes met have been learnt by the classifier.
-        answer = answer.warned(_SURPRISED) if surprised and not crashed else answer
+        answer = answer.warned(*self.doubts())
         if not own:
             return answer
         answer = answer.with_details(self._details(answer))
         calls = sum(len(note["levels"]) for note in self.rounds)
         return with_search_figures(answer, calls, self.search_crashes) if self.rounds else answer
+
+    def doubts(self) -> list[Diagnostic]:
+        surprised = any(probes.surprises(note, note["levels"]).any() for note in self.rounds)
+        # Crashes that the probes met have been learnt by the classifier.
+        learnt = self.state(self.crash_estimate).get("result")
+        return [*super().doubts(), _SURPRISED] if surprised and not learnt else super().doubts()
 
     def estimate_for(self, goal: Goal) -> Answer:
         """Kriging's own answer, with no allowance for the probes or for crashes."""

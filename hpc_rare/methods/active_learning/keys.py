@@ -69,9 +69,9 @@ class SurrogateTable(DataTable):
             raise JobError(
                 f"goal.quantity: `{self.name}` gives no mean; `walks`, `bmp` and `pce` do"
             )
-        if problem.goal.quantity == "mean" and (problem.goal.thresholds or problem.goal.log_output):
+        if problem.goal.quantity == "mean" and (problem.goal.target or problem.goal.log_output):
             raise JobError(
-                f"goal: `{self.name}` gives the plain mean only; `walks` gives the others"
+                f"goal: `{self.name}` gives the plain mean only; `auto` and `walks` give the others"
             )
         if (problem.goal.probability or 1) < RAREST:
             raise JobError(f"goal.probability: the limit for `{self.name}` is {RAREST:g}")

@@ -14,7 +14,7 @@ import numpy as np
 
 from hpc_rare.core import Answer, Code, Diagnostic, Goal, State
 from hpc_rare.core.streams import resample
-from hpc_rare.estimators.intervals import critical_value, lognormal_interval
+from hpc_rare.evidence.sample import WeightedSample
 from hpc_rare.methods.active_learning import panels
 from hpc_rare.methods.active_learning.guarded import Guarded
 from hpc_rare.methods.active_learning.guarded_answer import GuardedFindings
@@ -28,6 +28,8 @@ _FEWEST_DRAWS, _CALLS_A_DRAW = 20, 4
 _CAUTION, _UNRELIABLE = 1.5, 0.3
 """The surrogate's errors are taken to be this much larger, so that no chance is far too small. A
 corrected estimate with an error above the second figure brings a warning."""
+_UNSEEN_DRAWS = 3
+"""If every draw agrees, up to this many in as many more might not (the rule of three)."""
 _POWERS = {"probability": 1.0, "square-root": 0.5}
 """The power of the chance in each density. The root is the best if the surrogate is right about
 its own errors (Bect et al. 2015; Walter 2016, eq. 2.54)."""
@@ -44,21 +46,26 @@ class MetaIsFindings(GuardedFindings):
         answer, drawn = super().estimate_for(goal), self.correction()
         if not (self.is_own(goal) and self.estimate and answer.interval):
             return answer
-        terms = (goal.sign * drawn["outputs"] > goal.level) / drawn["chances"] if drawn else []
-        if not np.any(terms):
+        failing = goal.sign * drawn.get("outputs", np.empty(0)) > goal.level
+        if not failing.any():
             needs = f"it needs {_FEWEST_DRAWS} calls beyond the first design"
             cause = "none of its points is in the event" if drawn else needs
             return answer.warned(Diagnostic(Code.SMALL_BUDGET, f"There is no correction: {cause}."))
 
-        count, factor = len(terms), float(np.mean(terms))
         # A few draws seldom show the large terms, so their spread is at least the expected one.
-        spread = max(float(np.var(terms, ddof=1)) / factor**2, drawn["spread"]) + 3 / count
+        count, augmented_cov = len(failing), drawn["augmented_cov"]
+        found = WeightedSample.independent(
+            np.log(drawn["augmented"] / drawn["chances"][failing]),
+            count,
+            least_spread=drawn["spread"],
+            inherited=augmented_cov**2 + _UNSEEN_DRAWS / count**2,
+        ).expect()
+        cov, estimate, factor = found.cov, min(1.0, found.mean), found.mean / drawn["augmented"]
+        low, high = found.lognormal_interval(goal.confidence)
         errors = {
-            "augmented_cov": drawn["augmented_cov"],
-            "correction_cov": (spread / count) ** 0.5,
+            "augmented_cov": augmented_cov,
+            "correction_cov": (cov**2 - augmented_cov**2) ** 0.5,
         }
-        cov, estimate = math.hypot(*errors.values()), min(1.0, drawn["augmented"] * factor)
-        low, high = lognormal_interval(estimate, critical_value(goal.confidence, count - 1) * cov)
 
         level = float(self.estimate.surrogate.warp(goal.level))
         quality, warnings = self.estimate.surrogate.appraise(level)

@@ -15,7 +15,7 @@ def draw(findings: SurrogateFindings, page: Page) -> None:
         keys = "known", "estimate", "cov", "noise"
         _learning(page, *(np.array([found[key] for found in history]) for key in keys))
     if len(findings.points):
-        _simulations(page, *findings.samples())
+        _simulations(page, findings.points, findings.simulations().outputs)
     shares(page, sobol_first="first-order Sobol index", sobol_total="total Sobol index")
 
 

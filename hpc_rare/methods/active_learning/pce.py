@@ -62,7 +62,7 @@ class PceFindings(SurrogateFindings):
     def answer(self, goal: Goal) -> Answer:
         if goal.quantity != "mean" and self.goal.quantity != "mean":
             return super().answer(goal)
-        if goal.quantity != "mean" or goal.thresholds:
+        if goal.quantity != "mean" or goal.target:
             raise JobError("`pce` gives the plain mean, and the tail only if its job asks for one")
         if not (self.done and self.latest):
             return self.unready()

@@ -3,16 +3,23 @@
 from dataclasses import dataclass, field, replace
 
 from hpc_rare.core import Answer, Code, Diagnostic, Floats, Goal, Ints, State
+from hpc_rare.evidence.sample import WeightedSample
+from hpc_rare.evidence.simulations import Simulations
 from hpc_rare.job.method import MethodTable
 from hpc_rare.methods.active_learning.guarded_answer import GuardedFindings
 from hpc_rare.methods.active_learning.keys import KrigingTable
 from hpc_rare.methods.auto.choice import Choice
 from hpc_rare.methods.auto.keys import AutoTable
 from hpc_rare.methods.base.findings import Findings
+from hpc_rare.methods.base.reuse import INHERITED
 from hpc_rare.methods.importance.answer import ImportanceFindings
 from hpc_rare.methods.importance.keys import ImportanceTable
 from hpc_rare.methods.multifidelity.keys import MultifidelityTable
-from hpc_rare.methods.multifidelity.record import MultifidelityFindings
+from hpc_rare.methods.multifidelity.record import (
+    MultifidelityFindings,
+    coarse_simulations,
+    objection,
+)
 from hpc_rare.methods.steered.answer import SteeredFindings
 from hpc_rare.methods.steered.keys import SteeredTable
 from hpc_rare.methods.walks.answer import WalksFindings
@@ -69,11 +76,12 @@ class AutoFindings(Findings):
         self.chosen_record = self._chosen.record()
         return super().record()
 
-    @classmethod
-    def inherit(cls, saved: dict[str, State], points: Floats, outputs: Floats) -> dict[str, State]:
-        """Batches of walks if there are any, and otherwise simulations for either surrogate."""
-        batches = WalksFindings.inherit(saved, points, outputs)
-        return batches or GuardedFindings.inherit(saved, points, outputs)
+    def inherit(self, journal: Simulations) -> dict[str, State]:
+        """The chosen method's, with the coarse model's simulations and why it was given up."""
+        tasks = self.chosen.inherit(coarse_simulations(self).joined(journal))
+        if INHERITED in tasks and (cause := objection(self.tasks)):
+            tasks[INHERITED]["objection"] = cause
+        return tasks
 
     def answer(self, goal: Goal) -> Answer:
         answer = self.chosen.answer(goal)
@@ -82,8 +90,16 @@ class AutoFindings(Findings):
         choice = {"method": self.chosen.keys.name, "chosen_because": self.reason}
         return replace(answer, details=choice | answer.details)
 
-    def samples(self) -> tuple[Floats, Floats]:
-        return self.chosen.samples()
+    def simulations(self) -> Simulations:
+        return self.chosen.simulations()
+
+    def weighted_sample(self) -> WeightedSample | None:
+        """With a coarse model the sample is too narrow to serve any other event."""
+        narrow = isinstance(self.chosen, MultifidelityFindings)
+        return None if narrow else self.chosen.weighted_sample()
+
+    def doubts(self) -> list[Diagnostic]:
+        return self.chosen.doubts()
 
     def failures(self, level: float) -> tuple[Floats, Floats]:
         return self.chosen.failures(level)

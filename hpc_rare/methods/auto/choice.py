@@ -6,11 +6,13 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from hpc_rare.core import JobError
 from hpc_rare.job.method import MethodTable
 from hpc_rare.job.problem import Problem
-from hpc_rare.methods.active_learning.answer import simulations_name
+from hpc_rare.methods.active_learning.answer import SIMULATIONS, simulations_name
 from hpc_rare.methods.active_learning.keys import RAREST, KrigingTable
 from hpc_rare.methods.base.findings import FINE
+from hpc_rare.methods.base.reuse import INHERITED
 from hpc_rare.methods.importance.keys import ImportanceTable
 from hpc_rare.methods.multifidelity import keys as multifidelity
 from hpc_rare.methods.multifidelity.record import coarse_calls, objection
@@ -58,7 +60,7 @@ def choose(options: Options, problem: Problem, tasks: Mapping[str, Any]) -> Choi
     if not (cost := problem.coarse_cost):
         return _for_one_model(options, problem, tasks)
     calls = min(options.calls or steered.usual_calls(problem), steered.MOST_CALLS)
-    begun = tasks.keys() & {round_names(0)[0], simulations_name(0)}
+    begun = _has_begun(tasks, "steered") or _has_begun(tasks, "bmp")
     cause = objection(tasks) or multifidelity.why_not_coarse(problem, calls)
     if not (cause or begun):
         keys = multifidelity.MultifidelityTable(
@@ -71,16 +73,35 @@ def choose(options: Options, problem: Problem, tasks: Mapping[str, Any]) -> Choi
     return alone._replace(warning=_NO_HELP.format(cause=cause))
 
 
+def _has_begun(tasks: Mapping[str, Any], method: str) -> bool:
+    """Whether "steered" or "bmp" has begun, under today's plan or under an earlier one."""
+    first = round_names(0)[0] if method == "steered" else simulations_name(0)
+    return first in tasks or (
+        INHERITED in tasks and tasks[INHERITED].state().get("method") == method
+    )
+
+
 def _for_one_model(options: Options, problem: Problem, tasks: Mapping[str, Any]) -> Choice:
-    if cause := steered.why_not_steered(problem):
+    cause = steered.why_not_steered(problem)
+    has_no_budget = (options.calls, options.data, options.pending) == (None, None, None)
+    if cause or (problem.goal.quantity == "mean" and has_no_budget):
         walks = WalksTable(name="walks", batch_size=_BATCH, modes=options.modes)
-        return Choice(walks.settled(problem), f"no other method takes {cause}")
+        reason = (
+            f"no other method takes {cause}" if cause else "without a budget, walks go furthest"
+        )
+        return Choice(walks.settled(problem), reason)
 
     dimension, goal = problem.space.dimension, problem.goal
     calls = options.calls or steered.usual_calls(problem)
-    learning = options.data or tasks.keys() & {round_names(0)[0], simulations_name(0), PLAIN}
+    learning = options.data or tasks.keys() & {
+        round_names(0)[0],
+        simulations_name(0),
+        PLAIN,
+        INHERITED,
+    }
     walking = any(name.startswith(WalksFindings.reusable) for name in tasks)
-    if calls >= _MANY_CALLS and len(goal.thresholds) == 1 and (walking or not learning):
+    one_probability = goal.quantity == "probability" and len(goal.thresholds) == 1
+    if calls >= _MANY_CALLS and one_probability and (walking or not learning):
         sampler = ImportanceTable(name="importance", calls=calls, walks=_PILOT, modes=options.modes)
         return Choice(sampler.settled(problem), "so many calls need no surrogate, nor any data")
 
@@ -90,25 +111,31 @@ def _for_one_model(options: Options, problem: Problem, tasks: Mapping[str, Any])
     )
     budget = f"{calls:,} calls with {dimension:,} input{'s' * (dimension > 1)}"
     sampling = f"{budget} pay for a sample of the true model"
-    sampling += f", and it takes at most {keys.calls:,}" * (calls > steered.MOST_CALLS)
+    if calls > steered.MOST_CALLS:
+        sampling += f", and it takes at most {keys.calls:,}"
     # Calls made so far: beside a coarse model, as plain draws, and by kriging.
     paired = sum(task.calls for name, task in tasks.items() if name.startswith(FINE))
     spent = paired + (tasks[PLAIN].calls if PLAIN in tasks else 0)
-    kriged = sum(len(tasks[n].state()["points"]) for n in tasks if n.startswith("simulations-"))
+    kriged = sum(len(tasks[n].state()["points"]) for n in tasks if n.startswith(SIMULATIONS))
+    kriged += tasks[INHERITED].calls if INHERITED in tasks else 0
     fewest = steered.fewest_calls(problem, has_data=bool(options.data or kriged or paired))
     affordable = calls - spent - kriged >= fewest
-    small = dimension <= _FEW_INPUTS and calls <= _FEW_CALLS
+    small = dimension <= _FEW_INPUTS and calls <= _FEW_CALLS and goal.quantity != "mean"
     if affordable and small and are_steps(tasks):
         return Choice(keys, "the first outputs take few values, which kriging cannot follow")
-    if round_names(0)[0] in tasks or (affordable and not small):
+    if _has_begun(tasks, "steered") or (affordable and not small):
         return Choice(keys, sampling)
     if _can_krige(problem, calls - spent, bool(options.data)):
         kriging = KrigingTable(name="bmp", calls=calls - spent, **shared)
         return Choice(kriging, f"kriging makes the most of {budget}")
+    if goal.quantity == "mean" and not affordable:
+        raise JobError(f"method.calls: this mean needs at least {fewest:,} for these inputs")
     return Choice(keys, sampling if affordable else f"{budget} allow only plain draws")
 
 
 def _can_krige(problem: Problem, calls: int, has_data: bool) -> bool:
+    if problem.goal.quantity == "mean" and problem.goal.target:
+        return False
     dimension = problem.space.dimension
     enough = has_data or calls >= _CALLS_AN_INPUT * (dimension + 1)
     return enough and dimension <= _MOST_KRIGED and (problem.goal.probability or 1) >= RAREST

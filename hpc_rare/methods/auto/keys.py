@@ -17,7 +17,7 @@ class AutoTable(DataTable, SearchTable):
     pending: Pending | None = None
 
     may_rise, may_change = ("calls",), ("data", "data_output", "modes", "pending")
-    takes_coarse = True
+    takes_coarse = takes_evidence = True
 
     def settled(self, problem: Problem) -> Self:
         cause = why_not_steered(problem)
@@ -27,8 +27,8 @@ class AutoTable(DataTable, SearchTable):
                     f"method.{key}: with {cause}, `auto` uses `walks`, which cannot take it. "
                     "Leave it out. To stop a run at so many calls, set run.max_calls."
                 )
-        if cause and problem.coarse_cost:
-            raise JobError(f"model.coarse: cannot be used with {cause}")
+        if problem.coarse_cost and (cause or problem.goal.quantity == "mean"):
+            raise JobError(f"model.coarse: cannot be used with {cause or 'a mean'}")
         self.first_choice(problem)
         return super().settled(problem)
 

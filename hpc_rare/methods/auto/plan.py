@@ -1,5 +1,7 @@
 """`auto` runs the plan of the method that it has chosen, and chooses again after a first design."""
 
+from collections.abc import Mapping
+
 from hpc_rare.core import Progress
 from hpc_rare.methods.active_learning.answer import simulations_name
 from hpc_rare.methods.active_learning.kriging import BMP
@@ -14,7 +16,7 @@ from hpc_rare.methods.steered.plan import STEERED
 from hpc_rare.methods.walks.plan import WALKS
 from hpc_rare.report.page import Page
 
-_CHOICES = {
+CHOICES = {
     "steered": STEERED,
     "bmp": BMP,
     "importance": IMPORTANCE,
@@ -45,7 +47,7 @@ class Auto(Plan):
         findings = self.findings
         choice = choose(self.keys.options, findings.problem, self.tasks)
         findings.take(choice, {})
-        self._plan = _CHOICES[choice.keys.name].plan(findings.chosen)
+        self._plan = CHOICES[choice.keys.name].plan(findings.chosen)
 
     def progress(self) -> Progress:
         share, text = self._plan.progress()
@@ -56,7 +58,12 @@ class Auto(Plan):
 
 
 def _panels(findings: AutoFindings, page: Page) -> None:
-    _CHOICES[findings.chosen.keys.name].panels(findings.chosen, page)
+    CHOICES[findings.chosen.keys.name].panels(findings.chosen, page)
 
 
-AUTO = Method(AutoTable, AutoFindings, Auto, _panels, sum(m.revision for m in _CHOICES.values()))
+def revision(choices: Mapping[str, Method]) -> int:
+    """The revision of `auto`, which rises with that of any method that it can choose."""
+    return sum(method.revision for method in choices.values())
+
+
+AUTO = Method(AutoTable, AutoFindings, Auto, _panels, revision(CHOICES))

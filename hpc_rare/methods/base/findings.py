@@ -12,6 +12,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from hpc_rare.core import Answer, Code, Diagnostic, Floats, Goal, Ints, JobError, State
+from hpc_rare.evidence.sample import WeightedSample
+from hpc_rare.evidence.simulations import Simulations
 from hpc_rare.job.method import MethodTable
 from hpc_rare.job.problem import Problem
 
@@ -51,18 +53,14 @@ class Findings(ABC):
     def __post_init__(self) -> None:
         self.goal, self.space = self.problem.goal, self.problem.space
 
-    @classmethod
-    def inherit(cls, saved: dict[str, State], points: Floats, outputs: Floats) -> dict[str, State]:
-        """The tasks from which today's plan goes on, when an earlier plan has begun the run.
+    def inherit(self, journal: Simulations) -> dict[str, State]:
+        """The tasks from which today's plan goes on, when an earlier plan has made these findings.
 
-        Parameters
-        ----------
-        saved : dict
-            The state of each task of the earlier plan.
-        points, outputs : (n, d) and (n,)
-            Every evaluation in the journal. If today's plan asks for one again, it is free.
+        The `journal` has every expensive simulation. If today's plan asks for one again, it is
+        free.
         """
-        return {name: state for name, state in saved.items() if name.startswith(cls.reusable)}
+        kept = (name for name in self.tasks if name.startswith(self.reusable))
+        return {name: self.state(name) | {"calls": self.tasks[name].calls} for name in kept}
 
     def record(self) -> State:
         """The values of the fields that the subclass has added."""
@@ -76,15 +74,26 @@ class Findings(ABC):
     def answer(self, goal: Goal) -> Answer:
         """The answer so far to the job's goal or to another. Raises JobError if there is none."""
 
-    def samples(self) -> tuple[Floats, Floats]:
-        """The evaluated points that the tasks hold, ``(n, d)``, and their outputs, ``(n,)``."""
-        return np.empty((0, self.space.dimension)), np.empty(0)
+    def simulations(self) -> Simulations:
+        """The simulations that the tasks hold. A method that makes millions keeps only a few."""
+        return Simulations.empty(self.space.dimension)
+
+    def weighted_sample(self) -> WeightedSample | None:
+        """The sample behind the estimate, if the method keeps one that other events can use."""
+        return None
+
+    def doubts(self) -> list[Diagnostic]:
+        """The reasons to think that the simulations lack a region, whatever is asked of them."""
+        return []
 
     def failures(self, level: float) -> tuple[Floats, Floats]:
-        """As `samples`, but following the law of the inputs given that they exceed this level."""
-        points, outputs = self.samples()
-        failing = self.goal.sign * outputs > level
-        return points[failing], outputs[failing]
+        """Points that follow the inputs' law given that they exceed a level, and their outputs."""
+        table = self.simulations()
+        failing = self.goal.sign * table.outputs > level
+        return table.inputs[failing], table.outputs[failing]
+
+    def no_failures(self) -> tuple[Floats, Floats]:
+        return np.empty((0, self.space.dimension)), np.empty(0)
 
     def families(self, level: float) -> Ints | None:
         """For each of `failures`, a number that it shares with the states that it is related to."""

@@ -20,7 +20,7 @@ class SearchTable(MethodTable):
 
     def why_no_search(self, problem: Problem) -> str:
         """What rules a search out, if anything does."""
-        return "a mean" if problem.goal.quantity == "mean" else problem.because
+        return problem.because if problem.goal.target else "a plain mean"
 
     def searches(self, problem: Problem) -> bool:
         return self.modes != "trust" and not self.why_no_search(problem)

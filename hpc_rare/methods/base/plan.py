@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 from hpc_rare.core import Progress, Task
 from hpc_rare.job.method import MethodTable
 from hpc_rare.methods.base.findings import Findings
+from hpc_rare.methods.base.reuse import INHERITED
 from hpc_rare.report.page import Page
 
 T = TypeVar("T")
@@ -73,7 +74,9 @@ class Plan(ABC):
 
     def __init__(self, findings: Any):
         self.findings, self.keys, self.tasks = findings, findings.keys, findings.tasks
-        self.goal, self.space, self.seed = findings.goal, findings.space, findings.seed
+        self.goal, self.space = findings.goal, findings.space
+        # With the numbers of an earlier plan, it would draw the points that it has inherited.
+        self.seed = findings.seed + findings.state(INHERITED).get("calls", 0)
         self.unfinished: set[str] = set()
         self.wanted = 0
         self._waiting: dict[bool, deque[Task]] = {False: deque(), True: deque()}

@@ -127,9 +127,9 @@ class SearchFindings(Findings):
             calls, crashes = sum(p.calls for p in searched), sum(p.crashes for p in searched)
             share = repair.from_search if repair else 0.0
             answer = with_search_figures(answer, calls, crashes, share)
-        return answer.warned(*answer.diagnostics, *self.search_doubts())
+        return answer.warned(*answer.diagnostics, *self.doubts())
 
-    def search_doubts(self) -> list[Diagnostic]:
+    def doubts(self) -> list[Diagnostic]:
         """What the search has against any answer from this run."""
         if not (self.done and (searched := self.particles(self.searches + self.populations))):
             return []

@@ -14,9 +14,10 @@ from scipy import special
 from hpc_rare.core import Answer, Code, Diagnostic, Floats, Goal, Ints, JobError
 from hpc_rare.core.streams import stream
 from hpc_rare.densities.mixture import Mixture, tempered
-from hpc_rare.estimators.intervals import binomial_interval, critical_value, lognormal_interval
+from hpc_rare.estimators.intervals import binomial_interval
 from hpc_rare.estimators.probability import probability
-from hpc_rare.estimators.weights import Weighted
+from hpc_rare.evidence.sample import WeightedSample
+from hpc_rare.evidence.simulations import Simulations
 from hpc_rare.methods.base.findings import EXISTING, FAILURE_SAMPLE, Findings
 from hpc_rare.methods.walks.answer import WalksFindings
 from hpc_rare.modes.repair import FailureStates, Repair
@@ -118,21 +119,30 @@ class ImportanceFindings(WalksFindings):
         """The `normal` points, the `outputs` or the `log_weights` of the failures among draws."""
         return np.concatenate([self.state(name)["found"][key] for name in names])
 
-    def weighted(self, names: list[str]) -> Weighted:
-        """The estimate from these draws of the latest proposal, among which must be a failure."""
-        count = sum(self.tasks[name].calls for name in names)
-        witness = self.proposal().log_weights(self.pilot_states())
-        return Weighted(self.found(names, "log_weights"), count, witness)
+    def sample_of(self, names: list[str]) -> WeightedSample:
+        """The failures among these draws of the latest proposal, of which there must be one.
+
+        The second moment of the weights is also the probability times their mean given failure.
+        So the pilot's failure states give a second opinion on their spread.
+        """
+        logs, count = self.found(names, "log_weights"), self.draws(names)
+        if self.keys.proposal:
+            return WeightedSample.independent(logs, count)
+        log_estimate = special.logsumexp(logs) - math.log(count)
+        witnessed = self.proposal().log_weights(self.pilot_states()) - log_estimate
+        spread = np.exp(np.minimum(witnessed, math.log(count))).mean() - 1 if len(witnessed) else 0
+        return WeightedSample.independent(logs, count, least_spread=spread)
+
+    def draws(self, names: list[str]) -> int:
+        return sum(self.tasks[name].calls for name in names)
 
     def answer_from(self, names: list[str]) -> Answer:
         if not len(self.found(names, "log_weights")):
             return Answer()
         if self.keys.proposal:
             return self._from_given(names)
-        found, pilot = self.weighted(names), self.pilot()
-        sampled, missed = min(1.0, math.exp(found.log_estimate)), self.uncovered()[1]
-        half = critical_value(self.goal.confidence, found.freedom) * found.cov
-        low, high = lognormal_interval(sampled, half)
+        found, pilot, missed = self.sample_of(names).expect(), self.pilot(), self.uncovered()[1]
+        sampled, (low, high) = min(1.0, found.mean), found.lognormal_interval(self.goal.confidence)
         # What the proposal does not cover is added from the pilot and the search, roughly.
         estimate, unseen = min(1.0, sampled * (1 + missed)), _SEARCH_ERROR * missed
         interval = low, min(1.0, sampled * (1 + missed + math.hypot(high / sampled - 1, unseen)))
@@ -142,7 +152,7 @@ class ImportanceFindings(WalksFindings):
             "pilot_estimate": pilot.estimate,
             "pilot_interval": pilot.interval,
             "modes": len(self.proposal().modes),
-            "draws": found.count,
+            "draws": self.draws(names),
             "unseen_allowance": unseen,
         }
         return Answer(estimate, interval, cov, [*self.missed(cov), *self._pilot_notes()], details)
@@ -153,16 +163,19 @@ class ImportanceFindings(WalksFindings):
 
     def _from_given(self, names: list[str]) -> Answer:
         """The answer of draws from the user's own proposal, which no pilot has checked."""
-        logs, count = self.found(names, "log_weights"), sum(self.tasks[n].calls for n in names)
-        found = Weighted(logs, count, np.empty(0))
-        estimate, effective = min(1.0, math.exp(found.log_estimate)), tempered(logs, 0)[1]
-        half = critical_value(self.goal.confidence, found.freedom) * found.cov
-        warnings = [_UNEVEN] if effective < _FEWEST_EFFECTIVE or found.dominated() else []
+        logs, sample = self.found(names, "log_weights"), self.sample_of(names)
+        found, effective = sample.expect(), tempered(logs, 0)[1]
+        interval = found.lognormal_interval(self.goal.confidence)
+        warnings = [_UNEVEN] if effective < _FEWEST_EFFECTIVE or sample.is_dominated else []
         if self.keys.modes != "trust":
             warnings.append(_UNCHECKED)
         warnings += self.missed(found.cov)
-        details = {"draws": count, "failures": len(logs), "effective_failures": float(effective)}
-        return Answer(estimate, lognormal_interval(estimate, half), found.cov, warnings, details)
+        details = {
+            "draws": self.draws(names),
+            "failures": len(logs),
+            "effective_failures": float(effective),
+        }
+        return Answer(min(1.0, found.mean), interval, found.cov, warnings, details)
 
     def answer(self, goal: Goal) -> Answer:
         if self.keys.proposal:
@@ -251,8 +264,8 @@ class MonteCarloFindings(Findings):
         cov = math.sqrt((total - failures) / total / failures)
         return Answer(failures / total, (low, high), cov, self.missed(cov), {"failures": failures})
 
-    def samples(self) -> tuple[Floats, Floats]:
+    def simulations(self) -> Simulations:
         if not (found := [self.state(name)["found"] for name in self.finished()]):
-            return super().samples()
+            return super().simulations()
         normal, outputs = (np.concatenate([f[key] for f in found]) for key in ("normal", "outputs"))
-        return self.space.to_physical(normal), outputs
+        return Simulations.computed(self.space.to_physical(normal), outputs)

@@ -223,13 +223,13 @@ class Importance(Walks):
             findings.final = yield from self._draw("final", total, 0)
             if len(findings.found(findings.final, "log_weights")) < _FEWEST_FAILURES:
                 return "the proposal hardly ever reached the event"
-            found = findings.weighted(findings.final)
-            total, estimate = found.count, math.exp(found.log_estimate)
+            found = (sample := findings.sample_of(findings.final)).expect()
+            total, estimate = findings.draws(findings.final), found.mean
             if found.cov**2 * total > max(_HARMLESS_VARIANCE, walks_cost / _LEAST_GAIN):
                 return "its weights vary too much to gain over walks"
-            if total >= min(most, _DRAWS_TO_JUDGE) and found.dominated():
+            if total >= min(most, _DRAWS_TO_JUDGE) and sample.is_dominated:
                 return "a few of its weights carry the estimate"
-            gap = abs(found.log_estimate - math.log(pilot.estimate) - pilot.cov**2 / 2)
+            gap = abs(math.log(estimate / pilot.estimate) - pilot.cov**2 / 2)
             if gap > _AT_ODDS * math.hypot(pilot.cov, found.cov) + 1e-3:
                 return f"its estimate, {estimate:.3g}, is at odds with the pilot's"
             if total >= most or found.cov <= (self.goal.cov or 0):

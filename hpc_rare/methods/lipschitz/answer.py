@@ -14,6 +14,7 @@ import numpy as np
 from hpc_rare.core import Answer, Bools, Code, Diagnostic, Floats, Goal
 from hpc_rare.core.streams import resample, stream
 from hpc_rare.estimators.intervals import critical_value
+from hpc_rare.evidence.simulations import Simulations
 from hpc_rare.methods.base.findings import FAILURE_SAMPLE, NO_ESTIMATE_YET, Findings
 from hpc_rare.methods.lipschitz.box import Box
 from hpc_rare.methods.lipschitz.chains import masses_from, variance_of
@@ -118,18 +119,19 @@ class LipschitzFindings(Findings):
             warnings.append(_UNSETTLED)
         return (ends[0], min(1.0, ends[1] + unseen)), warnings
 
-    def samples(self) -> tuple[Floats, Floats]:
+    def simulations(self) -> Simulations:
         tree = self.tree
-        return tree.box.physical(tree.place(tree.evaluated)[0]), self.goal.sign * tree.levels
+        centres = tree.box.physical(tree.place(tree.evaluated)[0])
+        return Simulations.computed(centres, self.goal.sign * tree.levels)
 
     def failures(self, level: float) -> tuple[Floats, Floats]:
         """The centres of cubes inside the event, drawn in proportion to their probabilities."""
-        tree, (points, outputs) = self.tree, self.samples()
+        tree, table = self.tree, self.simulations()
         weights = self.masses()[tree.evaluated] * (tree.label[tree.evaluated] == INSIDE)
         if not weights.any():
-            return super().samples()
+            return self.no_failures()
         rows = resample(weights, FAILURE_SAMPLE, stream(0, "failures"))
-        return points[rows], outputs[rows]
+        return table.inputs[rows], table.outputs[rows]
 
 
 def _history(tree: Tree, masses: Floats, possible: Bools) -> list[list[float]]:

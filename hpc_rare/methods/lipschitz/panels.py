@@ -44,7 +44,7 @@ def _cubes(findings: LipschitzFindings, page: Page) -> None:
         squares.set(facecolor=list(colours[shown]), edgecolor="white")
         axes.add_collection(squares)
     else:
-        outputs = findings.samples()[1][: len(cubes)]
+        outputs = findings.simulations().outputs[: len(cubes)]
         axes.hlines(outputs, lower[:, 0], upper[:, 0], colors=list(colours))
         axes.scatter((lower + upper) / 2, outputs, c=list(colours), marker=".")
         page.mark_threshold(axes.axhline)

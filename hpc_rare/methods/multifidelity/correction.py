@@ -8,6 +8,7 @@ go through asinh, so that only their difference near the threshold matters.
 
 import math
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -57,8 +58,9 @@ class Pairs(NamedTuple):
     even: Bools
     near: Bools
 
-    def only(self, rows: np.ndarray) -> "Pairs":
-        return Pairs(*(column[rows] for column in self))
+    def only(self, rows: np.ndarray | slice) -> "Pairs":
+        columns: Iterable[np.ndarray] = self
+        return Pairs(*(column[rows] for column in columns))
 
 
 @dataclass(frozen=True)

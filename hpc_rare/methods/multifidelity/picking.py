@@ -13,7 +13,8 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special
 
-from hpc_rare.core import Bools, Floats, Ints
+from hpc_rare.core import Floats, Ints
+from hpc_rare.evidence.parts import Strata
 
 _SHARES, _DOUBT = (0.58, 0.22, 0.12, 0.08), 3.0
 """The strata are placed by four rules, which get these shares of them. The first trusts the
@@ -33,14 +34,12 @@ _BEYOND_NEYMAN = 1.5
 class FinePicks(NamedTuple):
     """The picked `rows` of the sample, in the order of their strata.
 
-    `weights`, `exact` and `inherited` are those of `estimators.stratified.Round`. `variances` are
-    the squared relative errors that one call of the coarse model would leave, and one of the fine.
+    `variances` are the squared relative errors that one call of the coarse model would leave, and
+    one of the fine.
     """
 
     rows: Ints
-    weights: Floats
-    exact: Bools
-    inherited: float
+    strata: Strata
     variances: Floats
 
 
@@ -83,7 +82,8 @@ def pick(
     variance = np.sum(np.diff(terms) ** 2) / 2 + shares**2 @ unsure
     variance += terms @ np.minimum(candidate_weights, capped) / mass
     each = variance * len(weights), (_BEYOND_NEYMAN * shares @ np.sqrt(unsure)) ** 2
-    return FinePicks(np.array(rows), np.array(masses), np.array(exact), variance, np.array(each))
+    picked = Strata(np.array(masses), np.zeros(len(rows)), np.array(exact), variance)
+    return FinePicks(np.array(rows), picked, np.array(each))
 
 
 def _capped(weights: Floats, margins: Floats, quantile: float) -> Floats:

@@ -10,11 +10,13 @@ where the coarse one gives no sign. `auto` then goes on with the fine model alon
 """
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 
 from hpc_rare.core import Progress
 from hpc_rare.core.streams import stream
+from hpc_rare.evidence.simulations import Purpose
 from hpc_rare.methods.base.plan import Forecast, Method, Plan, Stages
 from hpc_rare.methods.base.tasks import Computation
 from hpc_rare.methods.multifidelity.correction import Pairs
@@ -23,15 +25,16 @@ from hpc_rare.methods.multifidelity.picking import coarse_share
 from hpc_rare.methods.multifidelity.record import (
     LACKS_A_MODE,
     CoarseEvaluation,
+    CoarseRound,
     MultifidelityFindings,
     coarse_names,
     fine_names,
 )
-from hpc_rare.methods.multifidelity.rounds import Exploration, explore, pick_fine
+from hpc_rare.methods.multifidelity.rounds import FEWEST_PAIRS, Exploration, explore, pick_fine
 from hpc_rare.methods.steered import panels
-from hpc_rare.methods.steered.answer import TOLERATED
-from hpc_rare.methods.steered.known import Known, Purpose
-from hpc_rare.methods.steered.rounds import Request
+from hpc_rare.methods.steered.doubts import TOLERATED
+from hpc_rare.methods.steered.known import Known
+from hpc_rare.methods.steered.request import Request
 
 _LEARNING_ROUNDS, _LONGEST_LEARNING = 5, 0.6
 """So many rounds only learn. More do while the event has not been found, up to this share of the
@@ -66,11 +69,7 @@ class Multifidelity(Plan):
         findings, self._cost = self.findings, self.findings.problem.coarse_cost
         self._budget, self._spent = self.keys.calls, float(findings.other_calls())
         findings.rounds, findings.counted = 0, []
-        points, outputs = (part[:_MOST_GIVEN] for part in findings.given())
-        self._given = Known.given(self.space.to_normal(points), self.goal.sign * outputs)
-        self._coarse = self._fine = Known.given(points[:0], outputs[:0])
-        no_levels, no_flags = outputs[:0], np.zeros(0, dtype=bool)
-        self._pairs = Pairs(self._fine.normal, no_levels, no_levels, no_flags, no_flags)
+        self._start_from_earlier_work()
         for index in itertools.count():
             exploring, coarse = coarse_names(index)
             # A round that was begun is finished, though the budget has since changed.
@@ -78,24 +77,44 @@ class Multifidelity(Plan):
                 if self._is_finished():
                     return
                 yield [Computation(exploring, explore, self._exploration(index))]
-            if "objection" in (explored := findings.explored(index)):
+            if "objection" in findings.state(exploring)["result"]:
                 return
-            yield [CoarseEvaluation(coarse, self.space, explored["normal"])]
+            yield [CoarseEvaluation(coarse, self.space, findings.explored(index).normal)]
             yield from self._simulate_fine(index)
             self._learn(index)
+
+    def _start_from_earlier_work(self) -> None:
+        """Take in the job's data, and the two models' simulations under an earlier plan."""
+        findings, sign = self.findings, self.goal.sign
+        earlier, given = findings.earlier(), findings.given()
+        coarse = earlier[earlier.coarse]
+        self._spent += self._cost * len(coarse)
+        self._given = Known.given(given[:_MOST_GIVEN], self.space, sign)
+        self._fine = Known.given(given[:0], self.space, sign)
+
+        rows = given.rows_in(replace(coarse, coarse=~coarse.coarse))
+        fine = Known.given(given[rows >= 0], self.space, sign)
+        even = fine.made_for(Purpose.ORDINARY, Purpose.BOUNDARY)
+        near = fine.made_for(Purpose.BOUNDARY, Purpose.SAMPLE)
+        pairs = Pairs(fine.normal, sign * coarse.response[rows[rows >= 0]], fine.levels, even, near)
+        pairs = pairs.only(np.isfinite(pairs.coarse + pairs.fine))
+        # With too few pairs to compare the models, the run opens afresh.
+        self._opens = pairs.even.sum() < FEWEST_PAIRS
+        kept = slice(0 if self._opens else None)
+        self._coarse, self._pairs = Known.given(coarse[kept], self.space, sign), pairs.only(kept)
 
     def _simulate_fine(self, index: int) -> Stages[None]:
         """Pick some of a round's coarse points, and run the fine model on them."""
         findings, picks = self.findings, fine_names(index)[0]
         explored, latest = findings.explored(index), findings.coarse_round(index)
-        count = self._sizes("sample" in explored, len(latest.levels))[1]
+        count = self._sizes(explored.sample is not None, len(latest.levels))[1]
         self._coarse = Known.joined(self._coarse, latest)
         self._spent += self._cost * len(latest.levels)
         ordinary = self._coarse.levels[self._coarse.made_for(Purpose.ORDINARY)]
         given = explored, latest.levels, ordinary, self._pairs
         count, searching = max(1, min(count, int(self._left))), self.keys.searches(findings.problem)
-        wishes = count, searching, self.goal.probability, stream(self.seed, picks)
-        yield [Computation(picks, pick_fine, *given, *wishes)]
+        options = count, searching, self.goal.probability, stream(self.seed, picks)
+        yield [Computation(picks, pick_fine, *given, *options)]
 
         points, tasks = findings.evaluations(index)
         self._spent += len(points)
@@ -107,9 +126,9 @@ class Multifidelity(Plan):
         fine, levels = findings.of_round(index), findings.coarse_round(index).levels
         near = fine.made_for(Purpose.BOUNDARY, Purpose.SAMPLE)
         even = ~fine.made_for(Purpose.SAMPLE) & (fine.margins == 0)
-        rows, parts = findings.chosen(index)["rows"], [self._pairs]
+        rows, parts = findings.chosen(index).rows, [self._pairs]
         parts.append(Pairs(fine.normal, levels[rows], fine.levels, even, near))
-        if not index:
+        if self._opens and not index:
             parts.append(self._paired_data())
         pairs = Pairs(*map(np.concatenate, zip(*parts, strict=True)))
         self._pairs = pairs.only(np.isfinite(pairs.coarse + pairs.fine))
@@ -130,7 +149,7 @@ class Multifidelity(Plan):
 
     def _is_finished(self) -> bool:
         least = _FEWEST_FINE * (1 + _FEWEST_COARSE_A_FINE * self._cost) / 2
-        return self._left < least or self.findings.is_precise(self._fine)
+        return self._left < least or self.findings.is_precise()
 
     def _horizon(self) -> int:
         """The cost that the rounds are planned for."""
@@ -153,8 +172,8 @@ class Multifidelity(Plan):
             pairs = np.clip(_FINE_IN_LEARNING * horizon, *_FINE_PAIRS)
             return int(wanted), int(_YOUNG_SHARE * pairs if young else pairs)
         left, share = horizon - self._spent, _FIRST_SHARE
-        if findings.is_sampling:
-            variances = findings.chosen(findings.rounds - 1)["variances"]
+        if findings.rounds and findings.is_sampling:
+            variances = findings.chosen(findings.rounds - 1).variances
             share = float(np.clip(coarse_share(variances, self._cost), *_SHARES))
         # What is left is divided evenly among rounds of about the usual cost.
         usual = max(_SAMPLE_SHARE * horizon, _FEWEST_FINE / (1 - share))
@@ -165,7 +184,7 @@ class Multifidelity(Plan):
 
     def _exploration(self, index: int) -> Exploration:
         findings, rng = self.findings, stream(self.seed, coarse_names(index)[0])
-        last = findings.explored(index - 1) if index else {}
+        last = findings.explored(index - 1) if index else CoarseRound.none()
         late = self._spent > _LONGEST_LEARNING * self._horizon()
         sampling = late or findings.is_sampling or (index >= _LEARNING_ROUNDS and self._has_found())
         request = Request(
@@ -176,29 +195,29 @@ class Multifidelity(Plan):
             probability=self.goal.probability,
             sampling=sampling,
             searching=self.keys.searches(findings.problem),
-            gradient=False,
+            opens=self._opens,
             steps=_STEPS,
             rng=rng,
         )
         given = self._given.normal[: int(_COARSE_IN_LEARNING * self._budget / self._cost)]
-        return Exploration(request, self._pairs, given, self._objection())
+        return Exploration(request, self._pairs, given, last.correction, self._objection())
 
     def _has_found(self) -> bool:
         """Whether the last round's fine calls straddled the threshold, and no mode is in doubt."""
-        last, fine = self.findings.chosen(self.findings.rounds - 1), self._fine
-        if not last.get("reached") or last.get("unexplained", 0) > TOLERATED:
+        last, fine = self.findings.last, self._fine
+        if not last.reached or (last.unexplained or 0) > TOLERATED:
             return False
         aimed = fine.levels[(fine.rounds == fine.rounds.max()) & fine.made_for(Purpose.BOUNDARY)]
-        level = last["levels"][-1]
+        level = last.level
         return bool(min(np.sum(aimed > level), np.sum(aimed <= level)) >= _FEWEST_HITS)
 
     def _objection(self) -> str:
         """A mode that the coarse model lacks ends its use, if the fine one can go on alone."""
         findings = self.findings
-        last = findings.chosen(findings.rounds - 1) if findings.rounds else {}
-        if not self.goal.thresholds and not last.get("reached"):
+        last = findings.last
+        if not self.goal.thresholds and not last.reached:
             return ""
-        level = self.goal.level if self.goal.thresholds else last["levels"][-1]
+        level = self.goal.level if self.goal.thresholds else last.level
         affordable = self._left >= fewest_alone(findings.problem)
         return LACKS_A_MODE if affordable and self._fine.missing_mode(level) > TOLERATED else ""
 

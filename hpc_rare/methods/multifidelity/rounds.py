@@ -6,15 +6,19 @@ import numpy as np
 from numpy.random import Generator
 
 from hpc_rare.core import Floats, Ints, State
+from hpc_rare.evidence.simulations import Purpose
 from hpc_rare.methods.multifidelity import correction, picking
 from hpc_rare.methods.multifidelity.correction import Correction, Pairs
+from hpc_rare.methods.multifidelity.record import CoarseRound, FineRound
 from hpc_rare.methods.steered import opening
-from hpc_rare.methods.steered.known import Known, Purpose
-from hpc_rare.methods.steered.rounds import Request, choose
+from hpc_rare.methods.steered.known import Known
+from hpc_rare.methods.steered.request import Request
+from hpc_rare.methods.steered.round import Round
+from hpc_rare.methods.steered.rounds import next_round
 from hpc_rare.surrogates.ranking.network import MOST_DIRECTIONS, Network, Singles
 from hpc_rare.surrogates.ranking.subspace import Subspace
 
-_LEAST_AGREEMENT, _FEWEST_PAIRS = 0.5, 8
+_LEAST_AGREEMENT, FEWEST_PAIRS = 0.5, 8
 """The coarse model is given up if the two models' ranks have a lower correlation, in the first
 round or about the design points. It takes so many pairs to tell."""
 _UNREMARKABLE, _SURELY_SAFE = 0.75, -1e3
@@ -31,9 +35,6 @@ threshold, and for a quantile."""
 _SHAPING_POINTS = 600
 """The network's directions are read from its gradients at so many of the latest points."""
 
-_OF_THE_NETWORK = ("levels", "reached", "many_modes", "directions", "design_points", "unexplained")
-"""The keys that `pick_fine` copies from the result of `explore` into its own."""
-
 
 @dataclass(frozen=True)
 class Exploration:
@@ -46,6 +47,8 @@ class Exploration:
     pairs : Pairs
     given : (m, d)
         Points of the job's data, which the first round pairs with coarse levels.
+    correction : dict
+        The last round's fit.
     objection : str
         A reason to give up, if the plan has seen one.
     """
@@ -53,11 +56,12 @@ class Exploration:
     request: Request
     pairs: Pairs
     given: Singles
+    correction: State
     objection: str = ""
 
 
 def explore(exploration: Exploration) -> State:
-    """A round as `steered.rounds.choose` gives it, with its `correction`, or else an `objection`.
+    """The state of a `CoarseRound`, or else one that has only an `objection`.
 
     The network learns the coarse levels as corrected, with the correction's own error added as
     noise. So it aims at the fine model's failure domain, and widely enough to cover it.
@@ -67,21 +71,23 @@ def explore(exploration: Exploration) -> State:
     if not len(known.levels):
         first = opening.wide_round(known.normal.shape[1], request.count, 0, False, rng)
         parts = {
-            p: first["normal"][first["purposes"] == p] for p in (Purpose.ORDINARY, Purpose.PROBE)
+            p: first.normal[first.purposes == p].astype(float)
+            for p in (Purpose.ORDINARY, Purpose.PROBE)
         }
-        return opening.chosen(parts | {Purpose.GIVEN: exploration.given.astype(float)})
+        return Round.of(parts | {Purpose.GIVEN: exploration.given.astype(float)}).state()
     agreement, objection = _agreement(pairs, known)
     if objection := exploration.objection or objection:
         return {"objection": objection}
 
-    level = (request.levels or tuple(last.get("levels", [np.inf])))[-1]
+    level = (request.levels or tuple(last.levels))[-1]
     level = level if np.isfinite(level) else float(np.quantile(pairs.fine, _UNREMARKABLE))
-    fitted = correction.fit(pairs, level, _directions(known, last), last.get("correction", {}), rng)
+    fitted = correction.fit(pairs, level, _directions(known, last), exploration.correction, rng)
     corrected = Correction(pairs, fitted)
     values = corrected.predict(known.normal, known.levels)[0]
     values += ("parameters" in fitted) * corrected.error * rng.standard_normal(len(values))
     known = replace(known, levels=corrected.scale.to_fine(values))
-    return choose(replace(request, known=known)) | {"correction": fitted, "agreement": agreement}
+    chosen = next_round(replace(request, known=known))
+    return CoarseRound(**vars(chosen), correction=fitted, agreement=agreement).state()
 
 
 def _agreement(pairs: Pairs, known: Known) -> tuple[float, str]:
@@ -91,9 +97,9 @@ def _agreement(pairs: Pairs, known: Known) -> tuple[float, str]:
     if 2 * np.isnan(known.levels[known.ordinary]).sum() > known.ordinary.sum():
         return 0.0, "it gave no output at most points, as coarse/failures.log shows"
     near = pairs.even & pairs.near
-    enough_near = near.sum() >= _FEWEST_PAIRS
+    enough_near = near.sum() >= FEWEST_PAIRS
     pairs = pairs.only(near if enough_near else pairs.even)
-    if len(pairs.fine) < _FEWEST_PAIRS // 2 or not (np.ptp(pairs.coarse) and np.ptp(pairs.fine)):
+    if len(pairs.fine) < FEWEST_PAIRS // 2 or not (np.ptp(pairs.coarse) and np.ptp(pairs.fine)):
         return 0.0, "one of the two gave too few different outputs to compare them"
     agreement = float(stats.spearmanr(pairs.coarse, pairs.fine).statistic)
     where = " near the threshold" if enough_near else ""
@@ -101,18 +107,18 @@ def _agreement(pairs: Pairs, known: Known) -> tuple[float, str]:
     return agreement, words if agreement < _LEAST_AGREEMENT else ""
 
 
-def _directions(known: Known, last: State) -> Floats | None:
+def _directions(known: Known, last: Round) -> Floats | None:
     """The directions that the last round's network uses, ``(d, k)``, if it trained one."""
-    if "network" not in last:
+    if last.network is None:
         return None
     dimension = known.normal.shape[1]
-    network = Network(last["network"], dimension, min(dimension, MOST_DIRECTIONS), anchored=False)
+    network = Network(last.network, dimension, min(dimension, MOST_DIRECTIONS), anchored=False)
     aimed = known.normal[known.made_for(Purpose.BOUNDARY, Purpose.SAMPLE)]
     return Subspace(network, aimed[-_SHAPING_POINTS:]).basis
 
 
 def pick_fine(
-    explored: State,
+    explored: CoarseRound,
     coarse: Floats,
     ordinary: Floats,
     pairs: Pairs,
@@ -121,50 +127,59 @@ def pick_fine(
     probability: float | None,
     rng: Generator,
 ) -> State:
-    """The fine calls of a round, in the form of a round of `steered`, with their `rows`.
+    """The state of a `FineRound`.
 
     Parameters
     ----------
-    explored : dict
-        What `explore` returned, given these `pairs`.
+    explored : CoarseRound
+        What `explore` chose, given these `pairs`.
     coarse, ordinary : (n,) and (m,)
         The coarse levels at its points, and at the plain draws of the first round.
     probability : float or None
         That of a quantile.
     """
-    purposes, sampling = explored["purposes"], "sample" in explored
+    purposes, sampling = explored.purposes, explored.sample is not None
     usual = ordinary[~np.isnan(ordinary)]
     remarkable = coarse > (np.quantile(usual, _UNREMARKABLE) if len(usual) else np.inf)
     (quiet,) = ((purposes == Purpose.PROBE) & ~remarkable).nonzero()
     # The widest are the likeliest to meet a mode that the coarse model lacks.
-    quiet = quiet[np.argsort(-np.sum(explored["normal"][quiet] ** 2, axis=1), kind="stable")]
+    quiet = quiet[np.argsort(-np.sum(explored.normal[quiet] ** 2, axis=1), kind="stable")]
     probes = quiet[: round(_PROBE_SHARES[sampling] * count) * searching]
-    found, margins = State(), np.zeros(len(coarse))
+    picks, margins, size = None, np.zeros(len(coarse)), explored.sample_size
     if sampling:
-        size = len(explored["sample"]["weights"])
-        corrected = Correction(pairs, explored["correction"])
-        found, margins[:size] = _sample(
-            explored, coarse[:size], corrected, probability, count - len(probes), rng
-        )
-        rows = found.pop("rows")
+        corrected, left = Correction(pairs, explored.correction), count - len(probes)
+        picks, margins[:size] = _sample(explored, coarse[:size], corrected, probability, left, rng)
+        rows = picks.rows
     else:
         rows = _evenly(explored, coarse, probes, count - len(probes))
     margins[probes], rows = _SURELY_SAFE, np.append(rows, probes)
     rows = rows[np.argsort(purposes[rows], kind="stable")]
-    found |= {key: explored[key][rows] for key in ("normal", "purposes", "ordinary")}
-    found |= {key: explored[key] for key in _OF_THE_NETWORK if key in explored}
-    return found | {"rows": rows, "margins": margins[rows]}
+    return FineRound(
+        explored.normal[rows],
+        purposes[rows],
+        margins[rows],
+        explored.ordinary[rows],
+        sample=picks.strata if picks else None,
+        levels=explored.levels,
+        reached=explored.reached,
+        design_points=explored.design_points,
+        many_modes=explored.many_modes,
+        directions=explored.directions,
+        unexplained=explored.unexplained,
+        rows=rows,
+        variances=picks.variances if picks else np.empty(0),
+    ).state()
 
 
-def _evenly(explored: State, coarse: Floats, taken: Ints, count: int) -> Ints:
+def _evenly(explored: CoarseRound, coarse: Floats, taken: Ints, count: int) -> Ints:
     """Rows at even steps of the coarse rank, about the design points if the round has any."""
-    near = (purposes := explored["purposes"]) == Purpose.BOUNDARY
+    near = (purposes := explored.purposes) == Purpose.BOUNDARY
     rows = np.setdiff1d(np.flatnonzero(near if near.any() else purposes != Purpose.GIVEN), taken)
     sound = rows[~np.isnan(coarse[rows])]
     rows = sound if len(sound) else rows[:1]
     rows = rows[np.argsort(coarse[rows], kind="stable")]
     if near.any():
-        share = np.clip(_BEYOND_FAILURES * np.mean(explored["margins"][near] > 0), *_HIGHEST_SHARES)
+        share = np.clip(_BEYOND_FAILURES * np.mean(explored.margins[near] > 0), *_HIGHEST_SHARES)
         rows = rows[int((1 - share) * len(rows)) :]
     return np.unique(rows[((np.arange(count) + 0.5) / count * len(rows)).astype(int)])
 
@@ -183,26 +198,25 @@ def _blur(values: Floats, weights: Floats, aim: float, probability: float | None
 
 
 def _sample(
-    explored: State,
+    explored: CoarseRound,
     coarse: Floats,
     corrected: Correction,
     probability: float | None,
     count: int,
     rng: Generator,
-) -> tuple[State, Floats]:
+) -> tuple[picking.FinePicks, Floats]:
     """The picks from a weighted sample, and the margin of each of its points."""
-    sample, sound = explored["sample"], ~np.isnan(coarse)
-    values, errors = corrected.predict(explored["normal"][: len(coarse)], coarse)
+    sample, sound = explored.sample, ~np.isnan(coarse)
+    assert sample is not None
+    values, errors = corrected.predict(explored.normal[: len(coarse)], coarse)
     if not sound.all():
         # The sample is in the network's order, so a crash is guessed from its neighbours.
         places = np.arange(len(coarse))
         values = np.interp(places, places[sound], values[sound]) if sound.any() else 0 * errors
         errors = np.where(sound, errors, np.hypot(errors, np.median(np.abs(np.diff(values)))))
-    aims = corrected.scale.of_fine(explored["levels"])
-    blurs = [_blur(values, sample["weights"], aim, probability) for aim in aims]
+    aims = corrected.scale.of_fine(explored.levels)
+    blurs = [_blur(values, sample.weights, aim, probability) for aim in aims]
     margins = (values - aims[:, None]) / np.hypot(errors, np.array(blurs)[:, None])
     order = np.argsort(values, kind="stable")
-    picks = picking.pick(sample["weights"], sample["candidate_weights"], margins, order, count, rng)
-    kept = {key: getattr(picks, key) for key in ("weights", "exact", "inherited")}
-    kept["candidate_weights"] = np.zeros(len(picks.rows))
-    return {"rows": picks.rows, "sample": kept, "variances": picks.variances}, margins[-1]
+    picks = picking.pick(sample.weights, sample.candidate_weights, margins, order, count, rng)
+    return picks, margins[-1]

@@ -10,10 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_rare.core import Answer, Code, Diagnostic, Floats, Goal, Ints, State
+from hpc_rare.core import Answer, Code, Diagnostic, Goal, Ints, State
 from hpc_rare.estimators.pooling import DISAGREEING, pool
 from hpc_rare.estimators.probability import SMALLEST, intervals
 from hpc_rare.estimators.tail import Spread
+from hpc_rare.evidence.simulations import Simulations
 from hpc_rare.methods.base.search import SearchFindings
 from hpc_rare.methods.splitting.keys import SplittingTable
 from hpc_rare.modes.repair import FailureStates
@@ -96,8 +97,9 @@ class SplittingFindings(SearchFindings):
             [n * size + g["family"][g["level"] > level] for n, g in enumerate(last)]
         )
 
-    def samples(self) -> tuple[Floats, Floats]:
+    def simulations(self) -> Simulations:
         if not (last := [state["generation"] for state in self.finished()]):
-            return super().samples()
+            return super().simulations()
         states, levels = (np.concatenate([g[key] for g in last]) for key in ("state", "level"))
-        return self.keys.build_kernel(self.problem).to_physical(states), self.goal.sign * levels
+        points = self.keys.build_kernel(self.problem).to_physical(states)
+        return Simulations.computed(points, self.goal.sign * levels)

@@ -29,8 +29,8 @@ def fewest_calls(problem: Problem, has_data: bool) -> int:
 
 def why_not_steered(problem: Problem) -> str:
     """What rules the method out whatever its budget, if anything does."""
-    if problem.goal.quantity == "mean":
-        return "a mean"
+    if problem.goal.log_output:
+        return "goal.log_output"
     if problem.space.dimension > MOST_INPUTS:
         return f"more than {MOST_INPUTS:,} input values"
     if (problem.goal.probability or 1) < _RAREST:
@@ -43,7 +43,7 @@ class SteeredTable(DataTable, SearchTable):
     pending: Pending | None = None
 
     may_rise, may_change = ("calls",), ("data", "data_output", "modes", "pending")
-    expensive = goal_may_move = True
+    expensive = goal_may_move = takes_evidence = True
 
     def settled(self, problem: Problem) -> Self:
         if cause := why_not_steered(problem):

@@ -2,13 +2,15 @@
 
 import math
 from dataclasses import dataclass, fields
-from enum import IntEnum
 
 import numpy as np
 
-from hpc_rare.core import Bools, Floats, Ints, State
+from hpc_rare.core import Bools, Floats, Ints
 from hpc_rare.densities.fitting import unit_vectors
 from hpc_rare.estimators.intervals import binomial_interval
+from hpc_rare.evidence.simulations import Purpose, Simulations
+from hpc_rare.inputs.space import Space
+from hpc_rare.methods.steered.round import Round
 from hpc_rare.surrogates.ranking.network import Singles
 
 UNEXPECTED = 2.0
@@ -22,38 +24,14 @@ _STRAY = 2.0
 output does. Where the boundary is curved, the widest probes fail short of them, and crash next."""
 
 
-class Purpose(IntEnum):
-    """Why a point was simulated. The numbers are stored."""
-
-    GIVEN = 0
-    """It came with the job's data, or from another method."""
-    ORDINARY = 1
-    """It is a plain draw of the inputs."""
-    GRADIENT = 2
-    """It is one of the differences that give the gradient at the medians."""
-    SAMPLE = 3
-    """It has a weight, and may count in the estimate."""
-    BOUNDARY = 4
-    """It lies about a design point, to teach the network the boundary's shape."""
-    PROBE = 5
-    """It was drawn at a wide spread, to find a mode that the network lacks."""
-    FOLLOW_UP = 6
-    """It lies near a failure that the network did not expect, toward the origin."""
-
-
 _MISSING_MODE = {Purpose.PROBE: (2, 0.04), Purpose.FOLLOW_UP: (4, 0.4)}
 """For surely safe points of each purpose: the fewest failures that count as evidence, and the share
 that would fail if a missing mode were as likely as all the known ones."""
 
 
-def is_extreme(purposes: Ints) -> Bools:
-    """Which points may lie where the simulator was never meant to work."""
-    return purposes >= Purpose.BOUNDARY
-
-
 @dataclass(frozen=True)
 class Known:
-    """A row for each simulation.
+    """A row for each simulation, as the network sees it.
 
     Attributes
     ----------
@@ -77,14 +55,16 @@ class Known:
     ordinary: Bools
 
     @classmethod
-    def given(cls, normal: Floats, levels: Floats) -> "Known":
-        zeros, never = np.zeros(len(levels), dtype=int), np.zeros(len(levels), dtype=bool)
-        return cls(normal.astype(np.float32), levels, zeros, zeros - 1, zeros + 0.0, never)
+    def given(cls, table: Simulations, space: Space, sign: int) -> "Known":
+        """Simulations that no network of this run has judged."""
+        normal, count = space.to_normal(table.inputs).astype(np.float32), len(table)
+        flags = np.zeros(count), table.made_for(Purpose.ORDINARY)
+        return cls(normal, sign * table.response, table.purpose, np.full(count, -1), *flags)
 
     @classmethod
-    def of_round(cls, index: int, chosen: State, levels: Floats) -> "Known":
-        rounds, flags = np.full(len(levels), index), (chosen["margins"], chosen["ordinary"])
-        return cls(chosen["normal"], levels, chosen["purposes"], rounds, *flags)
+    def of_round(cls, index: int, chosen: Round, levels: Floats) -> "Known":
+        rounds = np.full(len(levels), index)
+        return cls(chosen.normal, levels, chosen.purposes, rounds, chosen.margins, chosen.ordinary)
 
     @classmethod
     def joined(cls, *parts: "Known") -> "Known":

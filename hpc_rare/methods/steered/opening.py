@@ -11,9 +11,11 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from hpc_rare.core import Floats, State
-from hpc_rare.methods.steered.known import Known, Purpose
-from hpc_rare.modes.shrinking import WIDEST, widened
+from hpc_rare.core import Floats
+from hpc_rare.evidence.simulations import Purpose
+from hpc_rare.methods.steered.known import Known
+from hpc_rare.methods.steered.round import Round
+from hpc_rare.modes.shrinking import WIDEST
 
 _FIRST_SPREADS, _WIDENING, _ORDINARY_SHARE = (1.3, 4.0), 1.5, 0.25
 """The spreads of the first probes. They grow by a factor in each round for as long as all outputs
@@ -28,15 +30,7 @@ _REACH, _BACKWARD_SHARE = (1.0, 8.0), 0.15
 of it goes the other way, since many outputs are the size of something that has two signs."""
 
 
-def chosen(parts: dict[Purpose, Floats]) -> State:
-    """A round's points as they are stored, in the order of their purposes."""
-    normal = widened(np.vstack([parts[purpose] for purpose in sorted(parts)]), 1.0)
-    purposes = np.concatenate([np.full(len(parts[p]), p.value, np.int8) for p in sorted(parts)])
-    flags = {"margins": np.zeros(len(normal)), "ordinary": purposes == Purpose.ORDINARY}
-    return {"normal": normal.astype(np.float32), "purposes": purposes, **flags}
-
-
-def wide_round(dimension: int, count: int, index: int, gradient: bool, rng: Generator) -> State:
+def wide_round(dimension: int, count: int, index: int, gradient: bool, rng: Generator) -> Round:
     """The first round, or the `index`-th if all outputs so far have been the same."""
     parts = {}
     if gradient:
@@ -46,11 +40,22 @@ def wide_round(dimension: int, count: int, index: int, gradient: bool, rng: Gene
     plain = round(_ORDINARY_SHARE * count)
     parts[Purpose.ORDINARY] = rng.standard_normal((plain, dimension))
     growth = min(_WIDENING ** min(index, 10), WIDEST / _FIRST_SPREADS[1])
-    low, high = np.log(_FEW_PROBES_SPREADS if gradient else _FIRST_SPREADS)
-    spreads = growth * np.exp(rng.uniform(low, high, (count - plain, 1)))
-    return chosen(
-        parts | {Purpose.PROBE: spreads * rng.standard_normal((count - plain, dimension))}
-    )
+    low, high = _FEW_PROBES_SPREADS if gradient else _FIRST_SPREADS
+    parts[Purpose.PROBE] = probes(dimension, count - plain, rng, (low, high), growth)
+    return Round.of(parts)
+
+
+def probes(
+    dimension: int,
+    count: int,
+    rng: Generator,
+    spreads: tuple[float, float] = _FIRST_SPREADS,
+    growth: float = 1.0,
+) -> Floats:
+    """Draws of the inputs, each at a spread that is `growth` times one in this range."""
+    low, high = np.log(spreads)
+    own = growth * np.exp(rng.uniform(low, high, (count, 1)))
+    return own * rng.standard_normal((count, dimension))
 
 
 def gradient_direction(known: Known) -> Floats | None:
@@ -65,9 +70,9 @@ def gradient_direction(known: Known) -> Floats | None:
     return rises / np.linalg.norm(rises)
 
 
-def line_round(direction: Floats, count: int, rng: Generator) -> State:
+def line_round(direction: Floats, count: int, rng: Generator) -> Round:
     """Points at even steps along a direction, and ordinary across it."""
     noise = rng.standard_normal((count, len(direction)))
     backward = round(_BACKWARD_SHARE * count)
     along = np.append(-np.linspace(*_REACH, backward), np.linspace(*_REACH, count - backward))
-    return chosen({Purpose.BOUNDARY: noise + np.outer(along - noise @ direction, direction)})
+    return Round.of({Purpose.BOUNDARY: noise + np.outer(along - noise @ direction, direction)})

@@ -7,6 +7,10 @@ from hpc_rare.report.panels import convergence
 
 def draw(findings: SteeredFindings, page: Page) -> None:
     if counted := findings.counted:
-        calls = [len(findings.chosen(index)["purposes"]) for index in counted]
+        calls = [len(findings.chosen(index).purposes) for index in counted]
         calls[0] += page.result.calls - sum(calls)
-        convergence(page, calls, lambda count: findings.answer_from(counted[:count], page.goal))
+        convergence(
+            page,
+            calls,
+            lambda count: findings.answer_from(findings.sample_of(counted[:count]), page.goal),
+        )

@@ -10,20 +10,26 @@ What it cannot see is a failure mode that neither the ranks nor the probes revea
 
 import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from hpc_rare.core import Progress
 from hpc_rare.core.streams import stream
+from hpc_rare.evidence.simulations import Purpose
 from hpc_rare.methods.base.overlap import SHARE_OF_BUDGET, Overlap
 from hpc_rare.methods.base.plan import Forecast, Method, Plan, Stages
+from hpc_rare.methods.base.reuse import INHERITED
 from hpc_rare.methods.base.tasks import Computation, Evaluation
 from hpc_rare.methods.steered import panels
-from hpc_rare.methods.steered.answer import TOLERATED, SteeredFindings
-from hpc_rare.methods.steered.keys import SteeredTable
-from hpc_rare.methods.steered.known import Known, Purpose
+from hpc_rare.methods.steered.answer import SteeredFindings
+from hpc_rare.methods.steered.doubts import TOLERATED
+from hpc_rare.methods.steered.keys import SteeredTable, fewest_calls
+from hpc_rare.methods.steered.known import Known
 from hpc_rare.methods.steered.record import PLAIN, round_names
-from hpc_rare.methods.steered.rounds import Request, choose
+from hpc_rare.methods.steered.request import Request
+from hpc_rare.methods.steered.round import Round
+from hpc_rare.methods.steered.rounds import choose
 from hpc_rare.surrogates.ranking.network import MOST_DIRECTIONS
 
 _USUAL_ROUNDS, _FEWEST_ROUNDS, _WIDTH = 15, 5, 100
@@ -65,14 +71,18 @@ class Steered(Plan):
         if round_names(0)[0] not in self.tasks and self._budget < findings.fewest_calls():
             yield from self._draw_plainly()
             return
-        points, outputs = findings.given()
-        self._known = Known.given(self.space.to_normal(points), self.goal.sign * outputs)
+        given, inherited = findings.given(), findings.state(INHERITED).get("calls", 0)
+        self._opens = inherited < fewest_calls(findings.problem, has_data=False)
+        if self._opens:  # An opening that was left half done counts as data.
+            given = replace(given, purpose=np.zeros_like(given.purpose))
+        self._known = Known.given(given, self.space, self.goal.sign)
         overlap = self._overlap = Overlap(self, self._learn, any_order=False)
         for index in itertools.count():
             name = round_names(index)[0]
             # A round that was begun is finished, though the budget or the goal have since changed.
-            if chosen := findings.state(name).get("result"):
-                yield from overlap.catch_up(chosen.get("after", index))
+            if findings.state(name).get("result"):
+                after = findings.chosen(index).after
+                yield from overlap.catch_up(index if after is None else after)
             elif (yield from self._wait_for_turn()):
                 yield [Computation(name, choose, self._request(index))]
             else:
@@ -100,8 +110,8 @@ class Steered(Plan):
         return not self._is_finished()
 
     def _opens_with_gradient(self) -> bool:
-        chosen = self.findings.state(round_names(0)[0]).get("result", {})
-        return Purpose.GRADIENT in chosen.get("purposes", ())
+        begun = self.findings.state(round_names(0)[0]).get("result")
+        return bool(begun) and Purpose.GRADIENT in self.findings.chosen(0).purposes
 
     def _draw_plainly(self) -> Stages[None]:
         """Spend a budget that is too small for any round on plain draws, which give a bound.
@@ -109,13 +119,13 @@ class Steered(Plan):
         This is done only once. If the budget is raised and is still too small, the new calls are
         saved until there are enough.
         """
-        if self.goal.thresholds and not self._spent:
+        if self.goal.quantity == "probability" and not self._spent:
             normal = stream(self.seed, PLAIN).standard_normal((self._budget, self.space.dimension))
             yield [Evaluation(PLAIN, self.space.to_physical(normal))]
             self._spent = self._budget
 
     def _is_finished(self) -> bool:
-        return self.findings.is_precise(self._known) or self._budget - self._spent < _NARROWEST
+        return self.findings.is_precise() or self._budget - self._spent < _NARROWEST
 
     def _horizon(self) -> int:
         """The number of calls that the rounds are planned for."""
@@ -145,15 +155,17 @@ class Steered(Plan):
     def _request(self, i: int) -> Request:
         """What round `i` is to do: how many points it has, and whether it learns or samples."""
         findings, known, dimension = self.findings, self._known, self.space.dimension
-        horizon, last = self._horizon(), findings.chosen(i - 1) if i else {}
+        horizon, last = self._horizon(), findings.chosen(i - 1) if i else Round.none()
         count, left, given = self._width(horizon), horizon - self._spent, np.sum(known.rounds < 0)
         few_calls = dimension >= _GRADIENT_FROM and horizon + given < _GRADIENT_BELOW * dimension
-        gradient = bool(not i and few_calls and left >= dimension + 3 * self._plain_width(horizon))
+        few_calls &= bool(self.goal.target)  # A mean has no boundary for a gradient to lead to.
+        first = self._opens and not i
+        gradient = bool(first and few_calls and left >= dimension + 3 * self._plain_width(horizon))
         if gradient:
             count = dimension + _FIRST_PROBES
-        elif i == 1 and known.made_for(Purpose.GRADIENT).any():
+        elif i == 1 and self._opens_with_gradient():
             count = _LINE
-        elif not i:
+        elif first:
             wanted = min(_FIRST_AN_INPUT * dimension - given, _MOST_FIRST * left)
             count = min(count * max(1, round(wanted / count)), max(1, left // 2))
         else:
@@ -166,17 +178,21 @@ class Steered(Plan):
         steps = max(_FEWEST_STEPS, round(_STEPS_A_ROOT * math.sqrt(horizon)))
         searching, rng = self.keys.searches(findings.problem), stream(self.seed, round_names(i)[0])
         aim = findings.levels_to_aim_at(), self.goal.probability
-        return Request(known, last, count, *aim, sampling, searching, gradient, steps, rng)
+        kind = self._opens, gradient, self.goal.quantity == "mean"
+        return Request(known, last, count, *aim, sampling, searching, steps, rng, *kind)
 
     def _is_unsettled(self) -> bool:
         """Whether the network has still to find the event, or may lack some of its modes."""
-        last = self.findings.chosen(self.findings.rounds - 1) if self.findings.rounds else {}
-        if "network" not in last:
+        if not self.goal.target:
+            return False
+        if (last := self.findings.last).network is None:
             return bool(self._overlap.points)
         known = self.findings.of_round(self.findings.rounds - 1)
         aimed = known.levels[known.made_for(Purpose.BOUNDARY, Purpose.SAMPLE)]
-        missed = not last["reached"] or np.sum(aimed > last["levels"][-1]) < _FEWEST_HITS
-        return missed or last["many_modes"] or self.findings.missing_mode(self._known) > TOLERATED
+        missed = not last.reached or np.sum(aimed > last.level) < _FEWEST_HITS
+        return (
+            bool(missed) or last.many_modes or self.findings.missing_mode(self._known) > TOLERATED
+        )
 
     def progress(self) -> Progress:
         doing = "sampling" if self.findings.is_sampling else "learning"

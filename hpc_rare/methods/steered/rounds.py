@@ -9,8 +9,9 @@ show the network the direction of the new mode, and those that surprise it again
 turn.
 """
 
-import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -18,10 +19,14 @@ from scipy import special
 
 from hpc_rare.core import Floats, State
 from hpc_rare.densities.unit_mixture import UnitMixture
+from hpc_rare.evidence.simulations import Purpose
 from hpc_rare.methods.steered import opening
-from hpc_rare.methods.steered.known import UNEXPECTED, Known, Purpose
+from hpc_rare.methods.steered.known import UNEXPECTED
+from hpc_rare.methods.steered.means import mean_round
+from hpc_rare.methods.steered.request import Request
+from hpc_rare.methods.steered.round import Round
 from hpc_rare.methods.steered.training import RECENT_ROUNDS, Target, Training, reachable
-from hpc_rare.surrogates.ranking.proposal import pick
+from hpc_rare.surrogates.ranking.proposal import Picks, pick
 
 _PROBE_SHARES, _FOLLOW_UP_SHARES = (0.2, 0.1), (0.5, 0.25)
 """The share of a round for probes, and the most for follow-ups: in learning, and in sampling."""
@@ -47,96 +52,63 @@ _ORDINARY_SHARES = 0.02, 0.15, 0.4
 anywhere, and if a plain draw has failed."""
 
 
-@dataclass(frozen=True)
-class Request:
-    """All that a round depends on.
-
-    Attributes
-    ----------
-    known : Known
-    last : dict
-        What the round before chose.
-    count : int
-        The number of points.
-    levels : tuple of float
-        The levels to aim at, the furthest last. For a quantile: its estimate so far, if it has one.
-    probability : float or None
-        That of a quantile.
-    sampling, searching, gradient : bool
-        Whether to draw a weighted sample, to look for other modes, and to begin with the gradient.
-    steps : int
-        The length of the training.
-    """
-
-    known: Known
-    last: State
-    count: int
-    levels: tuple[float, ...]
-    probability: float | None
-    sampling: bool
-    searching: bool
-    gradient: bool
-    steps: int
-    rng: Generator
-
-
 def choose(request: Request) -> State:
-    """The next round.
-
-    Returns
-    -------
-    dict
-        The points as `normal`, with their `purposes` and `margins`, and which are `ordinary`.
-        A round that trained a `network` adds it, with what it aimed at and what it knew. A weighted
-        sample adds `sample`. docs/run-directory.md lists them all. It was chosen `after` so many
-        rounds had come in.
-    """
-    index = int(request.known.rounds.max(initial=-1)) + 1
-    return _round(request, index) | {"after": index}
+    """The state of the next round."""
+    return next_round(request).state()
 
 
-def _round(request: Request, index: int) -> State:
+def next_round(request: Request) -> Round:
     known, rng, dimension = request.known, request.rng, request.known.normal.shape[1]
-    levels = known.levels[known.teaching]
-    if index == 1 and (direction := opening.gradient_direction(known)) is not None:
-        return opening.line_round(direction, request.count, rng)
-    if index == 0 or len(np.unique(levels)) < 2:
-        return opening.wide_round(dimension, request.count, index, request.gradient, rng)
+    index, levels = int(known.rounds.max(initial=-1)) + 1, known.levels[known.teaching]
+    direction = opening.gradient_direction(known) if request.opens and index == 1 else None
+    if direction is not None:
+        chosen = opening.line_round(direction, request.count, rng)
+    elif (request.opens and index == 0) or len(np.unique(levels)) < 2:
+        chosen = opening.wide_round(dimension, request.count, index, request.gradient, rng)
+    elif request.levels or request.probability:
+        chosen = _aimed_round(request)
+    else:
+        chosen = mean_round(request)
+    return replace(chosen, after=index)
 
-    wanted = request.levels or tuple(request.last.get("levels", [math.inf]))
+
+def _aimed_round(request: Request) -> Round:
+    known, rng, levels = request.known, request.rng, request.known.levels[request.known.teaching]
+    wanted = request.levels or tuple(request.last.levels)
     training = Training(known, reachable(levels, wanted[-1]), request.last, request.steps, rng)
     if request.probability is not None and not request.levels:
         wanted = (training.quantile(request.probability, reachable(levels, wanted[-1])),)
     aimed = sorted({reachable(levels, level) for level in wanted})
     aims = [training.aim(level, request.sampling) for level in aimed]
 
-    found, parts = _search(request, training, aims[-1]) if request.searching else ({}, {})
-    count = request.count - sum(map(len, parts.values()))
-    if request.sampling:
-        reduced, found["sample"] = _sample(known, training, aims, count, rng)
+    search = _search(request, training, aims[-1]) if request.searching else _Search({})
+    count, parts = request.count - sum(map(len, search.points.values())), dict(search.points)
+    if picks := _sample(request, training, aims, count) if request.sampling else None:
+        parts[Purpose.SAMPLE] = training.subspace.lifted(picks.reduced, rng)
     else:
-        reduced = _about_design_points(aims, count, rng)
-    purpose = Purpose.SAMPLE if request.sampling else Purpose.BOUNDARY
-    parts[purpose] = training.subspace.lifted(reduced, rng)
-    if not request.sampling:
-        rescaled = parts[purpose][1::_RESCALED_ONE_IN]
+        points = training.subspace.lifted(_about_design_points(aims, count, rng), rng)
+        rescaled = points[1::_RESCALED_ONE_IN]
         rescaled *= rng.uniform(*_SCALES, (len(rescaled), 1))
-        parts[purpose][::_MIRRORED_ONE_IN] *= -1 if request.searching else 1
-    found |= opening.chosen(parts)
-    found["margins"] = aims[-1].boundary.margins(
-        training.subspace.scores_of_normal(found["normal"])
+        points[::_MIRRORED_ONE_IN] *= -1 if request.searching else 1
+        parts[Purpose.BOUNDARY] = points
+    chosen = Round.of(parts)
+    if picks:
+        chosen.ordinary[:count] = picks.ordinary
+    return replace(
+        chosen,
+        margins=aims[-1].boundary.margins(training.subspace.scores_of_normal(chosen.normal)),
+        network=training.network.weights,
+        sample=picks.strata if picks else None,
+        levels=np.array(aimed),
+        reached=bool(aimed[-1] == wanted[-1]),
+        design_points=training.subspace.inside(aims[-1].design_points).astype(np.float32),
+        distance=aims[-1].distance,
+        many_modes=aims[-1].has_many_modes,
+        directions=training.subspace.basis.shape[1],
+        spread=search.spread,
+        followed=np.array(search.followed, dtype=int),
+        unexplained=search.unexplained,
     )
-    if request.sampling:
-        found["ordinary"][:count] = found["sample"].pop("ordinary")
-    return found | {
-        "network": training.network.weights,
-        "levels": np.array(aimed),
-        "reached": bool(aimed[-1] == wanted[-1]),
-        "distance": aims[-1].distance,
-        "many_modes": aims[-1].has_many_modes,
-        "directions": training.subspace.basis.shape[1],
-        "design_points": training.subspace.inside(aims[-1].design_points).astype(np.float32),
-    }
 
 
 def _about_design_points(aims: list[Target], count: int, rng: Generator) -> Floats:
@@ -148,24 +120,27 @@ def _about_design_points(aims: list[Target], count: int, rng: Generator) -> Floa
     return UnitMixture(centres, np.concatenate([m.shares for m in mixtures])).draw(count, rng)[0]
 
 
-def _sample(
-    known: Known, training: Training, aims: list[Target], count: int, rng: Generator
-) -> tuple[Floats, State]:
-    common = np.any(known.ordinary & (known.levels > aims[-1].level))
+def _sample(request: Request, training: Training, aims: list[Target], count: int) -> Picks:
+    known, level = request.known, aims[-1].level
+    common = np.any(known.ordinary & (known.levels > level))
     usually, after_crashes, if_common = _ORDINARY_SHARES
     share = if_common if common else after_crashes if np.any(known.levels == np.inf) else usually
-    picks = pick(training.subspace, [(a.boundary, a.mixture) for a in aims], count, share, rng)
-    return picks.reduced, {
-        "weights": picks.weights,
-        "candidate_weights": picks.candidate_weights,
-        "ordinary": picks.ordinary,
-    }
+    predict = training.predictor()
+    excess = (lambda scores: np.maximum(predict(scores) - level, 0)) if request.for_mean else None
+    targets = [(aim.boundary, aim.mixture) for aim in aims]
+    return pick(training.subspace, targets, count, share, request.rng, excess)
 
 
-def _search(
-    request: Request, training: Training, aim: Target
-) -> tuple[State, dict[Purpose, Floats]]:
-    """A round's probes and follow-ups, and what it notes of the search."""
+class _Search(NamedTuple):
+    """A round's probes and follow-ups, and what `Round` notes of them."""
+
+    points: dict[Purpose, Floats]
+    spread: float | None = None
+    followed: Sequence[int] = ()
+    unexplained: float | None = None
+
+
+def _search(request: Request, training: Training, aim: Target) -> _Search:
     known, rng, dimension = request.known, request.rng, request.known.normal.shape[1]
     spread = _spread(request, training, aim)
     count = int(_PROBE_SHARES[request.sampling] * request.count)
@@ -175,7 +150,7 @@ def _search(
     parts = {Purpose.PROBE: draws[np.argsort(unsafe, kind="stable")[:count]]}
 
     room = int(_FOLLOW_UP_SHARES[request.sampling] * request.count)
-    size, followed = min(room, max(_FEWEST_FOLLOW_UPS, dimension)), request.last.get("followed", [])
+    size, followed = min(room, max(_FEWEST_FOLLOW_UPS, dimension)), request.last.followed
     # Follow-ups take calls from a sample, so it then takes more than an unexpected failure.
     sparing = request.sampling and not aim.has_many_modes
     surprising = known.surely_safe() if sparing else known.margins < -UNEXPECTED
@@ -191,8 +166,7 @@ def _search(
     unexplained = replace(known, margins=aim.boundary.margins(training.scores)).missing_mode(
         aim.level
     )
-    followed = np.append(followed, leaders).astype(int)
-    return {"spread": spread, "followed": followed, "unexplained": unexplained}, parts
+    return _Search(parts, spread, [*followed, *leaders], unexplained)
 
 
 def _spread(request: Request, training: Training, aim: Target) -> float:
@@ -200,7 +174,7 @@ def _spread(request: Request, training: Training, aim: Target) -> float:
     spread = aim.distance / _INDEX_OVER_SPREAD
     latest = known.levels[known.made_for(Purpose.PROBE) & (known.rounds == known.rounds.max())]
     if 2 * np.isnan(latest).sum() > len(latest):
-        spread = min(spread, _NARROWING**2 * request.last.get("spread", spread))
+        spread = min(spread, _NARROWING**2 * (request.last.spread or spread))
     draws = request.rng.standard_normal((_TRIAL_DRAWS, known.normal.shape[1]))
     while spread > _LEAST_SPREAD:
         if np.median(training.subspace.scores_of_normal(spread * draws)) < aim.boundary.cut:

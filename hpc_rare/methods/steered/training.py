@@ -1,17 +1,20 @@
 """What a round learns from the simulations before it: a network, and its boundaries."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.random import Generator
 from scipy import special
 
-from hpc_rare.core import Bools, Floats, State
+from hpc_rare.core import Bools, Floats
 from hpc_rare.densities.unit_mixture import UnitMixture
+from hpc_rare.evidence.simulations import Purpose
 from hpc_rare.methods.steered.cliff import sloped_levels
-from hpc_rare.methods.steered.known import Known, Purpose
+from hpc_rare.methods.steered.known import Known
 from hpc_rare.methods.steered.opening import gradient_direction
+from hpc_rare.methods.steered.round import Round
 from hpc_rare.surrogates.ranking.boundary import Boundary
 from hpc_rare.surrogates.ranking.network import MOST_DIRECTIONS, STEEPNESS, Network
 from hpc_rare.surrogates.ranking.proposal import fitted_mixture, log_neyman
@@ -89,8 +92,8 @@ class Training:
         It must have points with different levels to learn from.
     level : float
         The threshold that matters most, which enough points must have passed.
-    last : dict
-        What the round before chose, with its `network` and `design_points` if it had any.
+    last : Round
+        The round before.
     steps : int
         The length of the training.
 
@@ -102,7 +105,7 @@ class Training:
         The score of each known point.
     """
 
-    def __init__(self, known: Known, level: float, last: State, steps: int, rng: Generator):
+    def __init__(self, known: Known, level: float, last: Round, steps: int, rng: Generator):
         self._rng, dimension = rng, known.normal.shape[1]
         recent = known.rounds > known.rounds.max() - RECENT_ROUNDS
         self._held = recent & (np.arange(len(recent)) % _HELD_ONE_IN == 0)
@@ -115,7 +118,7 @@ class Training:
             [known.normal[failing][-_SHAPING_FAILURES:], data[0][-_SHAPING_OTHERS:]]
         )
 
-        anchor, weights = gradient_direction(known), last.get("network")
+        anchor, weights = gradient_direction(known), last.network
         network = Network.fresh(dimension, min(dimension, MOST_DIRECTIONS), anchor, rng)
         if weights is not None:
             news = np.any(known.made_for(Purpose.FOLLOW_UP) & (known.rounds == known.rounds.max()))
@@ -132,10 +135,10 @@ class Training:
 
         probes = failing & known.made_for(Purpose.PROBE, Purpose.FOLLOW_UP)
         starts = [known.normal[rows][-_STARTS:] for rows in (failing, probes)]
-        projected = self.subspace.projected(np.vstack([*starts, *last.get("design_points", [])]))
+        projected = self.subspace.projected(np.vstack([*starts, *last.design_points]))
         wide = _START_SPREAD * rng.standard_normal((_STARTS, self.subspace.dimension))
         self._starts = np.vstack([projected, wide])
-        self._reach = max(_FIRST_REACH, last.get("distance", 0) + _STRIDE)
+        self._reach = max(_FIRST_REACH, last.distance + _STRIDE)
 
     def _calibrating(self, level: float) -> Bools:
         above = np.count_nonzero(self._near & (self._known.levels > level))
@@ -174,6 +177,12 @@ class Training:
             return Target(level, boundary, points, heights, mixture, heights[0])
         mixture, log_mass = fitted_mixture(points, heights, log_factor, self._rng)
         return Target(level, boundary, points, heights, mixture, log_mass)
+
+    def predictor(self) -> Callable[[Floats], Floats]:
+        """A function from scores to levels, which matches the two by their ranks so far."""
+        rows = self._known.teaching & np.isfinite(self._known.levels)
+        scores, levels = np.sort(self.scores[rows]), np.sort(self._known.levels[rows])
+        return lambda given: np.interp(given, scores, levels)
 
     def quantile(self, probability: float, level: float) -> float:
         """The level that the network expects to be passed with this probability, from a guess."""

@@ -12,7 +12,8 @@ from hpc_rare.methods.base.plan import Forecast, Method, Plan, Stages
 from hpc_rare.methods.base.tasks import Computation, Evaluation
 from hpc_rare.methods.registry import METHODS
 from hpc_rare.methods.study import panels
-from hpc_rare.methods.study.answer import FIRST, MAIN, UNITS, Question, StudyFindings, plain_keys
+from hpc_rare.methods.study.answer import StudyFindings
+from hpc_rare.methods.study.record import EVIDENCE, FIRST, MAIN, UNITS, Question, plain_keys
 from hpc_rare.methods.study.response import Response, calibrate
 from hpc_rare.methods.study.shares import keys_for
 from hpc_rare.methods.study.task import QuestionTask
@@ -34,7 +35,7 @@ class Study(Plan):
         yield from self._calibrate()
         yield from self._ask(findings.questions())
         # A budget has been spent by now, so such a run can only warn.
-        if findings.unnested() and not getattr(self.keys, "calls", None):
+        if findings.oddities().unnested and not getattr(self.keys, "calls", None):
             findings.each_value = True
             yield from self._ask(findings.questions()[1:])
 
@@ -52,8 +53,10 @@ class Study(Plan):
                 "done": False,
             }
             self._question, self._plan = question, METHODS[keys.name].plan(findings.part(question))
-            pose = functools.partial(QuestionTask, question.name, response=question.response)
-            yield from self.follow(self._plan, pose, lambda posed: posed.inner)
+            wrap = functools.partial(
+                QuestionTask, question.name, response=question.response, is_free=question.is_free
+            )
+            yield from self.follow(self._plan, wrap, lambda task: task.inner)
 
     def tell(self, task: Task) -> None:
         if isinstance(task, QuestionTask) and self._plan is not None and self._question is not None:
@@ -77,14 +80,15 @@ class Study(Plan):
         if simulates or first.name in self.tasks:
             first.inner.restore(findings.state(first.name).get("inner", first.inner.state()))
             yield [first]
-        yield [Computation(UNITS, _calibration, responses, *findings.shared(), may_nest)]
+        known = (table := findings.shared()).inputs, findings.named_of(table)
+        yield [Computation(UNITS, _calibration, responses, *known, may_nest)]
 
     def _first_points(self) -> Floats:
         rng, kernel = stream(self.seed, FIRST), self.findings.problem.own_kernel
         if kernel is not None:
             return kernel.to_physical(kernel.draw(rng, _FIRST_POINTS))
-        normal = rng.standard_normal((_FIRST_POINTS, self.space.dimension))
-        return self.space.to_physical(_FIRST_SPREAD * normal)
+        normal = rng.standard_normal((_FIRST_POINTS, self.findings.full_space.dimension))
+        return self.findings.full_space.to_physical(_FIRST_SPREAD * normal)
 
     def _may_nest(self) -> bool:
         """Whether one run for several thresholds could answer the whole sweep."""
@@ -105,7 +109,7 @@ class Study(Plan):
         whole = (names.index(self._question.name) + (share or 0)) / len(names)
         values, scope = self._question.response.values, self.findings.scope
         about = f"{scope.swept} = {values[0]:g}" if scope.sweep and len(values) == 1 else ""
-        about = self._question.state or about
+        about = "the evidence" if self._question.name == EVIDENCE else self._question.state or about
         return Progress(whole if share else None, f"for {about}, {text}" if about else text)
 
     def forecast(self, probability: float) -> Forecast:
@@ -114,6 +118,7 @@ class Study(Plan):
         one = method.plan(method.findings(self.keys, problem, self.seed, {}, False))
         each = one.forecast(probability)
         count = 1 if self._may_nest() else len(scope.sweep) or 1 + len(scope.limit_states)
+        count += scope.evidence is not None
         count = 1 if getattr(self.keys, "calls", None) else count
         return each._replace(calls=count * each.calls, disk_bytes=count * each.disk_bytes)
 

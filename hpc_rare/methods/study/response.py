@@ -9,18 +9,33 @@ i-th margin passes 0, and is linear in between. Any method that takes several th
 whole sweep for about the cost of its rarest value.
 """
 
+import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from hpc_rare.core import Floats, Goal, State
 from hpc_rare.formulas.event import Event
-from hpc_rare.formulas.scope import OUTPUT, Named, Scope
+from hpc_rare.formulas.scope import OUTPUT, SLACK, Named, Scope
 
 _USUAL_SIZE = 0.75
 """A margin's unit is this quantile of its magnitude. A median could be 0, and a mean be swamped."""
 _NEAREST = 3
 """The order of a sweep is read from so many points, those nearest to failing."""
+
+
+class Oddities(NamedTuple):
+    """The points of a sweep whose events were not nested, and those with no value somewhere."""
+
+    unnested: int = 0
+    undefined: int = 0
+
+    @classmethod
+    def total(cls, counts: Iterable["Oddities"]) -> "Oddities":
+        return cls(*map(sum, zip(*counts, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -40,6 +55,9 @@ class Response:
         The values of the sweep that it stands for, the mildest first. Without a sweep: None.
     knots : (len(values),) or None
         For nested events.
+    no_value : float
+        The margin where a formula has no value at one of those values: an infinity on the side
+        that `on_failure` says, or else NaN.
     """
 
     scope: Scope
@@ -48,12 +66,15 @@ class Response:
     units: Floats | float = 1.0
     values: tuple[float | None, ...] = (None,)
     knots: Floats | None = None
+    no_value: float = math.nan
 
-    def __call__(self, inputs: Floats, named: Named) -> tuple[Floats, int]:
-        """The ``(n,)`` outputs, and at how many of the points the events were not nested."""
+    def __call__(self, inputs: Floats, named: Named) -> tuple[Floats, Oddities]:
+        """The ``(n,)`` outputs at ``(n, d)`` inputs, which end with the slack if there is one."""
         if self.knots is None:
-            return self._one(inputs, named, self.values[0]), 0
+            return self._one(inputs, named, self.values[0]), Oddities()
         margins, knots = self.along_sweep(inputs, named), self.knots
+        undefined = np.isnan(margins)
+        margins[undefined] = self.no_value
         failing, rows = margins > 0, np.arange(len(inputs))
         passed = np.cumprod(failing, axis=1).sum(axis=1)
         below, above = np.maximum(passed - 1, 0), np.minimum(passed, len(knots) - 1)
@@ -65,11 +86,15 @@ class Response:
         least = np.append(-np.inf, np.nextafter(knots, np.inf))[passed]
         outputs = np.clip(outputs, least, np.append(knots, np.inf)[passed])
         outputs[np.isnan(margins).any(axis=1)] = np.nan
-        return outputs, int(np.count_nonzero(failing.sum(axis=1) > passed))
+        unnested = np.count_nonzero(failing.sum(axis=1) > passed)
+        return outputs, Oddities(int(unnested), int(undefined.any(axis=1).sum()))
 
     def margins(self, inputs: Floats, named: Named, value: float | None = None) -> Floats:
         """Those of the event's comparisons, each in its unit, ``(n, k)``."""
         assert self.event is not None
+        if self.scope.has_slack:
+            inputs, scores = inputs[:, :-1], inputs[:, -1]
+            named = named | {SLACK: np.sqrt(-2 * special.log_ndtr(-scores))}
         wide = self.scope.widen(self.scope.at(inputs, value))
         return self.event.margins(self.scope.values(wide, named), len(wide)) / self.units
 

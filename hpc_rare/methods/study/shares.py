@@ -10,12 +10,16 @@ from hpc_rare.methods.base.keys import DataTable
 from hpc_rare.methods.multifidelity.keys import fewest_with_coarse
 from hpc_rare.methods.multifidelity.record import coarse_calls
 from hpc_rare.methods.steered.keys import SteeredTable, fewest_calls
-from hpc_rare.methods.study.answer import FIRST, Question, StudyFindings
+from hpc_rare.methods.study.answer import StudyFindings
+from hpc_rare.methods.study.record import EVIDENCE, FIRST, MAIN, Question
 from hpc_rare.methods.study.task import SEPARATOR
+from hpc_rare.methods.walks.keys import WalksTable
 
 _FOR_LIMIT_STATES, _MOST_FOR_LIMIT_STATES = 0.5, 0.7
 """The share of a budget that the limit states divide among them, and the most that they may take
 so that each has enough for an estimate. The event has the rest."""
+_FOR_EVIDENCE = 0.25
+"""The share of a budget for the evidence, which is seldom as rare as the event."""
 _TRUSTED_AN_INPUT = 10
 """Kriging warns below so many simulations for each input and one more."""
 _END_WEIGHT = 4
@@ -38,6 +42,8 @@ def usual_keys(findings: StudyFindings) -> MethodTable:
 
 def keys_for(findings: StudyFindings, question: Question) -> MethodTable | None:
     """A question's keys. It is None for a limit state that the budget cannot pay for."""
+    if question.is_free:
+        return WalksTable(name="walks").settled(findings.problem_of(question))
     keys, update = usual_keys(findings), State()
     if isinstance(keys, DataTable):
         update = {"data": "shared" if findings.shares(question) else None, "data_output": None}
@@ -65,15 +71,18 @@ def _share(findings: StudyFindings, keys: MethodTable, question: Question, budge
         weights = [_END_WEIGHT if index < ends else 1 for index in range(place, len(questions))]
         return left * weights[0] // sum(weights)
     states = sum(bool(each.state) for each in questions)
-    share = int(_FOR_LIMIT_STATES * budget / states) if states else 0
-    if not question.state:
+    rest = 1 - _FOR_EVIDENCE if any(q.name == EVIDENCE and not q.is_free for q in questions) else 1
+    share = int(_FOR_LIMIT_STATES * rest * budget / states) if states else 0
+    if question.name == MAIN:
         return left - share * sum(bool(each.state) for each in questions[place:])
-    known, least = len(findings.shared(question)[0]), 0
+    known, least = len(findings.shared(question)), 0
     if findings.problem.coarse_cost:
         least = fewest_with_coarse(findings.problem)
     elif isinstance(keys, SteeredTable):
         least = fewest_calls(findings.problem, bool(known))
     elif isinstance(keys, AutoTable | KrigingTable):
         least = _TRUSTED_AN_INPUT * (findings.space.dimension + 1) - known
+    if question.name == EVIDENCE:
+        return min(max(int(_FOR_EVIDENCE * budget), least), left // 2)
     spare = left - int((1 - _MOST_FOR_LIMIT_STATES) * budget)
     return min(max(share, least), spare) if isinstance(keys, DataTable) else min(share, left)

@@ -14,7 +14,7 @@ from hpc_rare.core import Answer, Code, Diagnostic, Floats, Goal, Ints, JobError
 from hpc_rare.estimators.bridge import Anchor, Bridged, Span, bridge
 from hpc_rare.estimators.diagnostics import tail_warnings
 from hpc_rare.estimators.joining import merged, started_at
-from hpc_rare.estimators.mean import mean
+from hpc_rare.estimators.mean import mean, shortfall
 from hpc_rare.estimators.probability import (
     probabilities,
     probability,
@@ -25,6 +25,7 @@ from hpc_rare.estimators.probability import (
 from hpc_rare.estimators.quantile import quantile
 from hpc_rare.estimators.tail import Tail, families
 from hpc_rare.estimators.truncation import Truncation, randomised_mean
+from hpc_rare.evidence.simulations import Simulations
 from hpc_rare.methods.base.findings import NO_ESTIMATE_YET
 from hpc_rare.methods.base.search import MISSED_MODE, SearchFindings, halves
 from hpc_rare.methods.base.tasks import Stored
@@ -45,6 +46,11 @@ _UNSEARCHED = Diagnostic(
     Code.OTHER_QUESTION,
     "No search for failure modes was made beyond the run's own threshold, so this answer may miss "
     "a mode that the output does not lead to. Give this question a run of its own.",
+)
+_LACKS_A_MODE = Diagnostic(
+    Code.MISSING_MODE,
+    "The output does not lead the walks to all of the failure domain, and this mean leaves out the "
+    "part that the search found. Use `auto` with method.calls, or return a margin to that part.",
 )
 _AT_ODDS = Diagnostic(
     Code.POOR_MIXING,
@@ -73,6 +79,8 @@ class WalksFindings(SearchFindings):
         For a repaired quantile: the group of batches that start from the repaired failure states.
     spans : list of str
         The tasks of the bridge, if there is one.
+    lacks_a_mode : bool
+        For a mean, which is not repaired: whether the search found a mode that the walks lack.
     """
 
     keys: Any
@@ -83,6 +91,7 @@ class WalksFindings(SearchFindings):
     truncation: State | None = None
     seeded: str = ""
     spans: list[str] = field(default_factory=list)
+    lacks_a_mode: bool = False
 
     reusable = ("batch-", "down-", "scout")
 
@@ -129,17 +138,20 @@ class WalksFindings(SearchFindings):
         if own:
             answer = self.with_search(answer, repair)
         else:
-            answer = answer.warned(*self.search_doubts())
+            answer = answer.warned(*self.doubts())
             if self._is_past_the_search(goal, answer):
                 answer = answer.warned(_UNSEARCHED)
         return answer.warned(*self.missed(answer.cov if goal.cov else None))
+
+    def doubts(self) -> list[Diagnostic]:
+        return [_LACKS_A_MODE, *super().doubts()] if self.lacks_a_mode else super().doubts()
 
     def _is_past_the_search(self, goal: Goal, answer: Answer) -> bool:
         """Whether an answer lies between the job's threshold, where it searches, and `until`."""
         if self.until is None or answer.estimate is None or not self.keys.searches(self.problem):
             return False
         if goal.probability is not None:
-            return goal.sign * answer.estimate > self.goal.level
+            return goal.sign * answer.details.get("quantile", answer.estimate) > self.goal.level
         return bool(goal.thresholds) and goal.level > self.goal.level
 
     def _count(self, batches: list[Batch], level: float) -> Answer:
@@ -209,6 +221,8 @@ class WalksFindings(SearchFindings):
         ready = self.ready(goal)
         if goal.probability is not None:
             answer = quantile(merged(ready), goal.probability, goal.confidence)
+            if answer is not None and goal.quantity == "mean":
+                answer = self._mean(ready, goal, answer)
         elif not ready or (self.done and len(ready) < self.count):
             answer = None
         elif goal.quantity == "mean":
@@ -260,10 +274,14 @@ class WalksFindings(SearchFindings):
         level = self.goal.sign * given
         return merged([started_at(b, level) for b in batches if b.front > level] or batches)
 
-    def _mean(self, batches: list[Batch], goal: Goal) -> Answer:
+    def _mean(self, batches: list[Batch], goal: Goal, start: Answer | None = None) -> Answer:
+        """`start` is the quantile at which a shortfall begins."""
         stopped = self.done and self.until is not None
-        if self.goal.quantity != "mean" or goal.thresholds != self.goal.thresholds or stopped:
-            answer, reached = mean(merged(batches), goal), goal.sign * min(b.front for b in batches)
+        if self.goal.quantity != "mean" or goal.target != self.goal.target or stopped:
+            answer = (
+                shortfall(merged(batches), goal, start) if start else mean(merged(batches), goal)
+            )
+            reached = goal.sign * min(batch.front for batch in batches)
             note = Diagnostic(
                 Code.OTHER_QUESTION,
                 f"Past an output of {reached:.6g} the mean rests on the walks' last states, and "
@@ -273,6 +291,8 @@ class WalksFindings(SearchFindings):
             return answer.warned(*answer.diagnostics, note)
         if not self.done:
             return NO_ESTIMATE_YET
+        if start is not None:
+            return shortfall(merged(batches), goal, start, self.tail_index)
         if (cut := self.truncation) is None:
             downward = self.batches("down") if self.pivot is not None else []
             return mean(merged(batches), goal, self.pivot, downward, self.tail_index)
@@ -311,10 +331,9 @@ class WalksFindings(SearchFindings):
         guess = "" if exact else ", or further"
         return f"To extend them, repeat the run's command with --set {setting}{guess}"
 
-    def samples(self) -> tuple[Floats, Floats]:
-        standing = [super().samples(), *(batch.standing() for batch in self.batches())]
-        points, outputs = zip(*standing, strict=True)
-        return np.concatenate(points), np.concatenate(outputs)
+    def simulations(self) -> Simulations:
+        standing = (Simulations.computed(*batch.standing()) for batch in self.batches())
+        return super().simulations().joined(*standing)
 
     def curve(self) -> dict[str, Floats]:
         batches, columns = self.batches(), ("probability", "low", "high")

@@ -100,7 +100,7 @@ class WalksTable(KernelTable):
 
     usual_kernel = "guided"
     may_rise, may_change = ("walks", "calls"), ("modes",)
-    goal_may_move = takes_given = True
+    goal_may_move = takes_given = takes_evidence = True
     decided_once = ("walks", "batch_size")
 
     @property
@@ -158,6 +158,7 @@ class WalksTable(KernelTable):
         clashes = {
             "goal.above": goal.thresholds and goal.sign > 0,
             "goal.below": goal.thresholds,
+            "goal.probability": goal.probability,
             "method.ties": "poisson" not in self.ties,
             "method.depth": self.depth and truncation == "geometric",
             "method.walks": self.walks and self.calls,

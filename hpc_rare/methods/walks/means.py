@@ -59,7 +59,9 @@ class NestedMean(Walks):
         self._up = self._down = None
         if self.keys.until is None:
             self._up = yield from self.pilot(self.goal.sign)
-        whole = not (self.goal.thresholds or self.goal.log_output)
+        if self.searches:
+            self.findings.lacks_a_mode = yield from self.walk_and_search()
+        whole = not (self.goal.target or self.goal.log_output)
         if self._up is not None and whole and self.rules.kernel.two_way:
             down = yield from self.pilot(-1)
             assert down is not None
@@ -73,6 +75,9 @@ class NestedMean(Walks):
         name = "scout" if sign == self.goal.sign else "scout-down"
         rules = replace(self.rules, sign=sign, size=_PILOT_WALKS, last_particle=False)
         given, start, depth = self.goal.level if self.goal.thresholds else None, 0.0, self.depth
+        if (passed := self.goal.probability) is not None:
+            yield from self.deepen([name], -math.log(passed), rules)
+            given = Tail.of(self.tasks[name]).level_at(-math.log(passed))
         if given is not None:
             yield self.aimed([name], Aim(level=given), rules)
             if self.tasks[name].front <= given:
@@ -97,6 +102,10 @@ class NestedMean(Walks):
 
     def walk(self) -> Stages[None]:
         names = self.findings.names
+        if self.goal.probability is not None:
+            yield from super().walk()  # A shortfall begins at a quantile.
+            if self._up is None:
+                return
         if self.keys.until is not None:
             aim = Aim(self.goal.sign * self.keys.until)
         elif self._up is not None:

@@ -60,11 +60,12 @@ class Walks(Searching):
 
     def stages(self) -> Stages[None]:
         self.begin(self.keys.walks, self.keys.batch_size)
-        if not (self.searches and (yield from self._search_and_repair())):
+        objects = self.searches and (yield from self.walk_and_search())
+        if not (objects and (yield from self._repair_estimate())):
             yield from self.walk_until_precise()
 
-    def _search_and_repair(self) -> Stages[bool]:
-        """Walk to the event or nearly to the quantile, and search. Return True after a repair."""
+    def walk_and_search(self) -> Stages[bool]:
+        """Walk to the event or nearly to the quantile, and search. Return if that objects."""
         goal, names = self.goal, self.findings.names()
         if goal.probability is None:
             level = goal.level
@@ -79,7 +80,7 @@ class Walks(Searching):
         yield batches[:2]
         needs_repair = yield from self._search_after(level)
         yield from self.finish()
-        return needs_repair and (yield from self._repair_estimate())
+        return needs_repair
 
     def _search_after(self, level: float) -> Stages[bool]:
         """Search once the first two batches have ended, and return whether a repair is needed."""

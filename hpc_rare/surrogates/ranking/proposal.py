@@ -20,9 +20,10 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special
 
-from hpc_rare.core import Bools, Floats
+from hpc_rare.core import Bools, Floats, Ints
 from hpc_rare.densities.fitting import unit_vectors
 from hpc_rare.densities.unit_mixture import UnitMixture
+from hpc_rare.evidence.parts import Strata
 from hpc_rare.surrogates.ranking.boundary import Boundary
 from hpc_rare.surrogates.ranking.subspace import Subspace
 
@@ -44,6 +45,11 @@ any candidate alike. The latter are plain importance sampling about the design p
 _ON_THE_WAY, _SHARE_ON_THE_WAY = (0.3, 0.55, 0.8), 0.015
 """Centres at these shares of the way from the origin each get so much of the picks. They give a
 rough answer for milder thresholds."""
+_SHARE_BY_SIZE = 0.5
+"""For a mean beyond a threshold, this share of the picks go by the predicted excess. The rest
+still place the threshold's probability, by which that excess is divided."""
+_AT_THE_ORIGIN = 0.3
+"""For a plain mean, this share of the candidates are plain draws, which bounds every weight."""
 _USUAL_WEIGHT = 0.99
 """The doubting picks cap a weight at this quantile of the failing candidates' weights. They would
 otherwise all go toward the origin."""
@@ -55,17 +61,14 @@ class Picks(NamedTuple):
     Attributes
     ----------
     reduced : (n, m)
-    weights : (n,)
-        ``weights @ f(points)`` is unbiased for the mean of f under the inputs' law.
-    candidate_weights : (n,)
-        Their weights as candidates, from which the first phase's error follows.
+    strata : Strata
+        Their weights.
     ordinary : (n,)
         Which were drawn from the inputs' own law.
     """
 
     reduced: Floats
-    weights: Floats
-    candidate_weights: Floats
+    strata: Strata
     ordinary: Bools
 
 
@@ -110,11 +113,13 @@ def pick(
     count: int,
     ordinary_share: float,
     rng: Generator,
+    excess: Callable[[Floats], Floats] | None = None,
 ) -> Picks:
     """Pick `count` points, which serve each of the `aims` alike.
 
     About `ordinary_share` of them come from the inputs' own law. They guard against an event that
-    is not rare at all, in a way that the network has missed.
+    is not rare at all, in a way that the network has missed. For a mean beyond a threshold,
+    `excess` predicts from the scores how far each point is beyond it.
     """
     evened = [mixture.evened(_EVEN_IN_DRAWS) for _, mixture in aims]
     way = np.outer([0, *_ON_THE_WAY], evened[0].centres[evened[0].shares.argmax()])
@@ -135,11 +140,39 @@ def pick(
         doubted = log_neyman(boundary.log_chances(scores, doubting=True))
         doubting = special.softmax(np.minimum(logs, usual) + doubted)
         chances += (1 - _DOUBTING_SHARE - _BLIND_SHARE) * trusting + _DOUBTING_SHARE * doubting
+    if excess is not None and (beyond := excess(scores)).any():
+        by_size = special.softmax(logs + np.log(beyond + 1e-300))
+        chances += _SHARE_BY_SIZE * (chances.sum() * by_size - chances)
     chances = rest * chances + np.where(labels < len(way), 1, _BLIND_SHARE) / len(candidates)
+    rows, strata = _one_from_each_stratum(scores, logs, chances, count, rng)
+    return Picks(candidates[rows], strata, labels[rows] == 0)
 
+
+def pick_for_mean(
+    subspace: Subspace,
+    mixture: UnitMixture,
+    log_factor: Callable[[Floats], Floats],
+    count: int,
+    rng: Generator,
+) -> Picks:
+    """Pick `count` points, mostly in proportion to the inputs' density times a factor."""
+    evened = mixture.evened(_EVEN_IN_DRAWS)
+    centres = np.vstack([np.zeros(subspace.dimension), evened.centres])
+    mixture = UnitMixture(centres, np.append(_AT_THE_ORIGIN, (1 - _AT_THE_ORIGIN) * evened.shares))
+    candidates, labels = mixture.draw(max(_FEWEST_CANDIDATES, _CANDIDATES_A_CALL * count), rng)
+    logs, scores = mixture.log_weights(candidates), subspace.scores(candidates)
+    chances = (1 - _DOUBTING_SHARE - _BLIND_SHARE) * special.softmax(logs + log_factor(candidates))
+    chances += _DOUBTING_SHARE * special.softmax(logs) + _BLIND_SHARE / len(candidates)
+    rows, strata = _one_from_each_stratum(scores, logs, chances, count, rng)
+    return Picks(candidates[rows], strata, labels[rows] == 0)
+
+
+def _one_from_each_stratum(
+    scores: Floats, log_weights: Floats, chances: Floats, count: int, rng: Generator
+) -> tuple[Ints, Strata]:
+    """Sort the candidates by score, cut them into strata of equal chance, and pick from each."""
     order = np.argsort(scores, kind="stable")
     edges = np.cumsum(chances[order])
     rows = order[np.searchsorted(edges, (np.arange(count) + rng.random(count)) / count * edges[-1])]
-    first = np.exp(logs[rows]) / len(candidates)
-    weights = first * edges[-1] / chances[rows] / count
-    return Picks(candidates[rows], weights, first, labels[rows] == 0)
+    first = np.exp(log_weights[rows]) / len(scores)
+    return rows, Strata(first * edges[-1] / chances[rows] / count, first)

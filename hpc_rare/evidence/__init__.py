@@ -1,0 +1,1 @@
+"""Simulations and weighted samples, which methods make and questions read."""

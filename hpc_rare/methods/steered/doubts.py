@@ -1,0 +1,93 @@
+"""What the probes and the crashes of a steered run have against its sample."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpc_rare.core import Code, Diagnostic
+from hpc_rare.evidence.sample import WeightedSample
+from hpc_rare.evidence.simulations import Purpose
+from hpc_rare.methods.base.search import CRASHES_NEARBY
+from hpc_rare.methods.steered.known import Known
+from hpc_rare.methods.steered.record import Rounds
+
+TOLERATED = 0.3
+"""If `Known.missing_mode` is above this, the result warns, and its interval allows for the mode."""
+_WITNESS_ROUNDS = 3
+"""The number of last rounds whose probes show whether a mode is still missing."""
+_CRASHES_TO_LEARN = 100
+"""Once a crash has come where the output gave no sign of it, the latest rounds need this many."""
+_UNEXPECTED_SHARE = 0.1
+"""The region of crashes then counts as learnt if at most this share of them were unexpected."""
+_WHILE_MISSING = 0.5
+"""A mode that is found during the sample was missing from about this share of it."""
+
+_UNEXPLAINED = Diagnostic(
+    Code.MISSING_MODE,
+    "The search still finds failures that the surrogate does not expect, so a failure mode may be "
+    "missing and the probability higher. Raise method.calls.",
+)
+_UNLEARNT_CRASHES = Diagnostic(
+    Code.UNLEARNT_CRASHES,
+    "The solver crashes where its output gives no sign of it, and that region is not yet learnt. "
+    "Crashes count as failures, so the probability may be much higher. Raise method.calls.",
+    allowance=1.0,
+)
+_LEARNT_LATE = Diagnostic(
+    Code.MODES_NOTE, "some were found during the sample, and the interval allows for that"
+)
+
+
+@dataclass
+class SearchedRounds(Rounds):
+    """Rounds whose weighted sample carries the doubts of their search."""
+
+    def weighted_sample(self) -> WeightedSample | None:
+        if (sample := self.sample_of(self.counted)) is None:
+            return None
+        return replace(
+            sample, diagnostics=tuple(dict.fromkeys([*self.doubts(), *sample.diagnostics]))
+        )
+
+    def doubts(self) -> list[Diagnostic]:
+        if not (self.rounds and self.goal.target):
+            return []
+        known, found = self.known(), []
+        level, wide = self.last.level, known.made_for(Purpose.PROBE)
+        level = self.goal.level if self.goal.thresholds else level
+        if np.sum(wide & np.isnan(known.levels)) > np.sum(wide & (known.levels > level)):
+            found.append(CRASHES_NEARBY)
+        if self._lacks_crashes(known):
+            found.append(_UNLEARNT_CRASHES)
+        if (missing := self.missing_mode(known)) > TOLERATED:
+            found.append(replace(_UNEXPLAINED, allowance=min(1.0, missing)))
+        elif late := self._learnt_late(known):
+            found.append(replace(_LEARNT_LATE, allowance=min(1.0, late)))
+        return found
+
+    def missing_mode(self, known: Known) -> float:
+        """`Known.missing_mode` of the latest rounds, or of all by the last network if more."""
+        if (last := self.last).unexplained is None:
+            return 0.0
+        return max(known.missing_mode(last.level, self.rounds - _WITNESS_ROUNDS), last.unexplained)
+
+    def _learnt_late(self, known: Known) -> float:
+        """The share that the sample may lack, because some of many modes were found during it."""
+        if not (self.counted and (last := self.chosen(self.counted[-1])).many_modes):
+            return 0.0
+        return _WHILE_MISSING * known.missing_mode(last.level, self.counted[0])
+
+    def _lacks_crashes(self, known: Known) -> bool:
+        """Whether the sample may lack much of a region of crashes that count as the event."""
+        since = min([*self.counted, self.rounds - _WITNESS_ROUNDS])
+        crashes = np.count_nonzero((known.levels == np.inf) & (known.rounds >= since))
+        if crashes >= _CRASHES_TO_LEARN:
+            return bool(known.unexpected_crashes(since) > _UNEXPECTED_SHARE * crashes)
+        if known.most_crash_evidence() <= TOLERATED:
+            return False  # The probes that have missed the region show that it must be small.
+        if known.unexpected_crashes():
+            return True
+        if not self.counted:
+            return False
+        last = self.chosen(self.counted[-1])
+        return known.stray_crashes(last.design_points.astype(float), last.level) > 0

@@ -1,0 +1,282 @@
+"""A study's questions, the findings of each, and the simulations that they share."""
+
+import hashlib
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple, TypedDict
+
+import numpy as np
+
+from hpc_rare.core import State
+from hpc_rare.core.streams import stream
+from hpc_rare.evidence.simulations import Simulations
+from hpc_rare.formulas.event import Event
+from hpc_rare.formulas.scope import Named
+from hpc_rare.inputs.marginals import Normal
+from hpc_rare.inputs.space import Column, Space
+from hpc_rare.job.problem import CRASH_LEVELS, Problem
+from hpc_rare.methods.base.findings import EXISTING, Findings
+from hpc_rare.methods.base.keys import DataTable
+from hpc_rare.methods.base.tasks import Stored
+from hpc_rare.methods.registry import METHODS
+from hpc_rare.methods.study.response import Response
+from hpc_rare.methods.study.task import SEPARATOR, question_outputs
+from hpc_rare.surrogates.kriging.sweep import Neighbours
+from hpc_rare.surrogates.kriging.system import Parts
+
+MAIN = "event"
+"""The name of the goal's own question."""
+EVIDENCE = "evidence"
+"""The name of the question whose probability every other is divided by, if the job has evidence."""
+UNITS = "units"
+"""The task that calibrates the questions."""
+FIRST = "first"
+"""Stands for a question in the name of the simulations that serve that task."""
+REACH = f"{EXISTING}reach"
+"""The stored task that says whether the swept constant reaches the simulator."""
+_SEED_STEP = 1_000_003
+"""The questions' seeds lie this far apart, so that runs with neighbouring seeds share none."""
+_SWEEP_SPAN = 6.0
+"""A sweep is taken to span this many standard deviations, about as far as the inputs go."""
+_MOST_KRIGED = 12
+"""A system with more margins than these is kriged as one, since each needs a fit of its own."""
+
+_FREE_COV = 0.02
+"""The error of the evidence's probability, where that needs no simulation."""
+
+
+class Question(NamedTuple):
+    """One run of the job's method, with `state` as the name of its limit state, if it has one."""
+
+    name: str
+    response: Response
+    state: str = ""
+
+    @property
+    def is_free(self) -> bool:
+        """Whether it is about evidence on the inputs alone, and so needs no simulation."""
+        event, scope = self.response.event, self.response.scope
+        return self.name == EVIDENCE and not (event and event.names.intersection(scope.outputs))
+
+
+class Asked(TypedDict):
+    """What is stored of a question that has begun. `floor` is as in `Problem`."""
+
+    keys: State
+    floor: float
+    record: State
+    done: bool
+
+
+@dataclass
+class Questions(Findings):
+    """`each_value` is set if a sweep's events were not nested, and so were asked one by one."""
+
+    asked: dict[str, Asked] = field(default_factory=dict)
+    each_value: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.scope, self.parts = self.problem.scope, dict[str, Findings]()
+
+    def record(self) -> State:
+        for name, part in self.parts.items():
+            self.asked[name].update({"record": part.record(), "done": part.done})
+        return super().record()
+
+    @property
+    def reaches(self) -> bool:
+        """Whether each value of the sweep needs simulations of its own."""
+        return self.state(REACH).get("reaches", False)
+
+    @cached_property
+    def full_space(self) -> Space:
+        """The inputs as the questions' methods see them: with the slack, if there is one."""
+        if not self.scope.has_slack:
+            return self.space
+        columns = *self.space.columns, Column("measurement error", self.space.dimension)
+        return replace(self.space, columns=columns, marginals=(*self.space.marginals, Normal()))
+
+    def with_slack(self, table: Simulations) -> Simulations:
+        """Simulations of the job's own inputs, with a slack drawn for each if there is one."""
+        if not self.scope.has_slack:
+            return table
+        scores = stream(self.seed, "slack").standard_normal(len(table))
+        return replace(table, inputs=np.column_stack([table.inputs, scores]))
+
+    def plain_responses(self) -> dict[str, Response]:
+        """The goal's and each limit state's, before they are calibrated."""
+        scope = self.scope
+        states = {} if scope.sweep else scope.limit_states
+        events: dict[str, Event | None] = {f"state-{i}": e for i, e in enumerate(states.values())}
+        events[MAIN], no_value = scope.event, CRASH_LEVELS.get(self.problem.on_failure, np.nan)
+        if (evidence := scope.evidence) is not None:
+            events = {name: event and event.both(evidence) for name, event in events.items()}
+            events[EVIDENCE] = evidence
+        return {k: Response(scope, self.goal, v, no_value=no_value) for k, v in events.items()}
+
+    def questions(self) -> list[Question]:
+        """In the order in which they are asked. There are none before the calibration."""
+        if not (found := self.state(UNITS).get("result")):
+            return []
+        responses = {
+            k: replace(v, units=found[k]["units"]) for k, v in self.plain_responses().items()
+        }
+        main, sweep = responses.pop(MAIN), self.scope.sweep
+        nested = []
+        if "knots" in found[MAIN]:
+            values = tuple(sweep[index] for index in found[MAIN]["order"])
+            nested = [Question(MAIN, replace(main, values=values, knots=found[MAIN]["knots"]))]
+            if not self.each_value:
+                return nested
+        if sweep:
+            return nested + [
+                Question(f"value-{i}", replace(main, values=(v,))) for i, v in _ends_first(sweep)
+            ]
+        evidence = [Question(EVIDENCE, responses.pop(EVIDENCE))] if self.scope.evidence else []
+        named = zip(responses.items(), self.scope.limit_states, strict=True)
+        states = [Question(*item, state) for item, state in named if state != self.goal.event]
+        # A surrogate learns the system best once it knows each smooth part. Walks for a part need
+        # the system's probability, to tell when to give up.
+        if isinstance(self.keys, DataTable):
+            return [*evidence, *states, Question(MAIN, main)]
+        return [*evidence, Question(MAIN, main), *states]
+
+    def place_of(self, question: Question) -> int:
+        """How many questions are asked before this one."""
+        return [each.name for each in self.questions()].index(question.name)
+
+    def problem_of(self, question: Question, floor: float = 0.0) -> Problem:
+        response, goal = question.response, replace(self.goal, event="")
+        if response.knots is not None:
+            goal = replace(goal, sign=1, thresholds=tuple(response.knots.tolist()))
+        if question.is_free:
+            goal = replace(goal, cov=min(_FREE_COV, (goal.cov or 1) / 2))
+        elif self.scope.evidence and goal.cov:  # The errors of a ratio's two parts add in squares.
+            goal = replace(goal, cov=goal.cov / 2**0.5)
+        event, parts = response.event, self._neighbours(question)
+        if not parts and event and response.knots is None:
+            kriged_by_margin = event.is_smooth and 1 < event.size <= _MOST_KRIGED
+            parts = Parts({}, event.deciding) if kriged_by_margin else None
+        return replace(self.problem, goal=goal, space=self.full_space, floor=floor, parts=parts)
+
+    def _neighbours(self, question: Question) -> Any:
+        """The simulations for the earlier values of a sweep that reaches the model, if any."""
+        if not self.reaches:
+            return None
+        earlier = self.questions()[: self.place_of(question)]
+        if not (tables := [self.simulations_of(each.name) for each in earlier]):
+            return None
+        table, sizes = Simulations.joined(*tables), list(map(len, tables))
+        values = np.repeat([each.response.values[0] or 0 for each in earlier], sizes)
+        offsets = _SWEEP_SPAN * (values - question.response.values[0]) / np.ptp(self.scope.sweep)
+        sound = table.sound
+        return (
+            Neighbours(table.inputs[sound], table.response[sound], offsets[sound])
+            if len(table)
+            else None
+        )
+
+    def tasks_of(self, question: str) -> list[str]:
+        return sorted(name for name in self.tasks if name.startswith(question + SEPARATOR))
+
+    def simulations_of(self, question: str) -> Simulations:
+        """A question's finished evaluations of the job's own model, with their named outputs."""
+        states = (s for s in map(self.state, self.tasks_of(question)) if "outputs" in s["inner"])
+        tables = (Simulations.from_state({"named": s["named"]} | s["inner"]) for s in states)
+        table = Simulations.empty(self.full_space.dimension).joined(*tables)
+        return table[~table.coarse]
+
+    def part(self, question: Question) -> Findings | None:
+        """The findings of a question, if it has begun."""
+        if question.name in self.parts or question.name not in self.asked:
+            return self.parts.get(question.name)
+        asked, prefix = self.asked[question.name], question.name + SEPARATOR
+        method, problem = METHODS[asked["keys"]["name"]], self.problem_of(question, asked["floor"])
+        tasks: dict[str, Any] = self._shared_with(question, problem)
+        for name in (name for name in self.tasks if name.startswith(prefix)):
+            state, inner = self.state(name), name.removeprefix(prefix)
+            tasks[inner] = Stored(inner, state["inner"] | {"calls": self.tasks[name].calls})
+            self.note_margins(question, problem, state)
+        keys, code = method.keys(**asked["keys"]), [] if question.is_free else _code(self.keys)
+        keys = keys.model_copy(update={key: getattr(self.keys, key) for key in code})
+        seed = self.seed + _SEED_STEP * self.place_of(question)
+        given = keys, problem, seed, tasks, asked["done"]
+        self.parts[question.name] = method.findings(*given, **asked["record"])
+        return self.parts[question.name]
+
+    def note_margins(self, question: Question, problem: Problem, state: State) -> None:
+        """Give a system's surrogate the margins behind the outputs of a task."""
+        if isinstance(problem.parts, Parts) and "outputs" in (inner := state["inner"]):
+            table, response = (
+                Simulations.from_state({"named": state["named"]} | inner),
+                question.response,
+            )
+            table = table[~table.coarse]
+            margins = response.margins(table.inputs, self.named_of(table), response.values[0])
+            keys = map(np.ndarray.tobytes, table.inputs)
+            problem.parts.margins.update(zip(keys, margins, strict=True))
+
+    def named_of(self, table: Simulations) -> Named:
+        """A table's named outputs, with NaN for any that the formulas need and it lacks."""
+        return dict.fromkeys(self.scope.outputs, np.full(len(table), np.nan)) | dict(table.named)
+
+    def _data(self) -> list[State]:
+        return [self.state(n) for n in self.tasks if n.startswith(EXISTING) and n != REACH]
+
+    def shared(self, before: Question | None = None) -> Simulations:
+        """The simulations that serve any question: the job's data, and those of earlier ones."""
+        data = Simulations.empty(self.space.dimension).joined(
+            *map(Simulations.from_state, self._data())
+        )
+        earlier = self.questions()[: self.place_of(before)] if before else []
+        names = FIRST, *(each.name for each in earlier)
+        return self.with_slack(data).joined(*map(self.simulations_of, names))
+
+    def shares(self, question: Question) -> bool:
+        """Whether a question starts from simulations that were made before it."""
+        usable = isinstance(self.keys, DataTable) and not (self.reaches or question.is_free)
+        return usable and len(self.shared(question)) > 0
+
+    def _shared_with(self, question: Question, problem: Problem) -> dict[str, Stored]:
+        if not self.shares(question):
+            return {}
+        table, scope = self.shared(question), self.scope
+        inputs = table.inputs[:, : self.space.dimension]
+        own = scope.response(scope.widen(scope.at(inputs)), self.named_of(table))
+        data_count = sum(len(state["points"]) for state in self._data())
+        crashed, given = np.isnan(own), np.arange(len(own)) < data_count
+        # A crash that counts as a failure does so for every question. One in the job's data is on
+        # an unknown side, which the method allows for. Any other says nothing of this question.
+        counted = crashed & ~given & (self.problem.on_failure == "event")
+        own, rows = np.where(counted, self.goal.sign * np.inf, own), ~crashed | counted | given
+        points, named = table.inputs[rows], self.named_of(table[rows])
+        outputs = question_outputs(question.response, points, own[rows], named)[0]
+        other = any(state.get("other_model") for state in self._data())
+        state = {"points": points, "outputs": outputs, "other_model": other, "calls": 0}
+        state["own_crashes"] = int(counted.sum())
+        self.note_margins(question, problem, {"inner": state, "named": named})
+        name = EXISTING + hashlib.sha256(points.tobytes() + outputs.tobytes()).hexdigest()[:8]
+        return {name: Stored(name, state)}
+
+
+def _ends_first(sweep: tuple[float, ...]) -> list[tuple[int, float]]:
+    """The sweep's values with their indices, in the order in which they are asked.
+
+    Each is as far as possible from those before it. The two ends therefore come first, and every
+    later value lies between two that are already known.
+    """
+    left, taken = sorted(enumerate(sweep), key=lambda item: item[1]), list[tuple[int, float]]()
+    while left:
+        gaps = [min((abs(value - other) for _, other in taken), default=0) for _, value in left]
+        taken.append(left.pop(int(np.argmax(gaps))))
+    return taken
+
+
+def _code(keys: Any) -> list[str]:
+    """The keys that may hold the user's functions, which a record cannot."""
+    return [key for key in ("kernel", "sampler") if getattr(keys, key, None) is not None]
+
+
+def plain_keys(keys: Any) -> State:
+    return keys.model_dump(exclude_defaults=True, exclude=set(_code(keys)))

@@ -1,0 +1,88 @@
+"""The simulations in a run directory as one table, and the part of it that another job can use."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from hpc_rare.core import JobError, State
+from hpc_rare.core.spelling import suggestion
+from hpc_rare.evidence.simulations import Simulations
+from hpc_rare.formulas.scope import OUTPUT
+from hpc_rare.inputs.space import labels
+from hpc_rare.job.data import check_support, in_support
+from hpc_rare.job.job import Job
+from hpc_rare.methods.base.findings import EXISTING
+from hpc_rare.methods.study.record import REACH
+from hpc_rare.reading.run import Run
+from hpc_rare.storage.journal import COARSE, Journal
+
+
+def journalled(job: Job, folder: Path, coarse: bool = False) -> Simulations:
+    """What the journal of the job's model holds, or that of its coarse model."""
+    journal = Journal(folder / COARSE if coarse else folder, job.scope.width)
+    points, outputs = journal.read()
+    inputs, settings = np.hsplit(points, [job.space.dimension])
+    named = journal.named.load().at(points)
+    return Simulations.computed(inputs, outputs, settings=settings, coarse=coarse, named=named)
+
+
+def stored_simulations(run: Run, folder: Path) -> Simulations:
+    """Each simulation of the job's own model once, from the journal, the tasks and the data."""
+    job, findings = run.job, run.findings
+    states = (findings.state(name) for name in findings.tasks if name.startswith(EXISTING))
+    data = Simulations.empty(job.space.dimension).joined(
+        *(Simulations.from_state(state) for state in states if "points" in state)
+    )
+    data = replace(data, settings=job.scope.at(data.inputs)[:, job.space.dimension :])
+    journal = journalled(job, folder)
+    table = journal.joined(findings.simulations(), data if job.scope.is_study else data[:0])
+    return table.distinct().with_named(data).with_named(journal)
+
+
+def simulations_for(job: Job, other: Run, folder: Path) -> Simulations:
+    """Those of another run's simulations that have what a job needs, and that its laws can give."""
+    theirs, ours = labels(other.job.space.columns), labels(job.space.columns)
+    if sorted(theirs) != sorted(ours):
+        raise JobError(f"method.data: {folder} has other inputs: {', '.join(theirs):.200}")
+    if other.findings.state(REACH).get("reaches"):
+        raise JobError(f"{folder} is a sweep whose constant reaches the model, so it mixes models")
+    table = stored_simulations(other, folder)
+    outputs, named = table.outputs, dict(table.named)
+    if not other.job.scope.has_goal:
+        named = dict.fromkeys(named or [OUTPUT], outputs)
+    if job.scope.has_goal:
+        needed = job.scope.outputs
+    else:
+        needed = list(named) if len(named) == 1 else [OUTPUT]
+    for name in (name for name in needed if name not in named and len(table)):
+        raise JobError(f"{folder} has no output named {name}{suggestion(name, named)}")
+    inputs = table.inputs[:, [theirs.index(name) for name in ours]]
+    if not (kept := in_support(job.space, inputs)).any():
+        places = [f"{folder}, point {row + 1}" for row in range(len(inputs))]
+        check_support(job.space, inputs, places)
+    # The states of cheap walks have no named outputs, but they are no crashes either.
+    for name in (name for name in needed if name in named):
+        kept &= ~table.sound | ~np.isnan(named[name])
+    named = {name: named.get(name, outputs) for name in (*needed, *named)}
+    return Simulations.computed(inputs, outputs, named=named)[kept]
+
+
+def as_existing(
+    job: Job, table: Simulations, other_model: bool = False, doubts: Sequence[str] = ()
+) -> dict[str, State]:
+    """The stored task that hands these simulations to a job's method, with that job's response."""
+    scope, points, named = job.scope, table.inputs, dict(table.named)
+    outputs = named.get(OUTPUT, next(iter(named.values()), np.empty(0)))
+    if scope.has_goal:
+        outputs = scope.response(scope.widen(scope.at(points)), named)
+    content = [points, outputs, *(named[name] for name in scope.outputs if scope.is_study)]
+    name = EXISTING + hashlib.sha256(b"".join(each.tobytes() for each in content)).hexdigest()[:8]
+    state = {"points": points, "outputs": outputs, "other_model": other_model, "calls": 0}
+    if scope.has_goal or scope.sweep:
+        state["named"] = named
+    if doubts:
+        state["doubts"] = "\n".join(doubts)
+    return {name: state}
