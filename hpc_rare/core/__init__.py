@@ -5,7 +5,7 @@ from hpc_rare.core.diagnostic import Code, Diagnostic
 from hpc_rare.core.errors import JobError, MachineError, ModelError, RunError
 from hpc_rare.core.goal import Goal, reliability_index
 from hpc_rare.core.task import Progress, Task, TaskSource, is_coarse, tell, tolerates_crashes
-from hpc_rare.core.types import Bools, Floats, Ints, State
+from hpc_rare.core.types import Bools, Floats, Ints, Singles, State
 
 __all__ = [
     "Answer",
@@ -20,6 +20,7 @@ __all__ = [
     "ModelError",
     "Progress",
     "RunError",
+    "Singles",
     "State",
     "Task",
     "TaskSource",

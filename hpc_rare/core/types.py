@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
+Singles = NDArray[np.float32]
+"""Single precision is twice as fast, and is ample for choosing points."""
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
 

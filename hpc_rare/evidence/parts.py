@@ -35,19 +35,23 @@ class Strata:
         Marks the points whose weight is the whole mass of their stratum. None is ever trimmed.
     inherited : float
         The squared relative error of the larger sample, where `candidate_weights` do not give it.
+    certain : (n,) or None
+        Marks the points that were sure to be picked. They stand for no others, and add no error.
     """
 
     weights: Floats
     candidate_weights: Floats
     exact: Bools | None = None
     inherited: float = 0.0
+    certain: Bools | None = None
 
     def state(self) -> State:
         return {name: value for name, value in vars(self).items() if value is not None}
 
     @property
     def may_be_trimmed(self) -> Bools:
-        return np.ones(len(self.weights), dtype=bool) if self.exact is None else ~self.exact
+        marked = self.exact if self.certain is None else self.certain
+        return np.ones(len(self.weights), dtype=bool) if marked is None else ~marked
 
     def variance(self, weights: Floats, values: Floats, share: float) -> Variance:
         """The variance of ``weights @ values``, for a part with this `share` of a sample.
@@ -56,7 +60,7 @@ class Strata:
         ``abs(values)`` is 1.
         """
         terms = weights * values
-        steps = np.diff(terms) ** 2 / 2
+        steps = np.diff(terms if self.certain is None else terms[~self.certain]) ** 2 / 2
         if self.exact is not None:
             # Between two known masses, only a difference of the values is an error.
             known = self.exact & (terms != 0)

@@ -62,7 +62,8 @@ def probability(sample: WeightedSample, level: float, confidence: float) -> Answ
     high = min(1.0, high * (1 + allowance_of(sample.diagnostics)))
 
     diagnostics = list(sample.diagnostics)
-    if np.count_nonzero(failing) < FEWEST_FAILURES or found.cov > ROUGH_COV:
+    few = np.count_nonzero(failing) < FEWEST_FAILURES and not sample.is_census
+    if few or found.cov > ROUGH_COV:
         diagnostics.append(TOO_ROUGH)
     if cut > found.error:
         diagnostics.append(_DOMINATED)

@@ -167,6 +167,12 @@ class WeightedSample:
         return replace(self, parts=[replace(p, weights=p.weights * f) for p, f in pairs])
 
     @property
+    def is_census(self) -> bool:
+        """Whether every candidate was simulated, as when discrete inputs have few states."""
+        marks = (part.certain if isinstance(part, Strata) else None for part in self.parts)
+        return all(each is not None and each.all() for each in marks)
+
+    @property
     def is_dominated(self) -> bool:
         """Whether one weight is a large part of the sum, and half of the sum of squares."""
         terms = self._weights / self._weights.sum()

@@ -44,6 +44,8 @@ class Purpose(IntEnum):
     """It was drawn at a wide spread, to find a mode that the surrogate lacks."""
     FOLLOW_UP = 6
     """It lies near a failure that the surrogate did not expect, toward the origin."""
+    DESCENT = 7
+    """It lies at the threshold of a mode that the surrogate takes for minor."""
 
 
 def is_extreme(purposes: Ints) -> Bools:

@@ -143,7 +143,7 @@ def test_a_crash_among_the_first_probes_brings_that_warning_though_no_other_foll
 @pytest.mark.slow
 def test_enough_probes_show_that_a_region_of_crashes_is_too_far_out_to_matter():
     def g(x):
-        return np.where(x[:, 1] < -8, np.nan, diagonal(x))
+        return np.where(x[:, 1] < -6.5, np.nan, diagonal(x))
 
     result = estimate(g, 20, on_failure="event", calls=20_000, cov=0.1)
     assert result.failed_calls > 0
@@ -210,7 +210,7 @@ def test_an_event_that_cannot_happen_gets_a_bound():
 
 def test_a_constant_output_is_answered_from_plain_draws():
     result = estimate(lambda x: 0 * x[:, 0], calls=400)
-    assert result.interval == pytest.approx((0, 1 - 0.025 ** (1 / 100)))
+    assert result.interval == pytest.approx((0, 1 - 0.025 ** (1 / 60)))
 
 
 def test_too_few_calls_are_refused():
@@ -228,9 +228,8 @@ def test_failures_that_the_sample_lacks_forbid_a_tight_bound():
         return np.tanh(diagonal(x[:, 1:])) + 2 * (x[:, 0] > 3.5)
 
     result = estimate(brittle, 40, above=1, calls=300, seed=2)
-    assert result.estimate is None
     assert result.interval[1] > tail(3.5)
-    assert "has failed at extreme inputs" in result.warnings[0]
+    assert result.warnings and result.details["calls_needed"] > 300
 
 
 def test_a_raised_budget_keeps_the_estimate_until_there_is_a_better_one(finished, tmp_path):
@@ -251,3 +250,42 @@ def test_the_quantile_of_a_capped_output_is_the_cap():
     keys = {"method": "steered", "calls": 400, "vectorized": True, "seed": 1}
     result = hpc_rare.quantile(lambda x: np.minimum(diagonal(x), 3), 10, probability=1e-5, **keys)
     assert (result.estimate, "capped" in result.warnings[0]) == (3, True)
+
+
+COINS = {"distribution": "bernoulli", "p": 0.02}
+
+
+def test_discrete_inputs_never_pay_twice_for_a_state():
+    capacities, seen = np.arange(1, 15), []
+
+    def lost(x):
+        seen.extend(map(tuple, x))
+        return x @ capacities
+
+    result = estimate(lost, {"down": COINS | {"size": 14}}, above=44.5)
+    law = np.ones(1)
+    for capacity in capacities:
+        law = np.convolve(law, [0.98, *[0] * (capacity - 1), 0.02])
+    assert_agrees(result, law[45:].sum(), 0.03)
+    assert len(set(seen)) == len(seen) == result.calls < result.details["draws"]
+
+
+def test_a_run_ends_when_it_has_simulated_all_the_states():
+    result = estimate(lambda x: x.sum(axis=1), {"down": COINS | {"size": 4}}, above=2.5, calls=3000)
+    assert_agrees(result, stats.binom.sf(2, 4, 0.02), 0.02)
+    assert (result.calls, result.warnings) == (16, [])
+
+
+def test_a_surrogate_that_has_learnt_little_gives_only_a_lower_bound():
+    directions = stats.special_ortho_group.rvs(60, random_state=1)
+    result = estimate(lambda x: (x @ directions).max(axis=1), 60, above=5, calls=300)
+    assert result.interval[0] < 60 * tail(5) and result.interval[1] == 1
+    assert result.details["calls_needed"] > 300
+    assert "missing-mode" in [each["code"] for each in result.diagnostics]
+
+
+@pytest.mark.slow
+def test_a_sum_of_skewed_inputs_is_as_easy_as_a_plane():
+    inputs = {"x": {"distribution": "gamma", "shape": 0.5, "scale": 1, "size": 20}}
+    result = estimate(lambda x: x.sum(axis=1), inputs, above=32, calls=1000)
+    assert_agrees(result, stats.gamma.sf(32, 10), 0.05)

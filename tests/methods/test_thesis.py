@@ -53,6 +53,19 @@ def test_a_proposal_of_another_family_leaves_the_other_inputs_alone(tmp_path):
     assert np.mean(hpc_rare.export(tmp_path, "failures")["load"]) == pytest.approx(16, abs=0.3)
 
 
+def test_a_discrete_proposal_weighs_each_value_by_its_two_probabilities():
+    inputs = {"down": {"distribution": "bernoulli", "p": 0.01, "size": 10}}
+    keys = {"method": "importance", "above": 4.5, "calls": 4000, "modes": "trust"}
+    result = probability(
+        lambda x: x.sum(axis=1), inputs, proposal={"down": stats.bernoulli(0.5)}, **keys
+    )
+    assert_agrees(result, stats.binom.sf(4, 10, 0.01), 0.03)
+    skipping = {"x": {"distribution": "discrete", "values": [0, 5, 6, 9]}}
+    result = probability(inputs={"x": stats.binom(6, 0.1)}, proposal=skipping, **keys)
+    assert result.estimate == pytest.approx(stats.binom.sf(4, 6, 0.1), rel=4 * result.cov)
+    assert "never draws part" in result.warnings[0]
+
+
 @pytest.mark.parametrize(
     ("law", "warning"),
     [
@@ -200,7 +213,10 @@ def test_answers_between_the_threshold_and_until_warn_that_no_search_covers_them
         ({"method": "ams", "levels": [2, 5]}, "5 is beyond the threshold"),
         ({"method": "ams", "levels": 2, "kept": 0.5}, "would be ignored"),
         ({"method": "importance", "proposal": {"y": stats.norm()}}, "proposal.y: is no input"),
-        ({"method": "importance", "proposal": {"x": stats.poisson(3)}}, "must be continuous"),
+        (
+            {"method": "importance", "proposal": {"x": stats.poisson(3)}},
+            "both continuous or both discrete",
+        ),
         ({"method": "importance", "proposal": {"x": {"distribution": "normal"}}}, "proposal.x"),
         ({"method": "importance", "proposal": {"x": stats.norm()}, "walks": 100}, "no pilot"),
     ],

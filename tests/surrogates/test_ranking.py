@@ -1,4 +1,4 @@
-"""The ranking network, its subspace, and the weighted points that it picks."""
+"""The ranking network, what it sees, and where it puts a threshold."""
 
 from dataclasses import replace
 
@@ -6,99 +6,89 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hpc_rare.evidence.questions import probability
-from hpc_rare.surrogates.ranking import proposal
-from hpc_rare.surrogates.ranking.boundary import Boundary
-from hpc_rare.surrogates.ranking.network import STEEPNESS, Network, radius_input
-from hpc_rare.surrogates.ranking.subspace import Subspace
-from tests.evidence.samples import sample_of
-
-
-def random_network(rng, dimension=7, width=3):
-    network = Network.fresh(dimension, width, None, rng)
-    return replace(network, weights=network.weights + 0.3 * rng.standard_normal(1, np.float32))
+from hpc_rare.surrogates.ranking import learning
+from hpc_rare.surrogates.ranking.boundary import Boundary, Index
+from hpc_rare.surrogates.ranking.learning import Batch, fill_gradient, trained
+from hpc_rare.surrogates.ranking.network import Line, Network
+from tests.surrogates.laws import COIN, LOGNORMAL, NORMAL, features_of, space_of
 
 
 def test_the_gradient_is_that_of_the_loss():
     rng = np.random.default_rng(1)
-    network = random_network(rng)
-    network = replace(network, weights=network.weights.astype(float))
-    normal, ranks = rng.standard_normal((20, 7)), rng.integers(6, size=20).astype(float)
-    radii, sides = radius_input(np.sum(normal**2, axis=1), 7), 1.0 * (ranks > 3)
+    features = features_of(a=LOGNORMAL | {"size": 7}, b=NORMAL, c=COIN)
+    network = Network.fresh(features, Line(np.full(9, 1 / 3, np.float32)), rng)
+    network = replace(
+        network, weights=network.weights + 0.1 * rng.normal(size=network.weights.size)
+    )
+    normal, ranks = rng.standard_normal((20, 9), np.float32), rng.integers(6, size=20)
+    batch = Batch(*(each.astype(float) for each in Batch.of(network, normal, ranks, ranks > 3)))
 
     def loss(weights):
-        layers = (other := replace(network, weights=weights)).layers
-        f = other.scores(
-            normal @ layers.directions @ layers.linear + np.outer(radii, layers.radial)
-        )
-        pairs = (ranks[:, None] > ranks) * (1 + 2 * np.abs(sides[:, None] - sides))
+        other = replace(network, weights=weights)
+        shown = batch.features.copy()
+        shown[:, :9] += np.sum(batch.differences * other.layers.mix[:, features.shapes], axis=1)
+        f = other.forward(shown @ other.first_layer()[1]).scores
+        wanted = (1 + np.sign(ranks[:, None] - ranks)) / 2
+        pairs = np.where(wanted == 0.5, learning._TIES, 1) * wanted
+        pairs *= 1 + 2 * np.abs(batch.sides[:, None] - batch.sides)
         return 2 * np.mean(pairs * np.logaddexp(0, f - f[:, None]))
 
     gradient, step = np.zeros_like(network.weights), 1e-6 * rng.normal(size=len(network.weights))
-    network._fill_gradient(network._split(gradient), normal, radii, ranks, sides)
+    fill_gradient(network.split(gradient), network, batch._replace(features=batch.features.copy()))
     change = (loss(network.weights + step) - loss(network.weights - step)) / 2
     assert gradient @ step == pytest.approx(change, rel=1e-5)
 
 
-def test_training_finds_the_two_directions_that_matter_from_ranks():
-    rng = np.random.default_rng(2)
-    plane = np.linalg.qr(rng.standard_normal((30, 2)))[0]
-    normal = 2 * rng.standard_normal((600, 30), np.float32)
-    levels = np.exp(5 * (normal @ plane).max(axis=1))
-    network = Network.fresh(30, 30, None, rng).trained(normal, levels, levels > 1e6, 600, rng)
-    basis = Subspace(network, normal).basis[:, :2]
-    assert np.linalg.svd(basis.T @ plane, compute_uv=False).min() > 0.99
+SLOPES = np.random.default_rng(0).uniform(-1, 1, 12)
+MODELS = {
+    "a sum of skewed values": (LOGNORMAL | {"cov": 1.5}, lambda x: x @ SLOPES),
+    "a product of them": (LOGNORMAL | {"cov": 1.5}, lambda x: np.log(x) @ SLOPES),
+    "lost capacity": (COIN, lambda x: x @ np.abs(SLOPES)),
+    "the weakest link": (LOGNORMAL, lambda x: -x.min(axis=1)),
+    "a steep maximum": (NORMAL, lambda x: np.exp(9 * np.abs(x @ SLOPES))),
+}
 
 
-@pytest.mark.parametrize("dimension", [3, 4, 12])
-def test_reduced_points_keep_their_law_and_their_score_when_lifted(dimension):
-    rng = np.random.default_rng(dimension)
-    normal = rng.standard_normal((50, dimension), np.float32)
-    subspace = Subspace(random_network(rng, dimension), normal)
-    reduced = rng.standard_normal((4000, subspace.dimension))
-    lifted = subspace.lifted(reduced, rng)
-    assert stats.kstest(np.sum(lifted**2, axis=1), stats.chi2(dimension).cdf).pvalue > 1e-3
-    assert np.cov(lifted.T) == pytest.approx(np.eye(dimension), abs=4.5 * np.sqrt(2 / 4000))
-    scores, gradients = subspace.scores_and_gradients(reduced)
-    assert subspace.scores_of_normal(lifted) == pytest.approx(scores, abs=0.01)
-    step = 0.01 * rng.standard_normal(subspace.dimension)
-    change = (subspace.scores(reduced + step) - subspace.scores(reduced - step)) / 2
-    assert gradients @ step == pytest.approx(change, abs=0.1 * np.abs(change).max())
+@pytest.mark.parametrize("name", MODELS)
+def test_a_model_that_is_simple_in_its_own_variables_is_learnt_from_few_points(name):
+    (law, g), rng = MODELS[name], np.random.default_rng(2)
+    normal = 1.5 * rng.standard_normal((1300, 12), np.float32)
+    levels = g(space_of(x=law | {"size": 12}).to_physical(normal.astype(float)))
+    start = Network.fresh(features_of(x=law | {"size": 12}), None, rng)
+    points = Batch.of(start, normal[:300], levels[:300], levels[:300] > np.quantile(levels, 0.9))
+    scores = trained(start, points, 500, 0.5, rng).scores(normal[300:])
+    assert stats.spearmanr(scores, levels[300:]).statistic > 0.985
+
+
+def test_a_state_is_seen_exactly_and_names_its_simulation():
+    features, edge = features_of(x=COIN | {"size": 2}), stats.norm.isf(COIN["p"])
+    normal = np.array([[edge - 1e-4, 0], [-3, 1], [edge + 1e-4, 0], [30, -30]], np.float32)
+    physical, names = features.forms(normal)[0], features.names(normal)
+    assert (physical[0] == physical[1]).all() and (physical[2] == physical[3]).all()
+    assert names[0] == names[1] != names[2] == names[3]
+
+
+@pytest.mark.parametrize(
+    "law", [stats.pareto(0.5), stats.cauchy(), stats.uniform(), stats.poisson(0.01)]
+)
+def test_every_form_of_an_awkward_law_is_finite_and_rises(law):
+    normal = np.linspace(-37, 37, 999, dtype=np.float32)[:, None]
+    for form in features_of(x=law).forms(normal):
+        assert np.abs(form).max() < 1e4
+        assert np.diff(form[:, 0]).min() > -1e-3 and np.ptp(form) > 1
+
+
+def test_the_index_of_any_rising_score_is_the_normal_value_behind_it():
+    values = np.linspace(-5, 7, 20_000)
+    index = Index.of(np.exp(values), stats.norm.logpdf(values) + np.log(values[1] - values[0]))
+    assert index(np.exp([0, 2, 5.5])) == pytest.approx([0, 2, 5.5], abs=0.02)
+    assert index(np.array([index.score_at(9)])) == pytest.approx([9])
 
 
 def test_the_noise_and_the_cut_are_recovered_from_held_out_points():
     rng = np.random.default_rng(3)
-    scores = 10 * rng.standard_normal(1500)
-    levels = np.exp(scores + 3 * rng.standard_normal(1500))
-    boundary = Boundary.calibrated(scores, levels, np.exp(4), np.ones(1500, dtype=bool))
-    assert (boundary.cut, boundary.noise) == (pytest.approx(4, abs=0.7), pytest.approx(3, rel=0.3))
-
-
-@pytest.mark.parametrize(("angle", "cut"), [(0, 4.0), (0.06, 3.8), (0.03, 4.2)])
-def test_picks_are_unbiased_and_their_error_is_true_whatever_the_network(angle, cut, monkeypatch):
-    monkeypatch.setattr(proposal, "_FEWEST_CANDIDATES", 1)
-    monkeypatch.setattr(proposal, "_CANDIDATES_A_CALL", 15)
-    rng, runs, truth = np.random.default_rng(4), 200, stats.norm.sf(4)
-    direction = np.array([np.cos(angle), np.sin(angle), 0, 0, 0])
-    subspace = Subspace(Network.along(direction), rng.standard_normal((9, 5), np.float32))
-    boundary = Boundary(subspace.scores_of_normal(cut * direction[None])[0], 0.15 * STEEPNESS, 0)
-    found = boundary.design_points(subspace, rng.standard_normal((20, 2)))
-    assert np.linalg.norm(found[0], axis=1) == pytest.approx([cut], abs=0.1)
-    mixture, _ = proposal.fitted_mixture(
-        *found, lambda reduced: boundary.log_chances(subspace.scores(reduced)), rng
-    )
-
-    def pool():
-        picks = proposal.pick(subspace, [(boundary, mixture)], 300, 0.02, rng)
-        levels = subspace.lifted(picks.reduced, rng)[:, 0]
-        return sample_of(levels, picks.strata)
-
-    samples = [pool() for _ in range(runs)]
-    results = [probability(sample, 4, 0.95) for sample in samples]
-    ratios = np.array([sample.weights @ (sample.levels > 4) for sample in samples]) / truth
-    assert abs(ratios.mean() - 1) < 3.5 * ratios.std() / np.sqrt(runs)
-    claimed = np.sqrt(np.mean([result.cov**2 for result in results]))
-    assert claimed == pytest.approx(ratios.std(), rel=4 / np.sqrt(2 * runs))
-    low, high = np.transpose([result.interval for result in results])
-    assert np.mean((low < truth) & (truth < high)) > 0.95 - 3.5 * np.sqrt(0.05 * 0.95 / runs)
-    assert np.median(high - low) / truth < 1.4 * 2 * 1.96 * ratios.std()
+    indices = 4 + rng.standard_normal(1500)
+    levels = np.exp(indices + 0.3 * rng.standard_normal(1500))
+    boundary = Boundary.calibrated(indices, levels, np.exp(4.4), np.ones(1500, dtype=bool))
+    assert boundary.cut == pytest.approx(4.4, abs=0.07)
+    assert boundary.noise == pytest.approx(0.3, rel=0.3)

@@ -15,9 +15,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from hpc_rare.core import Bools, Floats, State
+from hpc_rare.core import Bools, Floats, Singles, State
 from hpc_rare.surrogates.kriging.fitting import Family
-from hpc_rare.surrogates.ranking.network import Singles
 
 _FEWEST_FOR_LINE = 8
 """The line is fitted to the half of the pairs that is nearest to the threshold, or to so many."""

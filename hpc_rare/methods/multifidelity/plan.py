@@ -9,7 +9,6 @@ The run gives the coarse model up if the two put points in unlike orders, or if 
 where the coarse one gives no sign. `auto` then goes on with the fine model alone.
 """
 
-import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +16,7 @@ import numpy as np
 from hpc_rare.core import Progress
 from hpc_rare.core.streams import stream
 from hpc_rare.evidence.simulations import Purpose
-from hpc_rare.methods.base.plan import Forecast, Method, Plan, Stages
+from hpc_rare.methods.base.plan import Forecast, Method, Stages
 from hpc_rare.methods.base.tasks import Computation
 from hpc_rare.methods.multifidelity.correction import Pairs
 from hpc_rare.methods.multifidelity.keys import MultifidelityTable, fewest_alone
@@ -34,54 +33,72 @@ from hpc_rare.methods.multifidelity.rounds import FEWEST_PAIRS, Exploration, exp
 from hpc_rare.methods.steered import panels
 from hpc_rare.methods.steered.doubts import TOLERATED
 from hpc_rare.methods.steered.known import Known
+from hpc_rare.methods.steered.plan import Steered
 from hpc_rare.methods.steered.request import Request
 
-_LEARNING_ROUNDS, _LONGEST_LEARNING = 5, 0.6
-"""So many rounds only learn. More do while the event has not been found, up to this share of the
-budget."""
-_COARSE_IN_LEARNING, _FINE_IN_LEARNING = 0.04, 0.04
-"""The most of the budget that each model gets in one such round."""
-_EXPLORING, _EXPLORING_AN_INPUT, _FEWEST_EXPLORING = 700, 4, 60
-"""Such a round has no use for more coarse calls than these, and so many for each input."""
-_FINE_PAIRS, _YOUNG_SHARE, _MOST_GIVEN = (10, 60), 0.3, 400
-"""The fewest and the most fine calls of a learning round, and the share of them that is made while
-the network is still young. The coarse model is also run on at most so many points of the job's
-data, which gives further pairs of outputs."""
-_SAMPLE_SHARE, _FEWEST_FINE, _FEWEST_COARSE_A_FINE, _MOST_COARSE = 0.13, 25, 2, 6000
-"""A sample takes about this share of the budget. It has at least so many fine calls, and so many
-coarse ones for each. More coarse calls than the last figure would only slow the learning."""
-_FIRST_SHARE, _SHARES = 0.3, (0.1, 0.6)
-"""The coarse model's share of a sample's cost: at first, and the range that it is kept in."""
+_LEARNING_ROUNDS = 5
+"""These first rounds only learn."""
+_LONGEST_LEARNING = 0.6
+"""More do while the event has not been found, up to this share of the budget."""
+_COARSE_IN_LEARNING = 0.04
+"""The most of the budget that the coarse model gets in one such round."""
+_FINE_IN_LEARNING = 0.04
+"""The most of it that the fine model gets."""
+_EXPLORING = 700
+"""Such a round has no use for more coarse calls than these, and a few for each input."""
+_EXPLORING_AN_INPUT = 4
+"""The further coarse calls for each input."""
+_FEWEST_EXPLORING = 60
+"""A network learns nothing from fewer."""
+_FINE_PAIRS = (10, 60)
+"""The fewest and the most fine calls of a learning round."""
+_YOUNG_SHARE = 0.3
+"""Only this share of them is made while the network is still young."""
+_MOST_GIVEN = 400
+"""The coarse model is also run on up to this many points of the job's data, to pair them."""
+_SAMPLE_SHARE = 0.13
+"""A sample takes about this share of the budget."""
+_FEWEST_FINE = 25
+"""It has at least these fine calls, so that it has an error of its own."""
+_FEWEST_COARSE_A_FINE = 2
+"""It has at least this many coarse calls for each, or there would be nothing to pick from."""
+_MOST_COARSE = 6000
+"""More coarse calls in a round would only slow the learning."""
+_FIRST_SHARE = 0.3
+"""The coarse model's share of the first sample's cost."""
+_SHARES = (0.1, 0.6)
+"""The range in which that share is then kept."""
 _FEWEST_HITS = 2
-"""The event has been found if so many fine calls of a round lie on each side of the threshold."""
+"""The event has been found if this many fine calls of a round lie on each side of the threshold."""
 _FIRST_HORIZON = 400
-"""With a goal's `cov`, the run plans for so many calls, and doubles that whenever it gets there."""
-_STEPS = 500
+"""With a goal's `cov`, the run plans for these calls, and doubles them whenever it gets there."""
+_STEPS = 700
 """The steps of one training of the network."""
 
 
-class Multifidelity(Plan):
-    """Spends the budget, or less if the goal's `cov` is met or the coarse model is given up."""
+class Multifidelity(Steered):
+    """The loop of `steered`, in which choosing a round's points takes the coarse model."""
 
     findings: MultifidelityFindings
 
-    def stages(self) -> Stages[None]:
-        findings, self._cost = self.findings, self.findings.problem.coarse_cost
-        self._budget, self._spent = self.keys.calls, float(findings.other_calls())
-        findings.rounds, findings.counted = 0, []
+    def _first_task(self, index: int) -> str:
+        return coarse_names(index)[0]
+
+    def _begin(self) -> Stages[bool]:
+        self._cost = self.findings.problem.coarse_cost
         self._start_from_earlier_work()
-        for index in itertools.count():
-            exploring, coarse = coarse_names(index)
-            # A round that was begun is finished, though the budget has since changed.
-            if not findings.state(exploring).get("result"):
-                if self._is_finished():
-                    return
-                yield [Computation(exploring, explore, self._exploration(index))]
-            if "objection" in findings.state(exploring)["result"]:
-                return
-            yield [CoarseEvaluation(coarse, self.space, findings.explored(index).normal)]
-            yield from self._simulate_fine(index)
-            self._learn(index)
+        yield []
+        return True
+
+    def _choose(self, index: int, is_begun: bool) -> Stages[bool]:
+        findings, (exploring, coarse) = self.findings, coarse_names(index)
+        if not is_begun:
+            yield [Computation(exploring, explore, self._exploration(index))]
+        if "objection" in findings.state(exploring)["result"]:
+            return False
+        yield [CoarseEvaluation(coarse, self.space, findings.explored(index).normal)]
+        yield from self._pick_fine(index)
+        return True
 
     def _start_from_earlier_work(self) -> None:
         """Take in the job's data, and the two models' simulations under an earlier plan."""
@@ -90,7 +107,7 @@ class Multifidelity(Plan):
         coarse = earlier[earlier.coarse]
         self._spent += self._cost * len(coarse)
         self._given = Known.given(given[:_MOST_GIVEN], self.space, sign)
-        self._fine = Known.given(given[:0], self.space, sign)
+        self._known = Known.given(given[:0], self.space, sign)
 
         rows = given.rows_in(replace(coarse, coarse=~coarse.coarse))
         fine = Known.given(given[rows >= 0], self.space, sign)
@@ -103,8 +120,8 @@ class Multifidelity(Plan):
         kept = slice(0 if self._opens else None)
         self._coarse, self._pairs = Known.given(coarse[kept], self.space, sign), pairs.only(kept)
 
-    def _simulate_fine(self, index: int) -> Stages[None]:
-        """Pick some of a round's coarse points, and run the fine model on them."""
+    def _pick_fine(self, index: int) -> Stages[None]:
+        """Pick some of a round's coarse points for the fine model."""
         findings, picks = self.findings, fine_names(index)[0]
         explored, latest = findings.explored(index), findings.coarse_round(index)
         count = self._sizes(explored.sample is not None, len(latest.levels))[1]
@@ -115,10 +132,6 @@ class Multifidelity(Plan):
         count, searching = max(1, min(count, int(self._left))), self.keys.searches(findings.problem)
         options = count, searching, self.goal.probability, stream(self.seed, picks)
         yield [Computation(picks, pick_fine, *given, *options)]
-
-        points, tasks = findings.evaluations(index)
-        self._spent += len(points)
-        yield tasks
 
     def _learn(self, index: int) -> None:
         """Take in a round's fine outputs, and pair each with the coarse output at its point."""
@@ -132,8 +145,7 @@ class Multifidelity(Plan):
             parts.append(self._paired_data())
         pairs = Pairs(*map(np.concatenate, zip(*parts, strict=True)))
         self._pairs = pairs.only(np.isfinite(pairs.coarse + pairs.fine))
-        self._fine, findings.rounds = Known.joined(self._fine, fine), index + 1
-        findings.counted = findings.latest_samples() or findings.counted
+        super()._learn(index)
 
     def _paired_data(self) -> Pairs:
         """The job's data, as far as the first round has run the coarse model at the same points."""
@@ -147,16 +159,15 @@ class Multifidelity(Plan):
     def _left(self) -> float:
         return self._budget - self._spent
 
-    def _is_finished(self) -> bool:
-        least = _FEWEST_FINE * (1 + _FEWEST_COARSE_A_FINE * self._cost) / 2
-        return self._left < least or self.findings.is_precise()
+    def _narrowest(self) -> float:
+        return _FEWEST_FINE * (1 + _FEWEST_COARSE_A_FINE * self._cost) / 2
 
-    def _horizon(self) -> int:
-        """The cost that the rounds are planned for."""
-        horizon = _FIRST_HORIZON if self.goal.cov else self._budget
-        while horizon < min(self._budget, self._spent + _FEWEST_FINE):
-            horizon *= 2
-        return min(horizon, self._budget)
+    def _first_horizon(self) -> int:
+        return _FIRST_HORIZON
+
+    def _most_pending(self, horizon: int) -> int:
+        """A round's picks need all the pairs before them, so rounds never overlap."""
+        return 0
 
     def _sizes(self, sampling: bool, coarse: int | None = None) -> tuple[int, int]:
         """The coarse and the fine calls of the next round.
@@ -188,14 +199,17 @@ class Multifidelity(Plan):
         late = self._spent > _LONGEST_LEARNING * self._horizon()
         sampling = late or findings.is_sampling or (index >= _LEARNING_ROUNDS and self._has_found())
         request = Request(
+            features=self._features,
             known=self._coarse,
             last=last,
+            after=index,
             count=self._sizes(sampling)[0],
             levels=findings.levels_to_aim_at(),
             probability=self.goal.probability,
             sampling=sampling,
             searching=self.keys.searches(findings.problem),
             opens=self._opens,
+            reuses=False,
             steps=_STEPS,
             rng=rng,
         )
@@ -204,7 +218,7 @@ class Multifidelity(Plan):
 
     def _has_found(self) -> bool:
         """Whether the last round's fine calls straddled the threshold, and no mode is in doubt."""
-        last, fine = self.findings.last, self._fine
+        last, fine = self.findings.last, self._known
         if not last.reached or (last.unexplained or 0) > TOLERATED:
             return False
         aimed = fine.levels[(fine.rounds == fine.rounds.max()) & fine.made_for(Purpose.BOUNDARY)]
@@ -219,7 +233,7 @@ class Multifidelity(Plan):
             return ""
         level = self.goal.level if self.goal.thresholds else last.level
         affordable = self._left >= fewest_alone(findings.problem)
-        return LACKS_A_MODE if affordable and self._fine.missing_mode(level) > TOLERATED else ""
+        return LACKS_A_MODE if affordable and self._known.missing_mode(level) > TOLERATED else ""
 
     def progress(self) -> Progress:
         doing = "sampling" if self.findings.is_sampling else "learning"
@@ -233,4 +247,6 @@ class Multifidelity(Plan):
         return Forecast(calls, (calls + coarse) * (12 * self.space.dimension + 50), 1, width, True)
 
 
-MULTIFIDELITY = Method(MultifidelityTable, MultifidelityFindings, Multifidelity, panels.draw)
+MULTIFIDELITY = Method(
+    MultifidelityTable, MultifidelityFindings, Multifidelity, panels.draw, revision=2
+)

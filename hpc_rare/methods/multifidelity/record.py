@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_rare.core import Answer, Code, Diagnostic, Floats, Goal, Ints, JobError, State
+from hpc_rare.core import Answer, Code, Diagnostic, Floats, Goal, Ints, JobError, Singles, State
 from hpc_rare.evidence.questions import exceedance
 from hpc_rare.evidence.simulations import Simulations
 from hpc_rare.inputs.space import Space
@@ -22,7 +22,6 @@ from hpc_rare.methods.steered.answer import SteeredFindings
 from hpc_rare.methods.steered.doubts import TOLERATED
 from hpc_rare.methods.steered.known import Known
 from hpc_rare.methods.steered.round import Round
-from hpc_rare.surrogates.ranking.network import Singles
 
 _NEAR = 5.0
 """The fine calls also serve events that are up to this many times rarer than one they aimed at."""

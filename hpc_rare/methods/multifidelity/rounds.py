@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.random import Generator
 
-from hpc_rare.core import Floats, Ints, State
+from hpc_rare.core import Floats, Ints, Singles, State
 from hpc_rare.evidence.simulations import Purpose
 from hpc_rare.methods.multifidelity import correction, picking
 from hpc_rare.methods.multifidelity.correction import Correction, Pairs
@@ -15,8 +15,6 @@ from hpc_rare.methods.steered.known import Known
 from hpc_rare.methods.steered.request import Request
 from hpc_rare.methods.steered.round import Round
 from hpc_rare.methods.steered.rounds import next_round
-from hpc_rare.surrogates.ranking.network import MOST_DIRECTIONS, Network, Singles
-from hpc_rare.surrogates.ranking.subspace import Subspace
 
 _LEAST_AGREEMENT, FEWEST_PAIRS = 0.5, 8
 """The coarse model is given up if the two models' ranks have a lower correlation, in the first
@@ -32,8 +30,6 @@ as are expected to fail, but a share of all that lies in this range."""
 _BANDS = 1.03, 1.15
 """However good the predictions, a level is taken to be blurred by this factor in probability: for a
 threshold, and for a quantile."""
-_SHAPING_POINTS = 600
-"""The network's directions are read from its gradients at so many of the latest points."""
 
 
 @dataclass(frozen=True)
@@ -69,19 +65,16 @@ def explore(exploration: Exploration) -> State:
     request, pairs, rng = exploration.request, exploration.pairs, exploration.request.rng
     known, last = request.known, request.last
     if not len(known.levels):
-        first = opening.wide_round(known.normal.shape[1], request.count, 0, False, rng)
-        parts = {
-            p: first.normal[first.purposes == p].astype(float)
-            for p in (Purpose.ORDINARY, Purpose.PROBE)
-        }
+        parts = opening.wide_points(known.normal.shape[1], request.count, 0, False, rng)
         return Round.of(parts | {Purpose.GIVEN: exploration.given.astype(float)}).state()
     agreement, objection = _agreement(pairs, known)
-    if objection := exploration.objection or objection:
+    if objection := objection or exploration.objection:
         return {"objection": objection}
 
     level = (request.levels or tuple(last.levels))[-1]
     level = level if np.isfinite(level) else float(np.quantile(pairs.fine, _UNREMARKABLE))
-    fitted = correction.fit(pairs, level, _directions(known, last), exploration.correction, rng)
+    basis = None if last.basis is None else last.basis.astype(float)
+    fitted = correction.fit(pairs, level, basis, exploration.correction, rng)
     corrected = Correction(pairs, fitted)
     values = corrected.predict(known.normal, known.levels)[0]
     values += ("parameters" in fitted) * corrected.error * rng.standard_normal(len(values))
@@ -105,16 +98,6 @@ def _agreement(pairs: Pairs, known: Known) -> tuple[float, str]:
     where = " near the threshold" if enough_near else ""
     words = f"its outputs{where} have a rank correlation of {agreement:.2f} with the fine model's"
     return agreement, words if agreement < _LEAST_AGREEMENT else ""
-
-
-def _directions(known: Known, last: Round) -> Floats | None:
-    """The directions that the last round's network uses, ``(d, k)``, if it trained one."""
-    if last.network is None:
-        return None
-    dimension = known.normal.shape[1]
-    network = Network(last.network, dimension, min(dimension, MOST_DIRECTIONS), anchored=False)
-    aimed = known.normal[known.made_for(Purpose.BOUNDARY, Purpose.SAMPLE)]
-    return Subspace(network, aimed[-_SHAPING_POINTS:]).basis
 
 
 def pick_fine(
@@ -166,6 +149,7 @@ def pick_fine(
         many_modes=explored.many_modes,
         directions=explored.directions,
         unexplained=explored.unexplained,
+        exhausted=explored.exhausted,
         rows=rows,
         variances=picks.variances if picks else np.empty(0),
     ).state()

@@ -24,7 +24,7 @@ from hpc_rare.modes.listing import list_modes
 _ROUNDS_TO_STOP = 3
 """The fewest rounds of samples with which a goal's `cov` counts as met."""
 _MORE_CALLS = 3
-"""A run that gives only a bound asks for this many times its calls."""
+"""A run that gives only a bound, or a doubtful estimate, asks for this many times its calls."""
 
 _NOT_REACHED = Diagnostic(
     Code.NOT_REACHED,
@@ -133,6 +133,8 @@ class SteeredFindings(SearchedRounds):
             if self.goal.target:
                 details["failure_modes"] = self._modes(sample, last.design_points.astype(float))
             details |= {"directions": last.directions, "draws": len(sample)}
+        if answer.estimate is not None and any(d.prevents_stopping for d in answer.diagnostics):
+            details["calls_needed"] = _MORE_CALLS * self.keys.budget(self.problem)
         if self.rounds:
             details |= {"rounds": self.rounds, "existing": len(self.given()) or None}
         return details
@@ -143,7 +145,7 @@ class SteeredFindings(SearchedRounds):
         if not len(rows := _failure_rows(sample, level)):
             return []
         # The rounds' own scores are used, since those of a discrete input cannot be found again.
-        own = [each.normal[: each.sample_size] for each in map(self.chosen, self.counted)]
+        own = [each.sampled for each in map(self.chosen, self.counted)]
         inherited = sample.rows.inputs[: len(sample) - sum(map(len, own))]
         normal = np.vstack([self.space.to_normal(inherited), *own])
         modes = Modes(unit_vectors(centres), np.linalg.norm(centres, axis=1))
@@ -152,7 +154,9 @@ class SteeredFindings(SearchedRounds):
     def _with_search_figures(self, answer: Answer) -> Answer:
         if not (self.rounds and self.keys.searches(self.problem)):
             return answer
-        searched = (known := self.known()).made_for(Purpose.PROBE, Purpose.FOLLOW_UP)
+        searched = (known := self.known()).made_for(
+            Purpose.PROBE, Purpose.FOLLOW_UP, Purpose.DESCENT
+        )
         crashes = np.isnan(known.levels) & is_extreme(known.purposes)
         return with_search_figures(answer, int(searched.sum()), int(crashes.sum()))
 

@@ -1,15 +1,18 @@
 """What the probes and the crashes of a steered run have against its sample."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hpc_rare.core import Code, Diagnostic
+from hpc_rare.evidence.questions import FEWEST_FAILURES
 from hpc_rare.evidence.sample import WeightedSample
 from hpc_rare.evidence.simulations import Purpose
 from hpc_rare.methods.base.search import CRASHES_NEARBY
 from hpc_rare.methods.steered.known import Known
 from hpc_rare.methods.steered.record import Rounds
+from hpc_rare.methods.steered.witness import TOLERABLE_LACK, Testimony
 
 TOLERATED = 0.3
 """If `Known.missing_mode` is above this, the result warns, and its interval allows for the mode."""
@@ -19,8 +22,8 @@ _CRASHES_TO_LEARN = 100
 """Once a crash has come where the output gave no sign of it, the latest rounds need this many."""
 _UNEXPECTED_SHARE = 0.1
 """The region of crashes then counts as learnt if at most this share of them were unexpected."""
-_WHILE_MISSING = 0.5
-"""A mode that is found during the sample was missing from about this share of it."""
+_NEGLIGIBLE_LACK = 0.02
+"""An allowance below this is not worth a note."""
 
 _UNEXPLAINED = Diagnostic(
     Code.MISSING_MODE,
@@ -33,8 +36,19 @@ _UNLEARNT_CRASHES = Diagnostic(
     "Crashes count as failures, so the probability may be much higher. Raise method.calls.",
     allowance=1.0,
 )
-_LEARNT_LATE = Diagnostic(
-    Code.MODES_NOTE, "some were found during the sample, and the interval allows for that"
+_UNTESTED = Diagnostic(
+    Code.MISSING_MODE,
+    "The surrogate has not learnt the whole model, and the search was too short to rule out other "
+    "failure modes. The interval allows for them. Raise method.calls.",
+)
+_UNBOUNDED = Diagnostic(
+    Code.MISSING_MODE,
+    "The surrogate has learnt little of the model, so the probability may be many times the "
+    "estimate. The interval is only a lower bound. Raise method.calls.",
+    allowance=math.inf,
+)
+_ALLOWED_FOR = Diagnostic(
+    Code.MODES_NOTE, "a few may be missing from the sample, and the interval allows for that"
 )
 
 
@@ -50,7 +64,7 @@ class SearchedRounds(Rounds):
         )
 
     def doubts(self) -> list[Diagnostic]:
-        if not (self.rounds and self.goal.target):
+        if not (self.rounds and self.goal.target) or self.last.exhausted:
             return []
         known, found = self.known(), []
         level, wide = self.last.level, known.made_for(Purpose.PROBE)
@@ -59,23 +73,26 @@ class SearchedRounds(Rounds):
             found.append(CRASHES_NEARBY)
         if self._lacks_crashes(known):
             found.append(_UNLEARNT_CRASHES)
-        if (missing := self.missing_mode(known)) > TOLERATED:
-            found.append(replace(_UNEXPLAINED, allowance=min(1.0, missing)))
-        elif late := self._learnt_late(known):
-            found.append(replace(_LEARNT_LATE, allowance=min(1.0, late)))
+        missing, heard = self.missing_mode(known), Testimony.of(known, level, self._first_counted)
+        sampled = known.made_for(Purpose.SAMPLE) & (known.rounds >= self._first_counted)
+        if heard.bounds_nothing(int(np.sum(known.levels[sampled] > level)) < FEWEST_FAILURES):
+            found.append(_UNBOUNDED)
+        elif missing > TOLERATED:
+            found.append(replace(_UNEXPLAINED, allowance=max(min(1.0, missing), heard.lack)))
+        elif heard.lack > _NEGLIGIBLE_LACK:
+            doubt = _UNTESTED if heard.lack > TOLERABLE_LACK else _ALLOWED_FOR
+            found.append(replace(doubt, allowance=heard.lack))
         return found
+
+    @property
+    def _first_counted(self) -> int:
+        return min(self.counted, default=self.rounds)
 
     def missing_mode(self, known: Known) -> float:
         """`Known.missing_mode` of the latest rounds, or of all by the last network if more."""
         if (last := self.last).unexplained is None:
             return 0.0
         return max(known.missing_mode(last.level, self.rounds - _WITNESS_ROUNDS), last.unexplained)
-
-    def _learnt_late(self, known: Known) -> float:
-        """The share that the sample may lack, because some of many modes were found during it."""
-        if not (self.counted and (last := self.chosen(self.counted[-1])).many_modes):
-            return 0.0
-        return _WHILE_MISSING * known.missing_mode(last.level, self.counted[0])
 
     def _lacks_crashes(self, known: Known) -> bool:
         """Whether the sample may lack much of a region of crashes that count as the event."""

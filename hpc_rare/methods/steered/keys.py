@@ -9,12 +9,16 @@ from hpc_rare.job.fields import Whole
 from hpc_rare.job.problem import Problem
 from hpc_rare.methods.base.keys import DataTable, Pending, SearchTable
 
-MOST_CALLS, _USUAL_CALLS, MOST_INPUTS = 100_000, 5000, 1000
-"""Each call is kept and learnt from, which sets the first and the last limit. The default budget
-gives an error of a few percent on most models."""
-_CALLS_BEYOND_GRADIENT, _RAREST = 200, 1e-100
-"""The least budget pays for a gradient, and so many calls to find the event and to sample it.
-The squares of smaller weights than the second figure's are near the smallest float."""
+MOST_CALLS = 100_000
+"""Each call is kept and learnt from, which sets this limit."""
+MOST_INPUTS = 5000
+"""A round's candidates and the network's weights grow with the inputs, which sets this one."""
+_USUAL_CALLS = 5000
+"""The default budget gives an error of a few percent on most models."""
+_CALLS_BEYOND_GRADIENT = 200
+"""The least budget pays for a gradient, and for these calls to find the event and to sample it."""
+_RAREST = 1e-100
+"""The squares of smaller weights are near the smallest float."""
 
 
 def usual_calls(problem: Problem) -> int:

@@ -5,28 +5,30 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from hpc_rare.core import Bools, Floats, Ints
+from hpc_rare.core import Bools, Floats, Ints, Singles
 from hpc_rare.densities.fitting import unit_vectors
 from hpc_rare.estimators.intervals import binomial_interval
 from hpc_rare.evidence.simulations import Purpose, Simulations
 from hpc_rare.inputs.space import Space
 from hpc_rare.methods.steered.round import Round
-from hpc_rare.surrogates.ranking.network import Singles
 
+_RECENT_ROUNDS = 3
+"""The points of these last rounds show what the network knows now."""
 UNEXPECTED = 2.0
 """A failure is unexpected if its score was this many times the noise short of the cut."""
-_SURE, _SURE_POWER = 3.0, 1.5
-"""A point is surely safe if its margin is below ``-_SURE * spread**_SURE_POWER``, where its spread
-is the root mean square of its coordinates. The terms that the network has not learnt act as noise.
-Linear ones grow as the spread and curved ones as its square, so the power lies between 1 and 2."""
+_SURE = 3.0
+"""A point of ordinary size is surely safe if its margin is below minus this."""
+_SURE_POWER = 1.5
+"""That bound grows as this power of the point's spread. The terms that the network has not learnt
+act as noise, and linear ones grow as the spread and curved ones as its square."""
 _STRAY = 2.0
 """A crash is stray if it lies this many times as far short of the tangent planes as any failing
 output does. Where the boundary is curved, the widest probes fail short of them, and crash next."""
-
-
-_MISSING_MODE = {Purpose.PROBE: (2, 0.04), Purpose.FOLLOW_UP: (4, 0.4)}
-"""For surely safe points of each purpose: the fewest failures that count as evidence, and the share
-that would fail if a missing mode were as likely as all the known ones."""
+PROBES_THAT_FAIL = 0.04
+"""The share of the probes that would fail if a missing mode were as likely as all known ones."""
+_MISSING_MODE = {Purpose.PROBE: (2, PROBES_THAT_FAIL), Purpose.FOLLOW_UP: (4, 0.4)}
+"""For surely safe points of each purpose: the fewest failures that count as evidence, and that
+share."""
 
 
 @dataclass(frozen=True)
@@ -43,8 +45,10 @@ class Known:
         Why and when each was made. Given points have the round -1.
     margins : (n,)
         How many times its noise the network that chose the point put it beyond the threshold.
+    noises : (n,)
+        That noise, or 0 if no network judged the point.
     ordinary : (n,)
-        Whether it was drawn from the inputs' own law.
+        Whether it is as mild as most of the inputs' own draws.
     """
 
     normal: Singles
@@ -52,19 +56,21 @@ class Known:
     purposes: Ints
     rounds: Ints
     margins: Floats
+    noises: Floats
     ordinary: Bools
 
     @classmethod
     def given(cls, table: Simulations, space: Space, sign: int) -> "Known":
         """Simulations that no network of this run has judged."""
         normal, count = space.to_normal(table.inputs).astype(np.float32), len(table)
-        flags = np.zeros(count), table.made_for(Purpose.ORDINARY)
+        flags = np.zeros(count), np.zeros(count), table.made_for(Purpose.ORDINARY)
         return cls(normal, sign * table.response, table.purpose, np.full(count, -1), *flags)
 
     @classmethod
     def of_round(cls, index: int, chosen: Round, levels: Floats) -> "Known":
-        rounds = np.full(len(levels), index)
-        return cls(chosen.normal, levels, chosen.purposes, rounds, chosen.margins, chosen.ordinary)
+        rounds, noises = np.full(len(levels), index), np.full(len(levels), chosen.noise)
+        judged = chosen.margins, noises, chosen.ordinary
+        return cls(chosen.normal, levels, chosen.purposes, rounds, *judged)
 
     @classmethod
     def joined(cls, *parts: "Known") -> "Known":
@@ -74,14 +80,22 @@ class Known:
         return np.isin(self.purposes, purposes)
 
     @property
+    def recent(self) -> Bools:
+        return self.rounds > self.rounds.max(initial=-1) - _RECENT_ROUNDS
+
+    @property
     def teaching(self) -> Bools:
         """Which points have a rank to learn from. A crash has one only if it is the event."""
         return (self.levels > -np.inf) & ~self.made_for(Purpose.GRADIENT)
 
+    @property
+    def spreads(self) -> Floats:
+        """The root mean square of each point's coordinates."""
+        return np.sqrt(np.einsum("ij,ij->i", self.normal, self.normal) / self.normal.shape[1])
+
     def surely_safe(self) -> Bools:
         """Which points the network was sure of, when it chose them."""
-        squares = np.einsum("ij,ij->i", self.normal, self.normal)
-        return self.margins < -_SURE * (squares / self.normal.shape[1]) ** (_SURE_POWER / 2)
+        return self.margins < -_SURE * self.spreads**_SURE_POWER
 
     def unexpected_crashes(self, since: int = 0) -> int:
         """The crashes that count as the event where the network expected none, from a round on."""
@@ -110,7 +124,7 @@ class Known:
             return math.inf
         crashes = int(np.count_nonzero(self.levels[probes] == np.inf))
         most = binomial_interval(crashes, int(probes.sum()), 0.9)[1]
-        return most / _MISSING_MODE[Purpose.PROBE][1]
+        return most / PROBES_THAT_FAIL
 
     def missing_mode(self, level: float, since: int = 0) -> float:
         """How often the search has failed where it was surely safe, from a round on.

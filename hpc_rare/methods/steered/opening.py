@@ -1,6 +1,6 @@
 """The rounds that are chosen before a network can be trained.
 
-The first round draws the inputs at spreads from 1 to 4, which shows the trend of the output and
+The first round draws the inputs at several spreads, which shows the trend of the output and
 often some failures. A network needs several such points for each input. If the budget cannot spare
 them, the first round buys the gradient at the medians, as FORM does, and the second goes out along
 it. Noise in the output spoils that gradient, and the run then goes on as if it had none.
@@ -17,21 +17,28 @@ from hpc_rare.methods.steered.known import Known
 from hpc_rare.methods.steered.round import Round
 from hpc_rare.modes.shrinking import WIDEST
 
-_FIRST_SPREADS, _WIDENING, _ORDINARY_SHARE = (1.3, 4.0), 1.5, 0.25
-"""The spreads of the first probes. They grow by a factor in each round for as long as all outputs
-are the same. This share of such rounds are plain draws."""
-_OFF_CENTRE, _DIFFERENCE = 0.005, 0.02
-"""The gradient is taken this far from the medians, which are often a singular point, and with this
-step. The step shows in five printed digits, and is short enough for curvature not to matter."""
-_FEW_PROBES_SPREADS = 3.0, 4.5
+_FIRST_SPREADS = (1.5, 3.5)
+"""The range of the first probes' spreads."""
+_WIDENING = 1.5
+"""They grow by this factor in each round for as long as all outputs are the same."""
+_ORDINARY_SHARE = 0.15
+"""This share of such rounds are plain draws, which show an event that is not rare."""
+_OFF_CENTRE = 0.005
+"""The gradient is taken this far from the medians, which are often a singular point."""
+_DIFFERENCE = 0.02
+"""Its step shows in five printed digits, and is short enough for curvature not to matter."""
+_FEW_PROBES_SPREADS = (3.0, 4.5)
 """The few probes that go with a gradient are all wide, so that some will hit a hidden mode."""
-_REACH, _BACKWARD_SHARE = (1.0, 8.0), 0.15
-"""The second round goes so far along the gradient, which passes a probability of 1e-15. This share
-of it goes the other way, since many outputs are the size of something that has two signs."""
+_REACH = (1.0, 8.0)
+"""The second round covers these distances along the gradient, past a probability of 1e-15."""
+_BACKWARD_SHARE = 0.15
+"""This share of it goes the other way, since many outputs are the size of something with a sign."""
 
 
-def wide_round(dimension: int, count: int, index: int, gradient: bool, rng: Generator) -> Round:
-    """The first round, or the `index`-th if all outputs so far have been the same."""
+def wide_points(
+    dimension: int, count: int, index: int, gradient: bool, rng: Generator
+) -> dict[Purpose, Floats]:
+    """Those of the first round, or of the `index`-th if all outputs so far have been the same."""
     parts = {}
     if gradient:
         steps = _DIFFERENCE * np.eye(dimension + 1, dimension, -1)
@@ -42,7 +49,7 @@ def wide_round(dimension: int, count: int, index: int, gradient: bool, rng: Gene
     growth = min(_WIDENING ** min(index, 10), WIDEST / _FIRST_SPREADS[1])
     low, high = _FEW_PROBES_SPREADS if gradient else _FIRST_SPREADS
     parts[Purpose.PROBE] = probes(dimension, count - plain, rng, (low, high), growth)
-    return Round.of(parts)
+    return parts
 
 
 def probes(

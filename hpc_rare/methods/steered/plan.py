@@ -11,6 +11,7 @@ What it cannot see is a failure mode that neither the ranks nor the probes revea
 import itertools
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -30,29 +31,42 @@ from hpc_rare.methods.steered.record import PLAIN, round_names
 from hpc_rare.methods.steered.request import Request
 from hpc_rare.methods.steered.round import Round
 from hpc_rare.methods.steered.rounds import choose
-from hpc_rare.surrogates.ranking.network import MOST_DIRECTIONS
+from hpc_rare.surrogates.ranking.features import Features
 
-_USUAL_ROUNDS, _FEWEST_ROUNDS, _WIDTH = 15, 5, 100
-"""A budget is spent in about so many rounds, each a multiple of the last figure where it can be."""
+_MOST_ROUNDS = 16
+"""A budget is spent in at most this many rounds. More would gain little for their trainings."""
+_FEWEST_ROUNDS = 5
+"""Even a small budget needs these, to find the event and then to sample it."""
+_WIDTH = 100
+"""A round is a multiple of this where it can be, which keeps that many workers busy."""
 _NARROWEST = 20
 """Fewer calls than these are left unspent, since so small a sample has no error of its own."""
-_FIRST_AN_INPUT, _MOST_FIRST = 2, 0.3
-"""The first round has so many points for each input, but at most this share of the budget."""
-_GRADIENT_BELOW, _GRADIENT_FROM, _FIRST_PROBES = 12, 12, 30
-"""A run begins with the gradient if it has fewer calls than this for each input, and at least so
-many inputs. Its first round then has so many other points."""
+_FIRST_AN_INPUT = 4
+"""The first round has this many points for each input, from which a network can find a trend."""
+_MOST_FIRST = 0.3
+"""But it takes at most this share of the budget."""
+_GRADIENT_BELOW = 7
+"""A run begins with the gradient if it has fewer calls than this for each input."""
+_FIRST_PROBES = 30
+"""Its first round then has this many other points."""
 _LINE = 70
 """The points along the gradient, which place the threshold to about a tenth of a deviation."""
-_LEARNING, _LONGEST_LEARNING = 0.4, 0.7
-"""The share of the budget that only learns. It grows to the second figure while the event has not
-been reached, or while a mode may be missing."""
+_LEARNING = 0.3
+"""The share of the budget that only learns."""
+_LONGEST_LEARNING = 0.65
+"""It grows to this while the event has not been reached, or while a mode is missing."""
 _FEWEST_HITS = 3
-"""A round has found the event if so many of the points that it aimed there have failed."""
-_FIRST_HORIZON, _HORIZON_AN_INPUT = 1500, 20
-"""With a goal's `cov`, the run plans for so many calls, or so many for each input, and doubles that
-whenever it gets there."""
-_STEPS_A_ROOT, _FEWEST_STEPS = 11, 400
+"""A round has found the event if this many of the points that it aimed there have failed."""
+_LAST_EXHAUSTED = 3
+"""A run ends after this many rounds in a row that have found hardly any new state."""
+_FIRST_HORIZON = 1500
+"""With a goal's `cov`, the run plans for these calls, and doubles them whenever it gets there."""
+_HORIZON_AN_INPUT = 20
+"""With many inputs, it first plans for this many calls for each."""
+_STEPS_A_ROOT = 12
 """A training has this many steps times the square root of the budget."""
+_FEWEST_STEPS = 400
+"""Fresh weights need these steps, however few the points."""
 
 
 class Steered(Plan):
@@ -63,33 +77,51 @@ class Steered(Plan):
     def stages(self) -> Stages[None]:
         findings = self.findings
         self._budget = self.keys.budget(findings.problem)
-        self._spent, findings.rounds, findings.counted = 0, 0, []
+        self._spent, findings.rounds, findings.counted = 0.0, 0, []
         # Simulations that another plan left half done are partly paid for, so they are finished.
         states = {name: findings.state(name) for name in findings.other_tasks()}
         yield [Evaluation(name, s["points"]) for name, s in states.items() if "note" in s]
         self._spent = findings.other_calls()
+        if not (yield from self._begin()):
+            return
+        overlap = self._overlap = Overlap(self, self._learn, any_order=False)
+        for index in itertools.count():
+            # A round that was begun is finished, though the budget or the goal have since changed.
+            if begun := findings.state(self._first_task(index)).get("result"):
+                yield from overlap.catch_up(begun.get("after", index))
+            elif not (yield from self._wait_for_turn()):
+                return
+            if not (yield from self._choose(index, bool(begun))):
+                return
+            points, tasks = findings.evaluations(index)
+            self._spent += len(points)
+            yield from overlap.start(index, points, tasks)
+
+    def _first_task(self, index: int) -> str:
+        return round_names(index)[0]
+
+    def _begin(self) -> Stages[bool]:
+        """Take in the earlier simulations, and return whether there are to be any rounds."""
+        findings = self.findings
         if round_names(0)[0] not in self.tasks and self._budget < findings.fewest_calls():
             yield from self._draw_plainly()
-            return
+            return False
         given, inherited = findings.given(), findings.state(INHERITED).get("calls", 0)
         self._opens = inherited < fewest_calls(findings.problem, has_data=False)
         if self._opens:  # An opening that was left half done counts as data.
             given = replace(given, purpose=np.zeros_like(given.purpose))
         self._known = Known.given(given, self.space, self.goal.sign)
-        overlap = self._overlap = Overlap(self, self._learn, any_order=False)
-        for index in itertools.count():
-            name = round_names(index)[0]
-            # A round that was begun is finished, though the budget or the goal have since changed.
-            if findings.state(name).get("result"):
-                after = findings.chosen(index).after
-                yield from overlap.catch_up(index if after is None else after)
-            elif (yield from self._wait_for_turn()):
-                yield [Computation(name, choose, self._request(index))]
-            else:
-                return
-            points, tasks = findings.evaluations(index)
-            self._spent += len(points)
-            yield from overlap.start(index, points, tasks)
+        return True
+
+    def _choose(self, index: int, is_begun: bool) -> Stages[bool]:
+        """Choose the points of a round, and return whether there are any to simulate."""
+        if not is_begun:
+            yield [Computation(round_names(index)[0], choose, self._request(index))]
+        return True
+
+    @cached_property
+    def _features(self) -> Features:
+        return Features(self.space)
 
     def _learn(self, index: int) -> None:
         findings = self.findings
@@ -125,16 +157,26 @@ class Steered(Plan):
             self._spent = self._budget
 
     def _is_finished(self) -> bool:
-        return self.findings.is_precise() or self._budget - self._spent < _NARROWEST
+        findings = self.findings
+        latest = range(findings.rounds)[-_LAST_EXHAUSTED:]
+        exhausted = sum(findings.chosen(index).exhausted for index in latest) == _LAST_EXHAUSTED
+        return exhausted or findings.is_precise() or self._budget - self._spent < self._narrowest()
+
+    def _narrowest(self) -> float:
+        """The least cost of a round."""
+        return _NARROWEST
 
     def _horizon(self) -> int:
         """The number of calls that the rounds are planned for."""
         if self.goal.cov is None:
             return self._budget
-        horizon = max(_FIRST_HORIZON, _HORIZON_AN_INPUT * self.space.dimension)
-        while horizon < self._spent + _NARROWEST:
+        horizon = self._first_horizon()
+        while horizon < self._spent + self._narrowest():
             horizon *= 2
         return min(horizon, self._budget)
+
+    def _first_horizon(self) -> int:
+        return max(_FIRST_HORIZON, _HORIZON_AN_INPUT * self.space.dimension)
 
     def _most_pending(self, horizon: int) -> int:
         usual = horizon * self.findings.problem.by_arrival
@@ -144,7 +186,7 @@ class Steered(Plan):
 
     @staticmethod
     def _plain_width(horizon: int) -> int:
-        widths = max(1, round(horizon / _USUAL_ROUNDS / _WIDTH))
+        widths = max(1, math.ceil(horizon / _MOST_ROUNDS / _WIDTH))
         return min(widths * _WIDTH, max(1, horizon // _FEWEST_ROUNDS))
 
     def _width(self, horizon: int) -> int:
@@ -156,8 +198,12 @@ class Steered(Plan):
         """What round `i` is to do: how many points it has, and whether it learns or samples."""
         findings, known, dimension = self.findings, self._known, self.space.dimension
         horizon, last = self._horizon(), findings.chosen(i - 1) if i else Round.none()
-        count, left, given = self._width(horizon), horizon - self._spent, np.sum(known.rounds < 0)
-        few_calls = dimension >= _GRADIENT_FROM and horizon + given < _GRADIENT_BELOW * dimension
+        count, left, given = (
+            self._width(horizon),
+            int(horizon - self._spent),
+            np.sum(known.rounds < 0),
+        )
+        few_calls = horizon + given < _GRADIENT_BELOW * dimension
         few_calls &= bool(self.goal.target)  # A mean has no boundary for a gradient to lead to.
         first = self._opens and not i
         gradient = bool(first and few_calls and left >= dimension + 3 * self._plain_width(horizon))
@@ -174,38 +220,52 @@ class Steered(Plan):
         made = len(known.levels) + self._overlap.pending
         progress = (made + count / 2) / (made + max(left, 1))
         unsettled = self._is_unsettled()
-        sampling = count == left or progress >= (_LONGEST_LEARNING if unsettled else _LEARNING)
+        sampling = progress >= (_LONGEST_LEARNING if unsettled else _LEARNING)
+        sampling |= count == left or last.exhausted
         steps = max(_FEWEST_STEPS, round(_STEPS_A_ROOT * math.sqrt(horizon)))
         searching, rng = self.keys.searches(findings.problem), stream(self.seed, round_names(i)[0])
         aim = findings.levels_to_aim_at(), self.goal.probability
         kind = self._opens, gradient, self.goal.quantity == "mean"
-        return Request(known, last, count, *aim, sampling, searching, steps, rng, *kind)
+        return Request(
+            self._features,
+            known,
+            last,
+            findings.rounds,
+            count,
+            *aim,
+            sampling,
+            searching,
+            steps,
+            rng,
+            *kind,
+        )
 
     def _is_unsettled(self) -> bool:
         """Whether the network has still to find the event, or may lack some of its modes."""
         if not self.goal.target:
             return False
-        if (last := self.findings.last).network is None:
+        if not (last := self.findings.last).directions:
             return bool(self._overlap.points)
         known = self.findings.of_round(self.findings.rounds - 1)
         aimed = known.levels[known.made_for(Purpose.BOUNDARY, Purpose.SAMPLE)]
-        missed = not last.reached or np.sum(aimed > last.level) < _FEWEST_HITS
-        return (
-            bool(missed) or last.many_modes or self.findings.missing_mode(self._known) > TOLERATED
+        hits = np.count_nonzero(aimed > last.level) + len(
+            last.repeats.levels if last.repeats else ()
         )
+        missed = not last.reached or hits < (1 if last.sample else _FEWEST_HITS)
+        return bool(missed) or self.findings.missing_mode(self._known) > TOLERATED
 
     def progress(self) -> Progress:
         doing = "sampling" if self.findings.is_sampling else "learning"
-        text = f"{doing}, with {self._spent:,} of up to {self._budget:,} simulations made"
+        text = f"{doing}, with {self._spent:,.0f} of up to {self._budget:,} simulations made"
         return Progress(min(1.0, self._spent / self._budget), text)
 
     def forecast(self, probability: float) -> Forecast:
         calls, dimension = self._horizon(), self.space.dimension
-        # A point is kept in both spaces, and a round keeps its network.
-        a_round = 1.3e4 + 4 * (dimension + 100) * min(dimension, MOST_DIRECTIONS)
+        # A point is kept in both spaces, and a round keeps the centres of its modes.
+        a_round = 1.5e4 + 120 * dimension
         disk = calls * (12 * dimension + 30) + calls / self._width(calls) * a_round
         rounds = max(1, self._most_pending(calls) // self._width(calls))
         return Forecast(calls, disk, rounds, self._width(calls), True, "method.pending")
 
 
-STEERED = Method(SteeredTable, SteeredFindings, Steered, panels.draw)
+STEERED = Method(SteeredTable, SteeredFindings, Steered, panels.draw, revision=2)

@@ -1,5 +1,6 @@
 """The tasks of a steered run, read as rounds of simulations and as one weighted sample."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from hpc_rare.core import Floats, State
 from hpc_rare.evidence.questions import exceedance
 from hpc_rare.evidence.sample import WeightedSample
-from hpc_rare.evidence.simulations import Simulations, is_extreme
+from hpc_rare.evidence.simulations import Purpose, Simulations, is_extreme
 from hpc_rare.job.problem import CRASH_LEVELS
 from hpc_rare.methods.base.reuse import INHERITED, ReusingFindings
 from hpc_rare.methods.base.tasks import Evaluation
@@ -21,6 +22,9 @@ PLAIN = "plain"
 _LATER_ROUNDS = 1.5
 """A round's share grows as this power of the calls before it, since its network knew more. If all
 were equally good, that would add under a tenth to the error."""
+_ERROR_BY_BLUR = 5.0
+"""A round's error grows about as the hypotenuse of 1 and this times its cut times its noise. Its
+share falls as that error, and not as the square, since the noise is itself roughly known."""
 _CALLS_TO_CONCLUDE = 60
 """A run that an earlier plan began has learnt already, and one more round can end it."""
 _MOST_AIMS = 6
@@ -142,7 +146,9 @@ class Rounds(ReusingFindings):
         """The weight of a round's sample in the estimate, which never depends on its outputs."""
         before = sum(len(self.chosen(earlier).purposes) for earlier in range(index))
         before += self.state(INHERITED).get("calls", 0)
-        return self.chosen(index).sample_size * before**_LATER_ROUNDS
+        chosen = self.chosen(index)
+        error = math.hypot(1, _ERROR_BY_BLUR * chosen.distance * chosen.noise) * (1 + chosen.lack)
+        return max(1, chosen.sample_size) * before**_LATER_ROUNDS / error
 
     def sample_of(self, rounds: list[int]) -> WeightedSample | None:
         """The sample of these rounds. That of an earlier plan stands in for it, or joins it.
@@ -159,14 +165,16 @@ class Rounds(ReusingFindings):
 
     def _own_sample(self, rounds: list[int]) -> WeightedSample:
         chosen = [self.chosen(index) for index in rounds]
-        tables = [
-            self.simulations_of(i)[: c.sample_size] for i, c in zip(rounds, chosen, strict=True)
-        ]
-        unexpected = [
-            (each.margins[: len(table)] < -UNEXPECTED)
-            & (self.goal.sign * table.response > each.level)
-            for each, table in zip(chosen, tables, strict=True)
-        ]
+        tables, unexpected = [], []
+        for index, each in zip(rounds, chosen, strict=True):
+            tables.append(own := self.simulations_of(index)[: each.sample_size])
+            failing = self.goal.sign * own.response > each.level
+            unexpected.append(failing & (each.margins[: len(own)] < -UNEXPECTED))
+            if each.repeats:
+                points = self.space.to_physical(each.repeats.normal.astype(float))
+                outputs = self.goal.sign * each.repeats.levels
+                tables.append(Simulations.of(points, outputs, purpose=Purpose.SAMPLE))
+                unexpected.append(np.zeros(len(points), dtype=bool))
         shares = np.array([self.share(index) for index in rounds])
         sample = WeightedSample(
             [each.sample for each in chosen if each.sample],

@@ -1,11 +1,16 @@
 """What a plan asks of one round."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
+import numpy as np
 from numpy.random import Generator
 
+from hpc_rare.core import Floats, Singles
+from hpc_rare.evidence.simulations import Purpose
 from hpc_rare.methods.steered.known import Known
 from hpc_rare.methods.steered.round import Round
+from hpc_rare.surrogates.ranking.features import Features
 
 
 @dataclass(frozen=True)
@@ -14,9 +19,12 @@ class Request:
 
     Attributes
     ----------
+    features : Features
     known : Known
     last : Round
         The round before.
+    after : int
+        The number of rounds that have come in.
     count : int
         The number of points.
     levels : tuple of float
@@ -30,12 +38,16 @@ class Request:
         Whether the run needs its opening rounds, and whether they begin with the gradient.
     for_mean : bool
         Whether the size of a failing output matters too.
+    reuses : bool
+        Whether a point that is known counts in a sample for free. If not, it is chosen again.
     steps : int
         The length of the training.
     """
 
+    features: Features
     known: Known
     last: Round
+    after: int
     count: int
     levels: tuple[float, ...]
     probability: float | None
@@ -46,3 +58,24 @@ class Request:
     opens: bool = True
     gradient: bool = False
     for_mean: bool = False
+    reuses: bool = True
+
+    def names(self, normal: Singles) -> Floats:
+        """A number for each of ``(n, d)`` points, which only the same inputs share."""
+        return self.features.names(normal)
+
+    def paid_names(self) -> Floats:
+        """The name of each known point. It is NaN if the point cannot stand in a sample."""
+        usable = ~np.isnan(self.known.levels) & self.reuses
+        return np.where(usable, self.names(self.known.normal), np.nan)
+
+    def unpaid(self, parts: Mapping[Purpose, Floats | Singles]) -> dict[Purpose, Singles]:
+        """The points that are neither known nor come earlier. A sample's all stay."""
+        seen, kept = self.paid_names(), {}
+        for purpose, points in parts.items():
+            names = self.names(singles := points.astype(np.float32))
+            rows = np.sort(np.unique(names, return_index=True)[1])
+            is_whole = purpose in (Purpose.SAMPLE, Purpose.GRADIENT)
+            kept[purpose] = singles if is_whole else singles[rows[~np.isin(names[rows], seen)]]
+            seen = np.append(seen, names)
+        return kept

@@ -1,16 +1,24 @@
 """The record of one round: its points, why they were chosen, and what the network knew then."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
-from hpc_rare.core import Bools, Floats, Ints, State
+from hpc_rare.core import Bools, Floats, Ints, Singles, State
 from hpc_rare.evidence.parts import Strata
 from hpc_rare.evidence.simulations import Purpose
 from hpc_rare.modes.shrinking import widened
-from hpc_rare.surrogates.ranking.network import Singles
+
+
+class Repeats(NamedTuple):
+    """Points that were simulated in earlier rounds, ``(m, d)``, and their ``(m,)`` levels."""
+
+    normal: Singles
+    levels: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,48 +32,64 @@ class Round:
     margins : (n,)
         How many times its noise the network put each beyond the threshold.
     ordinary : (n,)
-        Which were drawn from the inputs' own law.
+        Which are as mild as most of the inputs' own draws.
+    network : (w,) or None
+        Its weights, if the next round goes on from them.
+    restraint : float
+        The share of the usual weight decay for the next round.
     sample : Strata or None
-        The weights of the first points, if they are a weighted sample.
+        The weights of the first points, if they are a weighted sample, and then of its `repeats`.
     levels : (k,)
         Those that it aimed at, the furthest last.
     reached : bool
         Whether the last of those is the goal's, and not one on the way.
     design_points : (m, d)
-        The likeliest first, which is at this `distance` from the origin.
+        The centres of a sample's failure modes, the likeliest first.
+    distance, noise : float
+        The cut of the surrogate's boundary, and its noise.
     many_modes : bool
-        Whether they are numerous enough to suggest others still.
+        Whether the modes are numerous enough to suggest others still.
     directions : int
-        The number of directions that the network used.
+        The number of directions that the surrogate used. `basis` has the first few, ``(d, j)``.
     spread : float or None
         That of the probes, if the round searched.
     followed : (j,)
         The rows of `Known` that have had their follow-ups.
     unexplained : float or None
         `Known.missing_mode` of all the earlier points, as this round's network judged them.
+    lack : float
+        `Testimony.lack` of the earlier probes.
     after : int or None
         The number of rounds that had come in when it was chosen.
+    exhausted : bool
+        Whether most of the points that it wanted had been simulated before.
     """
 
     normal: Singles
     purposes: Ints
     margins: Floats
     ordinary: Bools
-    network: Singles | None = None
+    network: NDArray[np.float16] | None = None
+    restraint: float = 1.0
     sample: Strata | None = None
+    repeats: Repeats | None = None
     levels: Floats = field(default_factory=lambda: np.array([math.inf]))
     reached: bool = False
     design_points: Singles = field(default_factory=lambda: np.empty((0, 0), np.float32))
     distance: float = 0.0
+    noise: float = 0.0
     many_modes: bool = False
     directions: int = 0
+    basis: Singles | None = None
     spread: float | None = None
     followed: Ints = field(default_factory=lambda: np.empty(0, int))
     unexplained: float | None = None
+    lack: float = 0.0
     after: int | None = None
+    exhausted: bool = False
 
     @classmethod
-    def of(cls, parts: dict[Purpose, Floats]) -> Self:
+    def of(cls, parts: Mapping[Purpose, Floats | Singles]) -> Self:
         """A round of these points, before any network has judged them."""
         normal = widened(np.vstack([parts[purpose] for purpose in sorted(parts)]), 1.0)
         purposes = np.concatenate([np.full(len(parts[p]), p.value, np.int8) for p in sorted(parts)])
@@ -82,10 +106,13 @@ class Round:
         stored = {each.name: state[each.name] for each in fields(cls) if each.name in state}
         if "sample" in stored:
             stored["sample"] = Strata(**stored["sample"])
+        if "repeats" in stored:
+            stored["repeats"] = Repeats(**stored["repeats"])
         return cls(**stored)
 
     def state(self) -> State:
         stored = {name: value for name, value in vars(self).items() if value is not None}
+        stored |= {"repeats": self.repeats._asdict()} if self.repeats else {}
         return stored | ({"sample": self.sample.state()} if self.sample else {})
 
     @property
@@ -94,4 +121,11 @@ class Round:
 
     @property
     def sample_size(self) -> int:
-        return len(self.sample.weights) if self.sample else 0
+        """The number of its own points that are in its sample."""
+        return int(np.count_nonzero(self.purposes == Purpose.SAMPLE))
+
+    @property
+    def sampled(self) -> Singles:
+        """The points of its sample, with the repeats."""
+        own = self.normal[: self.sample_size]
+        return np.vstack([own, self.repeats.normal]) if self.repeats else own

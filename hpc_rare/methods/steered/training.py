@@ -1,76 +1,44 @@
-"""What a round learns from the simulations before it: a network, and its boundaries."""
+"""What a round learns from the simulations before it: a surrogate, and how far it is off."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-from numpy.random import Generator
-from scipy import special
+from numpy.typing import NDArray
 
-from hpc_rare.core import Bools, Floats
-from hpc_rare.densities.unit_mixture import UnitMixture
+from hpc_rare.core import Bools, Floats, Singles
 from hpc_rare.evidence.simulations import Purpose
 from hpc_rare.methods.steered.cliff import sloped_levels
-from hpc_rare.methods.steered.known import Known
 from hpc_rare.methods.steered.opening import gradient_direction
-from hpc_rare.methods.steered.round import Round
-from hpc_rare.surrogates.ranking.boundary import Boundary
-from hpc_rare.surrogates.ranking.network import MOST_DIRECTIONS, STEEPNESS, Network
-from hpc_rare.surrogates.ranking.proposal import fitted_mixture, log_neyman
-from hpc_rare.surrogates.ranking.subspace import Subspace
+from hpc_rare.methods.steered.request import Request
+from hpc_rare.surrogates.ranking.boundary import Boundary, Index
+from hpc_rare.surrogates.ranking.learning import Batch, trained
+from hpc_rare.surrogates.ranking.network import Line, Network, Surrogate
 
-RECENT_ROUNDS, _HELD_ONE_IN = 3, 5
-"""One point in five of the last three rounds is held out of training, to measure the noise."""
-_FEWEST_ABOVE, _FEWEST_NEAR = 4, 30
-"""A boundary is learnt at a level that so many points have passed. It is calibrated on the recent
-points near it if there are so many of them, and on all points otherwise."""
-_SHAPING_FAILURES, _SHAPING_OTHERS = 600, 300
-"""The subspace is taken from the gradients at so many of the latest failures, and other points."""
-_STARTS, _START_SPREAD = 100, 3.0
-"""Design points are sought from so many each of failures, failing probes, and wide draws."""
-_FEW_MODES, _MAJOR = 4, 2.0
-"""More design points than these, within so much of the best log density, suggest others still."""
-_RENEWALS = 0.1, 0.3
-"""How far each training starts toward fresh weights: usually, and after a round with follow-ups."""
+_HELD_ONE_IN = 4
+"""One in four of the recent points near the threshold is held out, to measure the noise."""
+_FEWEST_ABOVE = 4
+"""A boundary is learnt at a level that this many points have passed."""
+_FEWEST_NEAR = 30
+"""With fewer recent points near the threshold than this, the noise is measured on all points."""
+_RENEWAL = 0.2
+"""A network that is kept goes on from this share of the way toward fresh weights."""
+_BY_HEART = 1.5
+"""It is dropped if its noise is this many times larger on held-out points than on its own."""
+_STILL_LEARNING = 1.3
+"""Below this ratio of the two, its weight decay and its renewal are halved."""
+_LEAST_RESTRAINT = 1 / 16
+"""They fall to no less than this share of their first values."""
+_NEGLIGIBLE_NOISE = 0.1
+"""A network with less noise than this is always kept."""
 _CLEARLY_BETTER = 2.0
 """Where the run has a gradient, the distance along it serves as the score until the network gives
-the held-out points a log likelihood that is so much higher."""
+the held-out points a log likelihood that is higher by this."""
 _BLURRED = 0.2
-"""If that linear score has more noise than this distance, its boundary is refitted to which points
-failed."""
-_WIDEST_BLURS, _SHARP = (0.3, 0.45), 0.02
-"""The noise is capped at these distances, in learning and in sampling. A more blurred boundary
-would keep the points near the origin, where none fails. The distance is measured at the design
-point of a boundary as sharp as the last figure."""
-_FIRST_REACH, _STRIDE = 6.0, 2.5
-"""A design point is at most so far out, or so much further than the last round's nearest. A young
-network can put it anywhere."""
-_FLAT = 0.1
-"""A score is taken to have at least this slope, which keeps every noise positive."""
-_QUANTILE_STEPS, _LONGEST_SHIFT = 3, 3.0
-"""Newton's steps toward a quantile's cut, each moving the boundary by at most this distance."""
-
-
-@dataclass(frozen=True)
-class Target:
-    """A level, with its boundary, its design points, and a mixture about them."""
-
-    level: float
-    boundary: Boundary
-    design_points: Floats
-    heights: Floats
-    mixture: UnitMixture
-    log_mass: float
-
-    @property
-    def distance(self) -> float:
-        """The reliability index: how far the likeliest design point lies from the origin."""
-        return float(np.linalg.norm(self.design_points[0]))
-
-    @property
-    def has_many_modes(self) -> bool:
-        return bool(np.sum(self.heights > self.heights[0] - _MAJOR) > _FEW_MODES)
+"""If that distance has more noise than this, its boundary is fitted to which points failed."""
+_PLAIN_DRAWS = 500
+"""These give the usual spread of a score, in whose units two surrogates are compared."""
 
 
 def reachable(levels: Floats, level: float) -> float:
@@ -84,117 +52,98 @@ def reachable(levels: Floats, level: float) -> float:
 
 
 class Training:
-    """Trains the network, and aims at levels with it.
-
-    Parameters
-    ----------
-    known : Known
-        It must have points with different levels to learn from.
-    level : float
-        The threshold that matters most, which enough points must have passed.
-    last : Round
-        The round before.
-    steps : int
-        The length of the training.
+    """Trains the network for the `level` that matters most, which enough points must have passed.
 
     Attributes
     ----------
     network : Network
-    subspace : Subspace
+    surrogate : Surrogate
+        The network, or the line along the gradient if that orders the held-out points as well.
     scores : (n,)
-        The score of each known point.
+        Its score at each known point.
     """
 
-    def __init__(self, known: Known, level: float, last: Round, steps: int, rng: Generator):
-        self._rng, dimension = rng, known.normal.shape[1]
-        recent = known.rounds > known.rounds.max() - RECENT_ROUNDS
-        self._held = recent & (np.arange(len(recent)) % _HELD_ONE_IN == 0)
-        self._near = recent & known.teaching & known.made_for(Purpose.SAMPLE, Purpose.BOUNDARY)
-        failing, taught = known.teaching & (known.levels > level), known.teaching & ~self._held
-        taught = taught if taught.any() else known.teaching
-        self._known = replace(known, levels=sloped_levels(known, level, taught))
-        data = known.normal[taught], self._known.levels[taught], failing[taught]
-        shaping = np.vstack(
-            [known.normal[failing][-_SHAPING_FAILURES:], data[0][-_SHAPING_OTHERS:]]
-        )
+    def __init__(self, request: Request, level: float):
+        known, last, rng = request.known, request.last, request.rng
+        self._teaching, self._restraint = known.teaching, last.restraint
+        self._near = known.recent & known.teaching
+        self._near &= known.made_for(Purpose.SAMPLE, Purpose.BOUNDARY)
+        testing = self._near if self._near.sum() >= _FEWEST_NEAR else known.teaching
+        self._held = testing & (np.arange(len(testing)) % _HELD_ONE_IN == _HELD_ONE_IN - 1)
+        taught = known.teaching & ~self._held
+        self._levels = sloped_levels(known, level, taught)
 
-        anchor, weights = gradient_direction(known), last.network
-        network = Network.fresh(dimension, min(dimension, MOST_DIRECTIONS), anchor, rng)
-        if weights is not None:
-            news = np.any(known.made_for(Purpose.FOLLOW_UP) & (known.rounds == known.rounds.max()))
-            network = replace(network, weights=weights).renewed(_RENEWALS[bool(news)], rng)
-        self.network = network.trained(*data, steps * (1 + (weights is None)), rng)
-        self.subspace, self._linear = Subspace(self.network, shaping), False
-        self.scores = self.subspace.scores_of_normal(known.normal)
-        if anchor is not None:
-            line = Subspace(Network.along(anchor), shaping)
-            scores = line.scores_of_normal(known.normal)
-            gain = self._boundary(self.scores, level).fit - self._boundary(scores, level).fit
-            if gain < _CLEARLY_BETTER:
-                self.subspace, self.scores, self._linear = line, scores, True
+        direction = gradient_direction(known)
+        line = None if direction is None else Line(direction.astype(np.float32))
+        start = Network.fresh(request.features, line, rng)
+        if last.network is not None:
+            start = replace(start, weights=last.network.astype(np.float32))
+            start = start.renewed(_RENEWAL * last.restraint, rng)
+        levels = self._levels[taught]
+        points = Batch.of(start, known.normal[taught], levels, levels > level)
+        self.network = trained(start, points, request.steps, last.restraint, rng)
 
-        probes = failing & known.made_for(Purpose.PROBE, Purpose.FOLLOW_UP)
-        starts = [known.normal[rows][-_STARTS:] for rows in (failing, probes)]
-        projected = self.subspace.projected(np.vstack([*starts, *last.design_points]))
-        wide = _START_SPREAD * rng.standard_normal((_STARTS, self.subspace.dimension))
-        self._starts = np.vstack([projected, wide])
-        self._reach = max(_FIRST_REACH, last.distance + _STRIDE)
+        self.surrogate: Surrogate = self.network
+        if line is not None:
+            plain = rng.standard_normal((_PLAIN_DRAWS, known.normal.shape[1]), np.float32)
+            fits = [self._fit(each, known.normal, plain, level) for each in (self.network, line)]
+            if fits[0] - fits[1] < _CLEARLY_BETTER:
+                # No point has shaped the line, so all of them count as held out.
+                self.surrogate, self._held = line, known.teaching
+        self.scores = self.surrogate.scores(known.normal)
+
+    def _fit(self, surrogate: Surrogate, normal: Singles, plain: Singles, level: float) -> float:
+        scores = surrogate.scores(normal) / (surrogate.scores(plain).std() or 1)
+        return self._calibrated(scores, level).fit
 
     def _calibrating(self, level: float) -> Bools:
-        above = np.count_nonzero(self._near & (self._known.levels > level))
+        above = np.count_nonzero(self._near & (self._levels > level))
         enough = self._near.sum() >= _FEWEST_NEAR and 0 < above < self._near.sum()
-        return self._near if enough else self._known.teaching
+        return self._near if enough else self._teaching
 
-    def _boundary(self, scores: Floats, level: float) -> Boundary:
+    def _calibrated(self, indices: Floats, level: float) -> Boundary:
         rows = self._calibrating(level)
-        scores, levels = scores[rows], self._known.levels[rows]
-        # No point has shaped a linear score, so all of them count as held out.
-        boundary = Boundary.calibrated(scores, levels, level, self._held[rows] | self._linear)
-        blurred = self._linear and boundary.noise > _BLURRED * STEEPNESS
-        return boundary.refitted(scores, levels > level) if blurred else boundary
+        return Boundary.calibrated(indices[rows], self._levels[rows], level, self._held[rows])
 
-    def _steepness(self, reduced: Floats) -> float:
-        gradients = self.subspace.scores_and_gradients(reduced)[1]
-        return max(_FLAT, float(np.median(np.linalg.norm(gradients, axis=1))))
+    def boundary(self, index: Index, level: float) -> Boundary:
+        boundary = self._calibrated(indices := index(self.scores), level)
+        if self.surrogate is self.network or boundary.noise < _BLURRED:
+            return boundary
+        rows = self._calibrating(level)
+        return Boundary.of_failures(indices[rows], self._levels[rows] > level)
 
-    def aim(self, level: float, sampling: bool) -> Target:
-        """Aim at a level, for the least error of a sample or else to learn the failure domain."""
-        boundary = self._boundary(self.scores, level)
-        sharp = replace(boundary, noise=_SHARP * self._steepness(self._starts))
-        nearest = sharp.design_points(self.subspace, self._starts)[0][:1]
-        widest = _WIDEST_BLURS[sampling] * self._steepness(nearest)
-        return self._aim(level, replace(boundary, noise=min(boundary.noise, widest)), sampling)
+    def handed_on(self, index: Index, level: float) -> tuple[NDArray[np.float16] | None, float]:
+        """The weights from which the next round goes on, if any, and its share of the decay.
 
-    def _aim(self, level: float, boundary: Boundary, sampling: bool) -> Target:
-        def log_factor(reduced: Floats) -> Floats:
-            logs = boundary.log_chances(self.subspace.scores(reduced))
-            return log_neyman(logs) if sampling else logs
+        A network that does no better on its own points than on held-out ones has more to learn, so
+        it is restrained less. One that knows its points by heart is dropped. It would keep its
+        mistakes, and all the rounds would then miss the same failures.
+        """
+        rows, noise = self._calibrating(level), self.boundary(index, level).noise
+        given = index(self.scores[rows]), self._levels[rows], level
+        ratio = noise / Boundary.calibrated(*given, ~self._held[rows]).noise
+        if ratio > _BY_HEART and noise > _NEGLIGIBLE_NOISE:
+            return None, 1.0
+        factor = 1 / 2 if ratio < _STILL_LEARNING and self.surrogate is self.network else 2
+        restraint = float(np.clip(factor * self._restraint, _LEAST_RESTRAINT, 1))
+        return self.network.weights.astype(np.float16), restraint
 
-        points, heights = boundary.design_points(self.subspace, self._starts)
-        if not sampling and (distance := np.linalg.norm(points[0])) > self._reach:
-            points = points * self._reach / distance
-            mixture = UnitMixture(points, special.softmax(heights))
-            return Target(level, boundary, points, heights, mixture, heights[0])
-        mixture, log_mass = fitted_mixture(points, heights, log_factor, self._rng)
-        return Target(level, boundary, points, heights, mixture, log_mass)
+    def score_at(self, level: float) -> float:
+        """The score that as many known points have passed as have passed this level."""
+        rows = self._calibrating(level)
+        return float(np.sort(self.scores[rows])[-max(1, int(np.sum(self._levels[rows] > level)))])
+
+    def level_at(self, score: float) -> float:
+        """The inverse of `score_at`. It is infinite if no known point has passed the score."""
+        rows = self._near
+        if not (rows.any() and self.scores[rows].min() < score < self.scores[rows].max()):
+            rows = self._teaching
+        if not (above := np.count_nonzero(self.scores[rows] > score)):
+            return math.inf
+        return float(np.sort(self._levels[rows])[max(0, rows.sum() - above - 1)])
 
     def predictor(self) -> Callable[[Floats], Floats]:
         """A function from scores to levels, which matches the two by their ranks so far."""
-        rows = self._known.teaching & np.isfinite(self._known.levels)
-        scores, levels = np.sort(self.scores[rows]), np.sort(self._known.levels[rows])
-        return lambda given: np.interp(given, scores, levels)
-
-    def quantile(self, probability: float, level: float) -> float:
-        """The level that the network expects to be passed with this probability, from a guess."""
-        aim = self.aim(level, sampling=False)
-        for _ in range(_QUANTILE_STEPS):
-            shift = special.ndtri_exp(min(aim.log_mass, -1e-3)) - special.ndtri(probability)
-            shift = np.clip(shift, -_LONGEST_SHIFT, _LONGEST_SHIFT)
-            cut = aim.boundary.cut + shift * self._steepness(aim.design_points[:1])
-            aim = self._aim(level, replace(aim.boundary, cut=cut), sampling=False)
-        rows = self._near
-        if not (rows.any() and self.scores[rows].min() < cut < self.scores[rows].max()):
-            rows = self._known.teaching
-        if not (above := np.count_nonzero(self.scores[rows] > cut)):
-            return math.inf
-        return float(np.sort(self._known.levels[rows])[max(0, rows.sum() - above - 1)])
+        rows = self._teaching & np.isfinite(self._levels)
+        scores, levels = np.sort(self.scores[rows]), np.sort(self._levels[rows])
+        return lambda given: np.interp(given, scores, levels) if rows.any() else 0 * given

@@ -1,24 +1,30 @@
-"""Where a network's score puts the threshold, and how sure of that it may be.
+"""Where a surrogate puts the threshold, and how sure of that it may be.
 
-A point with the score f is taken to fail with the probability ``ceiling * Φ((f - cut) / noise)``.
-The noise is measured on points that the network was not trained on, from how often it puts two of
-them in the wrong order. The ceiling is below 1 where a high score is needed but not enough.
-
-The design points are the local maxima of that probability times the inputs'
-density: one for each failure mode that the network knows.
+A score is first turned into an *index*: the standard normal value that is exceeded as seldom as
+that score is. Whatever the surrogate, a unit of index is then a unit of the reliability index. A
+point with the index z is taken to fail with the probability ``Φ((z - cut) / noise)``. The noise is
+measured on points that the surrogate was not trained on, from how often it puts two of them in the
+wrong order.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize, special
 
 from hpc_rare.core import Bools, Floats
-from hpc_rare.surrogates.ranking.subspace import Subspace
 
-_NOISES = 0.256 * 1.25 ** np.arange(27)
-"""The noises that are tried. The loss's own scale is 1, and far less than that cannot be told."""
+_LOWEST_INDEX = -3.0
+"""Nothing depends on the order of points that are safer than this."""
+_INDEX_STEP = 0.25
+"""The index is interpolated between knots this far apart, which smooths the sample's noise."""
+_FEWEST_ABOVE = 10
+"""The last knot has this many points above it."""
+_LAST_KNOTS = 7
+"""Beyond it, the index goes on with its slope over these last knots."""
+_NOISES = 0.012 * 1.2 ** np.arange(29)
+"""The noises that are tried. A smaller one would gain nothing, since the candidates err too."""
 _NEIGHBOURHOOD = 0.3
 """A held-out point counts for less the further its rank is from the threshold's. This is the width
 of that weighting, as a share of all the ranks."""
@@ -26,45 +32,72 @@ _STRADDLING = 3.0
 """The extra weight of a pair that has the threshold between its outputs."""
 _BLUNDERS = 0.002
 """This share of the pairs may be in the wrong order whatever the noise."""
-_MOST_HELD = 150
+_MOST_HELD = 200
 """At most this many held-out points are paired."""
 _AS_GOOD = 0.1
 """The largest noise is taken whose log likelihood is within this of the best, since too little
 noise is the costlier error."""
-_CUTS, _FINE_NOISES, _CEILINGS = 80, slice(3, 10), (0.15, 0.3, 0.5, 0.75, 1.0)
-"""The grid of the posterior: the number of cuts, the part of `_NOISES`, and the ceilings."""
 _ONSET = 24
-"""The posterior sees only the scores up to those of this many failures, since the probability lies
+"""A posterior sees only the indices up to those of this many failures, since the probability lies
 where the failures begin."""
-_DOUBT, _POSTERIOR_DOUBT = 3.5, 1.5
-"""The noise often has heavier tails than a normal law, so a sample also allows for a noise that is
-`_DOUBT` times larger. A posterior has seen the tail that matters, and needs a smaller factor."""
-_ASCENT_STEPS, _LONGEST_STEP = 30, 2.0
-"""The number of steps in the search for design points, and the greatest length of one."""
-_FIRST_SHARE, _MOST_SHARE = 0.5, 0.7
-"""Each step is a share of the Gauss-Newton step. These are its first value and its cap."""
-_APART, _NEGLIGIBLE, _MOST_POINTS = 1.5, 12.0, 48
-"""Up to `_MOST_POINTS` design points are kept, if they are `_APART` from each other and within
-`_NEGLIGIBLE` of the best one's log density. That is generous, since a mode that is only half learnt
-looks rarer than it is."""
+_CUTS = 80
+"""The number of cuts on its grid."""
+_ONSET_NOISES = np.geomspace(0.05, 0.2, 7)
+"""The noises on that grid. A wider scatter is left to the ceiling."""
+_CEILINGS = (0.15, 0.3, 0.5, 0.75, 1.0)
+"""The ceilings on that grid."""
+_UNKNOWN_NOISE = 0.5
+"""The noise, if no two held-out points have different outputs."""
+
+
+@dataclass(frozen=True, eq=False)
+class Index:
+    """The index as a function of the score, through rising knots."""
+
+    scores: Floats
+    indices: Floats
+
+    @classmethod
+    def of(cls, scores: Floats, log_weights: Floats) -> "Index":
+        """From a weighted sample of the inputs' law."""
+        order = np.argsort(-scores)
+        ordered, masses = scores[order], np.logaddexp.accumulate(log_weights[order])
+        indices = -special.ndtri_exp(np.minimum(masses - max(0, masses[-1]), -1e-3))
+        last = max(indices[min(_FEWEST_ABOVE, len(order) - 1)], _LOWEST_INDEX + 2 * _INDEX_STEP)
+        knots = np.arange(_LOWEST_INDEX, last, _INDEX_STEP)
+        at_knots, kept = np.unique(np.interp(knots, indices[::-1], ordered[::-1]), True)
+        return cls(at_knots, knots[kept])
+
+    @property
+    def _slope(self) -> float:
+        scores, indices = self.scores[-_LAST_KNOTS:], self.indices[-_LAST_KNOTS:]
+        return float(np.ptp(indices) / np.ptp(scores)) if len(scores) > 1 else 1.0
+
+    def __call__(self, scores: Floats) -> Floats:
+        beyond = np.maximum(0, scores - self.scores[-1]) * self._slope
+        return np.interp(scores, self.scores, self.indices) + beyond
+
+    def score_at(self, index: float) -> float:
+        beyond = max(0, index - self.indices[-1]) / self._slope
+        return float(np.interp(index, self.indices, self.scores) + beyond)
 
 
 @dataclass(frozen=True)
 class Boundary:
-    """The score `cut` at the threshold, and the `noise` about it.
+    """The index `cut` at the threshold, and the `noise` about it.
 
-    `fit` is the log likelihood of the held-out points' order, by which networks can be compared.
+    `fit` is the log likelihood of the held-out points' order, by which surrogates are compared.
+    The probability of failure rises only to `ceiling`, where a high index is needed but not enough.
     """
 
     cut: float
     noise: float
-    fit: float
+    fit: float = 0.0
     ceiling: float = 1.0
-    doubt: float = _DOUBT
 
     @classmethod
-    def calibrated(cls, scores: Floats, levels: Floats, level: float, held: Bools) -> "Boundary":
-        """From ``(n,)`` scores and levels near the threshold `level`, of which some were `held`."""
+    def calibrated(cls, indices: Floats, levels: Floats, level: float, held: Bools) -> "Boundary":
+        """From ``(n,)`` indices and levels near the threshold `level`, some of them `held` out."""
         ordered, rows = np.sort(levels), np.flatnonzero(held)[-_MOST_HELD:]
         offsets = np.searchsorted(ordered, levels[rows]) - np.searchsorted(ordered, level, "right")
         nearness = np.exp(-((offsets / len(levels) / _NEIGHBOURHOOD) ** 2) / 2)
@@ -72,77 +105,49 @@ class Boundary:
         failing = levels[rows] > level
         straddles = failing[high] > failing[low]
         weights = nearness[high] * nearness[low] * (1 + _STRADDLING * straddles)
-        gaps = (scores[rows][high] - scores[rows][low]) / math.sqrt(2)
+        gaps = (indices[rows][high] - indices[rows][low]) / math.sqrt(2)
         right = _BLUNDERS + (1 - 2 * _BLUNDERS) * special.ndtr(gaps / _NOISES[:, None])
         # The pairs are not independent. Together they say about as much as the points do.
         fits = np.log(right) @ weights * nearness.sum() / max(weights.sum(), 1e-9)
-        noise = float(_NOISES[fits >= fits.max() - _AS_GOOD][-1]) if len(gaps) else 1.0
+        noise = float(_NOISES[fits >= fits.max() - _AS_GOOD][-1]) if len(gaps) else _UNKNOWN_NOISE
 
         failures = np.clip(np.count_nonzero(levels > level), 0.5, len(levels) - 0.5)
-        ends = scores.min() - 10 * noise, scores.max() + 10 * noise
-        cut = optimize.brentq(lambda c: special.ndtr((scores - c) / noise).sum() - failures, *ends)
+        ends = indices.min() - 10 * noise, indices.max() + 10 * noise
+        cut = optimize.brentq(lambda c: special.ndtr((indices - c) / noise).sum() - failures, *ends)
         return cls(cut, noise, float(fits.max()))
 
-    def refitted(self, scores: Floats, failing: Bools) -> "Boundary":
-        """The posterior mean given which points fail, if none of them has shaped the score.
+    @classmethod
+    def of_failures(cls, indices: Floats, failing: Bools) -> "Boundary":
+        """The posterior mean given which points fail, if none of them has shaped the surrogate.
 
-        That heeds the least score at which the model fails, which the order of the outputs hides.
+        That heeds the least index at which the model fails, which the order of the outputs hides.
         """
-        low = scores <= np.sort(scores[failing])[:_ONSET].max(initial=scores.min())
-        scores, failing = scores[low], failing[low]
-        cuts = np.linspace(scores.min(), scores.max(), _CUTS)[:, None, None]
-        noises, ceilings = _NOISES[_FINE_NOISES, None], np.array(_CEILINGS)
-        chances = ceilings[..., None] * special.ndtr((scores - cuts[..., None]) / noises[..., None])
+        low = indices <= np.sort(indices[failing])[:_ONSET].max(initial=indices.min())
+        indices, failing = indices[low], failing[low]
+        cuts = np.linspace(indices.min(), indices.max(), _CUTS)[:, None, None]
+        noises, ceilings = _ONSET_NOISES[:, None], np.array(_CEILINGS)
+        chances = ceilings[..., None] * special.ndtr(
+            (indices - cuts[..., None]) / noises[..., None]
+        )
         logs = np.log(np.where(failing, chances, 1 - chances) + _BLUNDERS).sum(axis=-1)
         posterior = special.softmax(logs)
         cut, ceiling = (float(np.sum(posterior * values)) for values in (cuts, ceilings))
         noise = math.exp(np.sum(posterior * np.log(noises)))
-        noise = math.sqrt(noise**2 + np.sum(posterior * (cuts - cut) ** 2))
-        return Boundary(cut, noise, self.fit, ceiling, _POSTERIOR_DOUBT)
+        return cls(cut, math.sqrt(noise**2 + np.sum(posterior * (cuts - cut) ** 2)), 0.0, ceiling)
 
-    def log_chances(self, scores: Floats, doubting: bool = False) -> Floats:
-        """The log of the probability of failure, with `doubt` times the noise if `doubting`."""
-        margins = self.margins(scores) / (self.doubt if doubting else 1)
-        return math.log(self.ceiling) + special.log_ndtr(margins)
+    def with_noise(self, noise: float) -> "Boundary":
+        """The boundary that gives the event the same probability with this noise."""
+        return replace(self, cut=self.beta * math.hypot(1, noise), noise=noise)
 
-    def margins(self, scores: Floats) -> Floats:
-        """How many times the noise each score is beyond the cut."""
-        return (scores - self.cut) / self.noise
+    @property
+    def beta(self) -> float:
+        """The reliability index of the event, if the noise is truly normal."""
+        return self.cut / math.hypot(1, self.noise)
 
-    def design_points(self, subspace: Subspace, starts: Floats) -> tuple[Floats, Floats]:
-        """Climb from ``(n, m)`` reduced points to the distinct local maxima.
+    def margins(self, indices: Floats) -> Floats:
+        """How many times the noise each index is beyond the cut."""
+        return (indices - self.cut) / self.noise
 
-        Returns
-        -------
-        points : (k, m)
-            The most likely first.
-        heights : (k,)
-            The log density at each, up to a constant.
-        """
-        points, shares = starts.astype(float), np.full(len(starts), _FIRST_SHARE)
-        heights, steps = self._heights_and_steps(subspace, points)
-        for _ in range(_ASCENT_STEPS):
-            longest = _LONGEST_STEP / (np.linalg.norm(steps, axis=1) + 1e-9)
-            tried = points + np.minimum(shares, longest)[:, None] * steps
-            new_heights, new_steps = self._heights_and_steps(subspace, tried)
-            up = new_heights > heights
-            points[up], heights[up], steps[up] = tried[up], new_heights[up], new_steps[up]
-            shares = np.where(up, np.minimum(_MOST_SHARE, 1.4 * shares), shares / 3)
-
-        kept: list[int] = []
-        rows = np.argsort(-heights)
-        rows = rows[heights[rows] > heights.max() - _NEGLIGIBLE]
-        while len(rows) and len(kept) < _MOST_POINTS:
-            kept.append(rows[0])
-            rows = rows[np.linalg.norm(points[rows] - points[rows[0]], axis=1) > _APART]
-        return points[kept], heights[kept]
-
-    def _heights_and_steps(self, subspace: Subspace, points: Floats) -> tuple[Floats, Floats]:
-        scores, gradients = subspace.scores_and_gradients(points)
-        margins, normals = self.margins(scores), gradients / self.noise
-        # The slope of log Φ is the inverse Mills ratio, and its curvature follows from that.
-        pull = math.sqrt(2 / math.pi) / special.erfcx(-np.minimum(margins, 30) / math.sqrt(2))
-        curvature, ascent = np.clip(pull * (margins + pull), 0, 1), pull[:, None] * normals - points
-        along = np.sum(normals * ascent, axis=1) / (1 + curvature * np.sum(normals**2, axis=1))
-        heights = special.log_ndtr(margins) - np.sum(points**2, axis=1) / 2
-        return heights, ascent - (curvature * along)[:, None] * normals
+    def log_chances(self, indices: Floats) -> Floats:
+        """The log of the probability of failure."""
+        return math.log(self.ceiling) + special.log_ndtr(self.margins(indices))

@@ -1,16 +1,15 @@
 """A small neural network that puts points in the order of their outputs.
 
-A point x is first projected onto a few directions, ``z = x A``. Its distance from the origin goes
-with it as one more input r, because many inputs that each matter a little act through that
-distance. The score is a soft maximum, as the output of a system with several failure modes is::
+Its score is a soft maximum, as the output of a system with several failure modes is. With x the
+`features` of a point::
 
-    h = squareplus(W (z, r) + b)
-    score = log sum exp(V h + U (z, r) + c) + w . h
+    h = squareplus(x W + b)
+    score = log sum exp(h V + x U + c) + h . w
 
-The loss is that of RankNet (Burges et al. 2005): of two points, the one with the higher output is
-to have the higher score, with a logistic penalty. It sees nothing but the order of the outputs, so
-units, steep transformations, counts, and answers of yes or no are all alike to it. Weight decay on
-the product of A and the next layer drives the directions that are not needed to zero.
+The first layer, W and U side by side, is the sum of two parts. One has a low rank, for modes that
+share a few directions, and a gate on each feature. The other is sparse, for modes that each depend
+on a few inputs. Both are products, so that plain weight decay drives what is not needed to zero
+(Hoff 2017). `learning` trains it.
 
 It fails where the output depends on many directions in unrelated ways. Its scores are then noisy,
 which `boundary` measures on points that were held out.
@@ -19,193 +18,177 @@ which `boundary` measures on points that were held out.
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.random import Generator
-from numpy.typing import NDArray
 
-from hpc_rare.core import Bools, Floats
+from hpc_rare.core import Floats, Singles
+from hpc_rare.surrogates.ranking.features import Features
 
-Singles = NDArray[np.float32]
-"""The network works in single precision, which is twice as fast and ample for steering."""
-
-MOST_DIRECTIONS, _HIDDEN, _MODES = 40, 24, 72
-"""The columns of A, the units of h, and the terms of the soft maximum. There are spare ones of
-each, since training finds a mode more easily when several units compete for it."""
-_BATCH, _RATE, _WARM_UP = 128, 0.025, 30
-"""Adam's batch and its learning rate, which rises over so many steps and then falls to zero."""
-_MOMENTUM, _MEMORY, _EPSILON = 0.9, 0.99, 1e-6
-"""Adam's averaging of the gradient and of its square. Its memory is short, as the runs are."""
-_DECAY = 0.3
-"""The weight decay is this divided by the number of points."""
-_BIAS_DECAY = 0.02
-"""Biases get this share of the weight decay."""
-_STRADDLING = 2.0
-"""A pair with the threshold between its outputs counts this many times more."""
-STEEPNESS = 10.0
-"""The slope of a linear score. Trained networks come to about this on a smooth model."""
-_RADIUS_KNEE = 8.0
-"""Beyond so many standard deviations, r grows only as the logarithm of the distance."""
-_SMALLEST_WEIGHT, _SMALLEST_EXPONENT, _STEPS_A_FLUSH = 1e-6, -30, 16
-"""Weights and exponentials are kept above these, since subnormal numbers are very slow."""
+_RANK = 40
+"""The most directions that the modes can share."""
+HIDDEN = 24
+"""The units of h, which give curvature and groups in parallel."""
+_MODES = 72
+"""The terms of the soft maximum. Training finds a mode more easily when several compete for it."""
+_SMALLEST_EXPONENT = -30
+"""Exponentials are kept above this, since subnormal numbers are very slow."""
+_BLOCK_CELLS = 100_000
+"""Points are scored in blocks of this many values, which keeps the work in the cache."""
+_MOST_IN_BLOCK = 1000
+"""With few inputs, it is the units that fill the cache."""
 
 
-def radius_input(squares: Floats, dimension: int) -> Singles:
-    """The input r, from the squared distance. It is about standard normal for ordinary points."""
-    standard = math.sqrt(2) * (np.sqrt(squares) - math.sqrt(dimension))
-    return (_RADIUS_KNEE * np.arcsinh(standard / _RADIUS_KNEE)).astype(np.float32)
+class Surrogate(Protocol):
+    """A function of ``(n, d)`` points of standard normal space that rises with the level."""
 
+    def scores(self, normal: Singles) -> Floats: ...
 
-class Layers(NamedTuple):
-    """Views of one vector. `linear`, `radial` and `bias` serve h first, and then the modes."""
-
-    directions: Singles
-    linear: Singles
-    radial: Singles
-    bias: Singles
-    to_modes: Singles
-    to_score: Singles
+    def gradients(self, normal: Singles) -> Singles:
+        """By its features, of which the first d are the inputs in some form."""
 
 
 @dataclass(frozen=True)
-class Network:
-    """The weights as one vector, for `dimension` inputs and `width` directions.
+class Line:
+    """The surrogate whose score is the distance along a ``(d,)`` unit vector."""
 
-    If it is `anchored`, its first direction was given, and training leaves it as it is.
-    """
+    direction: Singles
+
+    def scores(self, normal: Singles) -> Floats:
+        return (normal @ self.direction).astype(float)
+
+    def gradients(self, normal: Singles) -> Singles:
+        return np.broadcast_to(self.direction, normal.shape)
+
+
+class Layers(NamedTuple):
+    """Views of one vector. `shared` and `gates` have a row for each feature, then for each wave."""
+
+    shared: Singles
+    gates: Singles
+    to_units: Singles
+    sparse: Singles
+    sparse_gates: Singles
+    bias: Singles
+    to_modes: Singles
+    to_score: Singles
+    mix: Singles
+
+
+class Pass(NamedTuple):
+    """What the network computes for n points. Each row of `shares` sums to 1."""
+
+    scores: Singles
+    hidden: Singles
+    slopes: Singles
+    shares: Singles
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """The weights as one vector. If it has a `line`, the distance along it is one more feature."""
 
     weights: Singles
-    dimension: int
-    width: int
-    anchored: bool
+    features: Features
+    line: Line | None = None
 
     @classmethod
-    def fresh(cls, dimension: int, width: int, anchor: Floats | None, rng: Generator) -> "Network":
-        """Small random weights, and the ``(d,)`` unit vector `anchor` as the first direction."""
-        size = sum(map(math.prod, _shapes(dimension, width)))
-        network = cls(rng.standard_normal(size, np.float32), dimension, width, anchor is not None)
-        scales = 0.3, 0.7, 0.05, 1.0, 0.2, 0.3
-        fan_ins = dimension, width, 1, 1, _HIDDEN, _HIDDEN
-        for layer, scale, inputs in zip(network.layers, scales, fan_ins, strict=True):
-            layer *= scale / math.sqrt(inputs)
-        if anchor is not None:
-            network.layers.directions[:, 0] = anchor
+    def fresh(cls, features: Features, line: Line | None, rng: Generator) -> "Network":
+        """Small random weights, with which each mode leans on an input of its own."""
+        inputs, blank = features.dimension, cls(np.empty(0, np.float32), features, line)
+        size = sum(map(math.prod, blank._shapes))
+        network = replace(blank, weights=rng.standard_normal(size, np.float32))
+        layers, modes = network.layers, np.arange(_MODES)
+        layers.shared[:] *= 0.15 / math.sqrt(inputs)
+        layers.to_units[:] *= 0.7 / math.sqrt(len(layers.to_units))
+        for layer in (layers.sparse, layers.sparse_gates):
+            layer *= 0.1
+        for layer in (layers.to_modes, layers.to_score):
+            layer *= 0.25 / math.sqrt(HIDDEN)
+        layers.gates[:], layers.mix[:] = 1, 0
+        own = modes // 2 % inputs if 2 * inputs <= _MODES else modes * inputs // _MODES
+        layers.sparse[own, HIDDEN + modes] = 1
+        layers.sparse_gates[own, HIDDEN + modes] = (-1) ** modes
         return network
-
-    @classmethod
-    def along(cls, direction: Floats) -> "Network":
-        """The network whose score is a multiple of the distance along a ``(d,)`` unit vector."""
-        size = sum(map(math.prod, _shapes(len(direction), 1)))
-        network = cls(np.zeros(size, np.float32), len(direction), 1, anchored=True)
-        network.layers.directions[:, 0], network.layers.linear[:, _HIDDEN:] = direction, STEEPNESS
-        return network
-
-    @cached_property
-    def layers(self) -> Layers:
-        return self._split(self.weights)
-
-    def _split(self, vector: Singles) -> Layers:
-        shapes = _shapes(self.dimension, self.width)
-        parts = np.split(vector, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
-        return Layers(*(part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)))
-
-    def _forward(self, sums: Singles) -> tuple[Singles, Singles, Singles, Singles]:
-        """The scores, h, the slopes of h, and each mode's share of the soft maximum."""
-        sums = sums + self.layers.bias
-        root = np.sqrt(np.square(sums[:, :_HIDDEN]) + 1)
-        hidden = (sums[:, :_HIDDEN] + root) / 2
-        modes = hidden @ self.layers.to_modes + sums[:, _HIDDEN:]
-        largest = modes.max(axis=1)
-        modes -= largest[:, None]
-        np.exp(np.maximum(modes, _SMALLEST_EXPONENT, out=modes), out=modes)
-        total = modes @ np.ones(_MODES, modes.dtype)  # This is several times faster than `sum`.
-        modes /= total[:, None]
-        return largest + np.log(total) + hidden @ self.layers.to_score, hidden, hidden / root, modes
-
-    def _backward(self, slopes: Singles, modes: Singles) -> Singles:
-        return np.hstack([(modes @ self.layers.to_modes.T + self.layers.to_score) * slopes, modes])
-
-    def scores(self, sums: Singles) -> Singles:
-        """The ``(n,)`` scores, given the first sums ``z @ linear + r * radial``."""
-        return self._forward(sums)[0]
-
-    def scores_and_slopes(self, sums: Singles) -> tuple[Singles, Singles]:
-        """The scores, and their derivatives by those sums."""
-        scores, _, slopes, modes = self._forward(sums)
-        return scores, self._backward(slopes, modes)
 
     def renewed(self, share: float, rng: Generator) -> "Network":
         """The network moved this share of the way to fresh weights (Ash and Adams 2020).
 
         Units that have decayed to nothing could otherwise never take up a mode that is found late.
         """
-        anchor = self.layers.directions[:, 0].astype(float) if self.anchored else None
-        fresh = Network.fresh(self.dimension, self.width, anchor, rng).weights
+        fresh = Network.fresh(self.features, self.line, rng).weights
         return replace(self, weights=self.weights + np.float32(share) * (fresh - self.weights))
 
-    def trained(
-        self, normal: Singles, levels: Floats, failing: Bools, steps: int, rng: Generator
-    ) -> "Network":
-        """A network that has gone on learning from this one.
+    @cached_property
+    def _shapes(self) -> list[tuple[int, ...]]:
+        inputs, units = self.features.dimension, HIDDEN + _MODES
+        rows = sum(self.features.waves.shape) + self.pooled(np.zeros((1, inputs), np.float32)).size
+        rank = min(rows, _RANK)
+        first = [(rows, rank), (rows, 1), (rank, units), (inputs, units), (inputs, units), (units,)]
+        return [*first, (HIDDEN, _MODES), (HIDDEN,), (2, self.features.shape_count)]
 
-        Parameters
-        ----------
-        normal : (n, d)
-            Points of standard normal space.
-        levels, failing : (n,)
-            Their levels, of which only the order counts, and which are beyond the threshold.
-        steps : int
-            The number of batches.
-        """
-        network = replace(self, weights=self.weights.copy())
-        weights, count = network.weights, len(normal)
-        decay, free = np.full_like(weights, _DECAY / count), np.ones_like(weights)
-        self._split(decay).bias[:] *= _BIAS_DECAY
-        self._split(free).directions[:, 0] = not self.anchored
+    @cached_property
+    def layers(self) -> Layers:
+        return self.split(self.weights)
 
-        radii = radius_input(np.einsum("ij,ij->i", normal, normal), self.dimension)
-        ranks = np.unique(levels, return_inverse=True)[1].astype(np.float32)
-        sides = failing.astype(np.float32)
-        gradient, mean, square = (np.zeros_like(weights) for _ in range(3))
-        parts = self._split(gradient)
-        for step, rows in enumerate(rng.integers(count, size=(steps, _BATCH)), start=1):
-            network._fill_gradient(parts, normal[rows], radii[rows], ranks[rows], sides[rows])
-            gradient += decay * weights
-            mean += (1 - _MOMENTUM) * (gradient - mean)
-            square += (1 - _MEMORY) * (gradient * gradient - square)
-            rate = _RATE * min(1, step / _WARM_UP) * (1 - step / steps)
-            rate *= math.sqrt(1 - _MEMORY**step)
-            weights -= rate * free * mean / (np.sqrt(square) + _EPSILON)
-            if not step % _STEPS_A_FLUSH:
-                weights[np.abs(weights) < _SMALLEST_WEIGHT] = _SMALLEST_WEIGHT
-        return network
+    def split(self, vector: Singles) -> Layers:
+        parts = np.split(vector, np.cumsum([math.prod(shape) for shape in self._shapes])[:-1])
+        return Layers(*(p.reshape(shape) for p, shape in zip(parts, self._shapes, strict=True)))
 
-    def _fill_gradient(
-        self, gradient: Layers, normal: Singles, radii: Singles, ranks: Singles, sides: Singles
-    ) -> None:
-        """The gradient of the mean loss over all pairs of a batch. Ties have no say."""
-        layers = self.layers
-        z = normal @ layers.directions
-        sums = z @ layers.linear + radii[:, None] * layers.radial
-        scores, hidden, slopes, modes = self._forward(sums)
-        order = np.sign(ranks[:, None] - ranks)
-        pairs = np.subtract.outer(scores / 2, scores / 2)
-        np.tanh(pairs, out=pairs)
-        pairs -= order
-        pairs *= np.abs(order, out=order)
-        with_failing, with_safe = pairs @ sides, pairs @ (1 - sides)
-        across = np.where(sides, with_safe, with_failing)
-        by_score = (with_failing + with_safe + _STRADDLING * across) / len(scores) ** 2
-        by_sums = self._backward(slopes, modes) * by_score[:, None]
-        np.matmul(by_score, hidden, out=gradient.to_score)
-        np.matmul(hidden.T, by_sums[:, _HIDDEN:], out=gradient.to_modes)
-        np.matmul(np.ones_like(radii), by_sums, out=gradient.bias)
-        np.matmul(radii, by_sums, out=gradient.radial)
-        np.matmul(z.T, by_sums, out=gradient.linear)
-        np.matmul(normal.T, by_sums @ layers.linear.T, out=gradient.directions)
+    def pooled(self, normal: Singles) -> Singles:
+        """The features that follow the inputs' own."""
+        pooled = self.features.pooled(normal)
+        return np.column_stack([pooled, normal @ self.line.direction]) if self.line else pooled
 
+    def first_layer(self) -> tuple[Singles, Singles]:
+        """The shared directions, and the whole layer, each with a row for each feature."""
+        layers, (inputs, waves) = self.layers, self.features.waves.shape
+        gated = layers.shared * layers.gates
+        directions, of_waves = gated[: len(gated) - waves], gated[len(gated) - waves :]
+        directions[:inputs] += self.features.waves @ of_waves
+        whole = directions @ layers.to_units
+        whole[:inputs] += layers.sparse * layers.sparse_gates
+        return directions, whole
 
-def _shapes(dimension: int, width: int) -> list[tuple[int, ...]]:
-    units = _HIDDEN + _MODES
-    return [(dimension, width), (width, units), (units,), (units,), (_HIDDEN, _MODES), (_HIDDEN,)]
+    def forward(self, sums: Singles) -> Pass:
+        """From the ``(n, units)`` products of the features and the first layer, which it spoils."""
+        sums += self.layers.bias
+        root = np.sqrt(np.square(sums[:, :HIDDEN]) + 1)
+        hidden = (sums[:, :HIDDEN] + root) / 2
+        modes = hidden @ self.layers.to_modes + sums[:, HIDDEN:]
+        largest = modes.max(axis=1)
+        modes -= largest[:, None]
+        np.exp(np.maximum(modes, _SMALLEST_EXPONENT, out=modes), out=modes)
+        total = modes @ np.ones(_MODES, modes.dtype)  # This is several times faster than `sum`.
+        modes /= total[:, None]
+        scores = largest + np.log(total) + hidden @ self.layers.to_score
+        return Pass(scores, hidden, hidden / root, modes)
+
+    def by_sums(self, done: Pass) -> Singles:
+        """The derivatives of the scores by those sums."""
+        by_hidden = done.shares @ self.layers.to_modes.T + self.layers.to_score
+        return np.hstack([by_hidden * done.slopes, done.shares])
+
+    @cached_property
+    def _frozen(self) -> tuple[Singles, Singles]:
+        """The table of the inputs' forms, and the first layer, once training is over."""
+        return self.features.mixed(self.layers.mix), self.first_layer()[1]
+
+    def _pass(self, normal: Singles) -> Pass:
+        (table, first), inputs = self._frozen, self.features.dimension
+        sums = self.features.read(table, normal) @ first[:inputs]
+        sums += self.pooled(normal) @ first[inputs:]
+        return self.forward(sums)
+
+    def scores(self, normal: Singles) -> Floats:
+        size, scores = (
+            min(_MOST_IN_BLOCK, 1 + _BLOCK_CELLS // normal.shape[1]),
+            np.empty(len(normal)),
+        )
+        for start in range(0, len(normal), size):
+            scores[start : start + size] = self._pass(normal[start : start + size]).scores
+        return scores
+
+    def gradients(self, normal: Singles) -> Singles:
+        return self.by_sums(self._pass(normal)) @ self._frozen[1].T

@@ -1,0 +1,70 @@
+"""What the latest probes say of the failures that a surrogate does not know.
+
+Each probe was judged by the network before it was simulated, so the probes are a fair test. If the
+network puts them in the order of their outputs, it knows the whole model, and no mode is likely to
+be hidden. If it does not, a missing mode can be ruled out only by many probes that have not failed.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hpc_rare.evidence.simulations import Purpose
+from hpc_rare.methods.steered.known import PROBES_THAT_FAIL, Known
+
+_FEWEST_HEARD = 100
+"""The probes that count are those since a given round, and at least this many of the latest."""
+_ORDERED = 60
+"""The order is taken from this many of the latest."""
+_SHORT_BY = 0.5
+"""A failure is a surprise if its index was short of the cut by this many times its spread."""
+_UNSEEN_SURPRISES = 1.5
+"""These are added to the surprises that were seen. Seeing none of them has a chance of a fifth."""
+_IN_ORDER = 0.97
+"""At this correlation with the outputs or above, the network is taken to lack nothing."""
+_OUT_OF_ORDER = 0.87
+"""At this one or below, only the number of the probes speaks for it."""
+_AT_SEA = 0.65
+"""Below this one, and with surprises, the network has not found the shape of the model at all."""
+_FEWEST_SURPRISES = 2
+"""A single surprise may be chance."""
+_SWAMPED = 0.2
+"""Nor has it found that shape if this share of the probes are surprises, whatever their order."""
+
+TOLERABLE_LACK = 0.5
+"""If a sample may lack a larger share than this, the result warns, and the run probes more."""
+
+
+class Testimony(NamedTuple):
+    """The number of `probes` and of `surprises`, and the `correlation` of forecasts and outputs."""
+
+    probes: int = 0
+    surprises: int = 0
+    correlation: float = 1.0
+
+    @classmethod
+    def of(cls, known: Known, level: float, since: float = math.inf) -> "Testimony":
+        judged = known.made_for(Purpose.PROBE) & (known.noises > 0) & known.teaching
+        (rows,) = judged.nonzero()
+        rows = rows[-max(_FEWEST_HEARD, int(np.sum(known.rounds[rows] >= since))) :]
+        forecasts, levels = (known.margins * known.noises)[rows], known.levels[rows]
+        surprises = (levels > level) & (forecasts < -_SHORT_BY * known.spreads[rows])
+        # Goodman and Kruskal's gamma leaves ties out. Its sine is on the scale of a correlation.
+        higher = levels[-_ORDERED:, None] > levels[-_ORDERED:]
+        agreed = np.sign(forecasts[-_ORDERED:, None] - forecasts[-_ORDERED:])[higher]
+        gamma = agreed.mean() if len(agreed) else 1.0
+        return cls(len(rows), int(surprises.sum()), math.sin(math.pi / 2 * gamma))
+
+    @property
+    def lack(self) -> float:
+        """The probability of the modes that may be missing, over that of the known ones."""
+        doubt = np.interp(self.correlation, (_OUT_OF_ORDER, _IN_ORDER), (1, 0))
+        rate = (self.surprises + _UNSEEN_SURPRISES) / max(1, self.probes)
+        return float(doubt * rate / PROBES_THAT_FAIL)
+
+    def bounds_nothing(self, few_failures: bool) -> bool:
+        """Whether any upper bound would be a guess, given a sample that has few failures or not."""
+        surprised = self.surprises >= _FEWEST_SURPRISES
+        swamped = surprised and self.surprises >= _SWAMPED * self.probes
+        return swamped or (self.correlation < _AT_SEA and (surprised or few_failures))
