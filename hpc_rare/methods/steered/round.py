@@ -34,9 +34,9 @@ class Round:
     ordinary : (n,)
         Which are as mild as most of the inputs' own draws.
     network : (w,) or None
-        Its weights, if the next round goes on from them.
-    restraint : float
-        The share of the usual weight decay for the next round.
+        Its weights.
+    renewal, restraint : float
+        How far the next round moves those toward fresh ones, and its share of the weight decay.
     sample : Strata or None
         The weights of the first points, if they are a weighted sample, and then of its `repeats`.
     levels : (k,)
@@ -70,6 +70,7 @@ class Round:
     margins: Floats
     ordinary: Bools
     network: NDArray[np.float16] | None = None
+    renewal: float = 0.3
     restraint: float = 1.0
     sample: Strata | None = None
     repeats: Repeats | None = None

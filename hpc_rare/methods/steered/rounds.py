@@ -75,12 +75,13 @@ def _aimed_round(request: Request) -> Round:
     chosen = Round.of(request.unpaid(picked | parts))
     scores, directions = surrogate.scores(chosen.normal), sampler.directions(aim.failures())
     judged = replace(known, margins=aim.margins(aim.training.scores))
-    network, restraint = aim.training.handed_on(aim.index, aim.levels[-1])
+    renewal, restraint = aim.training.handed_on(aim.index, aim.levels[-1])
     return replace(
         chosen,
         margins=aim.margins(scores),
         ordinary=(chosen.purposes == Purpose.SAMPLE) & aim.is_ordinary(scores),
-        network=network,
+        network=aim.training.network.weights.astype(np.float16),
+        renewal=renewal,
         restraint=restraint,
         sample=picks.strata if request.sampling else None,
         repeats=repeats if request.sampling and len(repeats.levels) else None,

@@ -4,7 +4,8 @@
 the surrogate predicted safety gets *follow-ups*: a cloud of points about it, and nearer the origin.
 Their ranks show the network the direction of the new mode. A mode that is half learnt looks rarer
 than it is, and so the sample never goes there. *Descents* do. They are chains on the surrogate that
-have come down from known failures, and have ended where its gradient is unlike any in the sample.
+have come from known failures or from probes, and have ended where its gradient is unlike any in the
+sample.
 """
 
 from functools import cached_property
@@ -61,6 +62,8 @@ _STARTS = 150
 """The number of those chains."""
 _MARKS = 600
 """Their ends are multiplied to this number, which gives each mode a component of the mixture."""
+_RISING_STEPS = 60
+"""As many start from safe probes and climb for these steps, toward modes that have never failed."""
 _CHAIN_STEPS = 30
 """These steps bring a wide point down to an ordinary distance."""
 _SHORTFALL = 0.2
@@ -100,10 +103,19 @@ class Search:
         known = request.known
         failing = known.teaching & (known.levels > aim.levels[-1]) & (scores > self._floor)
         starts = known.normal[np.flatnonzero(failing)[-_MOST_FAILURES:]]
-        self.ends = self._moved(self._evened(starts, _STARTS), _CHAIN_STEPS)
+        wide = known.normal[known.teaching & ~failing & known.made_for(Purpose.PROBE)]
+        risen = self._risen(self._evened(wide[-_MOST_FAILURES:], _STARTS))
+        self.ends = self._moved(np.vstack([self._evened(starts, _STARTS), risen]), _CHAIN_STEPS)
         self.lack = Testimony.of(known, aim.levels[-1]).lack
         sampling = _IN_DOUBT if self.lack > TOLERABLE_LACK else _IN_SAMPLING
         self._shares = sampling if request.sampling else _IN_LEARNING
+
+    def _risen(self, normal: Singles) -> Singles:
+        """Those of some safe points that reach the threshold, when each climbs by itself."""
+        scores = self._surrogate.scores(normal)
+        for _ in range(_RISING_STEPS):
+            self._chains.move(normal, scores, np.minimum(scores, self._floor), 1)
+        return normal[scores > self._floor]
 
     def _evened(self, normal: Singles, count: int) -> Singles:
         """Points that are resampled so that each mode among them has about as many."""

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from hpc_rare.core import Bools, Floats, Singles
 from hpc_rare.evidence.simulations import Purpose
@@ -78,7 +77,7 @@ class Training:
         start = Network.fresh(request.features, line, rng)
         if last.network is not None:
             start = replace(start, weights=last.network.astype(np.float32))
-            start = start.renewed(_RENEWAL * last.restraint, rng)
+            start = start.renewed(last.renewal, rng)
         levels = self._levels[taught]
         points = Batch.of(start, known.normal[taught], levels, levels > level)
         self.network = trained(start, points, request.steps, last.restraint, rng)
@@ -112,8 +111,8 @@ class Training:
         rows = self._calibrating(level)
         return Boundary.of_failures(indices[rows], self._levels[rows] > level)
 
-    def handed_on(self, index: Index, level: float) -> tuple[NDArray[np.float16] | None, float]:
-        """The weights from which the next round goes on, if any, and its share of the decay.
+    def handed_on(self, index: Index, level: float) -> tuple[float, float]:
+        """How far the next round is to renew the weights, and its share of the weight decay.
 
         A network that does no better on its own points than on held-out ones has more to learn, so
         it is restrained less. One that knows its points by heart is dropped. It would keep its
@@ -123,10 +122,10 @@ class Training:
         given = index(self.scores[rows]), self._levels[rows], level
         ratio = noise / Boundary.calibrated(*given, ~self._held[rows]).noise
         if ratio > _BY_HEART and noise > _NEGLIGIBLE_NOISE:
-            return None, 1.0
+            return 1.0, 1.0
         factor = 1 / 2 if ratio < _STILL_LEARNING and self.surrogate is self.network else 2
         restraint = float(np.clip(factor * self._restraint, _LEAST_RESTRAINT, 1))
-        return self.network.weights.astype(np.float16), restraint
+        return _RENEWAL * restraint, restraint
 
     def score_at(self, level: float) -> float:
         """The score that as many known points have passed as have passed this level."""

@@ -116,8 +116,10 @@ class Network:
         """The network moved this share of the way to fresh weights (Ash and Adams 2020).
 
         Units that have decayed to nothing could otherwise never take up a mode that is found late.
+        The mix of the forms stays, since it is slow to learn and too small to learn by heart.
         """
         fresh = Network.fresh(self.features, self.line, rng).weights
+        self.split(fresh).mix[:] = self.layers.mix
         return replace(self, weights=self.weights + np.float32(share) * (fresh - self.weights))
 
     @cached_property
