@@ -30,18 +30,30 @@ from hpc_rare.runner.foresight import setup_doubts, shortfalls
 from hpc_rare.runtime.chunks import CHEAP
 from hpc_rare.runtime.occupancy import busy_share
 
-_OWN_SECONDS_A_CALL, _OWN_SECONDS_A_VALUE, _MASTER_MESSAGES_A_SECOND = 1e-6, 2e-8, 8000
-"""The package's own costs, a little worse than the benchmarks measure them."""
-_WELL_USED, _CALLS_A_WORKER = 0.7, 60
-"""Below this share, `check` says how to raise it. Each worker then needs a budget of so many."""
-_PENDING_A_WORKER, _WIDE_ROUND = (5, 20), 50
-"""The pending simulations that keep a worker busy: usually, and for batches of so many points."""
+_OWN_SECONDS_A_CALL = 1e-6
+"""The package's own time for each call, a little worse than the benchmarks measure it."""
+_OWN_SECONDS_A_VALUE = 2e-8
+"""The package's own time for each input value of a call, also a little worse than measured."""
+_MASTER_MESSAGES_A_SECOND = 8000
+"""The messages that the master can handle in a second, a little fewer than measured."""
+_WELL_USED = 0.7
+"""If the workers are busy for less than this share of their time, `check` says how to raise it."""
+_CALLS_A_WORKER = 60
+"""Each worker needs a budget of this many calls to be well used."""
+_PENDING_A_WORKER = (5, 20)
+"""The pending simulations that keep a worker busy: usually, and when the batches are wide."""
+_WIDE_ROUND = 50
+"""A batch of this many points counts as wide, and so needs more pending simulations."""
 _POINTS_A_VECTORIZED_CALL = 200
 """About the fewest points that a round of walks hands to a vectorized model."""
-_TIMED_WELL, _COST_MARGIN = 0.005, 3
-"""A coarse call of more seconds brings a warning if it takes this many times its stated cost."""
-_BASE_MEMORY, _MEMORY_A_JOURNALED_CALL = 130e6, 170
-"""Bytes that the master needs for its libraries, and for each entry of the journal's index."""
+_TIMED_WELL = 0.005
+"""A coarse call must take more seconds than this for its timing to be worth a warning."""
+_COST_MARGIN = 3
+"""A coarse call brings a warning if it takes this many times its stated cost."""
+_BASE_MEMORY = 130e6
+"""The bytes that the master needs for its libraries."""
+_MEMORY_A_JOURNALED_CALL = 170
+"""The bytes that the master needs for each entry of the journal's index."""
 
 _USUAL_POINT_FAILS = Diagnostic(
     Code.LIKELY_SLIP,

@@ -19,9 +19,12 @@ from scipy import special
 from hpc_rare.core import Bools, Floats, Ints, State
 from hpc_rare.densities.fitting import TINY, nearest_direction, shrunk_covariance, unit_vectors
 
-MOST_COMPONENTS, _REFITS, _POWER_ITERATIONS = 12, 3, 8
-"""Limits on the modes, on the refits of a trial clustering, and on the search for the widest axis
-of a cluster. They bound the cost of a fit, which need not be exact."""
+MOST_COMPONENTS = 12
+"""A mixture has at most this many modes, which bounds the cost of a fit."""
+_REFITS = 3
+"""A trial clustering is refitted this many times. Few will do, since a fit need not be exact."""
+_POWER_ITERATIONS = 8
+"""The steps of the search for the widest axis of a cluster, which need not be found exactly."""
 _CLUSTER_CREDIT = 3
 """A cluster is credited with at most this many times its share of the effective sample size."""
 _EDGE_MARGIN = 1.1
@@ -29,8 +32,10 @@ _EDGE_MARGIN = 1.1
 margin."""
 _MUCH_NOISE = 0.5
 """From this noise on, related points could pass for a wide direction, so none is kept."""
-_LEAST_GAIN, _GAIN_PER_PARAMETER = 0.03, 1.5
-"""A new component must raise the mean log density by more than chance would."""
+_LEAST_GAIN = 0.03
+"""A new component must raise the mean log density by at least this, however large the sample."""
+_GAIN_PER_PARAMETER = 1.5
+"""It must also gain this for each parameter, over the effective sample size, to beat chance."""
 _POINTS_PER_INPUT = 5
 """With fewer effective points for each input, that test is weak, so the modes must also point
 apart."""
@@ -40,17 +45,26 @@ _SEED_REACH = 0.6
 """A new cluster takes the points that lie at least this share as far out as its seed."""
 _LEAST_SEED_WEIGHT = 0.01
 """A seed needs this share of the mean weight, or it would not matter."""
-_MAIN_SHARE, _WIDE_SHARE, _SAFE_SHARE = 0.72, 0.24, 0.04
-"""How a mode's weight is divided between its fit (with the rescaled copies), a wide copy, and a
-copy no narrower than the inputs."""
+_MAIN_SHARE = 0.72
+"""The share of a mode's weight that goes to its fit, together with the rescaled copies."""
+_WIDE_SHARE = 0.24
+"""The share of a mode's weight that goes to a wide copy of its fit."""
+_SAFE_SHARE = 0.04
+"""The share of a mode's weight that goes to a copy no narrower than the inputs."""
 _EVEN_SHARE = 0.1
 """Extra weight that is spread evenly over the modes. It costs little, and keeps a minor mode well
 sampled."""
-_THIN, _THIN_FACTOR, _USUAL_FACTOR = 0.5, 1.3, 1.05
-"""Fitted variances are raised, and thin ones more so, since too narrow is the costlier error."""
-_WIDE_FACTOR, _LEAST_WIDE = 1.8, 0.6
-"""The wide copy's variances along its axes: their factor over the fit's, and their floor. The floor
-exceeds 1/2, below which the weights of a normal tail have infinite variance."""
+_THIN = 0.5
+"""A fitted variance below this counts as thin."""
+_THIN_FACTOR = 1.3
+"""Thin variances are raised by this larger factor, since too narrow is the costlier error."""
+_USUAL_FACTOR = 1.05
+"""The other fitted variances are raised by this factor, for the same reason."""
+_WIDE_FACTOR = 1.8
+"""Along its axes, the wide copy's variances are this many times the fit's."""
+_LEAST_WIDE = 0.6
+"""The floor of the wide copy's variances. It exceeds 1/2, below which the weights of a normal tail
+have infinite variance."""
 _BULK_WIDENING = 1.5
 """The wide copy's bulk variance gains only this share over sqrt(d), because its cost compounds over
 the inputs."""
@@ -58,21 +72,27 @@ _OUTWARD_SHARE = 0.5
 """If more than this share of the mean lies off the axes, the copies get an axis along that part."""
 _SCALES = 0.8, 1.25
 """The factors of the rescaled copies."""
-_CONFINED, _CONFINED_SHARE, _FREE_SHARE = 0.7, 0.1, 0.01
-"""Each rescaled copy gets `_CONFINED_SHARE` if the bulk variance is below `_CONFINED`, and
-otherwise `_FREE_SHARE`. Where the other inputs are confined, they usually have more room further
-out."""
-_USUAL_QUANTILE, _STRAY_SHARE = 0.9, 0.7
-"""The usual cosine between a point and its nearest mode is this quantile of them all. A point
-strays if its own is below this share of the usual one."""
+_CONFINED = 0.7
+"""The other inputs count as confined if the bulk variance is below this."""
+_CONFINED_SHARE = 0.1
+"""The share of each rescaled copy where the other inputs are confined, since they usually have more
+room further out."""
+_FREE_SHARE = 0.01
+"""The share of each rescaled copy where the other inputs are not confined."""
+_USUAL_QUANTILE = 0.9
+"""The usual cosine between a point and its nearest mode is this quantile of them all."""
+_STRAY_SHARE = 0.7
+"""A point strays if its own cosine is below this share of the usual one."""
 _LEAST_COSINE = 0.15
 """If the usual cosine is below this, the modes explain no point at all."""
 _DISTINCT_COSINE = 0.6
 """A refit keeps apart the modes whose directions have a smaller cosine than this."""
 _MINOR_SHARE = 0.15
 """In a refit, each mode's weight is at least this divided by the number of modes."""
-_VANISHING, _FEWEST_DRAWS = 1e-5, 10
-"""A refit drops a mode that has a smaller share than this, or fewer draws."""
+_VANISHING = 1e-5
+"""A refit drops a mode that has a smaller share than this."""
+_FEWEST_DRAWS = 10
+"""A refit also drops a mode that has fewer draws than this."""
 _SHIFT_OVER_NOISE = 2
 """A mean is realigned if its squared shift is this many times what chance would give."""
 _POWERS = 0.8 ** np.arange(40)

@@ -28,8 +28,10 @@ from hpc_rare.estimators.tail import LEAST_UNEXPLAINED
 _STATES_SHARE = 0.1
 """The s of the formula. It should be the states' share of all the independent points, and related
 states count for few. The error hardly changes between a third of this and three times it."""
-_FEWEST_FAILURES, _LEAST_OVERLAP = 30, 0.01
-"""With fewer failing draws, or a smaller mean of h, neither the estimate nor its error is sound."""
+_FEWEST_FAILURES = 30
+"""With fewer failing draws than this, neither the estimate nor its error is sound."""
+_LEAST_OVERLAP = 0.01
+"""Nor are they sound if the mean of h is smaller than this."""
 _SHARED_NOISE = 1.5
 """Each of two batches is compared with the density fitted to the other, so their errors are
 related. That raises the variance by a factor between 1 and 2."""

@@ -13,16 +13,23 @@ from hpc_rare.core import Code, Diagnostic, Ints, State
 from hpc_rare.estimators.pooling import DISAGREEING, Pooled
 from hpc_rare.walks.batch import Batch
 
-_FEWEST_WALKS, _MOST_VARIANCE, _ROUGH_COV = 100, 1, 0.5
-"""The interval rests on approximations. They need a batch of `_FEWEST_WALKS`, a variance of its
-logarithm below `_MOST_VARIANCE`, and a coefficient of variation below `_ROUGH_COV`."""
+_FEWEST_WALKS = 100
+"""The approximations behind the interval need a batch of at least this many walks."""
+_MOST_VARIANCE = 1
+"""They also need the variance of the logarithm of a batch's estimate to be below this."""
+_ROUGH_COV = 0.5
+"""Above this coefficient of variation, the interval is itself rough."""
 _LEAST_MOVES = 0.25
 """With fewer accepted moves for each event than this, most states are copies."""
-_FEWEST_ANCESTORS, _INFLATED = 10, 2
-"""Few ancestors are normal in a deep run, so they bring a warning only if the variance is also
-`_INFLATED` times the ideal."""
-_MOST_DISPERSION, _DISPERSION_CHANCE = 1.25, 1e-4
-"""Counts are overdispersed if the excess is large enough to matter, and too large for luck."""
+_FEWEST_ANCESTORS = 10
+"""A batch that descends from fewer ancestors than this may bring a warning."""
+_INFLATED = 2
+"""Few ancestors are normal in a deep run, so they bring a warning only if the variance is also this
+many times the ideal."""
+_MOST_DISPERSION = 1.25
+"""Counts are overdispersed only if their dispersion exceeds this, which is enough to matter."""
+_DISPERSION_CHANCE = 1e-4
+"""The chance of such a dispersion must also be below this, so that it is not luck."""
 _HEAVY_INDEX = 1.15
 """A tail index is estimated roughly, so one below this may well be 1."""
 

@@ -18,18 +18,23 @@ from hpc_rare.core import Floats
 from hpc_rare.inputs.marginals import EXTREME_SCORE
 from hpc_rare.inputs.space import Space, labels
 
-_QUANTILES, _REPORTED = 200, {"failure_5%": 10, "failure_median": 100, "failure_95%": 189}
-"""The number of evenly spaced quantiles that are compared, and the indices of those reported."""
-_GRID_POINTS, _DISCRETE_SHARE = 1501, 0.1
-"""A law is inverted on a grid of normal scores. It counts as discrete if its distinct values there
-are fewer than this share of the points."""
+_QUANTILES = 200
+"""The number of evenly spaced quantiles that are compared."""
+_REPORTED = {"failure_5%": 10, "failure_median": 100, "failure_95%": 189}
+"""The quantiles that are reported, each with its index among those compared."""
+_GRID_POINTS = 1501
+"""A law is inverted on a grid of this many normal scores."""
+_DISCRETE_SHARE = 0.1
+"""A law counts as discrete if its distinct values are fewer than this share of the grid's
+points."""
 _LEAST_SCALE = 0.2
 """A discrete law's shift is measured in ranks, over their standard deviation. That has this floor,
 or an input that is nearly constant would swamp the others."""
-_NOISE, _MOST_INDEPENDENT = 3.0, 1000
-"""By chance, a variance is off by up to `_NOISE` over the root of the number of states, of which at
-most `_MOST_INDEPENDENT` count. That is subtracted, or hundreds of idle inputs would add up to a
-share."""
+_NOISE = 3.0
+"""By chance, a variance is off by up to this over the root of the number of states. That is
+subtracted, or hundreds of idle inputs would add up to a share."""
+_MOST_INDEPENDENT = 1000
+"""At most this many states count as independent in the allowance for noise."""
 
 
 def influential_inputs(

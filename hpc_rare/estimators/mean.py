@@ -22,8 +22,10 @@ from hpc_rare.estimators.probability import pool_at
 from hpc_rare.estimators.tail import Spread, Tail
 from hpc_rare.walks.batch import Batch
 
-_FEWEST_TRIALS, _LEAST_DEPTH = 30, 3
-"""Walks with fewer trials or less depth have seen too little of the tail to give its index."""
+_FEWEST_TRIALS = 30
+"""Walks with fewer trials than this have seen too little of the tail to give its index."""
+_LEAST_DEPTH = 3
+"""Walks that end short of this depth have also seen too little of the tail."""
 _INDEX_FROM = 2 / 3
 """The index describes the far tail, so it is measured from this share of the depth on."""
 _LARGEST_INDEX = 100

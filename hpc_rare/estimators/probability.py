@@ -24,9 +24,13 @@ Interval = tuple[float, float]
 
 SMALLEST = 1e-305
 """The least probability that is reported as a number."""
-_WALKS_FOR_VARIANCE, _BATCHES_FOR_BAND, _CURVE_POINTS = 200_000, 16, 60
-"""The variance is the slow part of an estimate, so it is taken from a limited number of walks. The
-band about a curve needs less precision still, and only enough points to look smooth."""
+_WALKS_FOR_VARIANCE = 200_000
+"""The variance is the slow part of an estimate, so it is taken from about this many walks at
+most."""
+_BATCHES_FOR_BAND = 16
+"""The band about a curve is taken from this many batches, since it needs less precision still."""
+_CURVE_POINTS = 60
+"""A curve has this many points, which is enough to look smooth."""
 _TOO_SMALL = Diagnostic(
     Code.NOT_REACHED, f"The probability is below {SMALLEST:g}, so only an upper bound is given."
 )

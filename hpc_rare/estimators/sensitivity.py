@@ -19,9 +19,11 @@ from scipy import optimize, special
 from hpc_rare.core import Floats, Ints
 from hpc_rare.estimators.intervals import critical_value
 
-_NEAREST_SHARE, _WIDEST = 0.7, 0.4
-"""The density at an end is fitted to this share of the points, or to those within this probability
-of that end. A wider window has less noise, and more bias where the log density is curved."""
+_NEAREST_SHARE = 0.7
+"""The density at an end is fitted to this share of the points. A wider window has less noise, and
+more bias where the log density is curved."""
+_WIDEST = 0.4
+"""The window reaches no further than this probability from the end, which limits that bias."""
 _FEWEST_NEAR = 10
 """With fewer points in the window, the end has next to no density."""
 _STEEPEST = 40.0

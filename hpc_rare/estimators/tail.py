@@ -24,10 +24,11 @@ from hpc_rare.walks.batch import Batch
 
 LEAST_UNEXPLAINED = 0.1
 """A floor on 1 - leverage, so that a family which has taken over cannot blow up the variance."""
-_SHORTEST_ERA, _WALKS_PER_DEPTH = 10, 25
-"""Families are founded anew in each era. An era spans a depth of 1 for every `_WALKS_PER_DEPTH`
-walks, because larger batches keep their families longer. It has a least length, because the
-dependence between eras goes uncounted."""
+_SHORTEST_ERA = 10
+"""An era spans at least this depth, because the dependence between eras goes uncounted."""
+_WALKS_PER_DEPTH = 25
+"""Families are founded anew in each era. An era spans a depth of 1 for this many walks, because
+larger batches keep their families longer."""
 
 
 @dataclass(frozen=True)

@@ -19,19 +19,28 @@ from hpc_rare.estimators.mean import CONSTANT, INFINITE, Excess, lowest_level, o
 from hpc_rare.estimators.tail import Tail
 from hpc_rare.walks.batch import Batch
 
-_STEEPEST_FALL, _TRUSTED_DEPTH = 4, 0.8
+_STEEPEST_FALL = 4
 """log q may fall by at most this much in N terms, in case the pilot run ended where the output only
-seemed bounded. Only this share of the pilot's depth is used, as its integrals are cut short."""
-_DEPTH_POINTS, _TERM_POINTS = 600, 2000
-"""The sizes of the grids of depths and of terms on which q is computed. They bound its cost."""
-_FEWEST_BATCHES, _DOMINANT_SHARE, _LEAST_SKEW = 30, 0.5, 1e-6
-"""The interval needs this many batches, none of which has this share of the sum of squares. Hall's
-transformation divides by the skewness, so a negligible one is left out."""
+seemed bounded."""
+_TRUSTED_DEPTH = 0.8
+"""Only this share of the pilot's depth is used, as its integrals are cut short."""
+_DEPTH_POINTS = 600
+"""The size of the grid of depths on which q is computed, which bounds its cost."""
+_TERM_POINTS = 2000
+"""The size of the grid of terms on which q is computed, which also bounds its cost."""
+_FEWEST_BATCHES = 30
+"""The interval needs at least this many batches."""
+_DOMINANT_SHARE = 0.5
+"""The interval is not trusted if one batch has more than this share of the sum of squares."""
+_LEAST_SKEW = 1e-6
+"""Hall's transformation divides by the skewness, so one smaller than this is left out."""
 _SIZES = np.arange(2, 101)
 """The batch sizes among which the best is sought. It is below 10 unless the tail index is near
 1."""
-_LOG_ZERO, _LOG_OVERFLOW = -1e300, 709
-"""A finite stand-in for log 0, which can be interpolated, and the log of the largest float."""
+_LOG_ZERO = -1e300
+"""A finite stand-in for log 0, which can be interpolated."""
+_LOG_OVERFLOW = 709
+"""The logarithm of the largest float."""
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,10 @@ from hpc_rare.core import Floats, JobError
 from hpc_rare.core.spelling import suggestion
 from hpc_rare.formulas.operations import FUNCTIONS, OPERATORS, Operation, where
 
-MOST_CHARACTERS, _DEEPEST = 10_000, 250
-"""The longest formula, and the deepest. A sum of n terms is n deep, and Python's stack is 1,000."""
+MOST_CHARACTERS = 10_000
+"""The length of the longest formula that is accepted."""
+_DEEPEST = 250
+"""The deepest nesting of a formula. A sum of n terms is n deep, and Python's stack is 1,000."""
 _SHOWN = 40
 """The characters on each side of a mistake that a message shows."""
 _HINTS: dict[type[ast.AST], str] = {

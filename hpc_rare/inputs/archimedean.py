@@ -21,8 +21,10 @@ from hpc_rare.inputs.marginals import bisect, log_tail
 
 _FURTHEST = 30.0
 """Scores are held within this, where a depth and its square still fit into a float."""
-_LOG_RANGE, _NEWTON_STEPS = (-700.0, 10.0), 12
-"""The logarithms between which a root is sought, and enough steps for Gumbel's from its bound."""
+_LOG_RANGE = (-700.0, 10.0)
+"""The logarithms between which a root is sought."""
+_NEWTON_STEPS = 12
+"""This many Newton steps are enough to reach Gumbel's root from its bound."""
 
 
 def _log_expm1(x: Floats) -> Floats:

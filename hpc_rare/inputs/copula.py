@@ -27,9 +27,12 @@ from hpc_rare.inputs.space import Copula
 
 _TERMS = 200
 """The terms kept of Mehler's series. They are many because a discrete law's decay slowly."""
-_GRID_END, _GRID_POINTS = 14, 40_000
-"""The even grid of scores over which a map is integrated. It is fine enough to place a discrete
-law's steps, for which Gauss-Hermite nodes are too few, and wide enough for skewed laws."""
+_GRID_END = 14
+"""A map is integrated over an even grid of scores out to this, which is wide enough for skewed
+laws."""
+_GRID_POINTS = 40_000
+"""The grid is fine enough to place a discrete law's steps, for which Gauss-Hermite nodes are too
+few."""
 _MOST_EDGE_VARIANCE = 1e-4
 """If the grid's last unit at each end holds this share of the variance, the integral has not
 converged, and the variance is taken to be infinite."""

@@ -21,8 +21,10 @@ Correlation = Literal["exponential", "gaussian", "matern32", "matern52"]
 
 _MOST_NODES = 2000
 """The largest subset of the positions. Its eigenvectors take about a second."""
-_TERMS_A_BLOCK, _ROWS_A_BLOCK = 250, 1000
-"""The basis is computed in blocks of terms and of positions, which bounds time and memory."""
+_TERMS_A_BLOCK = 250
+"""The basis is computed in blocks that start at this many terms, which bounds the time."""
+_ROWS_A_BLOCK = 1000
+"""The basis is computed for this many positions at a time, which bounds the memory."""
 _NEGLIGIBLE = 1e-8
 """This share of the variance may always be left out. Smaller terms are mostly rounding error."""
 _UNEVEN = 0.02

@@ -28,14 +28,17 @@ EXTREME_SCORE = 37.5
 """The furthest score that is resolved. Its tail probability is about the smallest normal float."""
 _BISECTIONS = 64
 """Enough halvings to narrow the whole range of scores to 4e-18."""
-_LEAST_WIDTH, _BISECTION_ERROR = 1e-12, 1e-17
-"""In scores: the narrowest truncation that is more than rounding, and a bound on the error of
-`score_at` near 0, where it exceeds the spacing of floats."""
+_LEAST_WIDTH = 1e-12
+"""The narrowest truncation, in scores, that is more than rounding."""
+_BISECTION_ERROR = 1e-17
+"""A bound on the error of `score_at` near 0, where it exceeds the spacing of floats."""
 _LOG_LIKELY = -3
 """A value counts as likely if the tail from it on has a log probability above this, about 5%."""
-_FAR_SCORES, _MOST_GROWTH = (-37.0, -25, 25, 37), 1e-2
-"""A law counts as bounded if, between the two scores of each side, it moves by less than this
-share of its range between the inner two. A normal law moves by 24%."""
+_FAR_SCORES = (-37.0, -25, 25, 37)
+"""The scores, two far out on each side, at which a law is tested for bounds."""
+_MOST_GROWTH = 1e-2
+"""A law counts as bounded if, between the two scores of each side, it moves by less than this share
+of its range between the inner two. A normal law moves by 24%."""
 
 
 def log_tail(score: Floats) -> Floats:

@@ -27,18 +27,27 @@ from hpc_rare.core import Floats
 from hpc_rare.inputs import marginals
 from hpc_rare.inputs.marginals import EXTREME_SCORE, Discrete, Marginal, nearer_tail
 
-_CHECKED_SCORES, _TAIL_TOLERANCE = (6.0, 8.0, 12.0, 16.0, 20.0, 25.0, 30.0, 37.0), 1e-4
-"""Where SciPy's quantiles are checked, and the relative error of the tail probability that passes.
-The scores start before ``1 - q`` rounds to 1, and the error is far below any estimate's."""
-_TAIL_STARTS, _FEWEST_KNOTS, _LEAST_RISE = 4.0, 4, 1e-9
-"""A tail's table: the score from which it is used, up to which ``1 - q`` is still precise; its
-least number of knots; and the least rise in score between two of them."""
-_DEEPEST, _LOG_ZERO = 650.0, -1e300
-"""The greatest depth, a little short of where exp overflows, and a finite stand-in for log 0."""
+_CHECKED_SCORES = (6.0, 8.0, 12.0, 16.0, 20.0, 25.0, 30.0, 37.0)
+"""The scores at which SciPy's quantiles are checked. They start before ``1 - q`` rounds to 1."""
+_TAIL_TOLERANCE = 1e-4
+"""The relative error of a tail probability that passes the check. It is far below any
+estimate's."""
+_TAIL_STARTS = 4.0
+"""A tail's table is used from this score on. Up to it, ``1 - q`` is still precise."""
+_FEWEST_KNOTS = 4
+"""A tail's table needs at least this many knots."""
+_LEAST_RISE = 1e-9
+"""The least rise in score between two knots of a tail's table."""
+_DEEPEST = 650.0
+"""The greatest depth, a little short of where exp overflows."""
+_LOG_ZERO = -1e300
+"""A finite stand-in for log 0."""
 _LARGEST = 1e300
 """A quantile that overflows is held here."""
-_FIRST_CELL, _CELLS = 1e-4, 400
-"""The width of the first cell of a first grid of depths, and the number of its growing cells."""
+_FIRST_CELL = 1e-4
+"""The width of the first cell of a first grid of depths."""
+_CELLS = 400
+"""The number of cells in that grid, each wider than the one before."""
 _LONGEST_FALL = 740
 """The grid ends where the log density has fallen by this much, which is past any probability that a
 float can hold."""
@@ -47,10 +56,13 @@ _FALL_OFF_A_CLIFF = 100
 _QUADRATURE = np.polynomial.legendre.leggauss(4)
 """Over a fall by a factor of e, four of Gauss's nodes are right to nine digits."""
 _LAWS_KEPT = 64
-"""So many maps are remembered, since many inputs often share one law."""
-_FIRST_REACH, _MOST_TABULATED_VALUES, _LOG_NEGLIGIBLE = 64, 2**21, -740
-"""A lattice law's table starts this many values either side of the median, and may grow to this
-size, which bounds its memory. It is complete once the masses outside it all but underflow."""
+"""This many maps are remembered, since many inputs often share one law."""
+_FIRST_REACH = 64
+"""A lattice law's table starts with this many values on either side of the median."""
+_MOST_TABULATED_VALUES = 2**21
+"""The table may grow to this size, which bounds its memory."""
+_LOG_NEGLIGIBLE = -740
+"""The table is complete once the log masses outside it are below this, and so all but underflow."""
 
 
 def is_distribution(law: Any) -> bool:

@@ -12,8 +12,10 @@ import numpy as np
 from hpc_rare.core import Floats
 from hpc_rare.inputs.marginals import nearer_tail
 
-_FURTHEST, _LARGEST = 20.0, 1e150
-"""Scores and Student variables are held within these, so that their squares fit into a float."""
+_FURTHEST = 20.0
+"""Scores are held within this, so that the squares of their Student variables fit into a float."""
+_LARGEST = 1e150
+"""Student variables are held within this, so that their squares fit into a float."""
 _CENTRAL = 0.01
 """Beyond this tail probability, quantiles come from the beta function, which stays precise."""
 

@@ -13,11 +13,15 @@ from hpc_rare.inputs.space import Space, labels
 from hpc_rare.job.crash_marks import is_status, marked_rows, stand_ins
 from hpc_rare.job.sheet import Sheet, is_number, key_of
 
-_REPEAT_TOLERANCE, _SUPPORT_TOLERANCE = 1e-4, 1e-12
-"""The relative differences that are put down to rounding: between two outputs at one point, which
-may be printed with few digits, and between a value and an end of its input's support."""
+_REPEAT_TOLERANCE = 1e-4
+"""Two outputs at one point may differ by this share, since they may be printed with few digits."""
+_SUPPORT_TOLERANCE = 1e-12
+"""A value may pass an end of its input's support by this share, which is put down to rounding."""
 
-_SURE_NAMES, _USUAL_NAMES = ("modeloutput", "output"), ("g", "y", "result", "response")
+_SURE_NAMES = ("modeloutput", "output")
+"""A column with one of these names is taken for the output without a warning."""
+_USUAL_NAMES = ("g", "y", "result", "response")
+"""These names often mean the output, but may mean another column."""
 _NUMBERING = re.compile(
     r"(?:run|case|sample|sim|simulation|eval|evaluation|job|row|point|trial|task|iter|iteration|)"
     r"(?:id|no\.?|nr\.?|num|number|index|idx|#|)|n|i|seed|unnamed:\d+"
@@ -29,7 +33,7 @@ _BOOKKEEPING = re.compile(
 """Names of columns that number the rows, and of those that more often describe a run than give its
 output."""
 _FEWEST_TO_COUNT = 4
-"""A column counts the rows if it has at least so many whole numbers, and they only rise."""
+"""A column counts the rows if it has at least this many whole numbers, and they only rise."""
 
 
 def read_csv(

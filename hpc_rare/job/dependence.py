@@ -30,8 +30,10 @@ _FAMILIES: dict[str, Any] = {
     "gumbel": archimedean.Gumbel,
     "frank": archimedean.Frank,
 }
-_THETAS, _MOST_TIED = (1e-4, 100), 50
-"""The range of theta, and the most values in a copula, for which the transforms are precise."""
+_THETAS = (1e-4, 100)
+"""The range of theta for which the transforms are precise."""
+_MOST_TIED = 50
+"""The most values in a copula for which the transforms are precise."""
 _SIGNS = {0: (1, 1), 90: (-1, 1), 180: (-1, -1), 270: (1, -1)}
 """What each rotation does to the first input's score, and to those of the others."""
 

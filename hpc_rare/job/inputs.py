@@ -24,7 +24,7 @@ from hpc_rare.job.measured import as_field, with_fit
 MOST_INPUTS = 100_000
 """The most values in a point, so that a mistyped size is refused before it exhausts memory."""
 _TRIAL_DRAWS = 200
-"""Conditional laws are tried at so many ordinary points, when the job is read."""
+"""Conditional laws are tried at this many ordinary points, when the job is read."""
 
 
 @dataclass

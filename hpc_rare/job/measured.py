@@ -18,10 +18,15 @@ from hpc_rare.inputs.field import Correlation, Expansion
 from hpc_rare.job.fields import Finite, Table, Text, Whole, Word, listed, reported_as
 from hpc_rare.job.sheet import Sheet, key_of
 
-MOST_POSITIONS, _MOST_MEASUREMENTS = 20_000, 100_000
-"""A field's terms are held in memory for every position, and both go into each checkpoint."""
-_SMALL_FIELD, _USUAL_VARIANCE = 500, 0.99
-"""A field of up to so many positions keeps all its variance, and a larger one this share."""
+MOST_POSITIONS = 20_000
+"""A field has at most this many positions. Its terms are held in memory for every one, and go into
+each checkpoint."""
+_MOST_MEASUREMENTS = 100_000
+"""A law is fitted to at most this many measurements, since they go into each checkpoint."""
+_SMALL_FIELD = 500
+"""A field of up to this many positions keeps all its variance."""
+_USUAL_VARIANCE = 0.99
+"""A larger field keeps this share of its variance, unless the job says otherwise."""
 _AXES = "x", "y", "z"
 
 

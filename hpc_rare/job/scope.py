@@ -17,11 +17,16 @@ from hpc_rare.job.fields import finite, listed, reported_as
 from hpc_rare.job.file import NAMING_TABLES
 
 STUDY_TABLES = NAMING_TABLES[1:]
-_MOST_NAMES, _MOST_CHARACTERS, _MOST_VALUES = 500, 100_000, 10**6
-"""Limits on a table's names, on all its formulas together, and on the values of a wide point. They
-bound the time that a job from elsewhere takes to read."""
-_MOST_LIMIT_STATES, _LONGEST_SWEEP = 30, 100
-"""Each may need a run of its own."""
+_MOST_NAMES = 500
+"""The most names in a table. This bounds the time that a job from elsewhere takes to read."""
+_MOST_CHARACTERS = 100_000
+"""The most characters in all the formulas of a table together, for the same reason."""
+_MOST_VALUES = 10**6
+"""The most values in a wide point, for the same reason."""
+_MOST_LIMIT_STATES = 30
+"""The limit states are limited to this many, since each may need a run of its own."""
+_LONGEST_SWEEP = 100
+"""A sweep has at most this many values, since each may need a run of its own."""
 _LARGEST_WHOLE = 2**53
 """A float holds every whole number up to this."""
 

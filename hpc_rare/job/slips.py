@@ -9,14 +9,19 @@ from typing import Any
 from hpc_rare.core import Code, Diagnostic
 
 _SKEWED = "lognormal", "weibull", "gamma"
-_LARGEST_COV, _LARGEST_SKEWED_COV = 1, 2
-"""From these on, a coefficient of variation is more likely a percentage. A positive, skewed
-quantity such as a permeability can scatter by more than its mean."""
+_LARGEST_COV = 1
+"""From this on, a coefficient of variation is more likely a percentage."""
+_LARGEST_SKEWED_COV = 2
+"""The same limit for a positive, skewed quantity. One such as a permeability can scatter by more
+than its mean."""
 _NARROWEST = 1e-6
 """Hardly anything is known to within this share of its mean, and still worth making random."""
-_WIDE_LOG, _WIDEST_LOG, _LARGEST_LOG = 3, 5, 60
-"""The standard deviations of a logarithm at which 95% of a law spans 5 and 8 powers of ten, and the
-logarithm of a value, 1e26, that no engineering unit reaches."""
+_WIDE_LOG = 3
+"""The standard deviation of a logarithm at which 95% of a law spans 5 powers of ten."""
+_WIDEST_LOG = 5
+"""The standard deviation of a logarithm at which 95% of a law spans 8 powers of ten."""
+_LARGEST_LOG = 60
+"""The logarithm of a value, 1e26, that no engineering unit reaches."""
 _STEEPEST_WEIBULL = 100
 """Measured Weibull moduli stay below this."""
 _FAR_SCORE = 8

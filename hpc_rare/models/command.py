@@ -29,7 +29,7 @@ from hpc_rare.models.template import Template, decode, encode
 _LOG_LINES_SHOWN = 8
 """The last lines of each log that a crash's message quotes. The cause is usually among them."""
 MOST_FAILED_FOLDERS = 20
-"""So many folders of crashes are kept. They show the cause, and more could fill the disk."""
+"""This many folders of crashes are kept. They show the cause, and more could fill the disk."""
 
 
 class _Unread(SetupError):

@@ -15,16 +15,20 @@ from hpc_rare.models.python import PythonFunction
 MIXING = "mixing"
 """The kind of doubt that voids a run."""
 
-_IN_A_BATCH, _ONE_BY_ONE = 3, 2
-"""The number of ordinary points that are tried on a vectorized model, and on any other."""
+_IN_A_BATCH = 3
+"""The number of ordinary points that are tried on a vectorized model."""
+_ONE_BY_ONE = 2
+"""The number of ordinary points that are tried on any other model."""
 _FAR_SCORES = (-3.0, 3.0)
 """A batch also gets two points with every input at these scores, since a model may mix its points
 only when one of them is extreme."""
 _SHARE_OF_RANGE = 1e-2
 """A difference below this share of the outputs' range is allowed. It may come from a solver that
 iterates until its whole batch has converged."""
-_SINGLE, _DOUBLE = 1e-5, 1e-11
-"""The relative differences that are also allowed for rounding, in single and double precision."""
+_SINGLE = 1e-5
+"""The relative difference that is also allowed for rounding in single precision."""
+_DOUBLE = 1e-11
+"""The relative difference that is also allowed for rounding in double precision."""
 
 _NOISY = Diagnostic(
     Code.NOISY_MODEL,

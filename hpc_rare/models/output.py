@@ -38,8 +38,11 @@ _ANY = re.compile(rf"(?<![\w.])(?:{_NOT_FINITE}|{_NUMBER})|{_OVERFLOWED_FIELD}",
 _EXPONENT = re.compile(r"[EDQ][-+]?\d+", re.IGNORECASE)
 _CONTEXT = 60
 """The characters on each side of a number that are searched for more of it, and shown."""
-_SEARCH_SECONDS, _SECONDS_A_CHARACTER = 2.0, 1e-6
-"""The processor time for a regex. One that does not backtrack is a hundred times quicker."""
+_SEARCH_SECONDS = 2.0
+"""The processor time that a regex is allowed on any text, however short."""
+_SECONDS_A_CHARACTER = 1e-6
+"""The time that it is allowed for each character besides. A regex that does not backtrack is a
+hundred times quicker."""
 
 # The patterns below see a number in its line, with \0 at its start and \1 at its end.
 _COMMA = re.compile(r"(?<![\d.,])\d+(?:,\d{3})*,\0(?:\d+\x01|\d{3}\.)")

@@ -51,8 +51,10 @@ while read -r line; do set -- $line; done
 for _ in $(seq "$2"); do kill -s 0 -- "-$1" || exit; sleep 1; done
 kill -s KILL -- "-$1"
 """
-_FIRST_LOOK, _ENDING_POLL = 0.02, 0.02
-"""Seconds between the first looks at the disk, and between looks at processes that are to end."""
+_FIRST_LOOK = 0.02
+"""The seconds before the first look at the disk. The later pauses grow from this."""
+_ENDING_POLL = 0.02
+"""The seconds between looks at processes that are to end."""
 
 
 def run(

@@ -19,7 +19,7 @@ from hpc_rare.models.model import SetupError
 _TOKEN = re.compile(r"\{\{[ \t]*([^\W\d]\w*(?:\[\d+\])?)[ \t]*(?::([^{}\r\n]*))?\}\}")
 _STRAY = re.compile(r"\{\{[^{}\r\n]{1,80}\}\}?|\{[^{}\r\n]{1,80}\}\}")
 _WIDEST = 20
-"""CalculiX and Abaqus read so many characters of a number, and CalculiX drops the rest unseen."""
+"""CalculiX and Abaqus read this many characters of a number, and CalculiX drops the rest unseen."""
 _COARSE = 0.1
 """Rounding by this share of a standard deviation can change a small probability by half."""
 _WIDTH = re.compile(r"(?:.?[<>=^])?[-+ ]?z?#?0?(\d*)")

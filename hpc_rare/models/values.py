@@ -18,8 +18,10 @@ from typing import Any
 
 import numpy as np
 
-_DEEPEST, _MOST_OBJECTS = 12, 10**6
-"""How many references deep values are followed, and how many in all. That takes about a second."""
+_DEEPEST = 12
+"""Values are followed this many references deep."""
+_MOST_OBJECTS = 10**6
+"""At most this many objects are followed in all, which takes about a second."""
 _LOADS = "LOAD_GLOBAL", "LOAD_DEREF", "LOAD_FAST", "LOAD_FAST_BORROW", "LOAD_FAST_CHECK"
 _STORES = "STORE_GLOBAL", "STORE_DEREF"
 _CHANGES = {"append", "extend", "add", "update", "setdefault", "pop", "clear", "put", "write"}

@@ -16,19 +16,31 @@ import numpy as np
 from hpc_rare.core import Bools, Floats, Ints
 from hpc_rare.densities.fitting import unit_vectors
 
-_MOST_MODES, _MOST_MISSES, _MOST_STATES = 40, 4, 1500
-"""The fit stops at `_MOST_MODES` modes, or after `_MOST_MISSES` unconfirmed directions in a row. It
-takes at most `_MOST_STATES` states of each half. All three bound its cost."""
-_TILT, _TILT_CAP, _REFINEMENTS = 2.0, 0.97, 3
+_MOST_MODES = 40
+"""The fit stops at this many modes, which bounds its cost."""
+_MOST_MISSES = 4
+"""The fit also stops after this many unconfirmed directions in a row."""
+_MOST_STATES = 1500
+"""The fit takes at most this many states of each half, which also bounds its cost."""
+_TILT = 2.0
 """A direction moves to the mean of the states under the weights ``exp(tilt * a . x)``, which picks
-one mode out of many. Weights are capped at a high quantile, or the first state would keep them."""
-_MEMBER_SHARE, _LEAST_CUT = 0.6, 2.0
-"""A state belongs to a mode if it lies this share as far out as the mode's centre, and further
-than an ordinary input does by chance."""
-_FEWEST_MEMBERS, _CONFIRMING_SHARE = 5, 0.2
-"""A mode needs so many states in each half, and in the second this share of what the first has."""
-_STRAGGLERS, _SLACK = 0.003, 0.25
-"""A half-space leaves out this share of its mode's states, and then reaches this much further."""
+one mode out of many."""
+_TILT_CAP = 0.97
+"""The weights are capped at this high quantile, or the first state would keep them."""
+_REFINEMENTS = 3
+"""A direction is moved this many times in each stage of its refinement."""
+_MEMBER_SHARE = 0.6
+"""A state belongs to a mode if it lies this share as far out as the mode's centre."""
+_LEAST_CUT = 2.0
+"""It must also lie beyond this score, which is further than an ordinary input does by chance."""
+_FEWEST_MEMBERS = 5
+"""A mode needs this many states in each half."""
+_CONFIRMING_SHARE = 0.2
+"""To confirm a mode, the second half must have this share of the states that the first has."""
+_STRAGGLERS = 0.003
+"""A half-space leaves out this share of its mode's states."""
+_SLACK = 0.25
+"""The half-space then reaches this much further."""
 
 
 @dataclass(frozen=True)

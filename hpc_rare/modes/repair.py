@@ -27,18 +27,20 @@ _USUAL_INFLATION = 2.5
 """The variance of one population's log estimate, over what perfect mixing would give."""
 _CLEARLY = 2.5
 """One estimate is clearly above another when they are this many standard errors apart."""
-_OUTSIDE_FACTOR, _LEAST_MISSED = 3.0, 0.03
-"""A search casts doubt on a climb if, outside the known modes, it finds `_OUTSIDE_FACTOR` times the
-climb's probability there, plus `_LEAST_MISSED` of the whole. A smaller share hardly moves an
-estimate with a 7% error."""
+_OUTSIDE_FACTOR = 3.0
+"""A search casts doubt on a climb if, outside the known modes, it finds this many times the climb's
+probability there, plus `_LEAST_MISSED` of the whole."""
+_LEAST_MISSED = 0.03
+"""A smaller missed share than this hardly moves an estimate with a 7% error."""
 _MUCH_CHEAPER = 2.0
 """Shrinking takes over if it needs this many times fewer calls for the same error."""
 _SOUND = 0.15
 """Shrinking gives way to a clearly higher climb whose relative error is below this."""
-BLIND, _LUCK = 5.0, 4.0
-"""Shrinking has missed something if it is lower than the climb by the factor `BLIND`, and by
-`_LUCK` of the climb's standard errors besides. A climb that one lucky state has led into a mode is
-far too high, but its own error is then large too."""
+BLIND = 5.0
+"""Shrinking has missed something if it is lower than the climb by this factor."""
+_LUCK = 4.0
+"""It must be lower by this many of the climb's standard errors besides. A climb that one lucky
+state has led into a mode is far too high, but its own error is then large too."""
 _RELATED_STATES = 50
 """This many of a climb's states tell about as much of a mode's share as one independent state."""
 

@@ -29,22 +29,34 @@ from hpc_rare.modes.directions import Modes
 from hpc_rare.walks.kernels import rotated
 from hpc_rare.walks.task import Counts
 
-MOVES, _SURVIVING = 3, 0.35
-"""The moves of each particle at each spread, and the share that is meant to survive to the next.
-From 2 to 5 moves and shares from 0.25 to 0.65 all cost about the same; these take few rounds."""
+MOVES = 3
+"""The moves of each particle at each spread. From 2 to 5 all cost about the same, and this takes
+few rounds."""
+_SURVIVING = 0.35
+"""The share that is meant to survive to the next spread. Shares from 0.25 to 0.65 all cost about
+the same, and this takes few rounds."""
 CALLS_A_DEPTH = (MOVES + 1) / -math.log(_SURVIVING)
 """The calls that a particle takes for each unit of -log p."""
-_ENOUGH_FAILING, _WIDENING = 0.04, 1.5
-"""If fewer than this share of the first draws fail, they are drawn again at a spread that is wider
-by this factor. The spread is not widened once that share of the draws crash."""
+_ENOUGH_FAILING = 0.04
+"""If fewer than this share of the first draws fail, they are drawn again at a wider spread. The
+spread is not widened once this share of the draws crash."""
+_WIDENING = 1.5
+"""Each widening raises the spread by this factor."""
 WIDEST = 12.0
 """The widest spread, which is ample for a probability of 1e-50."""
-_FIRST_STRIDE, _STRIDE_RANGE, _STRIDE_DAMPING, _LEAST_STRIDE = 0.15, (0.5, 2.0), 0.7, 1e-3
-"""The log of the spread falls by a stride, which follows the share that survived the last one. It
-changes by a limited, damped factor, since that share is noisy."""
-_OUTSIDE_SHARE, _MOST_FAVOUR = 1 / 3, 30.0
-"""Particles outside the known modes get at least `_OUTSIDE_SHARE` of the copies, but no more than
-`_MOST_FAVOUR` times their due."""
+_FIRST_STRIDE = 0.15
+"""The log of the spread first falls by this stride. Each later stride follows the share that
+survived the last one."""
+_STRIDE_RANGE = (0.5, 2.0)
+"""The factor by which a stride changes is limited to this range, since that share is noisy."""
+_STRIDE_DAMPING = 0.7
+"""The factor is also damped, by raising it to this power."""
+_LEAST_STRIDE = 1e-3
+"""A stride is at least this, so that the spread always falls."""
+_OUTSIDE_SHARE = 1 / 3
+"""Particles outside the known modes get at least this share of the copies."""
+_MOST_FAVOUR = 30.0
+"""But they get no more than this many times their due."""
 _LOOKING_BACK = 4
 """One particle in this many is tried again at the last spread, to measure the denominator."""
 _THOROUGH_MOVES = 15

@@ -27,8 +27,10 @@ from hpc_rare.report.fields import answer_fields
 from hpc_rare.report.result import Result
 from hpc_rare.surrogates.designs import thin
 
-_MOST_KRIGED_INPUTS, _MOST_FITTED = 20, 400
-"""The most inputs and the most simulations for kriging, which then takes a few seconds."""
+_MOST_KRIGED_INPUTS = 20
+"""Kriging is fitted only with at most this many inputs, so that it takes a few seconds."""
+_MOST_FITTED = 400
+"""The simulations are thinned to this many for kriging, for the same reason."""
 
 _GO_ON = Diagnostic(
     Code.OTHER_QUESTION,

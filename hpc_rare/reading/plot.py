@@ -18,8 +18,10 @@ from hpc_rare.storage import durable
 KINDS = ("png", "svg", "pdf")
 _INPUTS_SHOWN = 2
 """This many of the most influential inputs get a histogram each."""
-_FEWEST_STATES, _MOST_STATES = 30, 20_000
-"""With fewer failure states there are no histograms. With more, the states are thinned."""
+_FEWEST_STATES = 30
+"""With fewer failure states than this, there are no histograms."""
+_MOST_STATES = 20_000
+"""With more failure states than this, they are thinned."""
 _USUAL_VALUES = 4000
 """The number of quantiles that stand for an input's own law in its histogram."""
 

@@ -16,9 +16,12 @@ from hpc_rare.report import text
 from hpc_rare.report.document import Document
 from hpc_rare.report.result import Result
 
-_MOST_ROWS, _MOST_VALUES, _MOST_INPUTS = 20, 8, 40
-"""The most rows of a table, values of a list and inputs of a point, to keep the page short.
-`export` has all."""
+_MOST_ROWS = 20
+"""The most rows of a table that are shown, to keep the page short. `export` has all."""
+_MOST_VALUES = 8
+"""The most values of a list that are shown, for the same reason."""
+_MOST_INPUTS = 40
+"""The most inputs of a point that are shown, for the same reason."""
 _LEAST_SHARE = 0.005
 """An input with a smaller share of the event is left out, since it would be shown as 0%."""
 _OWN_SECTIONS = "beta", "failure modes", "limit states", "sweep", "fits", "fit interval"

@@ -33,7 +33,7 @@ _LIKELY = 0.9
 """A quantile that is passed more often than this was probably meant for the other tail."""
 
 _MOST_FRUITLESS = 2
-"""After so many allocations in a row without a finished simulation, a job is not requeued."""
+"""After this many allocations in a row without a finished simulation, a job is not requeued."""
 
 _FRUITLESS = Diagnostic(
     Code.RESOURCES,

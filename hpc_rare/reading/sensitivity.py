@@ -23,8 +23,10 @@ from hpc_rare.job.job import Job
 from hpc_rare.job.law import in_scipy, read_law
 from hpc_rare.methods.base.findings import Findings
 
-_FEWEST_STATES, _MOST_STATES = 50, 50_000
-"""With fewer failure states there are no derivatives. With more, the states are thinned."""
+_FEWEST_STATES = 50
+"""With fewer failure states than this, there are no derivatives."""
+_MOST_STATES = 50_000
+"""With more failure states than this, they are thinned."""
 _STEP = 1e-5
 """The finite difference in a parameter, as a share of its value or of its law's spread."""
 _SCORE_STEP = 1e-4

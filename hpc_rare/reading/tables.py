@@ -20,8 +20,10 @@ from hpc_rare.report.table import as_columns
 from hpc_rare.walks.density import DensityMetropolis
 
 _TABLES = "evaluations", "failures", "drivers", "sensitivity", "curve"
-_USUAL, _USUAL_STATES = "usual-inputs", 2000
-"""The stored task with a sample of inputs that follow a `log_density`, and its size."""
+_USUAL = "usual-inputs"
+"""The name of the stored task with a sample of inputs that follow a `log_density`."""
+_USUAL_STATES = 2000
+"""The size of the sample of usual inputs."""
 _WIDEST = 1000
 """A field with more positions is exported only as its terms."""
 

@@ -16,8 +16,14 @@ if TYPE_CHECKING:
 
 BLUE, RED, GREY = "#2166ac", "#c8402f", "#a0a0a0"
 
-_PANEL_WIDTH, _PANEL_HEIGHT, _CAPTION_HEIGHT, _LETTERS_A_PANEL = 4.2, 3.1, 0.9, 70
-"""Inches, and the letters of a warning that fit under one panel. Three panels fill a screen."""
+_PANEL_WIDTH = 4.2
+"""The width of a panel in inches. Three panels fill a screen."""
+_PANEL_HEIGHT = 3.1
+"""The height of a panel in inches."""
+_CAPTION_HEIGHT = 0.9
+"""The height of the caption in inches."""
+_LETTERS_A_PANEL = 70
+"""The letters of a warning that fit in a line under one panel."""
 _STYLE: dict[Any, Any] = {
     "axes.prop_cycle": f"cycler(color={[BLUE, RED]})",
     "axes.formatter.limits": (-3, 5),

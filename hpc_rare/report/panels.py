@@ -7,8 +7,12 @@ import numpy as np
 from hpc_rare.core import Answer, Floats
 from hpc_rare.report.page import BLUE, GREY, RED, Page
 
-_MOST_MARKS, _MOST_SPANS, _MOST_BINS = 12, 25, 50
-"""The most error bars or named bars, spans of time, and histogram bins that a panel shows well."""
+_MOST_MARKS = 12
+"""The most error bars or named bars that a panel shows well."""
+_MOST_SPANS = 25
+"""The most spans of time that a panel shows well."""
+_MOST_BINS = 50
+"""The most histogram bins that a panel shows well."""
 
 
 def tail(page: Page, curve: Mapping[str, Floats]) -> None:

@@ -9,9 +9,12 @@ from collections.abc import Callable, Iterator
 from hpc_rare.core import Progress
 from hpc_rare.report.text import duration
 
-_REDRAW, _FIRST_LINE, _LONGEST_SILENCE = 0.2, 5.0, 600.0
-"""Seconds. A bar is redrawn often enough to look alive. A log gets no line from a short run, and
-only a few from a run of days."""
+_REDRAW = 0.2
+"""The seconds between redraws of a bar, which are often enough to look alive."""
+_FIRST_LINE = 5.0
+"""The seconds before a log's first line, so that it gets none from a short run."""
+_LONGEST_SILENCE = 600.0
+"""The most seconds between a log's lines, so that it gets only a few from a run of days."""
 _ENOUGH_TO_FORETELL = 0.02
 """The share of a run that must pass before its pace says anything."""
 

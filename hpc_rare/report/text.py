@@ -8,8 +8,12 @@ from typing import Any
 from hpc_rare.core import reliability_index
 from hpc_rare.report.fields import ResultFields
 
-_LINE_WIDTH, _FEWEST_DIGITS, _MOST_PAIRS = 100, 4, 12
-"""Text is laid out for a terminal, and for a glance. The JSON has every digit and every input."""
+_LINE_WIDTH = 100
+"""Text is wrapped at this width, to suit a terminal."""
+_FEWEST_DIGITS = 4
+"""The fewest digits of a number, which are enough for a glance. The JSON has every digit."""
+_MOST_PAIRS = 12
+"""The most inputs that are listed, which are enough for a glance. The JSON has every input."""
 
 
 def as_json(result: ResultFields) -> str:

@@ -14,10 +14,11 @@ _CALLS_TO_JUDGE = 8
 """The calls to time before a model counts as cheap, so that one quick call does not decide."""
 _DISCOUNT = 0.9
 """The weight that earlier timings keep at each reply. The cost follows about the last ten."""
-_FREE_SECONDS, _FREE_SLOWDOWN = 2 * CHEAP, 1.5
-"""A chunk's extra points count as free if it takes less than this many seconds, or less than this
-multiple of the quickest chunk's time. The margins allow for noise in the timing.
-"""
+_FREE_SECONDS = 2 * CHEAP
+"""A chunk's extra points count as free if it takes less than this many seconds. The margin allows
+for noise in the timing."""
+_FREE_SLOWDOWN = 1.5
+"""They also count as free if it takes less than this multiple of the quickest chunk's time."""
 
 
 class ChunkSize:

@@ -29,10 +29,11 @@ from hpc_rare.runtime.pool import WorkerPool
 from hpc_rare.runtime.stop import Stop
 from hpc_rare.runtime.worker import Reply, Worker
 
-_PAUSE, _MOST_REFUSALS = 0.05, 60
+_PAUSE = 0.05
 """A process that is failing refuses second tries. The work is then offered again behind pauses of
-so many seconds, which occupy that process. After so many refusals with every other process free,
-any has to take it."""
+this many seconds, which occupy that process."""
+_MOST_REFUSALS = 60
+"""After this many refusals with every other process free, any process has to take the work."""
 
 _workers: dict[tuple[str, int], Worker] = {}
 """In an executor's process: the worker of each slot, for the latest run."""

@@ -23,14 +23,19 @@ from hpc_rare.models.model import Model
 from hpc_rare.runtime.pool import Unanswered, WorkerPool
 from hpc_rare.runtime.worker import Reply, Trust, Worker
 
-_IN_A_ROW, _MOST_IN_A_ROW = 3, 24
-"""A worker gets a control after so many failures in a row. Each control that it passes doubles
-that, up to the second figure, since the model then does fail often."""
+_IN_A_ROW = 3
+"""A worker gets a control after this many failures in a row."""
+_MOST_IN_A_ROW = 24
+"""Each control that a worker passes doubles the failures that it is allowed, up to this many, since
+the model then does fail often."""
 _CONTROLS = 4
-"""A worker is set aside once it has failed so many, which hardly ever happens by chance."""
-_WITNESSES, _HOPELESS = 3, 20
-"""While no point has succeeded, there is no control. A failure then goes to so many other workers,
-and the run stops once so many points have failed."""
+"""A worker is set aside once it has failed this many controls, which hardly ever happens by
+chance."""
+_WITNESSES = 3
+"""While no point has succeeded, there is no control. A failure then goes to this many other
+workers."""
+_HOPELESS = 20
+"""The run stops once this many points have failed and none has succeeded."""
 _RETRY_FAILED = "If some of its failures have been counted already, add --retry-failed."
 
 log = logging.getLogger(__name__)

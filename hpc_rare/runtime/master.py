@@ -29,23 +29,32 @@ from hpc_rare.runtime.usage import Usage
 from hpc_rare.runtime.worker import Reply, Worker
 from hpc_rare.storage.journal import Journal
 
-_POLL, _JOURNAL_SYNC = 0.1, 1.0
-"""Seconds: the longest wait before a stop is noticed, and before the journal reaches the disk."""
+_POLL = 0.1
+"""The longest wait, in seconds, before a stop is noticed."""
+_JOURNAL_SYNC = 1.0
+"""The longest wait, in seconds, before the journal reaches the disk."""
 _QUICK_PASSES = 16
-"""While replies keep coming, the master takes its backlog so many times before its other duties."""
-_SLICE, _SLICE_A_WORKER = 1.0, 0.005
-"""Seconds for which a worker keeps a task: longer where the master has more workers to serve."""
-_PATIENCE, _LEAST_PATIENCE, _NOTICEABLE = 3, 0.5, 5
-"""After an error, running evaluations get this many times their usual cost, and these seconds
-more. A wait of more seconds than the last figure is announced."""
+"""While replies keep coming, the master takes its backlog this many times before its other
+duties."""
+_SLICE = 1.0
+"""A worker keeps a task for at least this many seconds."""
+_SLICE_A_WORKER = 0.005
+"""Where the master has many workers to serve, the slice is this many seconds for each of them."""
+_PATIENCE = 3
+"""After an error, running evaluations get this many times their usual cost to finish."""
+_LEAST_PATIENCE = 0.5
+"""They get this many seconds more, however cheap they are."""
+_NOTICEABLE = 5
+"""A wait of more seconds than this is announced."""
 _FEWEST_TASKS = 8
-"""At least so many tasks are open at once, so that one's wait for its slowest point is filled by
+"""At least this many tasks are open at once, so that one's wait for its slowest point is filled by
 the others."""
-_TRIAL, _SMALL_CAP = object(), 1000
-"""The ticket of an examination. Beside a `max_calls` of the second figure or more, its few
-uncounted calls do not matter."""
+_TRIAL = object()
+"""The ticket of an examination."""
+_SMALL_CAP = 1000
+"""Beside a `max_calls` of this or more, an examination's few uncounted calls do not matter."""
 _MOST_RESERVE = 2
-"""On arrival, no more than so many points for each worker wait in the queue."""
+"""On arrival, no more than this many points for each worker wait in the queue."""
 
 log = logging.getLogger(__name__)
 

@@ -20,9 +20,10 @@ Work = tuple[Callable[..., None], *tuple[Any, ...]]
 
 _BARE = 0
 """The first byte of a message of bare numbers. No pickle begins with it."""
-_POINTS, _OUTPUTS = struct.Struct("<B?2xI"), struct.Struct("<B7xdd")
-"""What comes before points: whether they are extreme, and their count. And before outputs: the
-seconds in the model, and in all."""
+_POINTS = struct.Struct("<B?2xI")
+"""What comes before points: whether they are extreme, and their count."""
+_OUTPUTS = struct.Struct("<B7xdd")
+"""What comes before outputs: the seconds in the model, and in all."""
 
 
 def pack_work(work: Work) -> bytes:

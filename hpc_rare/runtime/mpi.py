@@ -39,19 +39,25 @@ except (ImportError, RuntimeError) as error:
 
 T = TypeVar("T")
 
-_SHORTEST_PAUSE, _LONGEST_PAUSE = 1e-4, 3e-3
-"""The range of the seconds between polls. Blocking receives spin, and many ranks that poll quickly
-are little better: where they share cores with the master, they starve it.
-"""
-_WORKER_BACKOFF, _MASTER_BACKOFF = 2.0, 1.05
-"""The factor by which a pause grows after an empty poll. The master's grows slowly, because a
-worker is idle for as long as its reply goes unnoticed."""
+_SHORTEST_PAUSE = 1e-4
+"""The fewest seconds between polls. Blocking receives spin, so they are not used."""
+_LONGEST_PAUSE = 3e-3
+"""The pauses grow to this many seconds. Many ranks that poll quickly are little better than
+spinning: where they share cores with the master, they starve it."""
+_WORKER_BACKOFF = 2.0
+"""The factor by which a worker's pause grows after an empty poll."""
+_MASTER_BACKOFF = 1.05
+"""The master's pause grows slowly, because a worker is idle for as long as its reply goes
+unnoticed."""
 _WATCH_PAUSE = 0.2
 """Seconds between a worker's checks for an interruption. It is within the master's wait for one."""
-_WORK, _INTERRUPT = 1, 75
-"""The tags of the two kinds of message."""
+_WORK = 1
+"""The tag of a message with work or its reply."""
+_INTERRUPT = 75
+"""The tag of a message that interrupts a worker."""
 _PIECE = 2**30
-"""A message goes in pieces of so many bytes and then a shorter one, since MPI counts in 32 bits."""
+"""A message goes in pieces of this many bytes and then a shorter one, since MPI counts in 32
+bits."""
 _THREADS_MAY_CALL_MPI = MPI.Query_thread() == MPI.THREAD_MULTIPLE
 _serving = threading.Lock()
 

@@ -7,8 +7,11 @@ import numpy as np
 
 SPREAD = 1.0
 """The standard deviation of the log of a run time, about as a nonlinear solver's varies."""
-_POINTS_A_WORKER, _MOST_WORKERS = 200, 256
-"""The length of the simulation. A larger cluster is scaled down, with its tasks."""
+_POINTS_A_WORKER = 200
+"""The simulation of a cluster runs for this many points for each worker."""
+_MOST_WORKERS = 256
+"""A cluster of more workers than this is scaled down, with its tasks, to keep the simulation
+short."""
 
 
 def busy_share(workers: int, tasks: int, points: int, in_order: bool) -> float:

@@ -22,15 +22,22 @@ from hpc_rare.runtime.worker import Reply, Worker
 
 GRACE = 3.0
 """Seconds that an interrupted model gets to return, before its worker is killed."""
-_CANCEL_WAIT, _CANCEL_POLL = 0.5, 0.05
-"""Seconds to wait for cancelled work, and between checks on it. The wait is short, because the
-run is over and the replies are discarded."""
-_LOOK, _OVERDUE, _LEAST_OVERDUE = 0.25, 10, 15.0
-"""Seconds between looks for frozen workers. Work is overdue after this many times the longest of
-its kind so far, and these seconds. Where run times are lognormal, that is hardly ever by chance."""
-_PAST_TIMEOUT, _LOADINGS = 1.25, 3
-"""A worker must answer within this multiple of the model's timeout, plus time to load the model so
-many times, plus its grace."""
+_CANCEL_WAIT = 0.5
+"""The seconds to wait for cancelled work. The wait is short, because the run is over and the
+replies are discarded."""
+_CANCEL_POLL = 0.05
+"""The seconds between checks on cancelled work."""
+_LOOK = 0.25
+"""The seconds between looks for frozen workers."""
+_OVERDUE = 10
+"""Work is overdue after this many times the longest of its kind so far. Where run times are
+lognormal, that is hardly ever by chance."""
+_LEAST_OVERDUE = 15.0
+"""No work is overdue before this many seconds have passed."""
+_PAST_TIMEOUT = 1.25
+"""A worker must answer within this multiple of the model's timeout, plus its grace."""
+_LOADINGS = 3
+"""It is also given the time to load the model this many times."""
 
 log = logging.getLogger(__name__)
 

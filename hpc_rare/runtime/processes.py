@@ -31,9 +31,11 @@ from hpc_rare.runtime.stop import SIGNALS, Stop
 from hpc_rare.runtime.worker import Reply, Worker
 
 _DIED = "a worker process died: the model crashed, or the system killed it for lack of memory."
-_FROZEN, _SMALL_MESSAGE = 5.0, 2**16
-"""A worker that has been stopped for so many seconds counts as dead. A larger message than this
-would not fit into its pipe, and would stop the master too."""
+_FROZEN = 5.0
+"""A worker that has been stopped for this many seconds counts as dead."""
+_SMALL_MESSAGE = 2**16
+"""A message of more bytes than this would not fit into a stopped worker's pipe, and would stop the
+master too."""
 _GUARDIAN = "while read -r line; do groups=$line; done; sleep 1; kill -s KILL -- $groups"
 """A script that kills the workers' groups if the master dies. A worker that is stuck in compiled
 code could not do that itself.

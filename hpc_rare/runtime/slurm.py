@@ -20,13 +20,20 @@ from pathlib import Path
 from hpc_rare.core import JobError, RunError
 from hpc_rare.runtime.stop import Stop
 
-_MOST_WARNING, _WARNING_A_MINUTE = 120, 5
-"""A run is told to stop this many seconds before its time limit: at most, and for each minute of
-the limit, so that a short job is not all warning. SLURM may send the signal a minute early."""
-_MOST_MARGIN, _MARGIN_SHARE = 60.0, 0.25
-"""The time kept free for saving: at most this many seconds, and this share of what is left."""
-_SQUEUE_TIMEOUT, _ASKING = 10, 30
-"""Seconds to wait for squeue, and between two questions, which must not burden the controller."""
+_MOST_WARNING = 120
+"""A run is told to stop at most this many seconds before its time limit. SLURM may send the signal
+a minute early."""
+_WARNING_A_MINUTE = 5
+"""The warning is at most this many seconds for each minute of the limit, so that a short job is not
+all warning."""
+_MOST_MARGIN = 60.0
+"""At most this many seconds are kept free for saving."""
+_MARGIN_SHARE = 0.25
+"""The time kept free for saving is also at most this share of what is left."""
+_SQUEUE_TIMEOUT = 10
+"""The seconds to wait for an answer from squeue."""
+_ASKING = 30
+"""The seconds between two questions to squeue, which must not burden the controller."""
 
 
 def _end() -> float | None:

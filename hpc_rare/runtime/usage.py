@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 _MOMENTS = 100
-"""The timeline keeps about so many moments, which is all that a figure can show."""
+"""The timeline keeps about this many moments, which is all that a figure can show."""
 
 
 @dataclass

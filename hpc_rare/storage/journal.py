@@ -29,9 +29,11 @@ COARSE = "coarse"
 """The folder, in a run directory, of a coarse model's journal."""
 
 _MAGIC = b"hpc-rare journal 1 "
-_MOST_CRASHES_SHOWN, _MOST_CRASHES_LOGGED = 3, 1000
-"""How many crashes are reported on the terminal, and in the log file. A model that crashes often
-must not flood the one or fill the disk with the other."""
+_MOST_CRASHES_SHOWN = 3
+"""This many crashes are reported on the terminal, which a model that crashes often must not
+flood."""
+_MOST_CRASHES_LOGGED = 1000
+"""This many crashes are reported in the log file, which must not fill the disk."""
 _MOST_VALUES_UNHASHED = 8
 """Longer points are hashed to make their keys, so that the keys take little memory."""
 

@@ -30,9 +30,11 @@ HEARTBEAT = 2.0
 """Seconds between touches of a claim. Several fit into `SILENCE`, so a late one does no harm."""
 SILENCE = 20.0
 """Seconds for which another machine's claim is watched before it is taken for dead."""
-_RETRIES, _BACKOFF = 2, (0.02, 0.3)
-"""How often to try again after seeing a rival, and the range of the seconds to wait first. The
-rival may be starting too, and a random wait lets one of the two go ahead."""
+_RETRIES = 2
+"""After seeing a rival, a run tries again this many times, since the rival may be starting too."""
+_BACKOFF = (0.02, 0.3)
+"""The range of the seconds to wait before trying again. A random wait lets one of two rivals go
+ahead."""
 _START_TOLERANCE = 2
 """Seconds by which two readings of a process's start may differ, as the boot time is rounded."""
 

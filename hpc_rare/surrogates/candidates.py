@@ -38,20 +38,41 @@ _LEAST_DEVIATION = 1e-150
 """This stands for a standard deviation of 0. It can be divided by, and squared."""
 _REMOTE = 100
 """A chance of exceedance is remote if it is this many times smaller than the sample's largest."""
-_LOWEST_SCORE, _HIGHEST_SCORE, _LEAST_PROBABILITY = 9, 38, 1e-310
-"""So many standard deviations below and above the mean, the chance of exceedance rounds to 1 and
-all but underflows. That brackets any level. The floor keeps the logarithm finite at the top."""
-_LEVEL_TOLERANCE, _MOST_ROOT_STEPS = 1e-9, 200
+_LOWEST_SCORE = 9
+"""This many standard deviations below the mean, the chance of exceedance rounds to 1. That brackets
+any level from below."""
+_HIGHEST_SCORE = 38
+"""This many standard deviations above the mean, the chance all but underflows. That brackets any
+level from above."""
+_LEAST_PROBABILITY = 1e-310
+"""This floor on a probability keeps its logarithm finite at the top of the bracket."""
+_LEVEL_TOLERANCE = 1e-9
 """A level is found to this share of its bracket, which is far within the sampling error."""
-_ORIGINS_ON_THE_WAY, _KEPT_PER_MOVE, _KEPT_PER_AIM = 5, 3, 300
-"""The states from which the centres are drawn: a few each time the walks rise, so that every level
-has some, and many at each threshold. The origin stands for the levels before the first."""
-_ON_THE_WAY, _AT_ANY_AIM, _AT_THE_LAST_AIM, _AT_THE_ORIGIN = 120, 60, 180, 6
-"""The centres of the importance density. Half serve the furthest threshold, and the rest the lower
-ones and the tail curve. Those at the origin bound every weight."""
-_FEWEST_TO_CLUSTER, _POINTS_PER_CLUSTER, _FEWEST_CLUSTERS = 500, 5, 6
-"""Clustering needs several points for each cluster. It makes several clusters even when one point
-is wanted, since the centre of a single cluster could lie between two failure modes."""
+_MOST_ROOT_STEPS = 200
+"""The search for a level stops after this many steps."""
+_ORIGINS_ON_THE_WAY = 5
+"""The centres are drawn from kept states. This many copies of the origin stand for the levels
+before the first."""
+_KEPT_PER_MOVE = 3
+"""This many states are kept each time the walks rise, so that every level has some."""
+_KEPT_PER_AIM = 300
+"""This many states are kept at each threshold."""
+_ON_THE_WAY = 120
+"""This many centres of the importance density come from the levels on the way, to serve the tail
+curve."""
+_AT_ANY_AIM = 60
+"""This many centres come from any of the thresholds, to serve the lower ones."""
+_AT_THE_LAST_AIM = 180
+"""This many centres, about half of all, serve the furthest threshold."""
+_AT_THE_ORIGIN = 6
+"""This many centres lie at the origin, and so bound every weight."""
+_FEWEST_TO_CLUSTER = 500
+"""At least this many points are drawn for clustering."""
+_POINTS_PER_CLUSTER = 5
+"""Clustering needs several points for each cluster, so this many are drawn for each."""
+_FEWEST_CLUSTERS = 6
+"""This many clusters are made even when one point is wanted, since the centre of a single cluster
+could lie between two failure modes."""
 
 
 @dataclass(frozen=True)

@@ -19,19 +19,35 @@ from hpc_rare.surrogates.surrogate import TINY
 
 _OVERSHOOT = 0.5
 """The ball reaches this far past the expected limit state, so that some simulations may fail."""
-_BALL_TRIALS, _LHS_SWAPS, _STRAUSS_SWEEPS = 100, 2000, 50
-"""The effort spent on spreading each design out. It is fixed, and cheap beside a simulation."""
-_CLOUD, _CLOUD_A_POINT = 4000, 10
-"""The cloud that stands for the ball in a minimax design: its least size, and its size for each
-point of the design."""
-_MINIMAX_STEPS, _MINIMAX_STARTS, _FEW_POINTS = 60, 4, 100
-"""The effort spent on a minimax design. Only one of few points is started several times."""
-_STRAUSS_PENALTY, _STRAUSS_NEIGHBOURS = 3, 2
-"""Each close pair divides the density by exp(3), which makes such pairs rare but possible. The
-radius is that within which a point of a uniform design has about two neighbours."""
-_NEAR_ONE_IN, _MOST_NEAR, _MOST_OVERALL = 4, 10_000, 20_000
-"""Thinning counts one point in four as near the threshold. The caps on the number of points that
-it searches, there and overall, bound its time on a large run."""
+_BALL_TRIALS = 100
+"""A design in a ball is the best of this many trials, which are cheap beside a simulation."""
+_LHS_SWAPS = 2000
+"""This many swaps are tried to spread a Latin hypercube out. They too are cheap."""
+_STRAUSS_SWEEPS = 50
+"""This many sweeps over its points spread a Strauss design out. They too are cheap."""
+_CLOUD = 4000
+"""The cloud that stands for the ball in a minimax design has at least this many points."""
+_CLOUD_A_POINT = 10
+"""For a large design, the cloud has this many points for each point of the design."""
+_MINIMAX_STEPS = 60
+"""The steps that are spent on each start of a minimax design."""
+_MINIMAX_STARTS = 4
+"""A minimax design of few points is started this many times."""
+_FEW_POINTS = 100
+"""A minimax design of more points than this is started only once, to save effort."""
+_STRAUSS_PENALTY = 3
+"""Each close pair divides the density by the exponential of this, which makes such pairs rare but
+possible."""
+_STRAUSS_NEIGHBOURS = 2
+"""A pair is close within the radius in which a point of a uniform design has about this many
+neighbours."""
+_NEAR_ONE_IN = 4
+"""Thinning counts one point in this many as near the threshold."""
+_MOST_NEAR = 10_000
+"""Thinning searches at most this many points near the threshold, which bounds its time on a large
+run."""
+_MOST_OVERALL = 20_000
+"""It searches at most this many points overall, for the same reason."""
 
 
 def radius(rarity: float, dimension: int) -> float:

@@ -31,23 +31,40 @@ from hpc_rare.surrogates.surrogate import TINY, GaussianSurrogate, Surrogate, fa
 _FREEDOM = 6
 """The degrees of freedom given to the surrogate's error. They are few, for heavy tails, because the
 process's variance is itself estimated and seldom holds everywhere."""
-_MOST_PATH_POINTS, _CANDIDATES_PER_PATH_POINT, _PATH_NUGGET = 600, 25, 1e-8
-"""Paths are drawn at a small part of the population, since the cost grows with the cube of the
-number of points. The nugget lets close points be factorised."""
-_PATHS_PER_POINT, _EXTRA_PATHS = 3, 200
-"""A larger population gets more paths, and the smallest still has enough for a 5% quantile."""
-_SPREAD_QUANTILES, _SPREAD_SCORE = (0.05, 0.5, 0.95), 1.645
-"""The posterior is skewed, so its spread is read from quantiles, with the outer ones' score."""
-_LEAST_PATH_SHARE, _LEAST_CRASH_FACTOR, _MOST_SLACK = 1e-6, 1e-10, 10.0
-"""These keep an error on the log scale finite where a probability in it would be 0 or less."""
-_EXTRAPOLATION, _LEVEL_ROUNDING = 3, 1e-9
-"""The leeway past the end of the walks. A quantile may be 3 times rarer, since that end is random,
-and a level may be higher by the rounding of the warp."""
+_MOST_PATH_POINTS = 600
+"""Paths are drawn at no more than this many points, since the cost grows with the cube of their
+number."""
+_CANDIDATES_PER_PATH_POINT = 25
+"""Paths are drawn at a small part of the population, one candidate in this many."""
+_PATH_NUGGET = 1e-8
+"""This nugget lets the covariance of close points be factorised."""
+_PATHS_PER_POINT = 3
+"""A larger population gets more paths, this many for each point at which they are drawn."""
+_EXTRA_PATHS = 200
+"""This many paths are added, so that the smallest population still has enough for a 5% quantile."""
+_SPREAD_QUANTILES = (0.05, 0.5, 0.95)
+"""The posterior is skewed, so its spread is read from these quantiles."""
+_SPREAD_SCORE = 1.645
+"""The normal score of the outer quantiles, which turns their distance into a standard error."""
+_LEAST_PATH_SHARE = 1e-6
+"""A quantile of the paths is at least this share of their mean, which keeps its logarithm
+finite."""
+_LEAST_CRASH_FACTOR = 1e-10
+"""The floor of the factor that crashes put on an estimate, which keeps its logarithm finite."""
+_MOST_SLACK = 10.0
+"""The cap on the error that slack gives, on the log scale, for where a probability in it would be
+0."""
+_EXTRAPOLATION = 3
+"""A quantile may be this many times rarer than the end of the walks, since that end is random."""
+_LEVEL_ROUNDING = 1e-9
+"""A level may lie this far past the end of the walks, which allows for the rounding of the warp."""
 _FAILURE_POINTS = 2000
 """The number of points given failure that are reported, which is ample for a plot."""
-_DISAGREEMENT_SCORE, _LEAST_DISAGREEMENT = 4, 1e-3
-"""Two estimates disagree when they are this many standard errors apart, which chance seldom does,
-and by enough to matter."""
+_DISAGREEMENT_SCORE = 4
+"""Two estimates disagree when they are this many standard errors apart, which chance seldom
+does."""
+_LEAST_DISAGREEMENT = 1e-3
+"""They must be this much further apart besides, so that the gap is enough to matter."""
 
 
 def posterior(

@@ -20,29 +20,39 @@ from hpc_rare.core import Code, Diagnostic, Floats, State
 from hpc_rare.inputs.marginals import discrete_law, is_bounded, score_at
 from hpc_rare.inputs.space import Space
 
-TINY, _LARGEST_EXPONENT = 1e-300, 700
-"""The safe range of floats: a floor for divisors and logarithms, and a cap for exponents."""
+TINY = 1e-300
+"""A floor for divisors and logarithms, which keeps them in the safe range of floats."""
+_LARGEST_EXPONENT = 700
+"""A cap for exponents, which keeps their exponentials in the safe range of floats."""
 FURTHEST_SCORE = 12.0
 """Normal scores are cut off here, since a value at the end of its support has an infinite one."""
 _SCALING_SCORES = -8.0, -2.0, 2.0, 8.0
 """An input that counts by its value is scaled to agree with its normal score at the inner two.
 The outer two serve for a discrete input that has the same value at both."""
-_SIMULATIONS_PER_INPUT, _FEWEST_ON_A_SIDE = 10, 3
-"""Rules of thumb for a design that is too small, in all and on either side of the threshold."""
-_NEAR_ONE_IN, _FEWEST_NEAR = 3, 4
-"""One simulation in three counts as near a level, so that a check is local but not anecdotal.
-The search for steps looks at four distinct outputs at least."""
+_SIMULATIONS_PER_INPUT = 10
+"""As a rule of thumb, a design is too small below this many simulations for each input and one
+more."""
+_FEWEST_ON_A_SIDE = 3
+"""It is also too small with fewer than this many on either side of the threshold."""
+_NEAR_ONE_IN = 3
+"""One simulation in this many counts as near a level, so that a check is local but not
+anecdotal."""
+_FEWEST_NEAR = 4
+"""The search for steps looks at no fewer distinct outputs than this."""
 _SAME_POINT = 1e-2
 """Features this close are one point."""
-_FINE_ROUNDING, _FEW_DIGITS = 1e-3, 100
-"""Rounding to less than `_FINE_ROUNDING` of the outputs' range moves the limit state by about as
-little. It explains a tie that lies within `_FEW_DIGITS` units of the last digit from another
+_FINE_ROUNDING = 1e-3
+"""Rounding to less than this share of the outputs' range moves the limit state by about as
+little."""
+_FEW_DIGITS = 100
+"""Such rounding explains a tie that lies within this many units of the last digit from another
 output."""
 _NO_DIGIT = 1e-10
 """A step below this share of the range is the rounding of floats, and no printed digit."""
-_NUGGET_GROWTH, _FIRST_RAISED_NUGGET = 10, 1e-12
-"""A nugget that is too small grows in large steps from just above rounding error, so that few
-factorisations are wasted."""
+_NUGGET_GROWTH = 10
+"""A nugget that is too small grows by this large factor, so that few factorisations are wasted."""
+_FIRST_RAISED_NUGGET = 1e-12
+"""A raised nugget is at least this, which is just above rounding error."""
 
 
 @dataclass(frozen=True)

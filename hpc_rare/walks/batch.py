@@ -33,9 +33,11 @@ _FLAT_SHARE = 0.9
 """When this share of the walks stand on one level, the output has a wide step there."""
 _MOST_EXTRA_MOVES = 32
 """Chains on a wide step are made longer by at most this factor, which bounds the search's cost."""
-_STALLED_SHARE, _STALLED_DEPTH = 0.995, 1.0
-"""Walks have stalled if `_STALLED_SHARE` of them still stand on one level after `_STALLED_DEPTH`
-events each. Fewer than one draw in 500 then leaves that level, and blind search costs too much."""
+_STALLED_SHARE = 0.995
+"""Walks have stalled if this share of them still stand on one level after `_STALLED_DEPTH` events
+each. Fewer than one draw in 500 then leaves that level, and blind search costs too much."""
+_STALLED_DEPTH = 1.0
+"""The events for each walk after which a stall is judged."""
 _MOST_DRAWS = 100_000
 """A user's sampler that falls short this many times in a row is taken to be wrong."""
 _FEW_CHAINS = 20

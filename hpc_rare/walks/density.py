@@ -17,21 +17,29 @@ from hpc_rare.core import Floats, RunError
 from hpc_rare.inputs.marginals import EXTREME_SCORE
 from hpc_rare.walks.kernels import Metropolis, metropolis_choice, random_walk
 
-_FIRST_BURN_IN, _LONGEST_BURN_IN = 200, 25_600
-"""A stretch of burn-in doubles in length at most seven times, which bounds the wait."""
+_FIRST_BURN_IN = 200
+"""The length of the first stretch of burn-in."""
+_LONGEST_BURN_IN = 25_600
+"""A stretch doubles in length up to this, which is seven times, and that bounds the wait."""
 _FEWEST_CHAINS = 200
 """Fewer chains than this could not tell that they had settled."""
-_DRIFT_ERRORS, _CALM_STRETCHES = 4, 2
-"""The chains have settled when no mean has moved by this many standard errors, in this many
-stretches in a row. One calm stretch could be luck."""
-_FAR_SCORE, _MOST_FAR = 25, 0.05
-"""If more than this share of the chains end beyond this normal score, they have run away."""
-_FRESH_SHARE, _STEP_DECADES = 0.3, 2
-"""The share of burn-in moves that are fresh draws. The others have step sizes that span this many
-powers of ten, because the scale of the density is not known."""
-_HALF_STEP, _IMPOSSIBLE = 1e-4, -1e100
-"""Half the width of the difference that gives the slope of the map; and a stand-in for log 0, with
-which differences of logarithms stay defined."""
+_DRIFT_ERRORS = 4
+"""A stretch is calm if no mean has moved by this many standard errors."""
+_CALM_STRETCHES = 2
+"""The chains have settled after this many calm stretches in a row, since one could be luck."""
+_FAR_SCORE = 25
+"""A chain that ends beyond this normal score counts as far out."""
+_MOST_FAR = 0.05
+"""If more than this share of the chains end far out, they have run away."""
+_FRESH_SHARE = 0.3
+"""The share of burn-in moves that are fresh draws."""
+_STEP_DECADES = 2
+"""The other moves have step sizes that span this many powers of ten, because the scale of the
+density is not known."""
+_HALF_STEP = 1e-4
+"""Half the width of the difference that gives the slope of the map."""
+_IMPOSSIBLE = -1e100
+"""A stand-in for log 0, with which differences of logarithms stay defined."""
 
 
 @dataclass(frozen=True)

@@ -23,14 +23,20 @@ from hpc_rare.inputs.space import Space
 
 _MIRRORED_BELOW = 0.4
 """Below this step size, half of the chains reuse the noise of the others with its sign reversed."""
-_JOINT_SCALE, _SINGLE_SCALE = 3, 2.4
-"""The longest random-walk steps, over sqrt(d) for all inputs together, and for one input alone.
-About 2.4 suits the standard normal law, and tuning can only shorten a step."""
-_TRIAL_STATES, _TRIAL_STEPS = 1000, np.tile([0.5, 0.1, 0.9], 7)
-"""A user's kernel is tried on this many states, with enough steps of all sizes to show a drift."""
-_TRIAL_ERRORS, _TRIAL_SLACK = 7, 1e-3
-"""A drift must exceed this many standard errors, plus the slack, so that chance does not refuse a
-correct kernel, even with many inputs."""
+_JOINT_SCALE = 3
+"""The longest random-walk step for all inputs together is this over sqrt(d). About 2.4 suits the
+standard normal law, and tuning can only shorten a step."""
+_SINGLE_SCALE = 2.4
+"""The longest random-walk step for one input alone, which suits the standard normal law."""
+_TRIAL_STATES = 1000
+"""A user's kernel is tried on this many states."""
+_TRIAL_STEPS = np.tile([0.5, 0.1, 0.9], 7)
+"""The step sizes of that trial. They are enough steps of all sizes to show a drift."""
+_TRIAL_ERRORS = 7
+"""A drift must exceed this many standard errors, so that chance does not refuse a correct kernel,
+even with many inputs."""
+_TRIAL_SLACK = 1e-3
+"""A drift must exceed those standard errors by this much besides."""
 
 
 class Move(NamedTuple):

@@ -21,16 +21,22 @@ DEEPEST = 760
 """A task gives up at a probability of exp(-DEEPEST), which is safely past 1e-300."""
 PATIENCE = 100
 """A task gives up on a flat output after the moves of this many chains for each of its states."""
-USUAL_STEPS, _MORE_STEPS, _SHORT_STEP = 3, 4, 0.27
-"""The kernel steps in a chain, and their number once the step size has fallen to `_SHORT_STEP`.
-Short steps mix more slowly. Beyond a few steps, more walks are a better use of the calls."""
+USUAL_STEPS = 3
+"""The kernel steps in a chain. Beyond a few steps, more walks are a better use of the calls."""
+_MORE_STEPS = 4
+"""The kernel steps in a chain once they are short, since short steps mix more slowly."""
+_SHORT_STEP = 0.27
+"""Steps count as short once the step size has fallen to this."""
 _ONE_MOVES_IN = 3
 """One walk in this many moves in a round. The others leave enough states to start chains from."""
 _FEWEST_TO_FIT = 200
 """A batch of fewer walks has too few states to fit a proposal to."""
-_TARGET_ACCEPTANCE, _GAIN, _FULL_GAIN_MOVES = 1 / 3, 2.5, 300
-"""The log of the step size changes by the gain times the excess over the target acceptance. The
-gain is lower for a round of few moves, whose acceptance is noisy."""
+_TARGET_ACCEPTANCE = 1 / 3
+"""The share of the moves that the step size is tuned to have accepted."""
+_GAIN = 2.5
+"""The log of the step size changes by this times the excess over the target acceptance."""
+_FULL_GAIN_MOVES = 300
+"""The gain is lower for a round of fewer moves than this, whose acceptance is noisy."""
 
 
 @dataclass(frozen=True)

@@ -31,12 +31,17 @@ from hpc_rare.surrogates.kriging.particles import PASSING, KrigedParticles
 from hpc_rare.surrogates.learner import Iteration
 from hpc_rare.surrogates.surrogate import TINY, Surrogate
 
-_ON_THE_WAY, _AT_THE_GOAL, _FEWEST_POINTS = 0.5, 0.1, 2
-"""The paper's rules. A level is left once the probability expected to be misclassified is below the
-first share of its own, after so many simulations. At the goal, the share is the second figure
-times the particles' coefficient of variation."""
-_KEPT_FOR_THE_GOAL, _MOST_POPULATIONS = 1 / 3, 1000
+_ON_THE_WAY = 0.5
+"""As in the paper, a level is left once the probability expected to be misclassified is below this
+share of its own."""
+_AT_THE_GOAL = 0.1
+"""At the goal, the paper's share is instead this times the particles' coefficient of variation."""
+_FEWEST_POINTS = 2
+"""As in the paper, a level is left only after this many simulations."""
+_KEPT_FOR_THE_GOAL = 1 / 3
 """With only this share of the budget left, the remaining levels get no simulations of their own."""
+_MOST_POPULATIONS = 1000
+"""The number of populations grows to at most this, however small an error is wanted."""
 
 
 class _Stages(NamedTuple):

@@ -24,16 +24,20 @@ from hpc_rare.surrogates.svm.learner import ClassifierLearner
 
 _CRASHED = Goal("probability", 1, (0.5,))
 """The classifier sees the output 1 for a crash, and 0 otherwise."""
-_DRAWS, _STATES = 50_000, 1000
-"""The size of the final importance sample, and of the sample of crashes that is kept."""
+_DRAWS = 50_000
+"""The size of the final importance sample."""
+_STATES = 1000
+"""The size of the sample of crashes that is kept."""
 _LEAST_ERROR = 0.03
 """The margin counts as one standard error to each side. It says nothing of the edge between
 simulations, so this relative error is added, which is what trials with a thin margin showed."""
 _NOISE_ALLOWED = 3.0
-"""Two estimates may differ by so many of their sampling errors before the edge has moved."""
-_ROUGH, _CRASHES_AN_INPUT = 0.25, 5
-"""A result warns if the crashes add more than this to its coefficient of variation. It also warns
-below so many crashes for each input and one more, since those may show only a piece of the edge."""
+"""Two estimates may differ by this many of their sampling errors before the edge has moved."""
+_ROUGH = 0.25
+"""A result warns if the crashes add more than this to its coefficient of variation."""
+_CRASHES_AN_INPUT = 5
+"""A result also warns below this many crashes for each input and one more, since those may show
+only a piece of the edge."""
 
 
 def _classifier(learner: Learner, outputs: Floats) -> tuple[ClassifierLearner, Floats]:

@@ -14,22 +14,40 @@ from hpc_rare.methods.base.overlap import SHARE_OF_BUDGET
 from hpc_rare.methods.base.plan import Stages
 from hpc_rare.methods.base.tasks import Evaluation
 
-_PROBE_SHARE, _FEWEST_PROBES, _MOST_PROBES, _KEPT_AN_INPUT = 0.1, 4, 40, 10
-"""A round of probes takes this share of the budget, within these limits. But it leaves so many
-simulations for each input and one more, since a fit to fewer is not trusted."""
-_FIRST_ROUND, _BETWEEN_ROUNDS, _MOST_ROUNDS = 0.5, 0.2, 3
-"""The shares of the budget before the first round, and between one that surprised and the next.
-If crashes are the event, the first comes at the second share too, since its rays show the
-classifier where they begin. Rounds then go on until they have met one."""
-_AT_LEAST_ONE_IN, _CRASH_POINTS, _CRASHES_KNOWN = 5, 3, 0.03
-"""Kriging and the classifier each get one iteration in so many, and the others go to the one with
-the larger error. The classifier's have at least so many points, and end at this relative error."""
-_BATCHES_AHEAD, _USUAL_PENDING = 5, 40
+_PROBE_SHARE = 0.1
+"""A round of probes takes this share of the budget."""
+_FEWEST_PROBES = 4
+"""A round has at least this many probes, or is not made."""
+_MOST_PROBES = 40
+"""A round has at most this many probes, however large the budget."""
+_KEPT_AN_INPUT = 10
+"""The probes leave this many simulations for each input and one more, since a fit to fewer is not
+trusted."""
+_FIRST_ROUND = 0.5
+"""The share of the budget that is spent before the first round of probes."""
+_BETWEEN_ROUNDS = 0.2
+"""The share of the budget between a round that surprised and the next. If crashes are the event,
+the first round comes at this share too, since its rays show the classifier where they begin."""
+_MOST_ROUNDS = 3
+"""A run has at most this many rounds of probes. If crashes are the event, rounds go on within that
+limit until they have met one."""
+_AT_LEAST_ONE_IN = 5
+"""Kriging and the classifier each get one iteration in this many. The others go to the one with the
+larger error."""
+_CRASH_POINTS = 3
+"""An iteration of the classifier has at least this many points."""
+_CRASHES_KNOWN = 0.03
+"""The classifier's iterations end once its relative error has fallen to this."""
+_BATCHES_AHEAD = 5
 """Run times that vary as a nonlinear solver's do need this many pending simulations for each
-worker. Unless the job says otherwise, the second figure may be pending, which serves 8 workers."""
-_CALLS_ONE_BY_ONE, _FEWEST_AHEAD = 100, 3
-"""Unless the job asks for it, nothing is chosen ahead on a budget up to the first figure, which has
-no calls to spare, or where fewer batches than the second would fit, which gains little."""
+worker."""
+_USUAL_PENDING = 40
+"""Unless the job says otherwise, this many simulations may be pending, which serves 8 workers."""
+_CALLS_ONE_BY_ONE = 100
+"""Unless the job asks for it, nothing is chosen ahead on a budget up to this, which has no calls to
+spare."""
+_FEWEST_AHEAD = 3
+"""Nor is anything chosen ahead where fewer batches than this would fit, since that gains little."""
 
 
 class Guarded(Learning):

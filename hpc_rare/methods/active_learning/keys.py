@@ -18,19 +18,31 @@ from hpc_rare.surrogates.kriging.system import Parts, SystemLearner
 from hpc_rare.surrogates.learner import Learner
 from hpc_rare.surrogates.svm.stages import StagedLearner
 
-_MOST_INPUTS, _MOST_CALLS, RAREST = 100, 5000, 1e-40
-"""Past these, a fit takes too long, and walks on a surrogate go further than it can be trusted."""
+_MOST_INPUTS = 100
+"""With more inputs than this, a fit takes too long."""
+_MOST_CALLS = 5000
+"""With more simulations than this, a fit takes too long."""
+RAREST = 1e-40
+"""Below this probability, walks on a surrogate go further than it can be trusted."""
 _SUITED_INPUTS = 20
 """With more, a run most often ends with no estimate, or a warning."""
 _USUAL_PARTICLES = 8000
 """The most that the paper on `bss` tried. Their error is about 12% at a probability of 1e-8."""
 _USUAL_RARITY = 1e-9
 """A first design that reaches this far encloses most events that are asked about."""
-_BASE_CALLS, _DESIGN_AN_INPUT, SMALLEST_DESIGN = 50, 5, 8
-"""The default budget starts from the first. The first design has 5 d points, as in the thesis."""
-_USUAL_COV, _QUANTILE_COV, _SHARE_OF_COV = 0.03, 0.001, 0.9
-"""The surrogate's own error at which learning stops, for a probability and for an output. Of an
-error that the job asks for it may have this share, which leaves the rest to sampling."""
+_BASE_CALLS = 50
+"""The default budget starts from this many calls, and grows with the inputs."""
+_DESIGN_AN_INPUT = 5
+"""The first design has this many points for each input, as in the thesis."""
+SMALLEST_DESIGN = 8
+"""The first design has at least this many points, where the budget allows."""
+_USUAL_COV = 0.03
+"""Learning stops once the surrogate's own error in a probability has fallen to this."""
+_QUANTILE_COV = 0.001
+"""Learning stops once the surrogate's own error in an output has fallen to this."""
+_SHARE_OF_COV = 0.9
+"""The surrogate may have this share of an error that the job asks for, which leaves the rest to
+sampling."""
 
 Criterion = Literal["j-gamma", "i-gamma", "j-alpha", "i-alpha", "u", "margin", "timse"]
 Covariance = Literal["matern52", "matern32", "gauss", "exponential", "power-exponential"]

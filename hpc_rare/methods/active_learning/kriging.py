@@ -16,9 +16,10 @@ from hpc_rare.methods.active_learning.guarded_answer import GuardedFindings
 from hpc_rare.methods.active_learning.keys import KrigingTable
 from hpc_rare.methods.base.plan import Method
 
-_SETTLED, _YOUNG = 0.05, 4
-"""For `bmp`: the error below which iterations can be spared, and the size, in first designs, up
-to which a surrogate is likely to lack a failure mode."""
+_SETTLED = 0.05
+"""Below this error, `bmp` can spare some of its iterations."""
+_YOUNG = 4
+"""Up to this size, in first designs, a surrogate of `bmp` is likely to lack a failure mode."""
 _NEGLIGIBLE = 0.01
 """For `ak-mcs`: the share of the probability that may be left with U < 2."""
 

@@ -23,18 +23,23 @@ from hpc_rare.methods.base.plan import Method, Stages
 from hpc_rare.methods.base.tasks import Evaluation
 from hpc_rare.surrogates.learner import Iteration, Learner
 
-_FEWEST_DRAWS, _CALLS_A_DRAW = 20, 4
-"""The correction gets a quarter of the calls, and is not made from fewer draws than show a mean."""
-_CAUTION, _UNRELIABLE = 1.5, 0.3
-"""The surrogate's errors are taken to be this much larger, so that no chance is far too small. A
-corrected estimate with an error above the second figure brings a warning."""
+_FEWEST_DRAWS = 20
+"""The correction is not made from fewer draws than this, since they would not show a mean."""
+_CALLS_A_DRAW = 4
+"""The correction gets one call in this many."""
+_CAUTION = 1.5
+"""The surrogate's errors are taken to be this much larger, so that no chance is far too small."""
+_UNRELIABLE = 0.3
+"""A corrected estimate with a relative error above this brings a warning."""
 _UNSEEN_DRAWS = 3
 """If every draw agrees, up to this many in as many more might not (the rule of three)."""
 _POWERS = {"probability": 1.0, "square-root": 0.5}
 """The power of the chance in each density. The root is the best if the surrogate is right about
 its own errors (Bect et al. 2015; Walter 2016, eq. 2.54)."""
-_FEWEST_CANDIDATES, _CANDIDATES_A_DRAW = 100_000, 200
-"""The draws are resampled from so many candidates that few of them are repeats."""
+_FEWEST_CANDIDATES = 100_000
+"""The draws are resampled from at least this many candidates, so that few of them are repeats."""
+_CANDIDATES_A_DRAW = 200
+"""A large correction has this many candidates for each draw, for the same reason."""
 
 
 class MetaIsFindings(GuardedFindings):

@@ -6,8 +6,10 @@ from hpc_rare.methods.active_learning.answer import SurrogateFindings
 from hpc_rare.report.page import BLUE, RED, Page
 from hpc_rare.report.panels import shares
 
-_RANGE_SHOWN, _LARGEST_ERROR = 30, 10
-"""Early estimates can be off by decades, so the axis and the band are both cut."""
+_RANGE_SHOWN = 30
+"""Early estimates can be off by decades, so the axis is cut at this factor from the last one."""
+_LARGEST_ERROR = 10
+"""The band shows a relative error of at most this, for the same reason."""
 
 
 def draw(findings: SurrogateFindings, page: Page) -> None:

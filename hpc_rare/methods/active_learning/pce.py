@@ -23,11 +23,16 @@ from hpc_rare.surrogates.chaos.learner import Expansion
 from hpc_rare.surrogates.chaos.polynomials import mean_and_deviation
 from hpc_rare.surrogates.kriging.mean import UNSEEN
 
-_KNOWN_A_POINT, _CAUTION = 4, 3
-"""The design grows by a quarter at a time, since nothing is aimed. It stops at a leave-one-out
-error this many times below the goal's, since that error is not the estimate's own."""
-_SEQUENCES, _SEQUENCE_LENGTH = 16, 2**13
-"""Scrambled Sobol sequences that integrate the expansion, and whose spread gives the error."""
+_KNOWN_A_POINT = 4
+"""The design grows by one point for this many known. Such large steps do, since nothing is
+aimed."""
+_CAUTION = 3
+"""The design stops growing at a leave-one-out error this many times below the goal's, since that
+error is not the estimate's own."""
+_SEQUENCES = 16
+"""This many scrambled Sobol sequences integrate the expansion, and their spread gives the error."""
+_SEQUENCE_LENGTH = 2**13
+"""The points in each sequence. A power of 2 keeps a Sobol sequence balanced."""
 
 _NOT_A_SAMPLE = Diagnostic(
     Code.OTHER_QUESTION,

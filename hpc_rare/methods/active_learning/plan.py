@@ -23,21 +23,30 @@ from hpc_rare.methods.base.plan import Forecast, Plan, Stages
 from hpc_rare.methods.base.tasks import Computation, Evaluation
 from hpc_rare.surrogates.learner import Iteration, Learner
 
-_POPULATIONS, _POPULATION_DRAWS = (4, 12, 32), 50_000
+_POPULATIONS = (4, 12, 32)
 """The final candidate populations are added in these stages, until sampling's error is small."""
-_SAMPLING_SHARE, _USUAL_COV = 0.4, 0.125
-"""Sampling's error may be this share of the goal's `cov`, or of the second figure without one."""
-_CALM_ITERATIONS, _FEWEST_AN_INPUT = 3, 15
-"""Learning stops only after so many precise iterations in a row, and with so many simulations for
-each input and one more. A young surrogate is often sure of itself by chance."""
-_DRIFT_ITERATIONS, _RECENT_SHARE, _NOISE_ALLOWANCE = 4, 0.75, 3
-"""Drift is measured over so many iterations, of those that knew this share of the simulations. It
-is what remains of their variance beyond this multiple of their sampling variance."""
+_POPULATION_DRAWS = 50_000
+"""The draws in each of the final candidate populations."""
+_SAMPLING_SHARE = 0.4
+"""Sampling's error may be this share of the goal's `cov`."""
+_USUAL_COV = 0.125
+"""This stands for the goal's `cov` in that rule, if the goal has none."""
+_CALM_ITERATIONS = 3
+"""Learning stops only after this many precise iterations in a row, since a young surrogate is often
+sure of itself by chance."""
+_FEWEST_AN_INPUT = 15
+"""For the same reason, it stops only with this many simulations for each input and one more."""
+_DRIFT_ITERATIONS = 4
+"""Drift is measured over this many of the latest iterations."""
+_RECENT_SHARE = 0.75
+"""Only the iterations that knew this share of the simulations count towards the drift."""
+_NOISE_ALLOWANCE = 3
+"""Drift is what remains of their variance beyond this multiple of their sampling variance."""
 _KNOWN_A_POINT = 24
-"""An iteration asks for one simulation for every so many known, since each tells less than the
-one before, and fits grow slow."""
+"""An iteration asks for one simulation for this many known, since each tells less than the one
+before, and fits grow slow."""
 _BATCHES_PENDING = 8
-"""Pending simulations come in about so many batches. Larger ones would wait longer for their
+"""Pending simulations come in about this many batches. Larger ones would wait longer for their
 slowest, and smaller ones take more fits."""
 
 

@@ -17,13 +17,20 @@ from hpc_rare.core import Floats, State
 from hpc_rare.modes.shrinking import widened
 from hpc_rare.surrogates.learner import Iteration, Learner
 
-_SPREAD, _LEAST_INDEX = 1.0, 2.0
-"""The spread over the reliability index. A sixth of the draws then pass a plane at that index."""
-_DRAWS_A_PROBE, _SURE = 20, 3.0
-"""Probes are chosen among so many draws each. The surrogate is sure of a point that is this many
-of its standard deviations short of the threshold."""
-_RAY, _MOST_RAYS = np.array([0.25, 0.4, 0.55, 0.75]), 2
-"""The shares of a surprise's distance at which its ray is simulated, and the surprises followed."""
+_SPREAD = 1.0
+"""The probes' spread over the reliability index. A sixth of the draws then pass a plane at that
+index."""
+_LEAST_INDEX = 2.0
+"""The reliability index is taken to be at least this, so that the probes are always widened."""
+_DRAWS_A_PROBE = 20
+"""Each probe is chosen among this many draws."""
+_SURE = 3.0
+"""The surrogate is sure of a point that is this many of its standard deviations short of the
+threshold."""
+_RAY = np.array([0.25, 0.4, 0.55, 0.75])
+"""The shares of a surprise's distance at which its ray is simulated."""
+_MOST_RAYS = 2
+"""At most this many surprises are followed by a ray, those nearest to the origin."""
 
 
 def probes(learner: Learner, fitted: State, request: Iteration) -> State:

@@ -16,8 +16,10 @@ from hpc_rare.methods.base.plan import Method, Stages
 from hpc_rare.surrogates.learner import Learner
 from hpc_rare.surrogates.svm.stages import StagedLearner
 
-_POINTS_A_ROOT, _KNOWN_A_POINT = 4, 24
-"""An iteration has so many points times √d, as published, or one for every so many known."""
+_POINTS_A_ROOT = 4
+"""An iteration has this many points times √d, as published."""
+_KNOWN_A_POINT = 24
+"""An iteration has one point for this many known, if that is more."""
 
 
 class Smart(Learning):

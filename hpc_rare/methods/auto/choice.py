@@ -21,18 +21,24 @@ from hpc_rare.methods.steered.record import PLAIN, round_names
 from hpc_rare.methods.walks.answer import WalksFindings
 from hpc_rare.methods.walks.keys import WalksTable
 
-_FEW_INPUTS, _FEW_CALLS = 10, 600
-"""Up to these, kriging has the smaller error on a smooth model, and its fits are quick."""
-_MOST_KRIGED, _CALLS_AN_INPUT = 20, 3
-"""Kriging is also tried on so many inputs if nothing else is affordable. It takes at least so many
-calls for each input and one more."""
+_FEW_INPUTS = 10
+"""Up to this many inputs, kriging has the smaller error on a smooth model."""
+_FEW_CALLS = 600
+"""Up to this many calls, kriging keeps that advantage, and its fits are quick."""
+_MOST_KRIGED = 20
+"""Kriging is also tried on up to this many inputs, if nothing else is affordable."""
+_CALLS_AN_INPUT = 3
+"""Kriging takes at least this many calls for each input and one more."""
 _MANY_CALLS = 10**6
 """From here on the model must be cheap, and it no longer pays to learn from every call."""
-_DISTINCT_SHARE, _FEWEST_OUTPUTS = 0.5, 8
-"""Outputs are steps if less than this share of at least so many are distinct."""
-_BATCH, _PILOT = 2000, 4000
-"""The usual batch of `walks`, and the largest pilot of `importance`. They are fixed here, since a
-resumed run must come to the same ones."""
+_DISTINCT_SHARE = 0.5
+"""Outputs are steps if less than this share of them are distinct."""
+_FEWEST_OUTPUTS = 8
+"""It takes at least this many outputs to tell that they are steps."""
+_BATCH = 2000
+"""The usual batch of `walks`. It is fixed here, since a resumed run must come to the same one."""
+_PILOT = 4000
+"""The largest pilot of `importance`. It is fixed here for the same reason."""
 
 _NO_HELP = (
     "The coarse model did not help: {cause}. The result is that of the fine model alone. Check "

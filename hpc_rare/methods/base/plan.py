@@ -30,9 +30,11 @@ class Started(NamedTuple):
 Stages = Generator[Iterable[Task] | Started, None, T]
 """A part of a plan. It yields the tasks of one stage at a time, and may return a value."""
 
-_MOST_GROWTH, _SPARE = 4, 1.05
-"""The work grows at most fourfold in one stage, because the estimated error that decides it is
-itself rough. A little more is planned than seems needed, which usually saves one more stage."""
+_MOST_GROWTH = 4
+"""The work grows by at most this factor in one stage, because the estimated error that decides it
+is itself rough."""
+_SPARE = 1.05
+"""This many times the work that seems needed is planned, which usually saves one more stage."""
 
 
 class Forecast(NamedTuple):

@@ -17,9 +17,11 @@ from hpc_rare.modes.shrinking import Particles
 _NEAR_SPREAD = 1.2
 """Crashes bring a warning if they come at a spread this near to the inputs' own, or if they
 outnumber the failures among the search's first draws."""
-_NOT_NESTED, _ROUGH = math.log(1.25), 0.4
-"""A repair warns if its `Repair.correction` exceeds the first figure, which shows that more
-extreme inputs do not always fail, or if its coefficient of variation exceeds the second."""
+_NOT_NESTED = math.log(1.25)
+"""A repair warns if its `Repair.correction` exceeds this, which shows that more extreme inputs do
+not always fail."""
+_ROUGH = 0.4
+"""A repair also warns if its coefficient of variation exceeds this."""
 
 CRASHES_NEARBY = Diagnostic(
     Code.CRASHES,

@@ -22,18 +22,25 @@ from hpc_rare.modes.directions import Modes
 from hpc_rare.modes.repair import objects
 from hpc_rare.modes.shrinking import CALLS_A_DEPTH, WIDEST, Shrinkage, Shrinking
 
-FEWEST_PARTICLES, FEWEST_POPULATIONS = 20, 4
-"""A smaller population mostly dies out, and fewer of them say too little about their error."""
+FEWEST_PARTICLES = 20
+"""A population with fewer particles than this mostly dies out."""
+FEWEST_POPULATIONS = 4
+"""Fewer populations than this say too little about their error."""
 _SMALLEST_BATCH = 100
 """Beside a smaller batch, even the smallest search would cost more than the climb."""
 _COMMON = 100
-"""If so many of a climb's first draws fail, they show every mode that matters, with no search."""
-_FIRST_SCORE, _NARROWEST, _BLIND_START = 1.3, 1.5, 2.0
+"""If this many of a climb's first draws fail, they show every mode that matters, with no search."""
+_FIRST_SCORE = 1.3
 """The first spread brings a plane of the climb's probability to this normal score, so that a tenth
-of the draws fail. It is at least the second figure, and without an estimate it is the third."""
-_FAILING_SHARE, _MOST_DRAWS = 0.3, 10
-"""A population's first draws should yield this share of its size in failures, at no more than so
-many draws for each particle."""
+of the draws fail."""
+_NARROWEST = 1.5
+"""The first spread is at least this, however common the event."""
+_BLIND_START = 2.0
+"""The first spread is this if the climb has no estimate."""
+_FAILING_SHARE = 0.3
+"""A population's first draws should yield this share of its size in failures."""
+_MOST_DRAWS = 10
+"""But it makes no more than this many first draws for each particle."""
 _TRACE = 0.004
 """If the climb has found every mode, a search puts less than this share of the probability outside
 them. If it has missed a mode with 2% of the probability, a search mostly puts more."""

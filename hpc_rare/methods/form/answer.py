@@ -23,9 +23,10 @@ from hpc_rare.methods.base.findings import Findings
 
 _LEAST_FACTOR = 0.01
 """As 1 + β κ nears 0, Breitung's formula grows without bound, and means nothing."""
-_NEGLIGIBLE, _NODES = 1e-4, 200
-"""A design point with less than this share of the nearest one's probability is not counted. An
-overlap is integrated on so many nodes, which resolve its peak at any distance."""
+_NEGLIGIBLE = 1e-4
+"""A design point with less than this share of the nearest one's probability is not counted."""
+_NODES = 200
+"""An overlap is integrated on this many nodes, which resolve its peak at any distance."""
 
 _APPROXIMATE = Diagnostic(
     Code.APPROXIMATION,

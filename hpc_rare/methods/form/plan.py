@@ -14,11 +14,20 @@ from hpc_rare.methods.form.search import Search, T, curvatures, design_point
 from hpc_rare.report.page import Page
 from hpc_rare.report.panels import shares
 
-_NEAR_START, _FAR_START, _DISTINCT = 0.05, 2, 0.5
-"""Distances. The first search starts just off the origin, which is often a singular point, and
-the others far enough out to find other design points. Ends closer than the last are the same."""
-_CURVATURE_STEPS, _SHORTEST_STEP, _LONGEST_STEP = 3, 1e-3, 0.3
-"""A second difference suffers more from rounding than a first, and so takes a longer step."""
+_NEAR_START = 0.05
+"""The first search starts at this distance from the origin, which is often a singular point."""
+_FAR_START = 2
+"""The other searches start at this distance, which is far enough out to find other design
+points."""
+_DISTINCT = 0.5
+"""Two searches that end closer than this have found the same design point."""
+_CURVATURE_STEPS = 3
+"""A second difference suffers more from rounding than a first, and so takes a step this many times
+as long."""
+_SHORTEST_STEP = 1e-3
+"""The step of a second difference is at least this, to keep it clear of rounding."""
+_LONGEST_STEP = 0.3
+"""The step of a second difference is at most this, so that the curvature is still local."""
 _USUAL_ITERATIONS = 8
 """About what a search takes on a smooth model. It serves the forecast."""
 

@@ -20,13 +20,21 @@ T = TypeVar("T")
 Search = Generator[Floats, Floats, T]
 """Yields points of standard normal space, and is sent their margins: positive in the event."""
 
-_MOST_ITERATIONS, _BACKTRACKING, _LONGEST_STEP = 100, 0.5 ** np.arange(12), 4.0
-"""A search that needs more iterations, or a shorter share of its step, is lost.
-A longer step could leave what the model can simulate."""
-_CONVERGED, _NEAR_ENOUGH = 2e-3, 0.1
-"""Distances from the tangent plane's nearest point. The index is off by about their square."""
-_PENALTY, _LARGEST_MULTIPLIER = 1.5, 50
-"""The merit function's penalty must exceed the multiplier, which is capped while it is rough."""
+_MOST_ITERATIONS = 100
+"""A search that needs more iterations than this is lost."""
+_BACKTRACKING = 0.5 ** np.arange(12)
+"""The shares of a step that are tried in turn. A search that needs a shorter one is lost."""
+_LONGEST_STEP = 4.0
+"""A step longer than this could leave what the model can simulate."""
+_CONVERGED = 2e-3
+"""A search has converged within this distance of the tangent plane's nearest point. The index is
+off by about its square."""
+_NEAR_ENOUGH = 0.1
+"""A search that can get no further still counts if it is within this distance of that point."""
+_PENALTY = 1.5
+"""The merit function's penalty must exceed the multiplier, and does so by this factor."""
+_LARGEST_MULTIPLIER = 50
+"""The multiplier is capped at this, since it is rough at first."""
 _DAMPING = 0.2
 """Powell's usual share of the curvature that a BFGS update must keep."""
 

@@ -12,9 +12,12 @@ from hpc_rare.densities.mixture import Mixture
 from hpc_rare.inputs.space import Space
 from hpc_rare.methods.importance.given import GivenProposal
 
-_SMALLEST_CHUNK, _CHUNKS_A_SIZE, _MOST_VALUES = 1000, 16, 2**21
-"""Chunks double in size after so many, which gives a small run many tasks and a large run not
-too many. The last figure keeps the points of one chunk to 16 MB."""
+_SMALLEST_CHUNK = 1000
+"""The first chunks have this many draws, which gives a small run many tasks."""
+_CHUNKS_A_SIZE = 16
+"""Chunks double in size after this many, so that a large run has not too many tasks."""
+_MOST_VALUES = 2**21
+"""A chunk has at most this many values, which keeps its points to 16 MB."""
 
 
 @dataclass

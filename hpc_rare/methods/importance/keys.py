@@ -14,11 +14,16 @@ from hpc_rare.methods.importance.given import GivenProposal
 from hpc_rare.walks.kernels import Guided
 from hpc_rare.walks.task import Rules
 
-_USUAL_CALLS, _FEWEST_CALLS = 10**5, 2000
-"""Enough for an error of about 1% from a good proposal, and quick with a cheap model. Fewer calls
-than the second figure would never get a pilot to a rare event."""
-_CALLS_A_WALK, _FEWEST_WALKS, _MOST_WALKS = 200, 200, 4000
-"""A pilot takes about a fifth of the budget. Fewer walks lose modes, and more find no others."""
+_USUAL_CALLS = 10**5
+"""This budget gives an error of about 1% from a good proposal, and is quick with a cheap model."""
+_FEWEST_CALLS = 2000
+"""Fewer calls than this would never get a pilot to a rare event."""
+_CALLS_A_WALK = 200
+"""A pilot has one walk for this many calls, and so takes about a fifth of the budget."""
+_FEWEST_WALKS = 200
+"""A pilot with fewer walks than this loses modes."""
+_MOST_WALKS = 4000
+"""A pilot with more walks than this finds no other modes."""
 _PILOT_CALLS_A_DEPTH = 3
 """About the calls of a walk in a small batch, for each unit of -log p."""
 

@@ -13,8 +13,10 @@ from hpc_rare.methods.importance.answer import MonteCarloFindings
 from hpc_rare.methods.importance.draws import Draws, chunks
 from hpc_rare.methods.importance.keys import MonteCarloTable
 
-_FIRST_DRAWS, _FAILURES_KEPT = 1000, 100
-"""The draws before a `cov` is first looked at, and the failure states that a chunk keeps."""
+_FIRST_DRAWS = 1000
+"""The draws that are made before a `cov` is first looked at."""
+_FAILURES_KEPT = 100
+"""The failure states that a chunk keeps."""
 
 
 class MonteCarlo(Plan):

@@ -29,37 +29,66 @@ from hpc_rare.methods.importance.keys import ImportanceTable
 from hpc_rare.methods.walks.probability import Walks
 from hpc_rare.walks.batch import Aim
 
-_MOST_STATES, _RELATED_STATES, _MISSED_SHARE = 5000, 16, 0.2
-"""The first fit takes at most so many states, of which so many count as one independent point,
-since they are relatives. States that it had missed get this share of the weight in a repair."""
-_DRAWS_A_WALK, _MOST_DRAWS, _DRAWS_AN_INPUT = 12, 10_000, 25
-"""A refit draws about as much as a third of a pilot batch cost, and more for many inputs."""
-_MOST_REFITS, _USABLE, _SMALL_GAIN = 6, 0.02, 1.25
-"""Refits end once the effective share of the draws is usable, and grows by less than this."""
-_FEWEST_FAILURES, _LEAST_EFFECTIVE, _MANY_INPUTS = 30, 100, 30
-"""No fit or estimate is made from fewer failures. Weights are tempered up to this effective sample
-size, plus two for each input. With many inputs, the first fit's means are mostly noise."""
-_NEGLIGIBLE, _TOLERABLE = 1e-3, 0.05
-"""Shares of the probability that the proposal does not cover. Above the first it is repaired. If
-more than the second remains, sampling is given up; less only widens the interval."""
+_MOST_STATES = 5000
+"""The first fit takes at most this many states."""
+_RELATED_STATES = 16
+"""This many states count as one independent point, since they are relatives."""
+_MISSED_SHARE = 0.2
+"""In a repair, the states that the fit had missed get this share of the weight."""
+_DRAWS_A_WALK = 12
+"""This sets a refit's draws by the pilot's walks, to about a third of what a pilot batch cost."""
+_MOST_DRAWS = 10_000
+"""The draws that the pilot's walks set for a refit are capped at this."""
+_DRAWS_AN_INPUT = 25
+"""With many inputs a refit draws more, this many for each input."""
+_MOST_REFITS = 6
+"""The proposal is refitted at most this many times."""
+_USABLE = 0.02
+"""The proposal is usable once the effective share of the draws exceeds this."""
+_SMALL_GAIN = 1.25
+"""Refits of a usable proposal end once that share grows by less than this factor."""
+_FEWEST_FAILURES = 30
+"""No fit or estimate is made from fewer failures than this."""
+_LEAST_EFFECTIVE = 100
+"""Weights are tempered up to this effective sample size, plus two for each input."""
+_MANY_INPUTS = 30
+"""From this many inputs on, the first fit's means are mostly noise."""
+_NEGLIGIBLE = 1e-3
+"""The proposal is repaired if it leaves more than this share of the probability uncovered."""
+_TOLERABLE = 0.05
+"""If more than this share remains uncovered, sampling is given up. Less only widens the
+interval."""
 _FEW_MODES = 4
 """A proposal with more modes than these suggests that there are others still."""
-_SEARCH_SHARE, _REPAIR_SHARE, _MOST_PARTICLES, _USUAL_DEPTH = 0.1, 0.35, 400, 16.0
-"""The shares of the budget for the search, and for a repair of the pilot. A large budget is better
-spent on the final draws. Without an estimate, -log p is guessed to be the last figure."""
-_COST_MARGIN, _MOST_POPULATIONS = 1.25, 12
-"""A population of a repair costs up to this many times what the search did. A pilot needs no more
-than so many of them."""
-_FIRST_DRAWS, _DRAWS_TO_JUDGE = 5000, 20_000
-"""The weights are first checked after so many draws. One of them may dominate until the second."""
-_LEAST_GAIN, _HARMLESS_VARIANCE, _AT_ODDS = 3, 10, 4.5
-"""Sampling must cost this many times less than walks, unless its weights' relative variance is
-small anyway. And it must be within this many standard errors of the pilot's estimate."""
+_SEARCH_SHARE = 0.1
+"""The share of the budget for the search."""
+_REPAIR_SHARE = 0.35
+"""The share of the budget for a repair of the pilot."""
+_MOST_PARTICLES = 400
+"""A search has at most this many particles, since a large budget is better spent on the final
+draws."""
+_USUAL_DEPTH = 16.0
+"""Without an estimate, -log p is guessed to be this."""
+_COST_MARGIN = 1.25
+"""A population of a repair costs up to this many times what the search did."""
+_MOST_POPULATIONS = 12
+"""A pilot needs no more than this many populations in its repair."""
+_FIRST_DRAWS = 5000
+"""The weights are first checked after this many draws."""
+_DRAWS_TO_JUDGE = 20_000
+"""One weight may dominate the others until there are this many draws."""
+_LEAST_GAIN = 3
+"""Sampling must cost this many times less than walks, or it is given up."""
+_HARMLESS_VARIANCE = 10
+"""But sampling may go on at any cost if its weights' relative variance is below this."""
+_AT_ODDS = 4.5
+"""Sampling's estimate must be within this many standard errors of the pilot's."""
 _BATCH_MARGIN = 1.03
 """A batch can cost a little more than any before it, and the budget must hold."""
-_FIRST_GIVEN, _CHUNKS_KEPT = 250, 8
-"""With a given proposal, a `cov` is first looked at after so many draws. So many chunks of draws
-keep their failure states."""
+_FIRST_GIVEN = 250
+"""With a given proposal, a `cov` is first looked at after this many draws."""
+_CHUNKS_KEPT = 8
+"""This many chunks of draws keep their failure states."""
 
 Objection = Stages[str | None]
 """Stages that end with the reason to give up importance sampling, if there is one."""

@@ -23,11 +23,12 @@ from hpc_rare.methods.lipschitz.tree import INSIDE, OUTSIDE, UNDECIDED, WAITING,
 
 _ROUNDING = 1e-11
 """Certain bounds are moved outward by this share, past the error of distribution functions."""
-_MUCH_UNSEEN, _FEWEST_MOVES = 0.1, 0.5
-"""The result warns if cubes that no chain reached may hold this share of the upper bound, or if
-the chains in a cube kept fewer fresh draws each than this."""
+_MUCH_UNSEEN = 0.1
+"""The result warns if cubes that no chain reached may hold this share of the upper bound."""
+_FEWEST_MOVES = 0.5
+"""It also warns if the chains in a cube kept fewer fresh draws each than this."""
 _HISTORY_ROWS = 40
-"""The history has a row for each of so many first calls, and as many for all the later ones."""
+"""The history has a row for each of this many first calls, and as many for all the later ones."""
 
 _FAR_APART = Diagnostic(
     Code.IMPRECISE,

@@ -15,9 +15,11 @@ from hpc_rare.methods.lipschitz.box import Box
 from hpc_rare.methods.lipschitz.tree import Tree
 from hpc_rare.walks.kernels import metropolis_choice
 
-_TAIL_REACH, _LONGEST_MOVE = 5, 0.3
+_TAIL_REACH = 5
 """An unbounded side of a cube is cut this many standard deviations past its middle, which leaves
-out next to nothing. Local moves reach from a tenth of this share of the cube up to all of it."""
+out next to nothing."""
+_LONGEST_MOVE = 0.3
+"""The longest local move, as a share of the cube. The shortest is a tenth of it."""
 
 
 @dataclass(frozen=True)

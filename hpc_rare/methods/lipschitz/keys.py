@@ -15,8 +15,10 @@ from hpc_rare.job.problem import Problem
 from hpc_rare.methods.lipschitz.tree import Lipschitz
 from hpc_rare.walks.density import DensityMetropolis
 
-_MOST_CUBES, _MOST_CALLS_IF_DEPENDENT = 10**8, 100_000
-"""Memory limits the cubes, which are the calls times 2^d. The chains' time limits the second."""
+_MOST_CUBES = 10**8
+"""Memory limits the cubes to this many. Their number is the calls times 2^d."""
+_MOST_CALLS_IF_DEPENDENT = 100_000
+"""With dependent inputs, the chains' time limits the calls to this many."""
 
 
 def _constants(value: Any) -> float | list[float] | dict[str, float]:

@@ -19,11 +19,14 @@ from hpc_rare.methods.lipschitz.chains import Dependent
 from hpc_rare.methods.lipschitz.keys import LipschitzTable
 from hpc_rare.methods.lipschitz.tree import Tree
 
-_POINTS_A_TASK, _CHAINS_A_TASK = 20_000, 100_000
-"""Tasks of this size take a moment, and keep the master's share of the work small."""
-_QUICK_COUNT, _FINAL_COUNT = (100, 20), (2000, 40)
-"""The chains in each split cube, and their steps. The quick count only orders the cubes. The
-final one is fresh, so that the order cannot bias it."""
+_POINTS_A_TASK = 20_000
+"""A task of this many points takes a moment, and keeps the master's share of the work small."""
+_CHAINS_A_TASK = 100_000
+"""A task has this many chains, for the same reasons."""
+_QUICK_COUNT = (100, 20)
+"""The chains in each split cube, and their steps, for a count that only orders the cubes."""
+_FINAL_COUNT = (2000, 40)
+"""The chains and steps of the final count. It is fresh, so that the order cannot bias it."""
 
 
 class Bounds(Plan):

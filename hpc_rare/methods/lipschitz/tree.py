@@ -19,9 +19,10 @@ WAITING, INSIDE, OUTSIDE, SPLIT, UNDECIDED = range(5)
 """An undecided cube is as small as floating point allows."""
 _NEAR_HEAVIEST = 0.7
 """Cubes with this share of the heaviest one's mass are evaluated with it, to keep workers busy."""
-_MOST_COMPARED, _MOST_PAIRS = 5000, 200_000
-"""New points are checked against all earlier ones up to the first figure. The second bounds the
-pairs of one check, which would otherwise cost more than a cheap model."""
+_MOST_COMPARED = 5000
+"""New points are checked against all earlier ones until there are this many."""
+_MOST_PAIRS = 200_000
+"""One check takes at most this many pairs, or it would cost more than a cheap model."""
 
 
 @dataclass(frozen=True)

@@ -19,22 +19,35 @@ from hpc_rare.core import Bools, Floats, Singles, State
 from hpc_rare.surrogates.kriging.fitting import Family
 
 _FEWEST_FOR_LINE = 8
-"""The line is fitted to the half of the pairs that is nearest to the threshold, or to so many."""
-_FEWEST_KRIGED, _MOST_KRIGED, _MOST_REGRESSED = 12, 200, 1000
-"""Kriging takes at most so many pairs, the nearest to the threshold, which keeps a fit quick.
-The regressions take more."""
-_FEW_INPUTS, _DIRECTIONS, _FOLDS = 10, 4, 5
-"""Kriging is shown every input if they are this few, and otherwise so many of the network's
-directions. A regression's value at each pair comes from a fit to the other folds."""
+"""The line is fitted to the half of the pairs that is nearest to the threshold, but to at least
+this many."""
+_FEWEST_KRIGED = 12
+"""No kriging is fitted to fewer pairs than this."""
+_MOST_KRIGED = 200
+"""Kriging takes at most this many pairs, the nearest to the threshold, which keeps a fit quick."""
+_MOST_REGRESSED = 1000
+"""The regressions are cheaper than kriging, and take up to this many pairs."""
+_FEW_INPUTS = 10
+"""Kriging is shown every input if there are at most this many."""
+_DIRECTIONS = 4
+"""With more inputs, kriging is shown this many of the network's directions."""
+_FOLDS = 5
+"""The pairs are split into this many folds. A regression's value at each pair comes from a fit to
+the other folds."""
 _MOST_SPARSE = 12
-"""The lasso keeps at most so many inputs."""
+"""The lasso keeps at most this many inputs."""
 _LINEAR_RANGE = 6.0
 """Levels count as they are within this many times their usual distance from the threshold."""
-_UNKNOWN_ERROR, _LEAST_ERROR = 0.1, 1e-3
-"""The error of a prediction, in those units: before there is kriging, and at the least."""
+_UNKNOWN_ERROR = 0.1
+"""The error of a prediction before there is kriging, in units of the levels' usual distance from
+the threshold."""
+_LEAST_ERROR = 1e-3
+"""The least error of a prediction, in the same units."""
 _FAR_ERROR = 4
 """Far from the pairs, where no threshold lies, an error is at most this many times the usual."""
-_FAMILY, _UNIT = Family(), 6.0
+_FAMILY = Family()
+"""The family of processes from which kriging is fitted."""
+_UNIT = 6.0
 """The coarse level is stretched by this factor, to vary about as much as an input does."""
 
 

@@ -8,11 +8,12 @@ from hpc_rare.methods.steered.keys import SteeredTable, fewest_calls
 _DEAREST = 0.25
 """The highest useful cost of a coarse call, in fine calls. Exploring takes several times as many
 calls as a run on one model does, so a dearer coarse model would save nothing."""
-_FEWEST_FINE, _EXPLORATIONS = 80, 2
-"""The least budget pays for so many fine calls, and for this many times the coarse calls that
-`steered` would need by itself."""
+_FEWEST_FINE = 80
+"""The least budget pays for this many fine calls."""
+_EXPLORATIONS = 2
+"""It also pays for this many times the coarse calls that `steered` would need by itself."""
 _KRIGED_AN_INPUT = 15
-"""Kriging is trusted with so many calls for each input and one more."""
+"""Kriging is trusted with this many calls for each input and one more."""
 
 
 class MultifidelityTable(SteeredTable):

@@ -16,15 +16,18 @@ from scipy import special
 from hpc_rare.core import Floats, Ints
 from hpc_rare.evidence.parts import Strata
 
-_SHARES, _DOUBT = (0.58, 0.22, 0.12, 0.08), 3.0
-"""The strata are placed by four rules, which get these shares of them. The first trusts the
-predicted errors, and the second takes them to be `_DOUBT` times larger. The third checks the inside
-of the failure domain, and the fourth treats all points alike."""
-_USUAL_WEIGHT, _RARE_WEIGHT = 0.99, 0.999
-"""Weights are capped at these quantiles of the weights of the likely failures. The first cap is for
-placing the strata, which would otherwise all go to the few points near the origin. The second is
-for the sample's own error, and cuts only the very largest, which may come from wrong predictions.
-"""
+_SHARES = (0.58, 0.22, 0.12, 0.08)
+"""The shares of the strata that each of four rules places. The first trusts the predicted errors,
+and the second doubts them. The third checks the inside of the failure domain, and the fourth treats
+all points alike."""
+_DOUBT = 3.0
+"""The rule that doubts the predicted errors takes them to be this many times larger."""
+_USUAL_WEIGHT = 0.99
+"""To place the strata, weights are capped at this quantile of those of the likely failures. The
+strata would otherwise all go to the few points near the origin."""
+_RARE_WEIGHT = 0.999
+"""For the sample's own error, weights are capped at this quantile. It cuts only the very largest,
+which may come from wrong predictions."""
 _MOSTLY_SAFE = 0.02
 """A stratum counts as safe if less than this share of its weight is expected to fail."""
 _BEYOND_NEYMAN = 1.5

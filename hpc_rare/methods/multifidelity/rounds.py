@@ -16,17 +16,23 @@ from hpc_rare.methods.steered.request import Request
 from hpc_rare.methods.steered.round import Round
 from hpc_rare.methods.steered.rounds import next_round
 
-_LEAST_AGREEMENT, FEWEST_PAIRS = 0.5, 8
-"""The coarse model is given up if the two models' ranks have a lower correlation, in the first
-round or about the design points. It takes so many pairs to tell."""
-_UNREMARKABLE, _SURELY_SAFE = 0.75, -1e3
-"""A coarse level is unremarkable below this quantile of the plain draws' levels. A probe with such
-a level gets this margin, so that its failure on the fine model counts as a surprise."""
+_LEAST_AGREEMENT = 0.5
+"""The coarse model is given up if the two models' ranks have a lower correlation than this, in the
+first round or about the design points."""
+FEWEST_PAIRS = 8
+"""It takes this many pairs to tell whether the two models agree."""
+_UNREMARKABLE = 0.75
+"""A coarse level is unremarkable below this quantile of the plain draws' levels."""
+_SURELY_SAFE = -1e3
+"""A probe with an unremarkable level gets this margin, so that its failure on the fine model counts
+as a surprise."""
 _PROBE_SHARES = 0.3, 0.12
 """The share of a round's fine calls for such probes, in learning and in sampling."""
-_BEYOND_FAILURES, _HIGHEST_SHARES = 2.5, (0.3, 0.8)
-"""In learning, the others go to the points with the highest coarse levels: this many times as many
-as are expected to fail, but a share of all that lies in this range."""
+_BEYOND_FAILURES = 2.5
+"""In learning, the other fine calls go to the points with the highest coarse levels. These are this
+many times as many as are expected to fail."""
+_HIGHEST_SHARES = (0.3, 0.8)
+"""But the share of all points that count as the highest stays within this range."""
 _BANDS = 1.03, 1.15
 """However good the predictions, a level is taken to be blurred by this factor in probability: for a
 threshold, and for a quantile."""

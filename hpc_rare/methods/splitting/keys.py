@@ -11,8 +11,11 @@ from hpc_rare.job.goal import Thresholds
 from hpc_rare.job.problem import Problem
 from hpc_rare.methods.walks.keys import KernelTable, check_batch_size
 
-_USUAL_SIZE, _USUAL_KEPT = {"subset": 5000, "ams": 2000}, {"subset": 0.1, "ams": 0.7}
-"""Subset simulation keeps a tenth at each level by custom, and needs a larger population for it."""
+_USUAL_SIZE = {"subset": 5000, "ams": 2000}
+"""The usual population of each method. Subset simulation needs a larger one, since it keeps
+less."""
+_USUAL_KEPT = {"subset": 0.1, "ams": 0.7}
+"""The share that each method keeps at a level. Subset simulation keeps a tenth by custom."""
 _SIZE_PER_ROOT = 15
 """A population's bias falls as 1 / size, and must stay under the error, 1 / sqrt(samples)."""
 

@@ -19,11 +19,15 @@ from hpc_rare.methods.steered.known import Known
 _FEWEST_UNEXPECTED = 3
 """With fewer crashes where the network expected safety, the output is taken to lead to them."""
 _FEWEST_OUTPUTS = 20
-"""So many different outputs are needed to tell how far an output is from the threshold."""
-_SHARPNESS, _BENDING, _MOST_ITERATIONS = 10.0, 0.1, 300
-"""Of the logistic regression that fits the edge. Its penalty is the inverse of `_SHARPNESS`, and is
-weak, since a crash is not random. The square of each input is scaled by `_BENDING`, so that the
-edge bends only as far as it must. It has to bend where the inputs are far from normal."""
+"""This many different outputs are needed to tell how far an output is from the threshold."""
+_SHARPNESS = 10.0
+"""The inverse of the penalty of the logistic regression that fits the edge. The penalty is weak,
+since a crash is not random."""
+_BENDING = 0.1
+"""The square of each input is scaled by this, so that the edge bends only as far as it must. It has
+to bend where the inputs are far from normal."""
+_MOST_ITERATIONS = 300
+"""The logistic regression stops after this many iterations."""
 _MOST_MISPLACED = 0.3
 """If the edge puts more than this many points on the wrong side for each crash, the region has
 another shape, and the levels are left as they are."""

@@ -18,9 +18,10 @@ from hpc_rare.methods.study.response import Response, calibrate
 from hpc_rare.methods.study.shares import keys_for
 from hpc_rare.methods.study.task import QuestionTask
 
-_FIRST_POINTS, _FIRST_SPREAD = 8, 1.5
-"""A unit need only be right to a factor of two, which so few points give. They are a little wide,
-so that some come nearer to failing."""
+_FIRST_POINTS = 8
+"""A unit need only be right to a factor of two, which this many points give."""
+_FIRST_SPREAD = 1.5
+"""The first points are a little wide, so that some come nearer to failing."""
 _IRRELEVANT = 1e-6
 """Walks give only a bound on a limit state that is this many times rarer than the event."""
 

@@ -24,7 +24,7 @@ from hpc_rare.formulas.scope import OUTPUT, SLACK, Named, Scope
 _USUAL_SIZE = 0.75
 """A margin's unit is this quantile of its magnitude. A median could be 0, and a mean be swamped."""
 _NEAREST = 3
-"""The order of a sweep is read from so many points, those nearest to failing."""
+"""The order of a sweep is read from this many points, those nearest to failing."""
 
 
 class Oddities(NamedTuple):

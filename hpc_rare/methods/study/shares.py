@@ -15,13 +15,14 @@ from hpc_rare.methods.study.record import EVIDENCE, FIRST, MAIN, Question
 from hpc_rare.methods.study.task import SEPARATOR
 from hpc_rare.methods.walks.keys import WalksTable
 
-_FOR_LIMIT_STATES, _MOST_FOR_LIMIT_STATES = 0.5, 0.7
-"""The share of a budget that the limit states divide among them, and the most that they may take
-so that each has enough for an estimate. The event has the rest."""
+_FOR_LIMIT_STATES = 0.5
+"""The share of a budget that the limit states divide among them. The event has the rest."""
+_MOST_FOR_LIMIT_STATES = 0.7
+"""The limit states may take up to this share, so that each has enough for an estimate."""
 _FOR_EVIDENCE = 0.25
 """The share of a budget for the evidence, which is seldom as rare as the event."""
 _TRUSTED_AN_INPUT = 10
-"""Kriging warns below so many simulations for each input and one more."""
+"""Kriging warns below this many simulations for each input and one more."""
 _END_WEIGHT = 4
 """Kriging gives each end of a sweep this many times the calls of a value between them."""
 

@@ -33,7 +33,7 @@ from hpc_rare.modes.repair import FailureStates, Repair
 from hpc_rare.walks.batch import Aim, Batch
 
 _BATCHES_FOR_MODES = 8
-"""The shares of the failure modes are taken from the states of at most so many batches."""
+"""The shares of the failure modes are taken from the states of at most this many batches."""
 _FURTHER = 1000
 """Asked how to extend a run without a target, we suggest a probability this many times smaller."""
 

@@ -15,19 +15,25 @@ from hpc_rare.estimators.tail import families
 from hpc_rare.modes.directions import Modes
 from hpc_rare.walks.batch import Batch
 
-MOST_BATCHES, DRAWS_A_WALK = 8, 1.5
-"""Only so many batches take part. With more, the bridge's error would fall to the size of what it
-cannot see, such as a mode with a hundredth of the probability. The draws add about 3% to the
-calls."""
-_MOST_INPUTS, _LEAST_DEPTH = 300, 4.0
-"""With more inputs a fit is mostly noise, and at a smaller -log p the count is as good."""
-_MOST_FITTED, _RELATED_STATES = 1000, 10
-"""A fit takes at most so many of a batch's states, of which so many count as one independent
-one."""
-_SMALL_MODE, _MOST_IN_SMALL_MODES = 0.08, 0.015
-"""A mode is small if it holds less than the first share of the states. Few families then reach it,
-and its true share may be three times what they show. There is no bridge if the small modes and
-the states outside any mode together hold more than the second share."""
+MOST_BATCHES = 8
+"""Only this many batches take part. With more, the bridge's error would fall to the size of what it
+cannot see, such as a mode with a hundredth of the probability."""
+DRAWS_A_WALK = 1.5
+"""The bridge makes this many draws for each walk, which adds about 3% to the calls."""
+_MOST_INPUTS = 300
+"""With more inputs than this, a fit is mostly noise."""
+_LEAST_DEPTH = 4.0
+"""At a smaller -log p than this, the count is as good as the bridge."""
+_MOST_FITTED = 1000
+"""A fit takes at most this many of a batch's states."""
+_RELATED_STATES = 10
+"""This many states count as one independent one, since they are relatives."""
+_SMALL_MODE = 0.08
+"""A mode is small if it holds less than this share of the states. Few families then reach it, and
+its true share may be three times what they show."""
+_MOST_IN_SMALL_MODES = 0.015
+"""There is no bridge if the small modes and the states outside any mode together hold more than
+this share."""
 
 
 def suits(batches: list[Batch], level: float) -> bool:

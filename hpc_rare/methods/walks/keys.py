@@ -14,13 +14,20 @@ from hpc_rare.models.reference import Reference
 from hpc_rare.walks.kernels import KERNELS, Kernel, UsersKernel, UsersSampler
 from hpc_rare.walks.task import Rules
 
-MOST_WALKS, MOST_BATCHES, MOST_BATCH_VALUES = 10**8, 10**5, 2 * 10**8
-"""What the master's memory can hold. The last is the walks in a batch times the inputs."""
+MOST_WALKS = 10**8
+"""The most walks that the master's memory can hold."""
+MOST_BATCHES = 10**5
+"""The most batches that the master's memory can hold."""
+MOST_BATCH_VALUES = 2 * 10**8
+"""Memory also limits the values of one batch, which are its walks times the inputs."""
 _USUAL_WALKS = 4000
 """These give an error under 10% at probabilities down to about 1e-11."""
-_SIZE_UNIT, _WIDE_BATCH, RANDOMISED_BATCH = 1000, 2000, 20
-"""A batch of 1,000 has a bias under 1%, and one of 2,000 takes less CPU time for each call. The
-randomised mean needs many batches rather than large ones."""
+_SIZE_UNIT = 1000
+"""A batch is a multiple of this many walks, at which its bias is under 1%."""
+_WIDE_BATCH = 2000
+"""A batch of this many walks takes less CPU time for each call than a smaller one."""
+RANDOMISED_BATCH = 20
+"""The batch of the randomised mean, which needs many batches rather than large ones."""
 _SIZE_PER_ROOT = 6
 """A batch's bias falls as 1 / size, and must stay well under the error, 1 / sqrt(walks)."""
 _USUAL_VARIANCE = 40

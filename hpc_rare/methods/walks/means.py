@@ -29,16 +29,23 @@ from hpc_rare.methods.walks.probability import Walks
 from hpc_rare.walks.batch import HISTORY, Aim, Batch
 from hpc_rare.walks.task import DEEPEST
 
-_PILOT_WALKS, _USUAL_DEPTH = 100, 100.0
-"""The pilot is the smallest batch that is trusted, and takes inputs to 14 standard deviations."""
-_NEGLIGIBLE, _SHARE_OF_ERROR = 1e-3, 50
-"""The most of the mean that may be left unclimbed: as a share, and as one part in so many of the
-error, which leaves room for the pilot to be well off."""
-_LOOK_BEYOND, _LEAST_DEEPENING = 3, 1.5
-"""A pilot goes this many times as deep as the mean lies, in steps of at least the second factor."""
-_PLAIN_SAMPLING_DEPTH, _MINOR_TAIL = 7.0, 0.01
-"""The upward walks' first states reach about this far into the lower tail. That tail needs no
-walks of its own if less than this share of the mean lies further."""
+_PILOT_WALKS = 100
+"""The pilot has this many walks, which is the smallest batch that is trusted."""
+_USUAL_DEPTH = 100.0
+"""The usual depth of the pilot, which takes inputs to 14 standard deviations."""
+_NEGLIGIBLE = 1e-3
+"""At most this share of the mean may be left unclimbed."""
+_SHARE_OF_ERROR = 50
+"""What is left is also at most one part in this many of the error, which leaves room for the pilot
+to be well off."""
+_LOOK_BEYOND = 3
+"""A pilot goes this many times as deep as the mean lies."""
+_LEAST_DEEPENING = 1.5
+"""A pilot that was too shallow is deepened by at least this factor."""
+_PLAIN_SAMPLING_DEPTH = 7.0
+"""The upward walks' first states reach about this far into the lower tail."""
+_MINOR_TAIL = 0.01
+"""The lower tail needs no walks of its own if less than this share of the mean lies further."""
 _DIVERGENT_INDEX = 1.05
 """With a tail index below this, no depth would be enough."""
 

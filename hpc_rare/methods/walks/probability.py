@@ -32,23 +32,32 @@ from hpc_rare.walks.batch import HISTORY, Aim, Batch
 from hpc_rare.walks.kernels import Seeded
 from hpc_rare.walks.task import Rules
 
-_USUAL_INFLATION, _USUAL_GUIDED_MOVES = 2.5, 2.8
-"""The variance of the log of an estimate over a perfect sampler's, and the guided kernel's moves
-for each state, as on the reference problems. They serve plans and forecasts, never results."""
+_USUAL_INFLATION = 2.5
+"""The variance of the log of an estimate over a perfect sampler's, as on the reference problems. It
+serves plans and forecasts, never results."""
+_USUAL_GUIDED_MOVES = 2.8
+"""The guided kernel's moves for each state, as on the reference problems. They too serve only plans
+and forecasts."""
 _QUANTILE_DISK = 3
 """A quantile takes this many times the disk of a probability. Its batches keep more states, and are
 stored again when they are taken further."""
-_HOPELESS_COV, _FAIR_TRIAL = 0.5, 8000
-"""A quantile or mean that is this uncertain after so many walks may well be 0."""
-_MARGIN_ERRORS, _LEAST_MARGIN = 3, 0.1
-"""Walks go past a quantile by this many standard errors, so that they enclose its interval. If
-they do not, the margin is doubled and raised by the second figure."""
-_WALKS_A_PARTICLE, _BATCHES_A_SEARCH, _REPAIR_SHARE = 20, 8, 0.6
-"""A search has one particle for so many walks of two batches, which adds about a tenth to their
-calls, and a large run has several. A repair has this share of the walks as its particles, and so
-costs about as much as they did."""
+_HOPELESS_COV = 0.5
+"""A quantile or mean whose relative error still exceeds this after a fair trial may well be 0."""
+_FAIR_TRIAL = 8000
+"""This many walks are a fair trial, after which such a run gives up."""
+_MARGIN_ERRORS = 3
+"""Walks go past a quantile by this many standard errors, so that they enclose its interval."""
+_LEAST_MARGIN = 0.1
+"""If the walks do not enclose the interval, the margin is doubled and raised by this."""
+_WALKS_A_PARTICLE = 20
+"""A search has one particle for this many walks of two batches, which adds about a tenth to their
+calls."""
+_BATCHES_A_SEARCH = 8
+"""A large run has several searches, one for this many batches."""
+_REPAIR_SHARE = 0.6
+"""A repair has this share of the walks as its particles, and so costs about as much as they did."""
 _BATCHES_KEPT = 4
-"""So many batches keep a snapshot of their states near the event, as a sample of its failures."""
+"""This many batches keep a snapshot of their states near the event, as a sample of its failures."""
 _EXTRA_EVENTS = 1.25
 """The factor by which walks that fell short of a depth are sent further."""
 

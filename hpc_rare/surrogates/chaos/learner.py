@@ -24,9 +24,13 @@ _MOST_FITTED = 5000
 """More simulations than this are thinned, which bounds the cost of the regressions."""
 _POOR_ERROR = 0.01
 """A rule of thumb: an expansion is poor if it leaves this share of the variance unexplained."""
-_REFERENCE_DRAWS, _SIGNIFICANCE, _DECIMALS = 20_000, 0.01, 9
-"""The simulations are compared with a far larger sample of the inputs, with false alarms in at most
-about 1% of runs. Both are rounded, so that the same discrete value compares as equal."""
+_REFERENCE_DRAWS = 20_000
+"""The simulations are compared with a far larger sample of the inputs, of this size."""
+_SIGNIFICANCE = 0.01
+"""The comparison gives a false alarm in at most about this share of runs."""
+_DECIMALS = 9
+"""Both samples are rounded to this many decimals, so that the same discrete value compares as
+equal."""
 _CUBE_MARGIN = 1e-12
 """A point on a face of the unit cube would have an infinite normal score."""
 

@@ -24,25 +24,42 @@ from hpc_rare.inputs.marginals import discrete_law, score_at
 from hpc_rare.inputs.space import Space
 from hpc_rare.surrogates.surrogate import FURTHEST_SCORE, TINY, Features, TrainingSet
 
-_IMPROVEMENT, _PATIENCE, _ALWAYS_TRIED = 0.98, 3, 5
-"""A higher degree must cut the error by 2% to be kept. The search goes on for 3 degrees past the
-best, and to 5 at least, since an odd or even function gains nothing from every other degree."""
-_MOST_CANDIDATES, _NORM_POWERS, _NORM_ROUNDING = 3000, (1.0, 0.8, 0.65, 0.5, 0.35, 0.2, 0.05), 1e-9
-"""The cap on the terms to be ranked bounds the cost. To meet it, a term's degree is measured by
-q-norms of falling q, which drop the interactions first. Rounding must not drop a term as well."""
+_IMPROVEMENT = 0.98
+"""A higher degree must cut the error to this share of the best so far to be kept."""
+_PATIENCE = 3
+"""The search goes on for this many degrees past the best, since an odd or even function gains
+nothing from every other degree."""
+_ALWAYS_TRIED = 5
+"""For the same reason, the search goes at least to this degree."""
+_MOST_CANDIDATES = 3000
+"""At most this many terms are ranked, which bounds the cost."""
+_NORM_POWERS = (1.0, 0.8, 0.65, 0.5, 0.35, 0.2, 0.05)
+"""To meet that cap, a term's degree is measured by q-norms of these falling q, which drop the
+interactions first."""
+_NORM_ROUNDING = 1e-9
+"""A norm may exceed the degree by this, so that rounding does not drop a term as well."""
 _MOST_TERMS_PER_POINT = 0.7
 """Leave-one-out says little about a fit that has nearly as many terms as points."""
-_EXACT, _LEAST_DEVIATION = 1e-20, 1e-16
-"""A relative squared error and a relative deviation that are no more than rounding error."""
-_NODES, _GRID_END = 4000, 13
-"""The quadrature's grid of normal scores. It runs past FURTHEST_SCORE to detect heavy tails."""
-_LEAST_VARIANCE, _FAR_SHARE = 1e-10, 1e-6
-"""A polynomial cannot be normalised if its variance vanishes, or if more than this share of it
-comes from the ends of the grid, for then the integral has not converged."""
-_LARS_GAIN, _RANK_TOLERANCE, _LEVERAGE_GUARD = 1e8, 1e-8, 1e-9
-"""Guards for nearly exact fits. scikit-learn stops at a fixed small correlation, which the gain
-puts out of reach. A column that adds next to nothing ends the ranking, and a point with a leverage
-of 1 must not cause a division by 0."""
+_EXACT = 1e-20
+"""A relative squared error below this is no more than rounding error."""
+_LEAST_DEVIATION = 1e-16
+"""A relative deviation of this size is no more than rounding error, and stands in for 0."""
+_NODES = 4000
+"""The number of normal scores in the quadrature's grid."""
+_GRID_END = 13
+"""The grid ends at this score. It runs past FURTHEST_SCORE to detect heavy tails."""
+_LEAST_VARIANCE = 1e-10
+"""A polynomial cannot be normalised if its variance is below this, and so as good as vanishes."""
+_FAR_SHARE = 1e-6
+"""Nor can it be normalised if more than this share of its variance comes from the ends of the grid,
+for then the integral has not converged."""
+_LARS_GAIN = 1e8
+"""scikit-learn stops at a fixed small correlation, which a nearly exact fit would reach. Scaling
+the target by this puts it out of reach."""
+_RANK_TOLERANCE = 1e-8
+"""A column that adds less than this ends the ranking."""
+_LEVERAGE_GUARD = 1e-9
+"""This floor keeps a point with a leverage of 1 from causing a division by 0."""
 _BLOCK = 2000
 """Points are evaluated about this many at a time, which bounds the memory for their terms."""
 

@@ -34,24 +34,38 @@ from hpc_rare.surrogates.surrogate import TINY, GaussianSurrogate, Surrogate
 
 _LEVELS = 10
 """The I criteria sum over this many levels, evenly spaced in the logarithm of the probability."""
-_DISTRUST, _BOUNDARY_OVERSHOOT = 4, 2
-"""The boundary check looks far from the simulations, so it takes errors to be 4 times the claim.
-Its ball reaches 2 standard deviations past the mean distance of the failures."""
-_OUTCOMES, _LEAST_SHARE_LEFT = 11, 1e-12
+_DISTRUST = 4
+"""The boundary check looks far from the simulations, so it takes errors to be this many times the
+claim."""
+_BOUNDARY_OVERSHOOT = 2
+"""Its ball reaches this many standard deviations past the mean distance of the failures."""
+_OUTCOMES = 11
 """Alpha averages over a simulation's outcome with this many Gauss-Hermite nodes, which is rough but
-serves to rank the candidates. A share of each variance is left, since it is divided by."""
+serves to rank the candidates."""
+_LEAST_SHARE_LEFT = 1e-12
+"""At least this share of each variance is left, since it is divided by."""
 _MARGIN_SCORE = 1.96
 """The margin is where the level lies within the surrogate's 95% interval."""
-_FEWEST_PAIRS, _PAIRS_PER_POINT = 350, 4
-"""The size of the sums, whose cost grows with its square. A large batch needs more candidates."""
+_FEWEST_PAIRS = 350
+"""The sums run over at least this many candidates. They are few, since the cost grows with the
+square."""
+_PAIRS_PER_POINT = 4
+"""A large batch needs more candidates, this many for each of its points."""
 _MOST_PENDING = 500
-"""Only so many of the latest pending points are allowed for, since the cost grows as their cube."""
-_FEWEST_NEAREST, _NEAREST_PER_POINT = 100, 2
-"""So many points nearest to the threshold may always be drawn, so that even a surrogate which is
+"""Only this many of the latest pending points are allowed for, since the cost grows as their
+cube."""
+_FEWEST_NEAREST = 100
+"""This many points nearest to the threshold may always be drawn, so that even a surrogate which is
 sure of every point has a batch to propose."""
-_NEAREST_SHARE, _NEAREST_SHARE_IF_FEW, _EFFECTIVE_PER_POINT = 0.02, 2.0, 3
-"""Their importance, relative to that of all the rest. It is slight, unless the effective sample
-size of the rest is too small to give a choice for each point of the batch."""
+_NEAREST_PER_POINT = 2
+"""For a large batch, there are this many such points for each of its own."""
+_NEAREST_SHARE = 0.02
+"""The importance of the nearest points is usually this slight, relative to that of all the rest."""
+_NEAREST_SHARE_IF_FEW = 2.0
+"""Their relative importance is this if the rest are too few to give a choice."""
+_EFFECTIVE_PER_POINT = 3
+"""The rest are too few if their effective sample size is at most this for each point of the
+batch."""
 
 
 @dataclass(frozen=True)

@@ -29,35 +29,72 @@ from hpc_rare.surrogates.kriging.covariance import Trend, basis, correlation, de
 from hpc_rare.surrogates.kriging.process import LEAST_VARIANCE, Kriging, Prior
 from hpc_rare.surrogates.surrogate import TINY, Warp
 
-_NUGGET, _POWER, _CENTRE, _SCALE = -4, -3, -2, -1
-"""The places of the four scalars in the vector of parameters."""
-_LEAST_NUGGET, _LINEAR_SCALE = math.log(1e-11), math.log(30.0)
-"""The log nugget at which the process as good as interpolates, and the log scale at which the warp
-is as good as linear. There is nothing to gain beyond them."""
+_NUGGET = -4
+"""The place of the log nugget in the vector of parameters, which ends with four scalars."""
+_POWER = -3
+"""The place of the correlation's power in the vector of parameters."""
+_CENTRE = -2
+"""The place of the warp's centre in the vector of parameters."""
+_SCALE = -1
+"""The place of the warp's log scale in the vector of parameters."""
+_LEAST_NUGGET = math.log(1e-11)
+"""The log nugget at which the process as good as interpolates. A smaller one gains nothing."""
+_LINEAR_SCALE = math.log(30.0)
+"""The log scale at which the warp is as good as linear. A larger one gains nothing."""
 _SCALAR_BOUNDS = [(_LEAST_NUGGET, 0.0), (0.5, 2.0), (-10.0, 10.0), (-12.0, _LINEAR_SCALE)]
 """These are wide, and only keep the search finite. A power above 2 would not give a covariance."""
-_SHRINK, _STRETCH, _RIDGE_BOUND = 50, 300, 100.0
-"""A length stays within these factors of the points' extent, beyond which the points look unrelated
-or the input idle. The bound on the ridge plays the part of the first."""
-_RIDGE_UNIT, _RIDGE_POINTS_PER_INPUT = 0.1, 12
-"""The ridge's unit is small, so that its prior favours a slight one. With fewer points for each
-input, a ridge fits chance patterns and makes the process overconfident."""
-_START_LENGTHS, _RESTART_LOG_LENGTHS = (0.5, 2, 6), (-1, 2)
-"""A first fit starts from short, medium and long lengths, in units of the points' extent. A later
-one draws a single length from about the same range."""
-_START_NUGGET, _START_POWER, _START_SCALE = math.log(1e-7), 1.9, 1.0
-"""A search starts from a smooth process that nearly interpolates, and from a mild warp."""
-_LENGTH_JITTER, _RIDGE_JITTER = 0.2, 0.3
-"""The noise in a start. The ridge must not start at 0, where its gradient vanishes."""
-_ALWAYS_RESTART_BELOW, _RESTART_CHANCE, _POINTS_FOR_STARTS = 100, 0.2, 250
-"""Fresh starts escape a poor minimum. With many points they are costly, so they are made only now
-and then, and on a subset."""
-_EVALUATIONS, _EVALUATIONS_IF_MANY, _MANY_POINTS, _TOLERANCE = 60, 30, 300, 1e-5
-"""A search may stop early, since the next iteration goes on from its result."""
-_USUAL_LENGTH, _USUAL_SCALE, _PRIOR_WIDTH, _SCALAR_WIDTHS = 2, 2, 1.5, (8, 1, 2, 1.5)
-"""Weak normal priors keep a handful of points from choosing absurd values. They favour lengths of
-twice the points' extent, no ridge, a small nugget, and a warp with a log scale of 2 or more. The
-widths are those of each log length and ridge component, and of the four scalars."""
+_SHRINK = 50
+"""A length is at least the points' extent over this. With a shorter one, the points look
+unrelated."""
+_STRETCH = 300
+"""A length is at most this many times the points' extent. With a longer one, the input looks
+idle."""
+_RIDGE_BOUND = 100.0
+"""The bound on each component of the ridge, which plays the part that `_SHRINK` does for a
+length."""
+_RIDGE_UNIT = 0.1
+"""The ridge's unit is small, so that its prior favours a slight one."""
+_RIDGE_POINTS_PER_INPUT = 12
+"""With fewer points than this for each input, a ridge fits chance patterns and makes the process
+overconfident."""
+_START_LENGTHS = (0.5, 2, 6)
+"""A first fit starts from these short, medium and long lengths, in units of the points' extent."""
+_RESTART_LOG_LENGTHS = (-1, 2)
+"""A later fit draws a single log length from this range, which covers about the same lengths."""
+_START_NUGGET = math.log(1e-7)
+"""A search starts from this log nugget, at which the process nearly interpolates."""
+_START_POWER = 1.9
+"""A search starts from this power, at which the process is smooth."""
+_START_SCALE = 1.0
+"""A search starts from this log scale, at which the warp is mild."""
+_LENGTH_JITTER = 0.2
+"""The noise in the log lengths of a start."""
+_RIDGE_JITTER = 0.3
+"""The noise in the ridge of a start. The ridge must not start at 0, where its gradient vanishes."""
+_ALWAYS_RESTART_BELOW = 100
+"""With fewer points than this, every fit makes a fresh start, which can escape a poor minimum."""
+_RESTART_CHANCE = 0.2
+"""With more points fresh starts are costly, so only this share of the fits make one."""
+_POINTS_FOR_STARTS = 250
+"""For the same reason, fresh starts use a subset of at most this many points."""
+_EVALUATIONS = 60
+"""A search has this many evaluations. It may stop early, since the next iteration goes on from its
+result."""
+_EVALUATIONS_IF_MANY = 30
+"""A search has only this many evaluations if the points are many, since each then costs more."""
+_MANY_POINTS = 300
+"""From this many points on, a search has the fewer evaluations."""
+_TOLERANCE = 1e-5
+"""A search also stops once a step improves its criterion by less than this share."""
+_USUAL_LENGTH = 2
+"""Weak normal priors keep a handful of points from choosing absurd values. They favour no ridge, a
+small nugget, and lengths of this many times the points' extent."""
+_USUAL_SCALE = 2
+"""The priors favour a warp with a log scale of this or more."""
+_PRIOR_WIDTH = 1.5
+"""The width of the prior of each log length and of each component of the ridge."""
+_SCALAR_WIDTHS = (8, 1, 2, 1.5)
+"""The widths of the priors of the four scalars, in their order in the vector of parameters."""
 _SPARE_POINTS = 2
 """A trend must leave more points than this to estimate the variance, or a constant replaces it."""
 _SPREAD_QUANTILE = 0.9

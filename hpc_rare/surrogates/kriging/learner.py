@@ -30,16 +30,32 @@ from hpc_rare.surrogates.surrogate import (
     TrainingSet,
 )
 
-_POPULATION, _PILOT, _FEWEST_FAILURES = 100_000, 10_000, 200
-"""A Monte Carlo population serves if it holds 200 failures, for a sampling error of 7%. A pilot
-sample is enough to see that the event is too rare for that."""
-_FEWEST_DRAWS, _DRAWS_PER_POINT = 6000, 20
-"""The size of an iteration's candidate population. It is small, since it only guides the choice."""
-_LEAST_EXPLAINED, _MOST_ERROR_RATIO, _NEAR_ONE_IN, _FEWEST_NEAR = 0.9, 3, 3, 10
-"""Rules of thumb for a poor fit. The ratio of errors is taken over the third of the simulations
-nearest to the level, but over ten at least, since on fewer it would be mere noise."""
-_TREND_DEGREE, _MOST_TREND_TERMS, _POINTS_PER_TREND_TERM = 4, 60, 4
-"""A polynomial trend is kept small, so that most of the data are left to fit the process."""
+_POPULATION = 100_000
+"""The size of a Monte Carlo population."""
+_PILOT = 10_000
+"""A pilot sample of this size is enough to see that the event is too rare for such a population."""
+_FEWEST_FAILURES = 200
+"""A Monte Carlo population serves if it holds this many failures, for a sampling error of 7%."""
+_FEWEST_DRAWS = 6000
+"""The least size of an iteration's candidate population. It is small, since it only guides the
+choice."""
+_DRAWS_PER_POINT = 20
+"""For a large batch, the population has this many candidates for each point."""
+_LEAST_EXPLAINED = 0.9
+"""As a rule of thumb, a fit is poor if it explains less than this share of the variance."""
+_MOST_ERROR_RATIO = 3
+"""A fit is also poor if its errors are more than this many times what it claims."""
+_NEAR_ONE_IN = 3
+"""That ratio of errors is taken over one simulation in this many, those nearest to the level."""
+_FEWEST_NEAR = 10
+"""The ratio is taken over at least this many simulations, since on fewer it would be mere noise."""
+_TREND_DEGREE = 4
+"""A polynomial trend has at most this degree. It is kept small, so that most of the data are left
+to fit the process."""
+_MOST_TREND_TERMS = 60
+"""The trend has at most this many terms, for the same reason."""
+_POINTS_PER_TREND_TERM = 4
+"""The trend also has at most one term for this many simulations."""
 _WITHIN_TWO_DEVIATIONS = 0.47725
 """Phi(2) - 1/2. A chance of failure this close to a half means U < 2, the rule of AK-MCS."""
 _SLOPE_STEP = 1.25

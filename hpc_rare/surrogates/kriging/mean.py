@@ -25,8 +25,10 @@ from hpc_rare.surrogates.surrogate import TINY, GaussianSurrogate
 
 _SEQUENCES = 8
 """The integral is taken over this many scrambled Sobol sequences, whose spread gives its error."""
-_ITERATION_LENGTH, _FINAL_LENGTH = 2**9, 2**13
-"""The length of each sequence in an iteration, and for the final answer."""
+_ITERATION_LENGTH = 2**9
+"""The length of each sequence in an iteration, which needs only a rough integral."""
+_FINAL_LENGTH = 2**13
+"""The length of each sequence for the final answer."""
 _WIDE = 1.6
 """Each point is used twice: as it is, and this many times further from the origin."""
 _NODES = 500

@@ -22,9 +22,12 @@ from hpc_rare.surrogates.candidates import DEEPEST, Predictions
 from hpc_rare.surrogates.surrogate import TINY, Surrogate
 from hpc_rare.walks.kernels import metropolis_choice, rotated
 
-PASSING, _MOVES, _ACCEPTANCE = 0.1, 10, 0.3
-"""As in the paper: the mean ratio of a stage, the Metropolis steps, and the share to be
-accepted."""
+PASSING = 0.1
+"""The mean ratio of a stage, as in the paper."""
+_MOVES = 10
+"""The Metropolis steps of a stage, as in the paper."""
+_ACCEPTANCE = 0.3
+"""The share of the Metropolis steps that are to be accepted, as in the paper."""
 _GAIN = 2.0
 """The log of the step changes by this many times the excess over that share."""
 

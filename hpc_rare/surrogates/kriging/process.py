@@ -28,9 +28,11 @@ from hpc_rare.surrogates.surrogate import TINY, factorise
 
 LEAST_VARIANCE = 1e-200
 """Values that the trend fits exactly have no variance. This floor keeps its logarithm finite."""
-_BLOCK, _FEWEST_ROWS = 40_000, 128
-"""Predictions compute this many correlations at a time, so that they stay in the processor's cache,
-but for enough points that the matrix products stay efficient."""
+_BLOCK = 40_000
+"""Predictions compute this many correlations at a time, so that they stay in the processor's
+cache."""
+_FEWEST_ROWS = 128
+"""But a block has at least this many points, so that the matrix products stay efficient."""
 _RANK_TOLERANCE = 1e-9
 """A trend direction whose singular value is below this share of the largest is rounding error."""
 

@@ -27,21 +27,33 @@ from hpc_rare.surrogates.designs import farthest_first, uniform_in_ball
 from hpc_rare.surrogates.learner import Iteration, Learner
 from hpc_rare.surrogates.surrogate import ROUGH_ERROR, TINY, Features, Surrogate, TrainingSet, Warp
 
-_EXPLORING, _FEWEST_TO_EXPLORE, _EXPLORED_PER_POINT = 0.2, 1000, 2
+_EXPLORING = 0.2
 """The share of iterations at the goal that look for failure modes away from the margin, which the
-margin would never lead to, and the number of random points among which they choose."""
-_CENTRES, _SCATTERED_CENTRES = 200, 25
-"""The importance density has centres in the classifier's domain, and a few anywhere in the ball so
-that it can find a new part of that domain."""
-_ADAPTING_DRAWS, _DRAWS = (3000, 3000), 8000
-"""Two small samples move the centres to the present domain, before the one that is used."""
+margin would never lead to."""
+_FEWEST_TO_EXPLORE = 1000
+"""Such an iteration chooses among at least this many random points."""
+_EXPLORED_PER_POINT = 2
+"""For a large batch, it chooses among this many random points for each of its own."""
+_CENTRES = 200
+"""The importance density has this many centres in the classifier's domain."""
+_SCATTERED_CENTRES = 25
+"""It has this many more anywhere in the ball, so that it can find a new part of that domain."""
+_ADAPTING_DRAWS = (3000, 3000)
+"""The sizes of two small samples that move the centres to the present domain."""
+_DRAWS = 8000
+"""The size of the sample that follows them, which is the one that is used."""
 _OFF_MARGIN = 1e-9
 """The weight of a point outside the margin, which counts only when the margin is empty."""
-_PENALTY, _MOST_SOLVER_STEPS = 1e6, 300_000
-"""The labels are exact, so the margin is made hard. That can slow the solver, hence the cap."""
-_GAMMAS, _FOLDS, _RETUNING = (0.02, 0.06, 0.2, 0.6), 4, 0.2
-"""A coarse grid of kernel coefficients, to be divided by the root of the dimension. Choosing by
-cross-validation is costly, so it is done at each new level and then in a share of iterations."""
+_PENALTY = 1e6
+"""The labels are exact, so this large penalty makes the margin hard."""
+_MOST_SOLVER_STEPS = 300_000
+"""A hard margin can slow the solver, so its steps are capped at this."""
+_GAMMAS = (0.02, 0.06, 0.2, 0.6)
+"""A coarse grid of kernel coefficients, to be divided by the root of the dimension."""
+_FOLDS = 4
+"""The coefficient is chosen by cross-validation with this many folds."""
+_RETUNING = 0.2
+"""That choice is costly, so it is made at each new level and then in this share of iterations."""
 _STEP_SCALE = 1e-100
 """A warp with this scale is a step: it maps the level to 0, and any other output far from 0."""
 

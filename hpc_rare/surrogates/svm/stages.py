@@ -25,17 +25,21 @@ from hpc_rare.surrogates.learner import Iteration
 from hpc_rare.surrogates.surrogate import Features, Surrogate, TrainingSet
 from hpc_rare.surrogates.svm.learner import Classifier, ClassifierLearner
 
-_PASSING, _PILOTS = 0.1, (20, 100)
-"""The share of one level's domain above the next, and the range of the number of pilot points."""
+_PASSING = 0.1
+"""The share of one level's domain that lies above the next level."""
+_PILOTS = (20, 100)
+"""The range of the number of pilot points that place the next level."""
 _A_LEVEL = 130
 """A level gets at most this many simulations times √d, as in the published schedule."""
 _GOAL_LEVELS = 4
 """The goal's level is allowed the simulations of this many levels."""
 _PROGRESS = 0.0, 0.13, 0.1301, 0.34, 0.3401
 """The shares of a level's simulations at which the stages begin and end."""
-_IN_MARGIN, _CLOSEST = (1.0, 1.0, 0.8, 0.4, 0.0), (0.0, 0.0, 0.0, 0.1, 0.1)
-"""The shares of an iteration's points that are in the margin, and closest to the boundary, at each
-point of `_PROGRESS`. The other points are those that have switched sides."""
+_IN_MARGIN = (1.0, 1.0, 0.8, 0.4, 0.0)
+"""The shares of an iteration's points that are in the margin, at each point of `_PROGRESS`."""
+_CLOSEST = (0.0, 0.0, 0.0, 0.1, 0.1)
+"""The shares that are closest to the boundary. The points in neither share are those that have
+switched sides."""
 _TEMPERING = 0.25, 0.25, 0.5, 0.5, 1.0
 """The power of the importance weights that gives each stage its population."""
 

@@ -19,25 +19,40 @@ from hpc_rare.walks.independence.moves import IndependenceMoves
 from hpc_rare.walks.independence.proposal import SkewNormals
 from hpc_rare.walks.population import Population
 
-_BOLD_ODDS, _WARY_ODDS = 20.0, 3.0
-"""The odds that a typical state makes an independence move, after a good fit and after a middling
-one. At high odds, a chain is slow to leave a state that the proposal explains only in part, and
-such states add much variance."""
-_GOOD_ACCEPTANCE, _GOOD_ODDS, _LEAST_GAIN = 0.66, 1.5, 0.25
-"""A fit is good if this share of the independence moves are accepted, and they outnumber the local
-ones by these odds. They are paused if those accepted are less than `_LEAST_GAIN` of all moves."""
-_FIRST_FIT, _FIRST_REST = 0.9, 0.5
-"""The depth of the first fit, by which the states have a direction; and half the first pause."""
-_LEAST_GAP, _GAP_DIVISOR, _MOST_GAP = 0.7, 6, 2.5
-"""The gap between fits grows with the depth, because the shape of the law changes more slowly."""
+_BOLD_ODDS = 20.0
+"""The odds that a typical state makes an independence move after a good fit."""
+_WARY_ODDS = 3.0
+"""The odds after a middling fit. At high odds, a chain is slow to leave a state that the proposal
+explains only in part, and such states add much variance."""
+_GOOD_ACCEPTANCE = 0.66
+"""A fit is good only if this share of the independence moves are accepted."""
+_GOOD_ODDS = 1.5
+"""In a good fit, the independence moves also outnumber the local ones by these odds."""
+_LEAST_GAIN = 0.25
+"""Independence moves are paused if those accepted are less than this share of all moves."""
+_FIRST_FIT = 0.9
+"""The depth of the first fit, by which the states have a direction."""
+_FIRST_REST = 0.5
+"""Half the depth of the first pause. Each pause in a row is twice as long as the one before."""
+_LEAST_GAP = 0.7
+"""The least gap in depth between two fits."""
+_GAP_DIVISOR = 6
+"""The gap grows by the depth over this, because the shape of the law changes more and more
+slowly."""
+_MOST_GAP = 2.5
+"""The gap between two fits grows to at most this."""
 _DEPTH_PER_ROW = 1.2
 """The depth from one row of the population to the next, times the number of states in the fit."""
-_LEAST_SIDE, _WALKS_PER_ENTRY = 0.2, 1.5
-"""Each side must hold this share of the states. Widths are fitted only if the batch has this many
-walks for each entry of a covariance matrix. With less, a fit would be mostly noise."""
-_MOST_MEMORY, _MEMORY_INPUTS = 0.6, 100
-"""A fit keeps ``inputs / _MEMORY_INPUTS`` of the old direction, up to `_MOST_MEMORY`, because the
-mean state is noisier with more inputs."""
+_LEAST_SIDE = 0.2
+"""Each side must hold this share of the states, or the sides are dealt anew."""
+_WALKS_PER_ENTRY = 1.5
+"""Widths are fitted only if the batch has this many walks for each entry of a covariance matrix.
+With less, a fit would be mostly noise."""
+_MOST_MEMORY = 0.6
+"""A fit keeps at most this share of the old direction."""
+_MEMORY_INPUTS = 100
+"""A fit keeps ``inputs / _MEMORY_INPUTS`` of the old direction, because the mean state is noisier
+with more inputs."""
 _STORED = {"laws": "ramps", "moves": "jumps", "independent": "jumping", "fit_size": "crowd"}
 """The names that checkpoints use for some of the fields here and in `IndependenceMoves`."""
 

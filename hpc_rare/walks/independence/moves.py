@@ -22,9 +22,10 @@ from hpc_rare.walks.independence.proposal import SkewNormals
 from hpc_rare.walks.kernels import Proposal, rotated
 from hpc_rare.walks.population import put_rows
 
-_LEAST_CUT, _MOST_LOG_ODDS = 1e-3, 600
-"""A cut must leave out at least about this share of the normal law, so that tau is finite. The log
-of f is capped so that its exponential cannot overflow."""
+_LEAST_CUT = 1e-3
+"""A cut must leave out at least about this share of the normal law, so that tau is finite."""
+_MOST_LOG_ODDS = 600
+"""The log of f is capped at this, so that its exponential cannot overflow."""
 
 
 @dataclass

@@ -20,21 +20,31 @@ import numpy as np
 from hpc_rare.core import Floats, Ints
 from hpc_rare.densities.fitting import nearest_direction, shrunk_covariance, unit_vectors
 
-_MOST_MODES, _FEWEST_STATES, _STRAY_DISTANCE = 4, 25, 2
-"""Every mode slows every move, and needs this many states for its variance to mean something. A
-state that falls this far short of the mean of a mode is not counted in it."""
-_LEAST_SUITED, _LEAST_GAIN, _WELL_SUITED = 0.6, 0.02, 0.9
-"""A fit is judged by the share of the states that lie in modes with a sharp cut. It must beat
-`_LEAST_SUITED`, or the best fit so far, by `_LEAST_GAIN`. Past `_WELL_SUITED`, another mode would
-gain little."""
-_MOST_BLUR, _LEAST_TAU = 1.6, 2
-"""The blur of a cut is measured in lengths of the tail, which are about 1 / tau for a tau that is
-not small. With more blur than this, most draws would fall below the level."""
+_MOST_MODES = 4
+"""A proposal has at most this many modes, since every mode slows every move."""
+_FEWEST_STATES = 25
+"""A mode needs this many states for its variance to mean something."""
+_STRAY_DISTANCE = 2
+"""A state that falls this far short of the mean of a mode is not counted in it."""
+_LEAST_SUITED = 0.6
+"""A fit is judged by the share of the states that lie in modes with a sharp cut. It must beat this
+share."""
+_LEAST_GAIN = 0.02
+"""A fit must beat `_LEAST_SUITED`, or the best fit so far, by this much."""
+_WELL_SUITED = 0.9
+"""Past this share, another mode would gain little."""
+_MOST_BLUR = 1.6
+"""With more blur than this in a cut, most draws would fall below the level. Blur is measured in
+lengths of the tail."""
+_LEAST_TAU = 2
+"""A length of the tail is about 1 / tau only for a tau that is not small, so tau is taken to be at
+least this."""
 _EXTRA_BLUR = 1.3
 """A cut that is too sharp strands the states below it, so 1 - rho^2 is raised by this factor."""
-_LEAST_BLUR, _BLUR_CAP = 0.02, 0.99
-"""1 - rho^2 is at least `_LEAST_BLUR` times the variance beyond a sharp cut. The cap on it keeps
-rho positive."""
+_LEAST_BLUR = 0.02
+"""1 - rho^2 is at least this many times the variance beyond a sharp cut."""
+_BLUR_CAP = 0.99
+"""1 - rho^2 is at most this, which keeps rho positive."""
 _IMAGINARY_PER_INPUT = 2
 """Imaginary states keep the widths of a small mode from being mostly noise."""
 _WIDENING = 1.1
