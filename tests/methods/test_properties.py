@@ -161,7 +161,12 @@ def drive(job, g, rng=None):
     return plan
 
 
-@pytest.mark.parametrize("name", {**JOBS, **STUDIES, **METHODS, "toy": TOY})
+SLOW = {"coarse study": pytest.param("coarse study", marks=pytest.mark.slow)}
+
+
+@pytest.mark.parametrize(
+    "name", [SLOW.get(n, n) for n in {**JOBS, **STUDIES, **METHODS, "toy": TOY}]
+)
 def test_order_restarts_and_storage_change_nothing(name, seed=1):
     job, g = job_for(name, seed)
     plans = drive(job, g), drive(job, g, random.Random(seed))

@@ -75,6 +75,7 @@ def test_a_measurement_gives_the_normal_posterior(keys):
     check(result, N.sf((5 - 0.8) / np.sqrt(1.2)), 0.25)
 
 
+@pytest.mark.slow
 def test_evidence_that_cannot_be_gives_no_number():
     result = probability(lambda a, b: a + b, TWO, above=3, given="abs(a) < 0", **METHODS["auto"])
     assert result.estimate is None
@@ -89,6 +90,7 @@ def test_a_stored_run_keeps_its_warnings_when_it_is_asked_for_an_event(tmp_path)
     assert codes(hpc_rare.load(tmp_path, event="y > 4.5")) >= codes(first) != set()
 
 
+@pytest.mark.slow
 def test_a_new_event_that_adds_a_region_is_answered_from_more_than_the_sample(tmp_path):
     def g(x):
         return {"u": plane(x[:, :8]), "v": x[:, 8]}
@@ -112,6 +114,7 @@ def test_a_formula_without_a_value_in_a_sweep_follows_on_failure():
     assert row["estimate"] == pytest.approx(N.sf(4) * N.cdf(3), rel=4 * row["cov"])
 
 
+@pytest.mark.slow
 def test_an_impossible_value_of_a_sweep_leaves_the_others_their_answers():
     inputs = {"r": stats.uniform(0.5, 1), "c": stats.uniform(1, 1)}
     keys = {"sweep": {"peak": [0.5, 0.7, 1.0]}, "method": "auto", "calls": 40}

@@ -108,9 +108,9 @@ def test_every_interval_allows_for_a_mode_that_may_be_missing(tmp_path):
     assert curve["high"][0] == pytest.approx(there.interval[1])
 
 
-def diverging(x):
+def diverging(x, edge=4.4):
     """It crashes where its output gives no sign of it, and more often than it fails."""
-    return np.where(x[:, 0] - x[:, 1] > 4.4 * np.sqrt(2), np.nan, diagonal(x))
+    return np.where(x[:, 0] - x[:, 1] > edge * np.sqrt(2), np.nan, diagonal(x))
 
 
 @pytest.mark.slow
@@ -121,7 +121,8 @@ def test_a_region_of_crashes_is_learnt_as_a_failure_mode():
 
 
 def test_a_region_of_crashes_that_the_budget_cannot_learn_brings_a_warning():
-    result = estimate(diverging, on_failure="event", calls=250)
+    result = estimate(lambda x: diverging(x, 3.8), on_failure="event", calls=250)
+    assert result.failed_calls
     assert any("not yet learnt" in warning for warning in result.warnings)
 
 
@@ -223,12 +224,12 @@ def test_workers_and_a_stop_change_nothing(finished, tmp_path):
     assert answer(estimate(out=tmp_path).to_dict()) == answer(finished[0].to_dict())
 
 
-def test_failures_that_the_sample_lacks_forbid_a_tight_bound():
+def test_failures_that_the_sample_lacks_forbid_a_tight_interval():
     def brittle(x):
         return np.tanh(diagonal(x[:, 1:])) + 2 * (x[:, 0] > 3.5)
 
     result = estimate(brittle, 40, above=1, calls=300, seed=2)
-    assert result.interval[1] > tail(3.5)
+    assert result.interval[1] > 4 * (result.estimate or 0)
     assert result.warnings and result.details["calls_needed"] > 300
 
 

@@ -61,7 +61,7 @@ def test_a_discrete_proposal_weighs_each_value_by_its_two_probabilities():
     )
     assert_agrees(result, stats.binom.sf(4, 10, 0.01), 0.03)
     skipping = {"x": {"distribution": "discrete", "values": [0, 5, 6, 9]}}
-    result = probability(inputs={"x": stats.binom(6, 0.1)}, proposal=skipping, **keys)
+    result = probability(lambda x: x, {"x": stats.binom(6, 0.1)}, proposal=skipping, **keys)
     assert result.estimate == pytest.approx(stats.binom.sf(4, 6, 0.1), rel=4 * result.cov)
     assert "never draws part" in result.warnings[0]
 

@@ -109,7 +109,13 @@ def test_an_unfinished_run_completes_under_another_plan(sample, other_plans, eva
         assert len(paid_for) + len(evaluated) == result.calls <= keys_of(sample.name)["calls"]
 
 
-@each([sample for sample in UNFINISHED if sample.parent.name != "format-1"])
+def has_todays_plan(sample):
+    stored = checkpoint.Checkpoint(sample).load()
+    revision = METHODS[stored.run["job"]["method"]["name"]].revision
+    return stored.version > 1 and stored.run["revision"] == revision
+
+
+@each(list(filter(has_todays_plan, UNFINISHED)))
 def test_an_unfinished_run_of_todays_plan_ends_as_if_never_stopped(sample, tmp_path):
     finished = stored_result(sample.with_name(sample.name.removesuffix("-unfinished")))
     result = resume(sample, tmp_path)

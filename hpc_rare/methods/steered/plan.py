@@ -262,8 +262,8 @@ class Steered(Plan):
     def forecast(self, probability: float) -> Forecast:
         calls, dimension = self._horizon(), self.space.dimension
         # A point is kept in both spaces, and a round keeps its network.
-        a_round = 3e4 + 600 * dimension
-        disk = calls * (12 * dimension + 30) + calls / self._width(calls) * a_round
+        a_round = 1e4 + 650 * dimension
+        disk = calls * (12 * dimension + 50) + calls / self._width(calls) * a_round
         rounds = max(1, self._most_pending(calls) // self._width(calls))
         return Forecast(calls, disk, rounds, self._width(calls), True, "method.pending")
 

@@ -137,7 +137,7 @@ class Search:
 
     @property
     def has_many_modes(self) -> bool:
-        """Whether the sample's gradients point in so many ways as to suggest other modes still."""
+        """Whether the sample's gradients point in enough ways to suggest other modes still."""
         return self._usual < 1 / _FEW_MODES
 
     def _moved(self, normal: Singles, steps: int) -> Singles:
