@@ -46,6 +46,10 @@ def verdicts(runs: list[dict]) -> tuple[np.ndarray, ...]:
     truths = np.array([MODELS[run["name"]].truth for run in runs])
     ratios = np.array([run["estimate"] or 0 for run in runs]) / truths
     low, high = np.transpose([run["interval"] or (np.nan, np.nan) for run in runs])
+    # An interval may be narrower than the error of a reference, so the two are added in squares.
+    slack = 1.96 * truths * [MODELS[run["name"]].error for run in runs]
+    centres = np.where(ratios > 0, ratios * truths, low)
+    low, high = centres - np.hypot(centres - low, slack), centres + np.hypot(high - centres, slack)
     covered, warned = (low <= truths) & (truths <= high), np.array([bool(r["codes"]) for r in runs])
     return ratios, covered, warned, ~covered & ~warned & ((ratios > 1.3) | (ratios < 1 / 1.3))
 

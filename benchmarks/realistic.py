@@ -11,12 +11,16 @@ import numpy as np
 
 
 class Model(NamedTuple):
-    """The event is that any of the ``(n, m)`` `outputs` of ``(n, d)`` values is above `limit`."""
+    """The event is that any of the ``(n, m)`` `outputs` of ``(n, d)`` values is above `limit`.
+
+    Its probability is `truth`, with this relative standard `error`.
+    """
 
     inputs: dict
     outputs: Callable[[np.ndarray], np.ndarray]
     limit: float
     truth: float
+    error: float = 0.0
 
     def largest(self, x):
         return self.outputs(x).reshape(len(x), -1).max(axis=1)
@@ -153,24 +157,26 @@ _MEGAWATTS = np.repeat(list(_UNITS), [count for count, _ in _UNITS.values()])
 _OUTAGES = {f"unit{size}": law("bernoulli", p=p, size=n) for size, (n, p) in _UNITS.items()}
 
 REALISTIC = {
-    # Conditional on the loads, to 0.9%.
+    # Conditional on the loads.
     "truss29": Model(
         {"load": law("gumbel", mean=1, cov=0.15, size=6), "strength": factor(0.08, size=23)},
         truss,
         2.1,
         1.666e-6,
+        0.009,
     ),
-    # Sampling the union of its half-spaces, to 0.1%.
-    "slope81": Model({"weight": factor(0.05), "soil": normals(80)}, slope, 4.54, 1.838e-6),
-    # Splitting, to 1.4%.
+    # Sampling the union of its half-spaces.
+    "slope81": Model({"weight": factor(0.05), "soil": normals(80)}, slope, 4.54, 1.838e-6, 0.001),
+    # Splitting.
     "yielding122": Model(
         {"stiffness": factor(0.1), "strength": factor(0.1), "noise": normals(120)},
         yielding,
         0.751,
         2.13e-6,
+        0.014,
     ),
-    # Splitting, to 1.5%.
-    "schedule40": Model({"task": factor(0.5, size=40)}, schedule, 21.1, 2.26e-6),
+    # Splitting.
+    "schedule40": Model({"task": factor(0.5, size=40)}, schedule, 21.1, 2.26e-6, 0.015),
     # Daniels's recursion, and quadrature over the load.
     "bundle41": Model(
         {
@@ -181,8 +187,8 @@ REALISTIC = {
         2.3,
         1.922e-6,
     ),
-    # Importance sampling, to 0.6%.
-    "memory12": Model({"mismatch": normals(12)}, memory_cell, 0.0, 8.51e-8),
+    # Importance sampling.
+    "memory12": Model({"mismatch": normals(12)}, memory_cell, 0.0, 8.51e-8, 0.006),
     "group12": Model({"x": normals(12)}, part_or_group, 0.0, 7.4202e-5),
     # Convolution.
     "generators32": Model(_OUTAGES, lambda x: x @ _MEGAWATTS, 1650, 4.0698e-6),

@@ -145,18 +145,18 @@ _FATIGUE = {
 _RESERVOIR = {"demand": law("normal", mean=0.7, std=0.04), "inflow": factor(0.6, size=24)}
 
 SEALED = {
-    "wall27": Model(_WALL, heated_wall, 8.5, 1.555e-6),
-    "aquifer51": Model(_AQUIFER, aquifer, 24, 3.456e-6),
-    "dike32": Model(_DIKE, dike, 8.2, 1.829e-7),
-    "transfer12": Model(_TRANSFER, transfer, 47.5, 1.193e-7),
-    "ruin37": Model(_RUIN, ruin, 12.7, 1.019e-5),
-    "options21": Model({"shock": law("t", df=8, size=21)}, option_book, 55, 1.681e-6),
-    "controller9": Model(_CONTROLLER, controller, 1.175, 1.279e-6),
-    "pumps31": Model(_PUMPS, pumps, 0.1, 3.614e-7),
-    "fatigue43": Model(_FATIGUE, fatigue, 9.7, 3.152e-7),
-    "reservoir25": Model(_RESERVOIR, reservoir, 5.5, 3.715e-6),
+    "wall27": Model(_WALL, heated_wall, 8.5, 1.555e-6, 0.01),
+    "aquifer51": Model(_AQUIFER, aquifer, 24, 3.456e-6, 0.01),
+    "dike32": Model(_DIKE, dike, 8.2, 1.829e-7, 0.01),
+    "transfer12": Model(_TRANSFER, transfer, 47.5, 1.193e-7, 0.01),
+    "ruin37": Model(_RUIN, ruin, 12.7, 1.019e-5, 0.01),
+    "options21": Model({"shock": law("t", df=8, size=21)}, option_book, 55, 1.681e-6, 0.01),
+    "controller9": Model(_CONTROLLER, controller, 1.175, 1.279e-6, 0.01),
+    "pumps31": Model(_PUMPS, pumps, 0.1, 3.6241e-7),
+    "fatigue43": Model(_FATIGUE, fatigue, 9.7, 3.152e-7, 0.01),
+    "reservoir25": Model(_RESERVOIR, reservoir, 5.5, 3.715e-6, 0.01),
 }
-"""Each reference is from `walks`, which share no surrogate with `steered`, and is good to 1%."""
+"""The references are from `walks`, which use no surrogate. That of `pumps31` is by convolution."""
 
 if __name__ == "__main__":
     chosen = options(__doc__, list(SEALED), seeds=1)

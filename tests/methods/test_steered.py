@@ -126,7 +126,8 @@ def test_a_region_of_crashes_that_the_budget_cannot_learn_brings_a_warning():
     assert any("not yet learnt" in warning for warning in result.warnings)
 
 
-def test_a_crash_among_the_first_probes_brings_that_warning_though_no_other_follows():
+def crashing_once():
+    """A model that crashes at the first wide point that is far from failing, and nowhere else."""
     crashed = []
 
     def g(x):
@@ -136,17 +137,18 @@ def test_a_crash_among_the_first_probes_brings_that_warning_though_no_other_foll
             crashed.append(x[far[0]].copy())
         return np.where([any((row == c).all() for c in crashed) for row in x], np.nan, outputs)
 
-    result = estimate(g, on_failure="event")
+    return g
+
+
+def test_a_crash_among_the_first_probes_brings_that_warning_though_no_other_follows():
+    result = estimate(crashing_once(), on_failure="event")
     assert result.failed_calls == 1
     assert any("not yet learnt" in warning for warning in result.warnings)
 
 
 @pytest.mark.slow
 def test_enough_probes_show_that_a_region_of_crashes_is_too_far_out_to_matter():
-    def g(x):
-        return np.where(x[:, 1] < -6.5, np.nan, diagonal(x))
-
-    result = estimate(g, 20, on_failure="event", calls=20_000, cov=0.1)
+    result = estimate(crashing_once(), 20, on_failure="event", calls=20_000, cov=0.1)
     assert result.failed_calls > 0
     assert result.calls < 15_000
     assert not any("not yet learnt" in warning for warning in result.warnings)
