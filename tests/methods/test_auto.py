@@ -27,8 +27,8 @@ from tests.methods.test_steered import assert_agrees, diagonal, estimate, tail
         (3, 10**6, {"above": [3, 4]}, "steered"),
         (3, 300, {"quantity": "quantile", "probability": 1e-60}, "steered"),
         (3, None, {"quantity": "mean"}, "walks"),
-        (2000, None, {"above": 4}, "steered"),
-        (5001, None, {"above": 4}, "walks"),
+        (2000, 5000, {"above": 4}, "steered"),
+        (2000, None, {"above": 4}, "walks"),
     ],
 )
 def test_the_first_choice(inputs, calls, goal, chosen):

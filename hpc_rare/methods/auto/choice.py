@@ -29,6 +29,8 @@ _MOST_KRIGED = 20
 """Kriging is also tried on up to this many inputs, if nothing else is affordable."""
 _CALLS_AN_INPUT = 3
 """Kriging takes at least this many calls for each input and one more."""
+_MANY_INPUTS = 1000
+"""With more inputs the usual budget is too small, so a job that gives none gets `walks`."""
 _MANY_CALLS = 10**6
 """From here on the model must be cheap, and it no longer pays to learn from every call."""
 _DISTINCT_SHARE = 0.5
@@ -90,7 +92,8 @@ def _has_begun(tasks: Mapping[str, Any], method: str) -> bool:
 def _for_one_model(options: Options, problem: Problem, tasks: Mapping[str, Any]) -> Choice:
     cause = steered.why_not_steered(problem)
     has_no_budget = (options.calls, options.data, options.pending) == (None, None, None)
-    if cause or (problem.goal.quantity == "mean" and has_no_budget):
+    is_large = problem.goal.quantity == "mean" or problem.space.dimension > _MANY_INPUTS
+    if cause or (is_large and has_no_budget):
         walks = WalksTable(name="walks", batch_size=_BATCH, modes=options.modes)
         reason = (
             f"no other method takes {cause}" if cause else "without a budget, walks go furthest"

@@ -1,4 +1,4 @@
-"""Importance sampling, steered by a surrogate that learns the few directions that matter.
+"""Importance sampling, steered by a surrogate that learns the order of the outputs.
 
 The run goes in wide rounds. Each trains a network on the ranks of all outputs so far, and chooses
 the next points with it. The first rounds only learn. The later ones are weighted samples, and go

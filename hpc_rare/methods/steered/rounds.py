@@ -65,14 +65,11 @@ def _aimed_round(request: Request) -> Round:
         sampler.draw_afresh(mixture, aim.failures(), aim.last_spans())
     factor = aim.for_a_sample() if request.sampling else aim.for_learning()
     picks, repeats = sampler.pick(factor, count, aim.failures())
-    picked = {
-        Purpose.SAMPLE if request.sampling else Purpose.BOUNDARY: sampler.candidates.normal[
-            picks.rows
-        ]
-    }
+    picked = sampler.candidates.normal[picks.rows]
     if request.searching and not request.sampling:
-        picked[Purpose.BOUNDARY][::_MIRRORED_ONE_IN] *= -1
-    chosen = Round.of(request.unpaid(picked | parts))
+        picked[::_MIRRORED_ONE_IN] *= -1
+    purpose = Purpose.SAMPLE if request.sampling else Purpose.BOUNDARY
+    chosen = Round.of(request.unpaid({purpose: picked} | parts))
     scores, directions = surrogate.scores(chosen.normal), sampler.directions(aim.failures())
     judged = replace(known, margins=aim.margins(aim.training.scores))
     renewal, restraint = aim.training.handed_on(aim.index, aim.levels[-1])

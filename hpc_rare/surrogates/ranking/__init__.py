@@ -1,1 +1,1 @@
-"""A surrogate for many inputs, which learns the order of the outputs and a few directions."""
+"""A surrogate for many inputs, which learns the order of the outputs, and its samples."""
