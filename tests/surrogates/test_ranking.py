@@ -27,7 +27,7 @@ def test_the_gradient_is_that_of_the_loss():
         other = replace(network, weights=weights)
         shown = batch.features.copy()
         shown[:, :9] += np.sum(batch.differences * other.layers.mix[:, features.shapes], axis=1)
-        f = other.forward(shown @ other.first_layer()[1]).scores
+        f = other.forward((shown @ other.first_layer()[1]).T).scores
         wanted = (1 + np.sign(ranks[:, None] - ranks)) / 2
         pairs = np.where(wanted == 0.5, learning._TIES, 1) * wanted
         pairs *= 1 + 2 * np.abs(batch.sides[:, None] - batch.sides)

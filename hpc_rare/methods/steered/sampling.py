@@ -33,6 +33,8 @@ _DRAWS_A_CALL = 60
 """A large round has this many draws for each simulation."""
 _WALKS = (300, 4000)
 """The walks of the last climb: if the mixture covers the whole tail, and if it covers none."""
+_MOST_ERROR = 0.08
+"""If a few walks leave a larger error, the scouts missed part of the tail, and many walks climb."""
 _BROAD_SHARE = 0.4
 """This share of the last draws comes from components that reach to both sides of the threshold."""
 _BLIND_SHARE = 0.2
@@ -117,9 +119,13 @@ class Sampler:
         """Replace the candidates by new ones, which have had no part in fitting the mixture."""
         uncovered = self.candidates.shares(aim) @ (self.candidates.families >= 0)
         self._halves, self._scouts = [], []
-        climbs = self._climbs(spans, int(np.interp(np.sqrt(uncovered), (0.15, 0.7), _WALKS)))
+        walks = int(np.interp(np.sqrt(uncovered), (0.15, 0.7), _WALKS))
         count = max(_FEWEST_DRAWS, _DRAWS_A_CALL * self._request.count)
-        self.candidates = self._drawn(climbs, mixture.with_broad_twins(_BROAD_SHARE), count)
+        mixture = mixture.with_broad_twins(_BROAD_SHARE)
+        self.candidates = self._drawn(self._climbs(spans, walks), mixture, count)
+        error = self.candidates.error_of_walks(self.candidates.shares(aim))
+        if error > _MOST_ERROR**2 and 2 * walks < _WALKS[1]:
+            self.candidates = self._drawn(self._climbs(spans, _WALKS[1]), mixture, count)
 
     def pick(self, log_factor: LogFactor, count: int, aim: LogFactor) -> tuple[Picks, Repeats]:
         """Pick by a factor. The error of the walks is measured on the mean of the factor `aim`."""

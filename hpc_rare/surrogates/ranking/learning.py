@@ -111,14 +111,15 @@ def fill_gradient(gradient: Layers, network: Network, batch: Batch) -> None:
     for form in range(batch.differences.shape[1]):
         features[:, :inputs] += batch.differences[:, form] * layers.mix[form, shapes]
     directions, first = network.first_layer()
-    done = network.forward(features @ first)
+    done = network.forward(first.T @ features.T)
     by_score = _by_score(done.scores, batch.ranks, batch.sides)
-    by_sums = network.by_sums(done) * by_score[:, None]
-    np.matmul(by_score, done.hidden, out=gradient.to_score)
-    np.matmul(done.hidden.T, by_sums[:, HIDDEN:], out=gradient.to_modes)
-    np.matmul(np.ones_like(by_score), by_sums, out=gradient.bias)
+    by_sums = network.by_sums(done)
+    by_sums *= by_score
+    np.matmul(done.hidden, by_score, out=gradient.to_score)
+    np.matmul(done.hidden, by_sums[HIDDEN:].T, out=gradient.to_modes)
+    np.matmul(by_sums, np.ones_like(by_score), out=gradient.bias)
 
-    by_first = features.T @ by_sums
+    by_first = features.T @ by_sums.T
     np.multiply(by_first[:inputs], layers.sparse_gates, out=gradient.sparse)
     np.multiply(by_first[:inputs], layers.sparse, out=gradient.sparse_gates)
     np.matmul(directions.T, by_first, out=gradient.to_units)
@@ -128,12 +129,12 @@ def fill_gradient(gradient: Layers, network: Network, batch: Batch) -> None:
     gradient.gates[:, 0] = np.einsum("ij,ij->i", by_gated, layers.shared)
     gradient.mix[:] = 0
     if batch.differences.size:
-        by_input = np.einsum("nfd,nd->fd", batch.differences, by_sums @ first[:inputs].T)
+        by_input = np.einsum("nfd,nd->fd", batch.differences, by_sums.T @ first[:inputs].T)
         gradient.mix[:] = [np.bincount(shapes, each) for each in by_input]
 
 
 def _by_score(scores: Singles, ranks: Singles, sides: Singles) -> Singles:
-    order = np.sign(ranks[:, None] - ranks)
+    order = np.subtract.outer(ranks, ranks).clip(-1, 1)
     pairs = np.subtract.outer(scores / 2, scores / 2)
     np.tanh(pairs, out=pairs)
     pairs -= order

@@ -77,7 +77,10 @@ class Layers(NamedTuple):
 
 
 class Pass(NamedTuple):
-    """What the network computes for n points. Each row of `shares` sums to 1."""
+    """What the network computes for n points, with a column for each. `shares` are the modes'.
+
+    Sums and maxima over the units are several times faster that way round.
+    """
 
     scores: Singles
     hidden: Singles
@@ -154,23 +157,24 @@ class Network:
         return directions, whole
 
     def forward(self, sums: Singles) -> Pass:
-        """From the ``(n, units)`` products of the features and the first layer, which it spoils."""
-        sums += self.layers.bias
-        root = np.sqrt(np.square(sums[:, :HIDDEN]) + 1)
-        hidden = (sums[:, :HIDDEN] + root) / 2
-        modes = hidden @ self.layers.to_modes + sums[:, HIDDEN:]
-        largest = modes.max(axis=1)
-        modes -= largest[:, None]
+        """From the ``(units, n)`` products of the first layer and the features, which it spoils."""
+        sums += self.layers.bias[:, None]
+        root = np.sqrt(np.square(sums[:HIDDEN]) + 1)
+        hidden = (sums[:HIDDEN] + root) / 2
+        modes = sums[HIDDEN:]
+        modes += self.layers.to_modes.T @ hidden
+        largest = modes.max(axis=0)
+        modes -= largest
         np.exp(np.maximum(modes, _SMALLEST_EXPONENT, out=modes), out=modes)
-        total = modes @ np.ones(_MODES, modes.dtype)  # This is several times faster than `sum`.
-        modes /= total[:, None]
-        scores = largest + np.log(total) + hidden @ self.layers.to_score
+        total = modes.sum(axis=0)
+        modes *= 1 / total
+        scores = largest + np.log(total) + self.layers.to_score @ hidden
         return Pass(scores, hidden, hidden / root, modes)
 
     def by_sums(self, done: Pass) -> Singles:
         """The derivatives of the scores by those sums."""
-        by_hidden = done.shares @ self.layers.to_modes.T + self.layers.to_score
-        return np.hstack([by_hidden * done.slopes, done.shares])
+        by_hidden = self.layers.to_modes @ done.shares + self.layers.to_score[:, None]
+        return np.concatenate([by_hidden * done.slopes, done.shares])
 
     @cached_property
     def _frozen(self) -> tuple[Singles, Singles]:
@@ -178,19 +182,16 @@ class Network:
         return self.features.mixed(self.layers.mix), self.first_layer()[1]
 
     def _pass(self, normal: Singles) -> Pass:
-        (table, first), inputs = self._frozen, self.features.dimension
-        sums = self.features.read(table, normal) @ first[:inputs]
-        sums += self.pooled(normal) @ first[inputs:]
-        return self.forward(sums)
+        table, first = self._frozen
+        features = np.hstack([self.features.read(table, normal), self.pooled(normal)])
+        return self.forward(first.T @ features.T)
 
     def scores(self, normal: Singles) -> Floats:
-        size, scores = (
-            min(_MOST_IN_BLOCK, 1 + _BLOCK_CELLS // normal.shape[1]),
-            np.empty(len(normal)),
-        )
+        size = min(_MOST_IN_BLOCK, 1 + _BLOCK_CELLS // normal.shape[1])
+        scores = np.empty(len(normal))
         for start in range(0, len(normal), size):
             scores[start : start + size] = self._pass(normal[start : start + size]).scores
         return scores
 
     def gradients(self, normal: Singles) -> Singles:
-        return self.by_sums(self._pass(normal)) @ self._frozen[1].T
+        return (self._frozen[1] @ self.by_sums(self._pass(normal))).T
