@@ -6,6 +6,7 @@ from scipy import special, stats
 
 import hpc_rare
 from hpc_rare import JobError, ModelError
+from hpc_rare.methods.active_learning import probes
 from tests.commands import answer
 
 tail = stats.norm.sf
@@ -190,8 +191,14 @@ def test_a_surrogate_is_not_left_sure_of_the_wrong_mode(small_populations):
     keys = {"method": "bmp", "calls": 140, "points": 30, "inputs": 6}
     trusting, searching = (estimate(modes=modes, **keys) for modes in ("trust", None))
     assert (trusting.interval[1] < HIDDEN / 10, trusting.warnings) == (True, [])
-    assert "sure of none" in searching.warnings[0]
+    assert "expected none" in searching.warnings[0]
     assert (searching.interval[1] > HIDDEN, searching.calls) == (True, 140)
+
+
+@pytest.mark.parametrize(("failing", "lack"), [(0, 0), (2, 0), (5, 1.5)])
+def test_many_probes_that_fail_count_although_kriging_was_sure_of_none(failing, lack):
+    note = {"levels": np.arange(20.0), "level": 19.5 - failing, "sure": np.zeros(20, bool)}
+    assert probes.lack([note]) == pytest.approx(lack)
 
 
 @pytest.mark.parametrize(("slope", "modes"), [(1, 2), (0, 1)], ids=["with a margin", "flat"])

@@ -21,17 +21,20 @@ def test_the_gradient_is_that_of_the_loss():
         network, weights=network.weights + 0.1 * rng.normal(size=network.weights.size)
     )
     normal, ranks = rng.standard_normal((20, 9), np.float32), rng.integers(6, size=20)
-    batch = Batch(*(each.astype(float) for each in Batch.of(network, normal, ranks, ranks > 3)))
+    batch = Batch.of(network, normal, ranks, failing := ranks > 3)
+    batch = Batch(*(each.astype(float) for each in batch[:3]), failing)
+    straddles = failing[:, None] != failing
 
     def loss(weights):
         other = replace(network, weights=weights)
         shown = batch.features.copy()
         shown[:, :9] += np.sum(batch.differences * other.layers.mix[:, features.shapes], axis=1)
-        f = other.forward((shown @ other.first_layer()[1]).T).scores
+        done = other.forward((shown @ other.first_layer()[1]).T)
+        plain, veiled = done.scores, done.scores + np.log(other.veiled(done, failing).sum(axis=0))
+        gaps = np.where(straddles, plain - plain[:, None], veiled - veiled[:, None])
         wanted = (1 + np.sign(ranks[:, None] - ranks)) / 2
-        pairs = np.where(wanted == 0.5, learning._TIES, 1) * wanted
-        pairs *= 1 + 2 * np.abs(batch.sides[:, None] - batch.sides)
-        return 2 * np.mean(pairs * np.logaddexp(0, f - f[:, None]))
+        pairs = np.where(wanted == 0.5, learning._TIES, 1) * wanted * (1 + 2 * straddles)
+        return 2 * np.mean(pairs * np.logaddexp(0, gaps))
 
     gradient, step = np.zeros_like(network.weights), 1e-6 * rng.normal(size=len(network.weights))
     fill_gradient(network.split(gradient), network, batch._replace(features=batch.features.copy()))
@@ -58,6 +61,20 @@ def test_a_model_that_is_simple_in_its_own_variables_is_learnt_from_few_points(n
     points = Batch.of(start, normal[:300], levels[:300], levels[:300] > np.quantile(levels, 0.9))
     scores = trained(start, points, 500, 0.5, rng).scores(normal[300:])
     assert stats.spearmanr(scores, levels[300:]).statistic > 0.985
+
+
+def test_a_mode_that_gives_no_sign_is_learnt_as_a_slope():
+    rng = np.random.default_rng(2)
+    normal = 2 * rng.standard_normal((2400, 12), np.float32)
+    levels = np.where(normal[:, 1] > 2.5, 99, normal[:, 0])
+    start = Network.fresh(features_of(x=NORMAL | {"size": 12}), None, rng)
+    points = Batch.of(start, normal[:400], levels[:400], levels[:400] > 4)
+    network, new = trained(start, points, 500, 1, rng), normal[400:]
+    near = (new[:, 0] < -1) & (np.abs(new[:, 1] - 2) < 0.5)
+    assert stats.spearmanr(network.scores(new[near]), new[near, 1]).statistic > 0.6
+    safe = levels[400:] < 4
+    shown = network.veiled_scores(new[safe], np.zeros(safe.sum(), bool))
+    assert stats.spearmanr(shown, new[safe, 0]).statistic > 0.99
 
 
 def test_a_state_is_seen_exactly_and_names_its_simulation():
@@ -89,6 +106,6 @@ def test_the_noise_and_the_cut_are_recovered_from_held_out_points():
     rng = np.random.default_rng(3)
     indices = 4 + rng.standard_normal(1500)
     levels = np.exp(indices + 0.3 * rng.standard_normal(1500))
-    boundary = Boundary.calibrated(indices, levels, np.exp(4.4), np.ones(1500, dtype=bool))
+    boundary = Boundary.calibrated(indices, indices, levels, np.exp(4.4), np.ones(1500, dtype=bool))
     assert boundary.cut == pytest.approx(4.4, abs=0.07)
     assert boundary.noise == pytest.approx(0.3, rel=0.3)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpc_rare.core import Answer, Code, Diagnostic, Floats, Goal, State
+from hpc_rare.core.diagnostic import allowance_of
 from hpc_rare.core.streams import resample, stream
 from hpc_rare.methods.active_learning import crashes, probes
 from hpc_rare.methods.active_learning.answer import SurrogateFindings
@@ -19,7 +20,7 @@ _LISTED_STATES = 2000
 
 _SURPRISED = Diagnostic(
     Code.MISSING_MODE,
-    "The search found failures where the surrogate was sure of none, and it may not have learnt "
+    "The search found failures where the surrogate expected none, and it may not have learnt "
     "that mode well enough. If the output is the worst of several margins, scale them alike. "
     "Otherwise raise method.calls, or use `importance`.",
 )
@@ -99,7 +100,10 @@ class GuardedFindings(SurrogateFindings):
                     Code.OTHER_QUESTION, "This leaves out the crashes, which count as the event."
                 )
             )
-        answer = answer.warned(*self.doubts())
+        answer = answer.warned(*(doubts := self.doubts()))
+        if goal.quantity == "probability" and answer.interval:
+            low, high = answer.interval
+            answer = replace(answer, interval=(low, min(1.0, high * (1 + allowance_of(doubts)))))
         if not own:
             return answer
         answer = answer.with_details(self._details(answer))
@@ -107,10 +111,10 @@ class GuardedFindings(SurrogateFindings):
         return with_search_figures(answer, calls, self.search_crashes) if self.rounds else answer
 
     def doubts(self) -> list[Diagnostic]:
-        surprised = any(probes.surprises(note, note["levels"]).any() for note in self.rounds)
         # Crashes that the probes met have been learnt by the classifier.
-        learnt = self.state(self.crash_estimate).get("result")
-        return [*super().doubts(), _SURPRISED] if surprised and not learnt else super().doubts()
+        if self.state(self.crash_estimate).get("result") or not (lack := probes.lack(self.rounds)):
+            return super().doubts()
+        return [*super().doubts(), replace(_SURPRISED, allowance=lack)]
 
     def estimate_for(self, goal: Goal) -> Answer:
         """Kriging's own answer, with no allowance for the probes or for crashes."""

@@ -5,7 +5,8 @@ any mode that matters is common. There are no calls to move a population, so the
 the place of the known modes and of the chains. A probe is a surprise if it fails where the
 surrogate was sure that it would not. Points are then simulated along its ray toward the origin, and
 the surrogate learns from those. It learns from no other probe, since points so far out would spoil
-its fit.
+its fit. So far out it is seldom sure of anything, and a mode that it lacks then shows only in the
+number of the probes that fail.
 
 With m probes, a mode as likely as the known ones is missed with a chance of about 0.7^(m/2).
 """
@@ -27,6 +28,10 @@ _DRAWS_A_PROBE = 20
 _SURE = 3.0
 """The surrogate is sure of a point that is this many of its standard deviations short of the
 threshold."""
+_PASSING = 1 / 6
+"""The share of the probes that would fail if a missing mode were as likely as the known ones."""
+_BY_CHANCE = 0.1
+"""Up to this share of them, or a single one, may fail because a known mode bends so far out."""
 _RAY = np.array([0.25, 0.4, 0.55, 0.75])
 """The shares of a surprise's distance at which its ray is simulated."""
 _MOST_RAYS = 2
@@ -54,6 +59,18 @@ def probes(learner: Learner, fitted: State, request: Iteration) -> State:
 def surprises(note: State, levels: Floats) -> np.ndarray:
     """Which probes failed where the surrogate was sure of safety, or failed by crashing."""
     return (levels > note["level"]) & (note["sure"] | np.isinf(levels))
+
+
+def lack(notes: list[State]) -> float:
+    """The probability of the modes that may be missing, over that of the known ones.
+
+    Each of the `notes` is that of a round of probes, with its `levels`.
+    """
+    failing = [each for note in notes for each in note["levels"] > note["level"]]
+    surprised = any(surprises(note, note["levels"]).any() for note in notes)
+    if not surprised and sum(failing) <= max(1, _BY_CHANCE * len(failing)):
+        return 0.0
+    return float(np.mean(failing) / _PASSING)
 
 
 def rays(note: State, levels: Floats) -> Floats:

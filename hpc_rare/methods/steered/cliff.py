@@ -28,9 +28,11 @@ _BENDING = 0.1
 to bend where the inputs are far from normal."""
 _MOST_ITERATIONS = 300
 """The logistic regression stops after this many iterations."""
-_MOST_MISPLACED = 0.3
-"""If the edge puts more than this many points on the wrong side for each crash, the region has
-another shape, and the levels are left as they are."""
+_FOLDS = 4
+"""The edge is tested by cross-validation on this many parts of the points."""
+_MOST_MISPLACED = 0.9
+"""If it then puts more than this many points on the wrong side for each crash, the region has
+another shape. The levels are left as they are, and the network learns it under a veil."""
 
 
 def sloped_levels(known: Known, level: float, fitted: Bools) -> Floats:
@@ -64,16 +66,17 @@ def _depths(normal: Floats, crashed: Bools, fitted: Bools) -> Floats | None:
     """About how far each point lies inside the region of crashes, if its edge can be fitted."""
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.linear_model import LogisticRegression
+    from sklearn.model_selection import cross_val_predict
 
-    if crashed[fitted].all() or not crashed[fitted].any():
+    if min(crashed[fitted].sum(), (~crashed[fitted]).sum()) < _FOLDS:
         return None
     terms = np.hstack([normal, _BENDING * (normal**2 - 1)])
     edge = LogisticRegression(C=_SHARPNESS, max_iter=_MOST_ITERATIONS)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        foreseen = cross_val_predict(edge, terms[fitted], crashed[fitted], cv=_FOLDS)
+        if np.sum(foreseen != crashed[fitted]) > _MOST_MISPLACED * crashed[fitted].sum():
+            return None
         decisions = edge.fit(terms[fitted], crashed[fitted]).decision_function(terms)
-    misplaced = np.count_nonzero(((decisions > 0) != crashed)[fitted])
-    if misplaced > _MOST_MISPLACED * crashed[fitted].sum():
-        return None
     linear, curved = np.split(edge.coef_[0], 2)
     slopes = np.linalg.norm(linear + 2 * _BENDING * curved * normal[crashed], axis=1)
     return decisions / np.median(slopes)

@@ -89,23 +89,27 @@ class Training:
             if fits[0] - fits[1] < _CLEARLY_BETTER:
                 # No point has shaped the line, so all of them count as held out.
                 self.surrogate, self._held = line, known.teaching
-        self.scores = self.surrogate.scores(known.normal)
+        self.scores = self._veiled = self.surrogate.scores(known.normal)
+        if self.surrogate is self.network:
+            self._veiled = self.network.veiled_scores(known.normal, self._levels > level)
 
     def _fit(self, surrogate: Surrogate, normal: Singles, plain: Singles, level: float) -> float:
         scores = surrogate.scores(normal) / (surrogate.scores(plain).std() or 1)
-        return self._calibrated(scores, level).fit
+        return self._calibrated(scores, scores, level, self._held).fit
 
     def _calibrating(self, level: float) -> Bools:
         above = np.count_nonzero(self._near & (self._levels > level))
         enough = self._near.sum() >= _FEWEST_NEAR and 0 < above < self._near.sum()
         return self._near if enough else self._teaching
 
-    def _calibrated(self, indices: Floats, level: float) -> Boundary:
+    def _calibrated(self, indices: Floats, veiled: Floats, level: float, held: Bools) -> Boundary:
         rows = self._calibrating(level)
-        return Boundary.calibrated(indices[rows], self._levels[rows], level, self._held[rows])
+        given = indices[rows], veiled[rows], self._levels[rows]
+        return Boundary.calibrated(*given, level, held[rows])
 
     def boundary(self, index: Index, level: float) -> Boundary:
-        boundary = self._calibrated(indices := index(self.scores), level)
+        indices = index(self.scores)
+        boundary = self._calibrated(indices, index(self._veiled), level, self._held)
         if self.surrogate is self.network or boundary.noise < _BLURRED:
             return boundary
         rows = self._calibrating(level)
@@ -118,9 +122,9 @@ class Training:
         it is restrained less. One that knows its points by heart is dropped. It would keep its
         mistakes, and all the rounds would then miss the same failures.
         """
-        rows, noise = self._calibrating(level), self.boundary(index, level).noise
-        given = index(self.scores[rows]), self._levels[rows], level
-        ratio = noise / Boundary.calibrated(*given, ~self._held[rows]).noise
+        noise = self.boundary(index, level).noise
+        own = self._calibrated(index(self.scores), index(self._veiled), level, ~self._held)
+        ratio = noise / own.noise
         if ratio > _BY_HEART and noise > _NEGLIGIBLE_NOISE:
             return 1.0, 1.0
         factor = 1 / 2 if ratio < _STILL_LEARNING and self.surrogate is self.network else 2

@@ -96,8 +96,13 @@ class Boundary:
     ceiling: float = 1.0
 
     @classmethod
-    def calibrated(cls, indices: Floats, levels: Floats, level: float, held: Bools) -> "Boundary":
-        """From ``(n,)`` indices and levels near the threshold `level`, some of them `held` out."""
+    def calibrated(
+        cls, indices: Floats, veiled: Floats, levels: Floats, level: float, held: Bools
+    ) -> "Boundary":
+        """From ``(n,)`` indices and levels near the threshold `level`, some of them `held` out.
+
+        Two points on the same side of it are compared by their `veiled` indices.
+        """
         ordered, rows = np.sort(levels), np.flatnonzero(held)[-_MOST_HELD:]
         offsets = np.searchsorted(ordered, levels[rows]) - np.searchsorted(ordered, level, "right")
         nearness = np.exp(-((offsets / len(levels) / _NEIGHBOURHOOD) ** 2) / 2)
@@ -105,7 +110,8 @@ class Boundary:
         failing = levels[rows] > level
         straddles = failing[high] > failing[low]
         weights = nearness[high] * nearness[low] * (1 + _STRADDLING * straddles)
-        gaps = (indices[rows][high] - indices[rows][low]) / math.sqrt(2)
+        across, within = (each[rows][high] - each[rows][low] for each in (indices, veiled))
+        gaps = np.where(straddles, across, within) / math.sqrt(2)
         right = _BLUNDERS + (1 - 2 * _BLUNDERS) * special.ndtr(gaps / _NOISES[:, None])
         # The pairs are not independent. Together they say about as much as the points do.
         fits = np.log(right) @ weights * nearness.sum() / max(weights.sum(), 1e-9)

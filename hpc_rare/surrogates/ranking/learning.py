@@ -13,7 +13,7 @@ import numpy as np
 from numpy.random import Generator
 
 from hpc_rare.core import Bools, Floats, Singles
-from hpc_rare.surrogates.ranking.network import HIDDEN, Layers, Network
+from hpc_rare.surrogates.ranking.network import DEEPEST_VEIL, HIDDEN, VEIL_SCALE, Layers, Network
 
 _BATCH = 128
 """All the pairs among this many points make one step."""
@@ -43,8 +43,8 @@ _DECAY_RAMP = 0.4
 """The decay rises over this share of a training. It would shut a gate before its use was found."""
 _MIX_RATE = 0.3
 """The mix of the forms changes every feature at once, so it learns at this share of the rate."""
-_STRADDLING = 2.0
-"""A pair with the threshold between its outputs counts this many times more."""
+_STRADDLING = 3.0
+"""A pair with the threshold between its outputs counts this many times."""
 _TIES = 0.6
 """The weight of a pair with equal outputs, which is to have equal scores."""
 _SMALLEST_WEIGHT = 1e-4
@@ -62,14 +62,14 @@ class Batch(NamedTuple):
         With the inputs in their physical form.
     differences : (n, 2, d), or (n, 0, d) if the forms are all alike
         The other two forms, less that one.
-    ranks, sides : (n,)
-        The rank of each level, and 1 where it is beyond the threshold.
+    ranks, failing : (n,)
+        The rank of each level, and whether it is beyond the threshold.
     """
 
     features: Singles
     differences: Singles
     ranks: Singles
-    sides: Singles
+    failing: Bools
 
     @classmethod
     def of(cls, network: Network, normal: Singles, levels: Floats, failing: Bools) -> "Batch":
@@ -79,7 +79,7 @@ class Batch(NamedTuple):
             differences = np.stack([form - physical for form in others], axis=1)
         ranks = np.unique(levels, return_inverse=True)[1].astype(np.float32)
         features = np.hstack([physical, network.pooled(normal)])
-        return cls(features, differences, ranks, failing.astype(np.float32))
+        return cls(features, differences, ranks, failing)
 
 
 def trained(start: Network, points: Batch, steps: int, restraint: float, rng: Generator) -> Network:
@@ -99,6 +99,7 @@ def trained(start: Network, points: Batch, steps: int, restraint: float, rng: Ge
         square += (1 - _MEMORY) * (gradient * gradient - square)
         rate = _RATE * min(1, step / _WARM_UP) * (1 - step / steps) * math.sqrt(1 - _MEMORY**step)
         weights -= rate * rates * mean / (np.sqrt(square) + _EPSILON)
+        network.layers.veils.clip(0, DEEPEST_VEIL, out=network.layers.veils)
         if not step % _STEPS_A_FLUSH:
             weights[np.abs(weights) < _SMALLEST_WEIGHT] = _SMALLEST_WEIGHT
     return network
@@ -112,9 +113,15 @@ def fill_gradient(gradient: Layers, network: Network, batch: Batch) -> None:
         features[:, :inputs] += batch.differences[:, form] * layers.mix[form, shapes]
     directions, first = network.first_layer()
     done = network.forward(first.T @ features.T)
-    by_score = _by_score(done.scores, batch.ranks, batch.sides)
-    by_sums = network.by_sums(done)
-    by_sums *= by_score
+    veiled = network.veiled(done, batch.failing)
+    sums = veiled.sum(axis=0)
+    by_plain = _across_sides(done.scores, batch.failing)
+    by_veiled = _within_sides(done.scores + np.log(sums), batch)
+    veiled *= by_veiled / sums
+    by_modes, by_score = done.shares * by_plain + veiled, by_plain + by_veiled
+    gradient.veils[:] = veiled @ np.where(batch.failing, VEIL_SCALE, -VEIL_SCALE)
+    by_hidden = layers.to_modes @ by_modes + np.outer(layers.to_score, by_score)
+    by_sums = np.concatenate([by_hidden * done.slopes, by_modes])
     np.matmul(done.hidden, by_score, out=gradient.to_score)
     np.matmul(done.hidden, by_sums[HIDDEN:].T, out=gradient.to_modes)
     np.matmul(by_sums, np.ones_like(by_score), out=gradient.bias)
@@ -133,13 +140,19 @@ def fill_gradient(gradient: Layers, network: Network, batch: Batch) -> None:
         gradient.mix[:] = [np.bincount(shapes, each) for each in by_input]
 
 
-def _by_score(scores: Singles, ranks: Singles, sides: Singles) -> Singles:
-    order = np.subtract.outer(ranks, ranks).clip(-1, 1)
-    pairs = np.subtract.outer(scores / 2, scores / 2)
-    np.tanh(pairs, out=pairs)
-    pairs -= order
-    pairs *= np.maximum(np.abs(order, out=order), _TIES, out=order)
-    with_failing, with_safe = pairs @ sides, pairs @ (1 - sides)
-    across = np.where(sides, with_safe, with_failing)
-    total = with_failing + with_safe + _STRADDLING * across
-    return (total / len(scores) ** 2).astype(scores.dtype)
+def _across_sides(scores: Singles, failing: Bools) -> Singles:
+    """The derivatives, by the scores, of the loss of the pairs that straddle the threshold."""
+    pairs = np.tanh(np.subtract.outer(scores[failing], scores[~failing]) / 2) - 1
+    slopes = np.empty_like(scores)
+    slopes[failing], slopes[~failing] = pairs.sum(axis=1), -pairs.sum(axis=0)
+    return slopes * np.float32(_STRADDLING / len(scores) ** 2)
+
+
+def _within_sides(scores: Singles, batch: Batch) -> Singles:
+    """Those of the loss of all other pairs."""
+    slopes = np.empty_like(scores)
+    for side in batch.failing, ~batch.failing:
+        order = np.subtract.outer(batch.ranks[side], batch.ranks[side]).clip(-1, 1)
+        pairs = np.tanh(np.subtract.outer(scores[side] / 2, scores[side] / 2)) - order
+        slopes[side] = np.einsum("ij,ij->i", pairs, np.maximum(np.abs(order), _TIES))
+    return slopes / len(scores) ** 2

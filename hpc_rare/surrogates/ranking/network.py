@@ -11,6 +11,11 @@ share a few directions, and a gate on each feature. The other is sparse, for mod
 on a few inputs. Both are products, so that plain weight decay drives what is not needed to zero
 (Hoff 2017). `learning` trains it.
 
+A brittle part or a diverging solver gives no sign until it fails, and then outranks everything. So
+each mode has a *veil*, by which its term is lower at a safe point and higher at a failing one. The
+veiled score orders the points on one side of the threshold, and the plain score tells the sides
+apart. A mode with a deep veil is therefore learnt as a gentle slope, where the output has a cliff.
+
 It fails where the output depends on many directions in unrelated ways. Its scores are then noisy,
 which `boundary` measures on points that were held out.
 """
@@ -23,7 +28,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.random import Generator
 
-from hpc_rare.core import Floats, Singles
+from hpc_rare.core import Bools, Floats, Singles
 from hpc_rare.surrogates.ranking.features import Features
 
 _RANK = 40
@@ -32,6 +37,10 @@ HIDDEN = 24
 """The units of h, which give curvature and groups in parallel."""
 _MODES = 72
 """The terms of the soft maximum. Training finds a mode more easily when several compete for it."""
+VEIL_SCALE = 5.0
+"""A veil is this times its weight, so that one training can hide a mode."""
+DEEPEST_VEIL = 5.0
+"""No weight of a veil is larger. The mode is then quite hidden, and no exponential overflows."""
 _SMALLEST_EXPONENT = -30
 """Exponentials are kept above this, since subnormal numbers are very slow."""
 _BLOCK_CELLS = 100_000
@@ -73,6 +82,7 @@ class Layers(NamedTuple):
     bias: Singles
     to_modes: Singles
     to_score: Singles
+    veils: Singles
     mix: Singles
 
 
@@ -109,7 +119,7 @@ class Network:
             layer *= 0.1
         for layer in (layers.to_modes, layers.to_score):
             layer *= 0.25 / math.sqrt(HIDDEN)
-        layers.gates[:], layers.mix[:] = 1, 0
+        layers.gates[:], layers.veils[:], layers.mix[:] = 1, 0, 0
         own = modes // 2 % inputs if 2 * inputs <= _MODES else modes * inputs // _MODES
         layers.sparse[own, HIDDEN + modes] = 1
         layers.sparse_gates[own, HIDDEN + modes] = (-1) ** modes
@@ -131,7 +141,7 @@ class Network:
         rows = sum(self.features.waves.shape) + self.pooled(np.zeros((1, inputs), np.float32)).size
         rank = min(rows, _RANK)
         first = [(rows, rank), (rows, 1), (rank, units), (inputs, units), (inputs, units), (units,)]
-        return [*first, (HIDDEN, _MODES), (HIDDEN,), (2, self.features.shape_count)]
+        return [*first, (HIDDEN, _MODES), (HIDDEN,), (_MODES,), (2, self.features.shape_count)]
 
     @cached_property
     def layers(self) -> Layers:
@@ -171,6 +181,11 @@ class Network:
         scores = largest + np.log(total) + self.layers.to_score @ hidden
         return Pass(scores, hidden, hidden / root, modes)
 
+    def veiled(self, done: Pass, failing: Bools) -> Singles:
+        """The modes' terms under their veils. The log of their sum is added to the plain score."""
+        factors = np.exp(VEIL_SCALE * self.layers.veils)[:, None]
+        return done.shares * np.where(failing, factors, 1 / factors)
+
     def by_sums(self, done: Pass) -> Singles:
         """The derivatives of the scores by those sums."""
         by_hidden = self.layers.to_modes @ done.shares + self.layers.to_score[:, None]
@@ -192,6 +207,10 @@ class Network:
         for start in range(0, len(normal), size):
             scores[start : start + size] = self._pass(normal[start : start + size]).scores
         return scores
+
+    def veiled_scores(self, normal: Singles, failing: Bools) -> Floats:
+        done = self._pass(normal)
+        return (done.scores + np.log(self.veiled(done, failing).sum(axis=0))).astype(float)
 
     def gradients(self, normal: Singles) -> Singles:
         return (self._frozen[1] @ self.by_sums(self._pass(normal))).T
