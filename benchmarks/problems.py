@@ -99,7 +99,7 @@ def yes_or_no(problem: Problem) -> Problem:
     return problem._replace(g=lambda u: np.where(problem.g(u) < 0, -1.0, 1.0))
 
 
-_OWN_RISK, _CELLS, _RESPONSES = 3 * np.sqrt(15) / 4, (np.arange(150) + 0.5) / 150, _responses()
+_OWN_RISK, _CELLS, RESPONSES = 3 * np.sqrt(15) / 4, (np.arange(150) + 0.5) / 150, _responses()
 _FIELD = np.linalg.cholesky(np.exp(-10 * np.abs(np.subtract.outer(_CELLS, _CELLS))))
 
 SMOOTH = {
@@ -140,7 +140,7 @@ SUITE = {
     "portfolio102": Problem(portfolio, 102, _portfolio_truth()),
     "largest_of30": Problem(lambda u: 5.5 - u.max(axis=1), 30, either(*[tail(5.5)] * 30)),
     # Sampling the union of its half-spaces, to 0.1%.
-    "first_passage250": Problem(lambda u: 5 - np.abs(u @ _RESPONSES.T).max(axis=1), 250, 9.815e-6),
+    "first_passage250": Problem(lambda u: 5 - np.abs(u @ RESPONSES.T).max(axis=1), 250, 9.815e-6),
     **HIDDEN,
 }
 REFERENCE = {name: of_job(name) for name in TRUTH}

@@ -261,6 +261,7 @@ def export(out: Place, what: str = "evaluations") -> dict[str, np.ndarray]:
         - "sensitivity": the `derivative` of log p by each `parameter` of each `input`, with an
           interval from `low` to `high`.
         - "curve": the `probability` at each `threshold`, with an interval from `low` to `high`.
+        - "elements": the `probability` at each `index` of the arrays that the event compares.
 
     Returns
     -------

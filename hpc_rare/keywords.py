@@ -59,8 +59,9 @@ class Keywords(TypedDict, total=False):
     templates: Place | Sequence[Place] | None
     files: Place | Sequence[Place] | None
     links: Place | Sequence[Place] | None
-    output: Mapping[str, str] | None
-    outputs: Mapping[str, Mapping[str, str]] | None
+    output: Mapping[str, str | int] | None
+    outputs: Mapping[str, Mapping[str, str | int]] | None
+    finished: Mapping[str, str] | str | None
     timeout: float | str | None
     grace: float | str | None
     cores: int | None
@@ -104,6 +105,7 @@ class Keywords(TypedDict, total=False):
     rarity: float | None
     data: Place | None
     data_output: str | None
+    sheet: str | None
     points: int | None
     pending: int | None
     criterion: str | None

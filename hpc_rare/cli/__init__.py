@@ -133,12 +133,13 @@ def report(directory: Path, as_json: bool, html: Path | None, **question: Any) -
 @click.option(
     "--what",
     type=click.Choice(
-        ["evaluations", "failures", "drivers", "sensitivity", "curve"], case_sensitive=False
+        ["evaluations", "failures", "drivers", "sensitivity", "curve", "elements"],
+        case_sensitive=False,
     ),
     default="evaluations",
     show_default=True,
     help="All stored points, the failure states, the inputs that drive them, the derivatives "
-    "of log p, or the tail curve.",
+    "of log p, the tail curve, or the probability of each element of an array.",
 )
 def export(directory: Path, what: str) -> None:
     """Print a run's stored inputs and outputs as CSV."""

@@ -19,7 +19,7 @@ from hpc_rare.methods.auto.keys import AutoTable
 from hpc_rare.methods.base.plan import Forecast
 from hpc_rare.models.command import Command
 from hpc_rare.models.consistency import examine, refuse_mixing, trial_points
-from hpc_rare.models.model import Model
+from hpc_rare.models.model import Doubts, Model
 from hpc_rare.models.placement import VARIABLES, Placement
 from hpc_rare.reading.run import Run, data_doubts, read_job
 from hpc_rare.report.fields import plain, warning_fields
@@ -50,6 +50,12 @@ _TIMED_WELL = 0.005
 """A coarse call must take more seconds than this for its timing to be worth a warning."""
 _COST_MARGIN = 3
 """A coarse call brings a warning if it takes this many times its stated cost."""
+_QUICK = 5.0
+"""A command that takes fewer seconds than this is also tried at some wide points."""
+_WIDE_POINTS = 8
+"""Their number. They come in opposite pairs, so that each input is both high and low."""
+_WIDE_SPREAD = 2.0
+"""At this spread, a solver that gives up near failure does so at some of them."""
 _BASE_MEMORY = 130e6
 """The bytes that the master needs for its libraries."""
 _MEMORY_A_JOURNALED_CALL = 170
@@ -95,6 +101,9 @@ def check(
     doubts = setup_doubts(model, read.space) | model.unused_constants() | outcome.doubts
     if (trial := trial_points(model, read.space)) is not None:
         doubts |= examine(model, trial)
+    elif isinstance(model.simulator, Command) and model.simulator.may_stop_unseen:
+        is_quick = seconds < _QUICK
+        doubts |= _at_wide_points(read) if is_quick else {}
     refuse_mixing(doubts)
     warnings = [*shortfalls(read, method, probability), *warnings, *doubts.values()]
     goal = read.goal
@@ -102,7 +111,7 @@ def check(
         warnings.append(_USUAL_POINT_FAILS)
     if plan["memory_bytes"] > psutil.virtual_memory().total:
         warnings.append(Diagnostic(Code.RESOURCES, "That is more memory than this machine has."))
-    named = {name: float(values[0]) for name, values in outcome.named.items()}
+    named = {name: values[0].tolist() for name, values in outcome.named.items()}
     deck, coarse = scratch and str(next(scratch.iterdir())), _try_coarse(model, point, seconds)
     warnings += coarse.pop("warnings", [])
     if as_json:
@@ -143,6 +152,17 @@ def check(
     print(f"{job} is valid.\n{table(rows)}", file=stdout, flush=True)
 
 
+def _at_wide_points(job: Job) -> Doubts:
+    """The doubts about a command's outputs at a few points further out, where it may stop early."""
+    scores = np.random.default_rng(0).standard_normal((_WIDE_POINTS // 2, job.space.dimension))
+    points = job.space.to_physical(_WIDE_SPREAD * np.vstack([0 * scores[:1], scores, -scores]))
+    with tempfile.TemporaryDirectory(prefix="hpc-rare-check-") as scratch:
+        model = job.build_model(None)[0]
+        assert isinstance(model.simulator, Command)
+        model = replace(model, simulator=replace(model.simulator, scratch=Path(scratch)))
+        return model.evaluate(job.scope.at(points), extreme=True).doubts
+
+
 def _keeping_its_files(model: Model) -> tuple[Model, Path | None]:
     """A command then leaves its files in a new folder, which is returned too."""
     if not isinstance(model.simulator, Command):
@@ -169,13 +189,19 @@ def _try_coarse(model: Model, point: Floats, fine_seconds: float) -> State:
         f"model.coarse.cost is {coarse.cost:g}. The run would take longer than its budget "
         "suggests.",
     )
-    found = {"outputs": {name: float(values[0]) for name, values in outputs.items()}}
+    found = {"outputs": {name: values[0].tolist() for name, values in outputs.items()}}
     return found | {"seconds_a_call": seconds, "warnings": [warning] if dear else []}
 
 
 def _coarse_text(coarse: State) -> str:
-    outputs = ", ".join(f"{name} {value:.6g}" for name, value in coarse["outputs"].items())
+    outputs = ", ".join(f"{name} {_shown(value)}" for name, value in coarse["outputs"].items())
     return f"{outputs}, in {duration(coarse['seconds_a_call'])}"
+
+
+def _shown(output: float | list[float]) -> str:
+    if isinstance(output, list):
+        return f"an array of {len(output):,} values, from {min(output):.6g} to {max(output):.6g}"
+    return f"{output:.6g}"
 
 
 def _laws(job: Job, probability: float) -> list[tuple[str, str]]:
@@ -189,12 +215,12 @@ def _laws(job: Job, probability: float) -> list[tuple[str, str]]:
     return rows
 
 
-def _readings(outputs: dict[str, float], lines: dict[str, str]) -> list[tuple[str, str]]:
+def _readings(outputs: State, lines: dict[str, str]) -> list[tuple[str, str]]:
     """A row for each of the model's outputs, with the line that it was read from."""
     sources = {name: f", from: {line}" for name, line in lines.items()}
     labels = {OUTPUT: "as read"} if len(outputs) == 1 else {}
     return [
-        (f"  {labels.get(name, name)}", f"{value:.6g}{sources.get(name, '')}")
+        (f"  {labels.get(name, name)}", f"{_shown(value)}{sources.get(name, '')}")
         for name, value in outputs.items()
     ]
 

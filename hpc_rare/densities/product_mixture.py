@@ -7,11 +7,12 @@ inputs to fit, to draw and to weigh. The error of each of its many parameters ad
 of the weights, so they are shrunk toward what the components have in common.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.random import Generator
+from scipy import special
 
 from hpc_rare.core import Floats, Ints, Singles
 from hpc_rare.densities.fitting import unit_vectors
@@ -109,6 +110,16 @@ class ProductMixture:
         accounts = (nearest[:, None] == np.unique(nearest)).astype(np.float32)
         return cls._fitted(layout, normal, accounts, copies)
 
+    @classmethod
+    def about(cls, layout: Layout, centres: Floats, shares: Floats) -> "ProductMixture":
+        """The inputs' own law, shifted to each of ``(k, d)`` centres."""
+        means, states = centres[:, layout.smooth].astype(np.float32), layout.states
+        shifted = special.ndtr(states.steps - centres[:, states.coordinates, None])
+        chances = np.diff(shifted, axis=2, prepend=0, append=1)
+        chances = (1 - _PLAIN_STATES) * chances + _PLAIN_STATES * states.chances
+        ones = np.ones_like(means), np.ones(len(means), np.float32)
+        return cls(layout, shares, means, *ones, chances)
+
     def refitted(self, normal: Singles, weights: Floats, copies: float = 1) -> "ProductMixture":
         """One step of the EM algorithm toward weighted points."""
         accounts = self._accounts(normal)[1] * (weights / weights.max())[:, None].astype(np.float32)
@@ -149,14 +160,15 @@ class ProductMixture:
 
     def with_broad_twins(self, share: float) -> "ProductMixture":
         """The mixture with this share moved to twins that no threshold has cut off."""
-        return ProductMixture(
-            self.layout,
-            np.append((1 - share) * self.shares, share * self.shares),
-            np.vstack([self.means, self.means]),
-            np.vstack([self.variances, self.variances.clip(min=_TWIN_VARIANCE)]),
-            np.append(self.stretches, self.stretches.clip(min=1)),
-            np.vstack([self.chances, self.chances]),
-        )
+        variances, stretches = self.variances.clip(min=_TWIN_VARIANCE), self.stretches.clip(min=1)
+        return self.joined(replace(self, variances=variances, stretches=stretches), share)
+
+    def joined(self, other: "ProductMixture", share: float) -> "ProductMixture":
+        """The mixture with this share moved to the components of another."""
+        shares = np.append((1 - share) * self.shares, share * other.shares)
+        names = "means", "variances", "stretches", "chances"
+        pairs = ([getattr(self, name), getattr(other, name)] for name in names)
+        return ProductMixture(self.layout, shares, *map(np.concatenate, pairs))
 
     def draw(self, count: int, rng: Generator) -> Singles:
         """Independent points, ``(count, d)``. A state is drawn as its median score."""

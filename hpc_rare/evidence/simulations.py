@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_rare.core import Bools, Floats, Ints, State
+from hpc_rare.core import Bools, Floats, Ints, JobError, State
 from hpc_rare.inputs.space import distinct_rows
 
 
@@ -46,6 +46,17 @@ class Purpose(IntEnum):
     """It lies near a failure that the surrogate did not expect, toward the origin."""
     DESCENT = 7
     """It lies at the threshold of a mode that the surrogate takes for minor."""
+
+
+def changing_length(name: str, *shapes: tuple[int, ...]) -> str:
+    """The message for an output whose shape for one point differs between two simulations."""
+    first, second = (f"{shape[0]:,}" if shape else "1" for shape in shapes)
+    return (
+        f"the output `{name}` has {first} values in one simulation and {second} in another. An "
+        "array must keep its length. If a short one means that the solver stopped early, make it "
+        "a crash: give the output its `size`, or return NaN from Python. If the steps of a history "
+        "vary, interpolate it to fixed times, or take only its largest value."
+    )
 
 
 def is_extreme(purposes: Ints) -> Bools:
@@ -139,14 +150,22 @@ class Simulations:
         """These rows, and then those of the others."""
         tables = [table for table in (self, *others) if len(table)] or [self]
         columns = {name: np.concatenate([getattr(t, name) for t in tables]) for name in _columns()}
-        shapes = {name: values.shape[1:] for t in tables for name, values in t.named.items()}
+        shapes: dict[str, tuple[int, ...]] = {}
+        for name, values in (item for table in tables for item in table.named.items()):
+            shapes[name] = max(shapes.get(name, ()), values.shape[1:])
         named = {
-            name: np.concatenate(
-                [t.named.get(name, np.full((len(t), *shape), np.nan)) for t in tables]
-            )
-            for name, shape in shapes.items()
+            k: np.concatenate([t.output(k, shape) for t in tables]) for k, shape in shapes.items()
         }
         return Simulations(**columns, named=named)
+
+    def output(self, name: str, shape: tuple[int, ...]) -> Floats:
+        """A named output with this shape for each row. It is NaN if the table lacks it."""
+        own = self.named.get(name)
+        if own is not None and own.shape[1:] == shape:
+            return own
+        if own is not None and not np.isnan(own).all():
+            raise JobError(changing_length(name, own.shape[1:], shape))
+        return np.broadcast_to(np.nan, (len(self), *shape))
 
     @property
     def points(self) -> Floats:
@@ -189,7 +208,7 @@ class Simulations:
             return self
         rows, named = self.rows_in(source), dict(self.named)
         for name, values in source.named.items():
-            named[name] = np.array(named.get(name, np.full_like(values[rows], np.nan)))
+            named[name] = np.array(self.output(name, values.shape[1:]))
             named[name][rows >= 0] = values[rows[rows >= 0]]
         return replace(self, named=named)
 

@@ -1,10 +1,6 @@
-"""An event: comparisons, joined by ``and``, ``or``, ``not`` and ``at_least``.
+"""An event: comparisons, joined by ``and``, ``or``, ``not``, ``any``, ``all`` and ``at_least``.
 
-A yes or a no gives a method nothing to climb, so each comparison becomes a *margin*: the difference
-of its two sides, signed so that it is positive in the event. Every ``not`` is pushed down to the
-comparisons. What is left says that at least k of some parts hold, and its margin is then the k-th
-largest of theirs. The sign of that does not depend on the units of the parts, so each may be scaled
-freely.
+Every ``not`` is pushed down to the comparisons. What is left is a tree of their `margins`.
 """
 
 import ast
@@ -17,38 +13,22 @@ import numpy as np
 
 from hpc_rare.core import Floats, Ints, JobError
 from hpc_rare.formulas.formula import Formula, Values
+from hpc_rare.formulas.margins import (
+    ALL,
+    ANY,
+    Comparison,
+    Margins,
+    Ranked,
+    Tree,
+    alternatives,
+    grafted,
+    margin_of,
+    nodes,
+)
+from hpc_rare.formulas.syntax import Source
 
 _MOST_COMPARISONS = 1000
 """Limit states may use one another, so a short text could otherwise stand for a vast tree."""
-_JUST_IN = 1e-100
-"""The margin of a tie that is in the event. It survives any scaling."""
-
-
-class _Comparison(NamedTuple):
-    """The margin is ``high - low``. Without `low`, `high` is a truth value, with no margin."""
-
-    high: Formula
-    low: Formula | None
-    inclusive: bool
-    negated: bool
-
-    @property
-    def size(self) -> int:
-        return max(self.high.size, self.low.size if self.low else 1)
-
-    def margins(self, values: Values, count: int) -> Floats:
-        high = self.high(values, count)
-        low = self.low(values, count) if self.low else 0.5  # Halfway between false and true.
-        with np.errstate(invalid="ignore"):
-            gap = np.where(high == low, 0, high - low) * (-1 if self.negated else 1)
-        return np.where((gap == 0) & (self.inclusive != self.negated), _JUST_IN, gap)
-
-
-class _AtLeast(NamedTuple):
-    """At least `least` of the `parts` hold. A part that is a number is a column of the margins."""
-
-    least: int
-    parts: list["_AtLeast | int"]
 
 
 class Event:
@@ -63,10 +43,8 @@ class Event:
 
     Attributes
     ----------
-    names : set of str
-        The values that it uses, directly or through limit states.
-    size : int
-        The number of its margins.
+    comparisons : list of Comparison
+    tree : Tree
     """
 
     def __init__(
@@ -77,150 +55,158 @@ class Event:
         open_ended: bool,
         limit_states: Mapping[str, "Event"],
     ):
-        whole = Formula(text, place, {**sizes, **dict.fromkeys(limit_states, 1)}, open_ended)
-        self.text, self._place, self._reading = whole.text, place, (sizes, open_ended)
-        self._comparisons: list[_Comparison] = []
-        self._limit_states, self.size = limit_states, 0
-        self._tree = self._one(ast.parse(self.text, mode="eval").body, self.text, False)
-        sides = [side for each in self._comparisons for side in each[:2] if side]
-        self.names = set().union(*(side.names for side in sides))
+        known = {**sizes, **dict.fromkeys(limit_states, 1)}
+        self.text, self._place = Formula(text, place, known, open_ended).text, place
+        self._limit_states, self._reading = limit_states, (known, open_ended)
+        self.comparisons: list[Comparison] = []
+        self.tree = self._part((source := Source(self.text)).tree, source, False)
         for name in self.names.intersection(limit_states):
             raise JobError(f"{place}: `{name}` is a limit state, and has no value to compute with")
+        self.margin([np.empty((0, each.size)) for each in self.comparisons], lenient=True)
         del self._limit_states, self._reading
+
+    @classmethod
+    def beyond(cls, formula: Formula, sign: int, threshold: float) -> "Event":
+        """The event that a formula is above a threshold, or below it if the `sign` is -1."""
+        event = cls("0 > 0", formula.place, {}, False, {})
+        sides = formula, formula.reworded(repr(float(threshold)))
+        event.comparisons = [Comparison(sides[sign < 0], sides[sign > 0], False, False)]
+        event.text = event.comparisons[0].text
+        return event
+
+    @property
+    def names(self) -> set[str]:
+        """The values that it uses, directly or through limit states."""
+        return {name for each in self.comparisons for side in each.sides for name in side.names}
+
+    @property
+    def size(self) -> int:
+        """The number of its margins, where an array of outputs counts as one."""
+        return sum(each.size for each in self.comparisons)
 
     @property
     def is_smooth(self) -> bool:
         """Whether every comparison has a margin that says how near it is."""
-        return all(each.low is not None for each in self._comparisons)
+        return all(each.low is not None for each in self.comparisons)
 
-    def margins(self, values: Values, count: int) -> Floats:
-        """The margin of each comparison at `count` points, ``(count, size)``."""
-        return np.hstack([each.margins(values, count) for each in self._comparisons])
+    def margins(self, values: Values, count: int, units: Floats | float = 1.0) -> Margins:
+        """Those of each comparison at `count` points, each divided by its part of `size` units."""
+        found = [each.margins(values, count) for each in self.comparisons]
+        for margins, own in zip(found, self._split(np.ones((1, self.size)) * units), strict=True):
+            margins /= own
+        return found
 
-    def deciding(self, margins: Floats) -> Ints:
+    def _split(self, columns: Floats) -> list[Floats]:
+        return np.hsplit(columns, np.cumsum([each.size for each in self.comparisons])[:-1])
+
+    def margin(self, margins: Margins, lenient: bool = False) -> Floats:
+        """The event's margin, ``(n,)``. It is NaN where any of the margins is.
+
+        If it is `lenient`, there may yet be more copies for `at_least` to count.
+        """
+        tree = self.tree
+        if lenient and any(side.is_open for each in self.comparisons for side in each.sides):
+            tree = _without_counts(tree)
+        if (copies := (own := margin_of(tree, margins, self._place)).shape[1]) > 1:
+            raise JobError(
+                f"{self._place}: `{self.text:.80}` compares {copies:,} copies. Use max or min, or "
+                "count them with any, all or at_least."
+            )
+        return own[:, 0]
+
+    def deciding(self, columns: Floats) -> Ints:
         """For ``(n, size)`` margins, the column that is the event's own margin in each row."""
-        return _deciding(self._tree, margins)
-
-    def margin(self, margins: Floats) -> Floats:
-        """The event's margin, ``(n,)``. It is NaN where any of the ``(n, size)`` margins is."""
-        own = margins[np.arange(len(margins)), self.deciding(margins)]
-        return np.where(np.isnan(margins).any(axis=1), np.nan, own)
+        return np.argmax(columns == self.margin(self._split(columns))[:, None], axis=1)
 
     def both(self, other: "Event") -> "Event":
         """The event that this one and another both happen. The other's margins come last."""
         joint = copy.copy(self)
-        joint.text, joint.names = f"({self.text}) and ({other.text})", self.names | other.names
-        joint._comparisons, joint.size = (
-            self._comparisons + other._comparisons,
-            self.size + other.size,
-        )
-        joint._tree = _AtLeast(2, [self._tree, _shifted(other._tree, self.size)])
+        joint.text = f"({self.text}) and ({other.text})"
+        joint.comparisons = self.comparisons + other.comparisons
+        places = range(len(self.comparisons), len(joint.comparisons))
+        joint.tree = Ranked(ALL, (self.tree, grafted(other.tree, places)))
         return joint
 
-    def branches(self, margins: Floats) -> dict[Hashable, Floats]:
-        """The ``(n,)`` margin of each alternative that is enough for the event.
+    def branches(self) -> dict[Hashable, Tree]:
+        """The alternatives that are each enough for the event.
 
         Two events that word an alternative alike have the same key for it.
         """
-        labels = [
-            (each.high.text, each.low and each.low.text, each.negated, index)
-            for each in self._comparisons
-            for index in range(each.size)
-        ]
-        rows = np.arange(len(margins))
-        return {
-            _worded(tree, labels): margins[rows, _deciding(tree, margins)]
-            for tree in _alternatives(self._tree)
-        }
+        texts = [each.text for each in self.comparisons]
+        return {_worded(tree, texts): tree for tree in alternatives(self.tree)}
 
-    def _one(self, node: ast.expr, text: str, negated: bool) -> _AtLeast | int:
-        if len(parts := self._parts(node, text, negated)) > 1:
-            raise JobError(
-                f"{self._place}: `{ast.get_source_segment(text, node):.80}` compares {len(parts)} "
-                "copies. Use max or min, or count them with at_least."
-            )
-        return parts[0]
-
-    def _parts(self, node: ast.expr, text: str, negated: bool) -> list[_AtLeast | int]:
-        """The tree of a node, or one for each copy that it compares."""
-
-        def at_least(count: int, parts: list[_AtLeast | int]) -> _AtLeast:
-            return _AtLeast(len(parts) + 1 - count if negated else count, parts)
+    def _part(self, node: ast.expr, source: Source, negated: bool) -> Tree:
+        def ranked(rank: int, operands: list[ast.expr], pooled: bool) -> Ranked:
+            parts = tuple(self._part(operand, source, negated) for operand in operands)
+            return Ranked(-rank if negated else rank, parts, pooled)
 
         match node:
             case ast.Name(id=name) if name in self._limit_states:
-                inner = self._limit_states[name].text
-                return self._parts(ast.parse(inner, mode="eval").body, inner, negated)
+                inner = Source(self._limit_states[name].text)
+                return self._part(inner.tree, inner, negated)
             case ast.UnaryOp(op=ast.Not(), operand=operand):
-                return self._parts(operand, text, not negated)
+                return self._part(operand, source, not negated)
             case ast.BoolOp(op=op, values=operands):
-                parts = [self._one(operand, text, negated) for operand in operands]
-                return [at_least(len(parts) if isinstance(op, ast.And) else 1, parts)]
+                return ranked(ALL if isinstance(op, ast.And) else ANY, operands, False)
+            case ast.Call(func=ast.Name(id="any" | "all" as name), args=operands):
+                return ranked(ALL if name == "all" else ANY, operands, True)
             case ast.Call(func=ast.Name(id="at_least"), args=[first, *operands]):
-                parts = [part for each in operands for part in self._parts(each, text, negated)]
-                if (count := getattr(first, "value", 0)) not in range(1, len(parts) + 1):
-                    wanted = f"a whole number from 1 to {len(parts)}"
-                    raise JobError(f"{self._place}: at_least must begin with {wanted}")
-                return [at_least(int(count), parts)]
+                if (count := getattr(first, "value", 0)) < 1 or count % 1:
+                    raise JobError(f"{self._place}: at_least must begin with a whole number from 1")
+                return ranked(int(count), operands, True)
             case ast.Compare(left=left, ops=tests, comparators=others):
-                sides = [ast.get_source_segment(text, side) or "" for side in (left, *others)]
-                pairs = zip(itertools.pairwise(sides), tests, strict=True)
-                links = [self._compare(*pair, test, negated) for pair, test in pairs]
-                copies = max(map(len, links))
-                return [
-                    at_least(len(links), [link[index % len(link)] for link in links])
-                    for index in range(copies)
-                ]
+                pairs = zip(itertools.pairwise(map(source.of, (left, *others))), tests, strict=True)
+                links = tuple(self._compare(*pair, test, negated) for pair, test in pairs)
+                return Ranked(ANY if negated else ALL, links) if len(links) > 1 else links[0]
         raise JobError(
-            f"{self._place}: `{ast.get_source_segment(text, node):.80}` is neither a comparison, "
-            "such as stress > 250, nor a limit state"
+            f"{self._place}: `{source.of(node):.80}` is neither a comparison, such as "
+            "stress > 250, nor a limit state"
         )
 
-    def _compare(self, left: str, right: str, test: ast.cmpop, negated: bool) -> range:
-        """Add a comparison, and return its columns."""
+    def _compare(self, left: str, right: str, test: ast.cmpop, negated: bool) -> int:
+        """Add a comparison, and return its number."""
 
         def formula(text: str) -> Formula:
-            sizes, open_ended = self._reading
-            known = {**sizes, **dict.fromkeys(self._limit_states, 1)}
-            return Formula(text, self._place, known, open_ended)
+            return Formula(text, self._place, *self._reading)
 
         if isinstance(test, ast.Eq | ast.NotEq):
             equal = formula(f"({left}) == ({right})")
-            found = _Comparison(equal, None, False, negated != isinstance(test, ast.NotEq))
+            found = Comparison(equal, None, False, negated != isinstance(test, ast.NotEq))
         else:
             high, low = (left, right) if isinstance(test, ast.Gt | ast.GtE) else (right, left)
             inclusive = isinstance(test, ast.GtE | ast.LtE)
-            found = _Comparison(formula(high), formula(low), inclusive, negated)
-        self._comparisons.append(found)
-        self.size += found.size
-        if self.size > _MOST_COMPARISONS:
+            found = Comparison(formula(high), formula(low), inclusive, negated)
+        self.comparisons.append(found)
+        if len(self.comparisons) > _MOST_COMPARISONS:
             raise JobError(f"{self._place}: may hold at most {_MOST_COMPARISONS:,} comparisons")
-        return range(self.size - found.size, self.size)
+        return len(self.comparisons) - 1
+
+    @property
+    def reads_arrays(self) -> bool:
+        """Whether it treats an output as an array."""
+        pools = [t for t in nodes(self.tree) if isinstance(t, Ranked) and t.pooled]
+        counted = [i for t in pools if len(t.parts) == 1 for i in nodes(t) if isinstance(i, int)]
+        return any(
+            side.reads_arrays or (side.is_open and index in counted)
+            for index, each in enumerate(self.comparisons)
+            for side in each.sides
+        )
 
 
-def _shifted(tree: _AtLeast | int, columns: int) -> _AtLeast | int:
+class Target(NamedTuple):
+    """That an event happens at any of these values of a sweep, or at None without one."""
+
+    event: Event
+    values: tuple[float | None, ...] = (None,)
+
+
+def _without_counts(tree: Tree) -> Tree:
     if isinstance(tree, int):
-        return tree + columns
-    return _AtLeast(tree.least, [_shifted(part, columns) for part in tree.parts])
+        return tree
+    return Ranked(ANY, tuple(map(_without_counts, tree.parts)), tree.pooled)
 
 
-def _alternatives(tree: _AtLeast | int) -> list[_AtLeast | int]:
-    if isinstance(tree, int) or tree.least > 1:
-        return [tree]
-    return [each for part in tree.parts for each in _alternatives(part)]
-
-
-def _worded(tree: _AtLeast | int, labels: Sequence[Hashable]) -> Hashable:
+def _worded(tree: Tree, texts: Sequence[str]) -> Hashable:
     if isinstance(tree, int):
-        return labels[tree]
-    return tree.least, frozenset(_worded(part, labels) for part in tree.parts)
-
-
-def _deciding(tree: _AtLeast | int, margins: Floats) -> Ints:
-    if isinstance(tree, int):
-        return np.full(len(margins), tree)
-    if len(tree.parts) == 1:
-        return _deciding(tree.parts[0], margins)
-    columns = np.column_stack([_deciding(part, margins) for part in tree.parts])
-    order = np.argsort(-np.take_along_axis(margins, columns, axis=1), axis=1, kind="stable")
-    return columns[np.arange(len(margins)), order[:, tree.least - 1]]
+        return texts[tree]
+    return tree.rank, frozenset(_worded(part, texts) for part in tree.parts)

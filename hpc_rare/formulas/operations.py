@@ -52,6 +52,27 @@ def _at_least(count: Floats, *events: Floats) -> Floats:
     return OPERATORS[ast.GtE](holding, count)
 
 
+def _all(*events: Floats) -> Floats:
+    return _at_least(np.full((1, 1), sum(each.shape[1] for each in events)), *events)
+
+
+def listing(*items: Floats) -> Floats:
+    """The list ``[a, b, c]``, whose items become its copies."""
+    rows = max(map(len, items))
+    return np.hstack([np.broadcast_to(item, (rows, item.shape[1])) for item in items])
+
+
+def _interp(x: Floats, xs: Floats, ys: Floats) -> Floats:
+    """Linear between the points of a table, and constant beyond its ends."""
+    if xs.shape[1] != ys.shape[1]:
+        raise ValueError
+    if not np.all((xs == xs[:1]) & (ys == ys[:1])):
+        raise ArithmeticError("its table must be the same at every point")
+    if not np.all(np.diff(xs[:1]) > 0):
+        raise ArithmeticError("the values of its second argument must rise")
+    return np.interp(x, xs[0], ys[0]) if len(xs) else x
+
+
 def where(condition: Floats, then: Floats, otherwise: Floats) -> Floats:
     return np.where(np.isnan(condition), np.nan, np.where(condition != 0, then, otherwise))
 
@@ -84,7 +105,13 @@ FUNCTIONS: dict[str, Function] = {
     "prod": _over(np.multiply),
     "mean": Function(lambda copies: copies.mean(axis=1, keepdims=True)),
     "at_least": Function(_at_least, 2, math.inf),
+    "any": Function(functools.partial(_at_least, np.ones((1, 1))), 1, math.inf),
+    "all": Function(_all, 1, math.inf),
+    "interp": Function(_interp, 3, 3),
 }
+REDUCTIONS = dict.fromkeys(("min", "max", "sum", "prod", "mean"), False)
+"""The functions that reduce copies to one value, and whether they do so with several arguments."""
+REDUCTIONS |= dict.fromkeys(("at_least", "any", "all"), True)
 NUMBERS = {"pi": math.pi}
 """Names that a formula knows, unless the job gives them another meaning."""
 

@@ -23,7 +23,7 @@ SLACK = "slack_of_the_measurements"
 
 Constant = int | float | list[float]
 Named = dict[str, Floats]
-"""Outputs by name, each ``(n,)``."""
+"""Outputs by name, each ``(n,)``, or ``(n, m)`` if it is an array."""
 
 
 @dataclass(frozen=True)
@@ -136,6 +136,11 @@ class Scope:
         return {name for each in users for name in each.names} - {SLACK}
 
     @property
+    def reads_arrays(self) -> bool:
+        """Whether the goal treats an output as an array."""
+        return any(each.reads_arrays for each in (self.formula, self.event) if each)
+
+    @property
     def has_slack(self) -> bool:
         return self.evidence is not None and SLACK in self.evidence.names
 
@@ -184,14 +189,28 @@ class Scope:
     def values(self, wide: Floats, outputs: Mapping[str, Floats]) -> dict[str, Floats]:
         """All that a formula can name, at wide points where the model gave these outputs."""
         values = {name: np.full((1, 1), value) for name, value in (NUMBERS | {SLACK: 0.0}).items()}
-        values |= {name: given[:, None] for name, given in outputs.items()}
+        values |= {k: given if given.ndim > 1 else given[:, None] for k, given in outputs.items()}
         return values | {canonical(column.name): wide[:, column.span] for column in self.columns}
+
+    def values_at(
+        self, inputs: Floats, outputs: Mapping[str, Floats], value: float | None = None
+    ) -> dict[str, Floats]:
+        """The same at ``(n, d)`` inputs, and at a value of the sweep.
+
+        In a study with measurements, the inputs end with the normal score of the slack.
+        """
+        if not self.has_slack:
+            return self.values(self.widen(self.at(inputs, value)), outputs)
+        from scipy import special
+
+        slack = np.sqrt(-2 * special.log_ndtr(-inputs[:, -1]))
+        return self.values(self.widen(self.at(inputs[:, :-1], value)), {**outputs, SLACK: slack})
 
     def response(self, wide: Floats, outputs: Mapping[str, Floats]) -> Floats:
         """The goal's formula, or its event as 1 or 0, ``(n,)``. NaN means that it has no value."""
         values, count = self.values(wide, outputs), len(wide)
         if self.formula is not None:
-            return self.formula(values, count)[:, 0].copy()
+            return self.formula.single(values, count)
         assert self.event is not None
         events = filter(None, (self.event, self.evidence, *self.limit_states.values()))
         margins = np.column_stack([each.margin(each.margins(values, count)) for each in events])

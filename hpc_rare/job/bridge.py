@@ -6,6 +6,8 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field, JsonValue
 
 from hpc_rare.core import JobError
+from hpc_rare.formulas.formula import OPEN
+from hpc_rare.formulas.scope import OUTPUT
 from hpc_rare.job.fields import Table, Text
 from hpc_rare.job.model import ModelTable, Responses
 from hpc_rare.job.problem import Problem
@@ -36,11 +38,12 @@ class BridgeTable(ModelTable):
     umbridge: Annotated[ServerTable, BeforeValidator(_read_server)]
     responses: Responses | None = None
 
-    def output_names(self, needed: bool) -> list[str] | None:
-        return self.responses
+    def output_sizes(self, needed: bool) -> dict[str, int] | None:
+        return dict.fromkeys(self.responses, OPEN) if self.responses else None
 
     def simulator(self, problem: Problem, out: Path | None) -> tuple[Simulator, dict[str, str]]:
         server, columns = self.umbridge, problem.scope.given_inputs
         if problem.scope.sweep:
             raise JobError("sweep: a UM-Bridge model is given the inputs alone")
-        return Bridge(server.url, server.name, server.config, columns, self.responses), {}
+        arrays = OUTPUT in problem.scope.outputs
+        return Bridge(server.url, server.name, server.config, columns, self.responses, arrays), {}

@@ -70,11 +70,11 @@ class Coarse:
             inherited = {key: inherited[key] for key in inherited if key not in _READING}
         with _as_its_own():
             table = read_model(inherited | own, needed=True)
-            table.output_names(needed=True)  # This checks the keys that say how to read them.
+            table.output_sizes(needed=True)  # This checks the keys that say how to read them.
         return cls(table, cost)
 
     def check_outputs(self, needed: list[str]) -> None:
-        names = self.table.output_names(needed=True)
+        names = self.table.output_sizes(needed=True)
         for name in (name for name in needed if names is not None and name not in names):
             raise JobError(f"model.coarse: has no output `{name}`, which a formula needs")
 

@@ -11,23 +11,32 @@ import re
 import shlex
 import shutil
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
 
 from hpc_rare.core import JobError
 from hpc_rare.core.spelling import canonical
-from hpc_rare.formulas.scope import OUTPUT, Scope
+from hpc_rare.files.text import decode
+from hpc_rare.formulas.formula import OPEN
+from hpc_rare.formulas.scope import OUTPUT
 from hpc_rare.inputs.space import Column
-from hpc_rare.job.fields import Duration, Flag, Paths, Table, Text, Word, reported_as
-from hpc_rare.job.file import lower_keys
+from hpc_rare.job.fields import Duration, Flag, Paths, Text, Word, reported_as
 from hpc_rare.job.model import ModelTable, Responses
+from hpc_rare.job.output import (
+    FinishedTable,
+    OutputTable,
+    read_finished,
+    read_output,
+    read_outputs,
+    stays_inside,
+)
 from hpc_rare.job.problem import Problem
-from hpc_rare.job.scope import check_names
 from hpc_rare.models import dakota
-from hpc_rare.models.command import Command, Deck, Source
+from hpc_rare.models.command import Command, Deck, Finished
 from hpc_rare.models.model import Simulator
-from hpc_rare.models.template import Template, decode
+from hpc_rare.models.output import Source
+from hpc_rare.models.template import Template
 
 MOST_TEMPLATE_BYTES = 200 * 2**20
 """The largest template. Every worker holds it in memory, and writes it out for each point."""
@@ -40,24 +49,6 @@ _BYTES_HASHED = 16 * 2**20
 """How much of a file goes into its digest, so that a large mesh does not slow every start."""
 
 
-class OutputTable(Table):
-    """The keys of ``model.output``, which say where the program's output is found."""
-
-    file: Text | None = None
-    regex: Text | None = None
-    take: Annotated[Literal["first", "last", "min", "max", "max-abs"], Word] | None = None
-
-
-def _read_output(values: Any, place: str = "model.output") -> OutputTable:
-    table = lower_keys(values, f"{place}.") if isinstance(values, dict) else values
-    return OutputTable.read(place, table)
-
-
-def _read_outputs(tables: Any) -> dict[str, OutputTable]:
-    check_names("model.outputs", tables, Scope(()))
-    return {name: _read_output(table, f"model.outputs.{name}") for name, table in tables.items()}
-
-
 class CommandTable(ModelTable):
     """The keys of a model that is an external program."""
 
@@ -66,22 +57,26 @@ class CommandTable(ModelTable):
     templates: Paths = Field(default_factory=list)
     files: Paths = Field(default_factory=list)
     links: Paths = Field(default_factory=list)
-    output: Annotated[OutputTable, BeforeValidator(_read_output)] = OutputTable()
-    outputs: Annotated[dict[str, OutputTable], BeforeValidator(_read_outputs)] | None = None
+    output: Annotated[OutputTable, BeforeValidator(read_output)] = OutputTable()
+    outputs: Annotated[dict[str, OutputTable], BeforeValidator(read_outputs)] | None = None
+    finished: Annotated[FinishedTable, BeforeValidator(read_finished)] | None = None
     interface: Annotated[Literal["dakota"], Word] | None = None
     responses: Responses | None = None
     grace: Duration = _USUAL_GRACE
     keep: Flag = False
     scratch: Text | None = None
 
-    def output_names(self, needed: bool) -> list[str] | None:
+    def output_sizes(self, needed: bool) -> dict[str, int] | None:
         if self.outputs and self.output != OutputTable():
             raise JobError("model: give `output` or `outputs`, not both")
         if self.interface and (self.outputs or self.output != OutputTable()):
             raise JobError("model.output: a Dakota driver's outputs are named by model.responses")
         if self.responses and not self.interface:
             raise JobError('model.responses: would be ignored without interface = "dakota"')
-        return list(self.outputs or self.responses or [OUTPUT])
+        if self.responses:
+            return dict.fromkeys(self.responses, 1)
+        tables = self.outputs or {OUTPUT: self.output}
+        return {name: OPEN if table.take == "all" else 1 for name, table in tables.items()}
 
     def simulator(self, problem: Problem, out: Path | None) -> tuple[Simulator, dict[str, str]]:
         columns, folder = problem.scope.columns, problem.folder
@@ -106,13 +101,12 @@ class CommandTable(ModelTable):
                 f"model: no input reaches the simulator. Write {token} in the command, or in a "
                 "file listed in model.templates."
             )
-        self._check_output()
         self._check_links(links, laid_out)
         if out is not None and any(out.is_relative_to(source) for source in copies.values()):
             raise JobError("model.files: a folder that is copied cannot hold the run directory")
 
         scratch = self.scratch or (out and out / "simulations")
-        outputs = {canonical(name): Source(t.file, t.regex, t.take) for name, t in tables.items()}
+        outputs = {canonical(name): Source(**dict(table)) for name, table in tables.items()}
         command = Command(
             arguments,
             decks,
@@ -125,6 +119,7 @@ class CommandTable(ModelTable):
             scratch=scratch,
             grace=self.grace,
             dakota=bool(self.interface),
+            finished=Finished(**dict(self.finished)) if self.finished else None,
         )
         sources = {**templates, **copies, **links, **scripts}
         return command, {str(name): _digest(source) for name, source in sources.items()}
@@ -161,21 +156,10 @@ class CommandTable(ModelTable):
             raise JobError(f"model.command: the program {words[0]} {cause}")
         return words, scripts
 
-    def _tables(self) -> dict[str, OutputTable]:
-        """Each output's table, by its place in the job."""
-        named = {f"model.outputs.{name}": table for name, table in (self.outputs or {}).items()}
-        return named or {"model.output": self.output}
-
-    def _check_output(self) -> None:
-        for place, table in self._tables().items():
-            if table.file is not None and not _stays_inside(Path(table.file)):
-                raise JobError(f"{place}.file: must be a path inside the point's own folder")
-            with reported_as(f"{place}.regex", re.error):
-                re.compile(table.regex or "")
-
     def _check_links(self, links: dict[Path, Path], laid_out: list[Path]) -> None:
         """Refuse a link through which something is written, because every point would share it."""
-        written = [*laid_out, *{Path(t.file) for t in self._tables().values() if t.file}]
+        results = *(self.outputs or {}).values(), self.output, self.finished
+        written = [*laid_out, *{Path(each.file) for each in results if each and each.file}]
         for link in links:
             if sum(name.is_relative_to(link) for name in written) > 1:
                 raise JobError(f"model.links: {link} is also written to; list it in model.files")
@@ -193,10 +177,6 @@ def _split(command: str) -> list[str]:
     return [word.replace("\0", " ") for word in words]
 
 
-def _stays_inside(path: Path) -> bool:
-    return not path.is_absolute() and ".." not in path.parts and bool(path.parts)
-
-
 def _sources(key: str, paths: list[str], folder: Path) -> dict[Path, Path]:
     """Return each source by its name in a point's folder.
 
@@ -206,7 +186,7 @@ def _sources(key: str, paths: list[str], folder: Path) -> dict[Path, Path]:
     for text in paths:
         if not (source := (folder / text).resolve()).exists():
             raise JobError(f"model.{key}: there is no {folder / text}")
-        name = Path(text) if _stays_inside(Path(text)) else Path(source.name)
+        name = Path(text) if stays_inside(Path(text)) else Path(source.name)
         if sources.setdefault(name, source) != source:
             raise JobError(f"model.{key}: two of them would both be named {name}")
     return sources

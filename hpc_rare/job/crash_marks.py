@@ -9,8 +9,8 @@ import re
 import numpy as np
 
 from hpc_rare.core import Bools, Floats
-from hpc_rare.job.sheet import Sheet, is_number, key_of
-from hpc_rare.models.output import TERMINAL_CODES
+from hpc_rare.files.sheet import Sheet, is_number, key_of
+from hpc_rare.files.text import TERMINAL_CODES
 
 _CRASHED = {
     *("diverged", "divergence", "notconverged", "nonconverged", "unconverged", "noconvergence"),

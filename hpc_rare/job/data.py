@@ -1,22 +1,32 @@
 """Existing simulations from a table: which columns are the inputs, and which is the output."""
 
+import contextlib
+import itertools
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from hpc_rare.core import Bools, Floats, JobError
+from hpc_rare.files.sheet import Sheet, is_number, key_of
+from hpc_rare.formulas.scope import OUTPUT, Named, Scope
 from hpc_rare.inputs.marginals import EXTREME_SCORE, discrete_law
 from hpc_rare.inputs.space import Space, labels
 from hpc_rare.job.crash_marks import is_status, marked_rows, stand_ins
-from hpc_rare.job.sheet import Sheet, is_number, key_of
 
 _REPEAT_TOLERANCE = 1e-4
 """Two outputs at one point may differ by this share, since they may be printed with few digits."""
 _SUPPORT_TOLERANCE = 1e-12
 """A value may pass an end of its input's support by this share, which is put down to rounding."""
+
+_ROUNDED = 1e-3
+"""A constant in a table may be rounded, but by no more than this share."""
+_PRINTED = 1e-3
+"""A derived value may differ by this share besides, since the table's inputs are rounded too."""
 
 _SURE_NAMES = ("modeloutput", "output")
 """A column with one of these names is taken for the output without a warning."""
@@ -36,60 +46,106 @@ _FEWEST_TO_COUNT = 4
 """A column counts the rows if it has at least this many whole numbers, and they only rise."""
 
 
-def read_csv(
-    path: Path, space: Space, output: str | None, named: Sequence[str] = ()
-) -> tuple[Floats, Floats, list[str]]:
-    """Read simulations from a CSV file, keeping one row for each point.
+class Data(NamedTuple):
+    """Simulations from a table.
 
-    Parameters
+    Attributes
     ----------
-    path : Path
-        The file. It needs a column for each coordinate, in any order, and one for the output.
-    space : Space
-        The inputs, which give the columns' names and the values allowed.
-    output : str or None
-        The name of the output's column. With None it is inferred from the header.
-    named : sequence of str
-        The names of several outputs to read, in place of that one.
-
-    Returns
-    -------
-    points : (n, d) array
+    points : (n, d)
         The inputs in physical units.
-    outputs : (n,) or (n, len(named)) array
-        The outputs, with NaN where the file says that the simulator crashed.
+    outputs : dict
+        Each is ``(n,)`` or ``(n, m)``, with NaN where the file says that the simulator crashed.
     doubts : list of str
         Warnings of whatever may have been misread.
     """
-    names = labels(space.columns)
-    sheet = Sheet.read(path, names)
-    inputs = [sheet.place(name) for name in names]
-    doubts: list[str] = []
-    output_names = list(named) or ([output] if output else [])
-    places = [sheet.place(name, inputs) for name in output_names]
-    _check_distinct(sheet, [*names, *output_names], [*inputs, *places])
-    if not places:
-        place, doubts = _output_place(sheet, inputs)
-        places = [place]
-    others = [index for index in range(len(sheet.header)) if index not in (*inputs, *places)]
-    for place in places:
-        crashed, unclear = marked_rows(sheet, place, others)
+
+    points: Floats
+    outputs: Named
+    doubts: list[str]
+
+
+def read_data(
+    sheet: Sheet, space: Space, output: str | None = None, named: Sequence[str] = (OUTPUT,)
+) -> Data:
+    """Read simulations, keeping one row for each point.
+
+    Parameters
+    ----------
+    sheet : Sheet
+        It needs a column for each coordinate, in any order.
+    space : Space
+        The inputs, which give the columns' names and the values allowed.
+    output : str or None
+        The name of the column of an unnamed output. With None it is inferred from the header.
+    named : sequence of str
+        The outputs to read. An array has a numbered column for each element.
+    """
+    path, names = sheet.path, labels(space.columns)
+    inputs, doubts = [sheet.place(name) for name in names], list[str]()
+    columns = {name: sheet.places_of_array(output or name) for name in named}
+    for name in (name for name in named if not columns[name]):
+        if output or list(named) != [OUTPUT]:
+            columns[name] = [sheet.place(output or name, inputs)]
+        else:
+            place, doubts = _output_place(sheet, inputs)
+            columns[name] = [place]
+    places = [place for own in columns.values() for place in own]
+    owners = [output or name for name, own in columns.items() for _ in own]
+    _check_distinct(sheet, [*names, *owners], [*inputs, *places])
+    others = sorted(set(range(len(sheet.header))) - {*inputs, *places})
+    for own in columns.values():
+        crashed, unclear = marked_rows(sheet, own[0], others)
         doubts += unclear
-        for row in np.flatnonzero(crashed):
+        for row, place in itertools.product(np.flatnonzero(crashed), own):
             sheet.rows[row][1][place] = "nan"
-    table = sheet.numbers(
-        [*inputs, *places], ". Write `failed` for a simulation that gave no output"
-    )
-    points, outputs = np.hsplit(table, [len(inputs)])
-    for column in outputs.T:
-        standing_in, far = stand_ins(column, path.name)
-        outputs[standing_in] = np.nan
+    hint = ". Write `failed` for a simulation that gave no output"
+    points, values = np.hsplit(sheet.numbers([*inputs, *places], hint), [len(inputs)])
+    blocks = np.hsplit(values, np.cumsum(list(map(len, columns.values())))[:-1])
+    for block in blocks:
+        largest = block[np.arange(len(block)), np.abs(block).argmax(axis=1)]
+        standing_in, far = stand_ins(largest, path.name)
+        block[standing_in] = np.nan
         doubts += far
 
     lines = [line for line, _ in sheet.rows]
     check_support(space, points, [f"{path}, row {line}" for line in lines])
-    kept = _without_repeats(path, points, outputs, lines)
-    return points[kept], outputs[kept] if named else outputs[kept, 0], list(dict.fromkeys(doubts))
+    kept = _without_repeats(path, points, values, lines)
+    outputs = [block[kept] if block.shape[1] > 1 else block[kept, 0] for block in blocks]
+    return Data(points[kept], dict(zip(named, outputs, strict=True)), list(dict.fromkeys(doubts)))
+
+
+def contradictions(sheet: Sheet, scope: Scope) -> dict[str, str]:
+    """For each constant or derived value that a column contradicts, the words that say how."""
+    taken = [sheet.place(name) for name in labels(scope.inputs)]
+    wide, found = scope.widen(scope.at(sheet.numbers(taken))), {}
+    header = {key_of(cell) for cell in sheet.header}
+    for column in (c for c in scope.columns[len(scope.inputs) :] if c.name != scope.swept):
+        for index, label in enumerate(column.labels, column.start):
+            with contextlib.suppress(JobError):  # A column of words is about something else.
+                if key_of(label) not in header:
+                    continue
+                place = sheet.place(label, taken)
+                rows = [row for row, cell in enumerate(sheet.column(place)) if is_number(cell)]
+                own = replace(sheet, rows=[sheet.rows[row] for row in rows])
+                given, ours = own.numbers([place])[:, 0], wide[rows, index]
+                allowed = np.array(list(map(_half_a_digit, own.column(place))))
+                allowed = (
+                    np.minimum(allowed, _ROUNDED * np.abs(ours)) if column.constant else allowed
+                )
+                allowed = allowed + _PRINTED * np.abs(ours).max(initial=0) * (not column.constant)
+                for row in np.flatnonzero(np.abs(given - ours) > allowed * (1 + 1e-9))[:1]:
+                    found[column.name] = (
+                        f"{sheet.path}, row {own.rows[row][0]}: {sheet.header[place]} is "
+                        f"{given[row]:.10g} there, but {label} is {ours[row]:.10g} in this job"
+                    )
+    return found
+
+
+def _half_a_digit(cell: str) -> float:
+    """How far rounding may have moved the number in a cell."""
+    mantissa, _, exponent = cell.lower().replace("d", "e").partition("e")
+    decimals = len(re.split(r"[.,]", f"{mantissa}.")[1])
+    return 0.5 * 10.0 ** np.clip(float(exponent or 0) - decimals, -300, 300)
 
 
 def _check_distinct(sheet: Sheet, names: list[str], places: list[int]) -> None:
@@ -144,7 +200,7 @@ def _without_repeats(path: Path, points: Floats, outputs: Floats, lines: list[in
     missing = np.isnan(outputs).sum(axis=1)
     for row, point in enumerate(points + 0.0):  # The sum turns -0.0 into 0.0.
         first = kept.setdefault(point.tobytes(), row)
-        if not all(map(_agree, outputs[first], outputs[row])):
+        if first != row and not all(map(_agree, outputs[first], outputs[row])):
             raise JobError(
                 f"{path}: rows {lines[first]} and {lines[row]} have the same inputs and different "
                 "outputs. Remove the wrong one; if the model is noisy, keep their mean."

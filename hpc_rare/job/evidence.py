@@ -5,7 +5,7 @@ With z their errors in standard deviations, the likelihood ``exp(-|z|^2 / 2)`` i
 ``|z|`` is below a Rayleigh variable, the *slack*. A study draws that variable as one more input.
 """
 
-from collections.abc import Iterable
+from collections.abc import Mapping
 from dataclasses import replace
 
 from hpc_rare.core import JobError
@@ -16,16 +16,14 @@ from hpc_rare.formulas.scope import SLACK, Scope
 from hpc_rare.job.goal import GoalTable, Observation
 
 
-def with_evidence(scope: Scope, goal: GoalTable, outputs: Iterable[str] | None) -> Scope:
-    """Add the goal's evidence. `outputs` is None if only a call can show their names."""
+def with_evidence(scope: Scope, goal: GoalTable, outputs: Mapping[str, int] | None) -> Scope:
+    """Add the goal's evidence. `outputs` are as from `ModelTable.output_sizes`."""
     if not goal.has_evidence:
         return scope
     if scope.sweep:
         raise JobError("sweep: does not go with a formula in goal.given, or with goal.observed")
-    sizes, open_ended = (
-        scope.sizes | dict.fromkeys(map(canonical, outputs or ()), 1),
-        outputs is None,
-    )
+    sizes = scope.sizes | {canonical(name): size for name, size in (outputs or {}).items()}
+    open_ended = outputs is None
     parts = []
     if goal.condition:
         parts.append(Event(goal.condition, "goal.given", sizes, open_ended, scope.limit_states))

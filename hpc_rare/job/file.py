@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from hpc_rare.core import JobError
+from hpc_rare.files.text import decode
 from hpc_rare.job.fields import reported_as
-from hpc_rare.models.template import decode
 
 MOST_BYTES = 5 * 2**20
 """The largest job file. A larger file is most likely something else, given by mistake."""

@@ -121,9 +121,9 @@ class Job:
             if inputs.fields and dependence.log_density is not None:
                 raise JobError("dependence.log_density: cannot go with a random field")
             scope = Scope(space.columns, fields=inputs.fields, in_laws=frozenset(inputs.used))
-            scope, outputs = read_scope(scope, tables), model.output_names(method.needs_model)
+            scope, outputs = read_scope(scope, tables), model.output_sizes(method.needs_model)
             texts = goal_table.formula_and_event()
-            from_data = outputs == [] and getattr(method, "data", None)
+            from_data = outputs == {} and getattr(method, "data", None)
             if from_data and with_goal(scope, tables, *texts, None).outputs:
                 raise JobError("model: is missing. To use method.data alone, set calls = 0.")
             scope = with_goal(scope, tables, *texts, outputs)
@@ -154,7 +154,9 @@ class Job:
         The user's kernel or density is loaded too, so that a bad one is refused at once.
         """
         model, digests = self.model.build(self.problem, out)
-        problem = self.problem
+        problem, calls = self.problem, getattr(self.method, "calls", None)
+        if calls and self.method.is_expensive(problem):
+            model = replace(model, calls=calls)
         if self.coarse is not None:
             coarse, further = self.coarse.build(problem, out)
             model, digests = replace(model, coarse=coarse), digests | further
@@ -201,9 +203,14 @@ def _live_digests(*tables: Table) -> dict[str, str]:
     return {name: digest for function in functions for name, digest in function.digest().items()}
 
 
-def _check_study(scope: Scope, method: MethodTable, outputs: list[str] | None) -> None:
+def _check_study(scope: Scope, method: MethodTable, outputs: dict[str, int] | None) -> None:
     if not scope.has_goal and outputs and len(outputs) > 1:
-        raise JobError(f'goal: say which output it is about, as in formula = "{outputs[0]}"')
+        raise JobError(
+            f'goal: say which output it is about, as in formula = "{next(iter(outputs))}"'
+        )
+    if not scope.has_goal and outputs and set(outputs.values()) != {1}:
+        name = next(iter(outputs))
+        raise JobError(f'goal: `{name}` is an array; reduce it, as in formula = "max({name})"')
     for name in set(outputs or ()) & {column.name for column in scope.columns} - {OUTPUT}:
         raise JobError(f"model.outputs.{name}: an input or another value already has this name")
     if scope.is_study and not method.suits_studies:

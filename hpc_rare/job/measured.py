@@ -13,10 +13,10 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from hpc_rare.core import Floats, JobError
+from hpc_rare.files.sheet import Sheet, key_of
 from hpc_rare.inputs import fitting
 from hpc_rare.inputs.field import Correlation, Expansion
 from hpc_rare.job.fields import Finite, Table, Text, Whole, Word, listed, reported_as
-from hpc_rare.job.sheet import Sheet, key_of
 
 MOST_POSITIONS = 20_000
 """A field has at most this many positions. Its terms are held in memory for every one, and go into
@@ -60,15 +60,16 @@ def with_fit(
     place, law = f"inputs.{name}", str(table.get("distribution", "")).strip().lower()
     if law not in fitting.FITTED_LAWS:
         raise JobError(f"{place}.distribution: `fit` takes one of {', '.join(fitting.FITTED_LAWS)}")
-    for key in table.keys() - {"distribution", "fit", "column", "size"}:
+    for key in table.keys() - {"distribution", "fit", "column", "sheet", "size"}:
         raise JobError(f"{place}.{key}: would be ignored, since the fit gives the whole law")
     if _is_file(given := table["fit"]):
-        sheet = Sheet.read(folder / given, [column := str(table.get("column", name))])
+        column, title = str(table.get("column", name)), table.get("sheet")
+        sheet = Sheet.read(folder / given, [column], None if title is None else str(title))
         index = sheet.place(column)
         sheet.rows = [(line, row) for line, row in sheet.rows if row[index]]
         given = _finite_columns(sheet, [index])[:, 0]
-    elif "column" in table:
-        raise JobError(f"{place}.column: would be ignored, since `fit` is no file")
+    elif keys := table.keys() & {"column", "sheet"}:
+        raise JobError(f"{place}.{min(keys)}: would be ignored, since `fit` is no file")
     if (values := _numbers(f"{place}.fit", given, _MOST_MEASUREMENTS)).ndim > 1:
         raise JobError(f"{place}.fit: must be a flat list")
     shared = {"distribution": law} | {key: table[key] for key in table.keys() & {"size"}}
@@ -85,11 +86,13 @@ class FieldTable(Table):
     grid: Annotated[list[Annotated[Whole, Field(ge=2)]], BeforeValidator(listed)] | None = None
     positions: Any = None
     columns: Annotated[list[Text], BeforeValidator(listed)] | None = None
+    sheet: Text | None = None
 
     def places(self, place: str, folder: Path) -> Floats:
         """The positions, ``(size, axes)``."""
-        if self.columns and not _is_file(self.positions):
-            raise JobError(f"{place}.columns: would be ignored, since `positions` is no file")
+        if (self.columns or self.sheet) and not _is_file(self.positions):
+            key = "columns" if self.columns else "sheet"
+            raise JobError(f"{place}.{key}: would be ignored, since `positions` is no file")
         if (self.positions is None) == (self.grid is None) and (self.grid or not self.size):
             raise JobError(f"{place}: a field needs one of `size`, `grid` and `positions`")
         if self.positions is None:
@@ -108,7 +111,7 @@ class FieldTable(Table):
         return places.reshape(len(places), -1)
 
     def _read(self, path: Path) -> Floats:
-        sheet = Sheet.read(path, self.columns or list(_AXES[:1]))
+        sheet = Sheet.read(path, self.columns or list(_AXES[:1]), self.sheet)
         further = [axis for axis in _AXES[1:] if axis in map(key_of, sheet.header)]
         return _finite_columns(sheet, list(map(sheet.place, self.columns or [_AXES[0], *further])))
 
@@ -124,7 +127,7 @@ def as_field(name: str, table: dict[str, Any], folder: Path) -> tuple[Expansion,
         raise JobError(f"{place}.length: give one, or one for each of the {axes} axes")
     variance = keys.variance or (1.0 if len(places) <= _SMALL_FIELD else _USUAL_VARIANCE)
     scaled = tuple(map(tuple, (places / keys.length).tolist()))
-    stored = keys.model_dump(exclude={"positions", "columns"}, exclude_none=True)
+    stored = keys.model_dump(exclude={"positions", "columns", "sheet"}, exclude_none=True)
     stored["variance"] = variance
     if keys.positions is not None:
         stored["positions"] = places.tolist()

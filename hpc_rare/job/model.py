@@ -13,7 +13,7 @@ from pydantic import BeforeValidator, Field
 
 from hpc_rare.core import Goal, JobError
 from hpc_rare.core.spelling import canonical
-from hpc_rare.formulas.scope import Scope
+from hpc_rare.formulas.scope import OUTPUT, Scope
 from hpc_rare.inputs.marginals import Normal
 from hpc_rare.inputs.space import Column, Space
 from hpc_rare.job.fields import Duration, Finite, Flag, Table, Whole, Word, listed, reference
@@ -94,8 +94,11 @@ class ModelTable(Table, ABC):
         """This table, with its function named in messages as a key of the table `name`."""
         return self
 
-    def output_names(self, needed: bool) -> list[str] | None:
-        """The outputs' names, if known without a call. `needed` is False with data alone."""
+    def output_sizes(self, needed: bool) -> dict[str, int] | None:
+        """Each output's size, which is `OPEN` for an array, or None if only a call shows the names.
+
+        `needed` is False with data alone.
+        """
         return None
 
     @abstractmethod
@@ -106,8 +109,8 @@ class ModelTable(Table, ABC):
 class NoModel(ModelTable):
     """The table of a job that only reads existing simulations, or that is formulas alone."""
 
-    def output_names(self, needed: bool) -> list[str] | None:
-        return [] if needed else None
+    def output_sizes(self, needed: bool) -> dict[str, int] | None:
+        return {} if needed else None
 
     def simulator(self, problem: Problem, out: Path | None) -> tuple[Simulator, dict[str, str]]:
         return NoOutputs() if problem.scope.has_goal and not problem.scope.outputs else Absent(), {}
@@ -125,7 +128,8 @@ class PythonTable(ModelTable):
     def simulator(self, problem: Problem, out: Path | None) -> tuple[Simulator, dict[str, str]]:
         function = reference("model.python", self.python, problem.folder)
         inputs, others = problem.scope.given_inputs, problem.scope.others
-        return PythonFunction(function, inputs, self.vectorized, others), function.digest()
+        arrays = OUTPUT in problem.scope.outputs
+        return PythonFunction(function, inputs, self.vectorized, others, arrays), function.digest()
 
 
 class PathTable(ModelTable):

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from hpc_rare.core import Goal
+from hpc_rare.formulas.event import Target
 from hpc_rare.formulas.scope import Scope
 from hpc_rare.inputs.space import Space
 from hpc_rare.walks.kernels import Kernel
@@ -37,6 +38,12 @@ class Problem:
     parts : object or None
         In a study, what else kriging can learn from: the margins behind a system's output, or the
         other values of a sweep.
+    targets : tuple of Target
+        In a study, the question's event, and the others that its sample is to answer.
+    targets_are_levels : bool
+        Whether those others are the goal's milder thresholds, as in a sweep of nested events.
+    swept_value : float or None
+        In a study, the value of the sweep that the question is about.
     by_arrival : bool
         Whether a plan may choose points from whichever results have come in.
     coarse_cost : float
@@ -52,6 +59,9 @@ class Problem:
     names: Scope | None = None
     floor: float = 0.0
     parts: Any = None
+    targets: tuple[Target, ...] = ()
+    targets_are_levels: bool = True
+    swept_value: float | None = None
     by_arrival: bool = False
     coarse_cost: float = 0.0
 

@@ -1,8 +1,7 @@
 """The tables that name a study's values and events, and the goal's formula or event."""
 
-import keyword
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,8 +10,9 @@ import numpy as np
 from hpc_rare.core import JobError
 from hpc_rare.core.spelling import canonical
 from hpc_rare.formulas.event import Event
-from hpc_rare.formulas.formula import Formula
+from hpc_rare.formulas.formula import Formula, too_many_values
 from hpc_rare.formulas.scope import Constant, Scope
+from hpc_rare.formulas.syntax import RESERVED
 from hpc_rare.job.fields import finite, listed, reported_as
 from hpc_rare.job.file import NAMING_TABLES
 
@@ -65,10 +65,10 @@ def with_goal(
     tables: Mapping[str, Any],
     formula: str | None,
     event: str | None,
-    outputs: Iterable[str] | None,
+    outputs: Mapping[str, int] | None,
 ) -> Scope:
-    """Add the limit states and the goal. `outputs` is None if only a call can show their names."""
-    sizes = scope.sizes | dict.fromkeys(map(canonical, outputs or ()), 1)
+    """Add the limit states and the goal. `outputs` are as from `ModelTable.output_sizes`."""
+    sizes = scope.sizes | {canonical(name): size for name, size in (outputs or {}).items()}
     states: dict[str, Event] = {}
     texts = _texts("limit_states", tables, scope)
     if len(texts) > _MOST_LIMIT_STATES:
@@ -88,10 +88,7 @@ def with_goal(
     if formula is None:
         return scope
     if (value := Formula(formula, "goal.formula", sizes, outputs is None)).size > 1:
-        raise JobError(
-            f"goal.formula: it gives {value.size:,} values for a point. Reduce them to one, with "
-            "min, max or sum."
-        )
+        raise too_many_values("goal.formula", value.size)
     return replace(scope, formula=value)
 
 
@@ -110,10 +107,10 @@ def check_names(table: str, given: Any, scope: Scope) -> None:
         raise JobError(f"{table}: may have at most {_MOST_NAMES} names")
     taken = {canonical(column.name) for column in scope.columns} if given else set()
     for name in given:
-        if not isinstance(name, str) or not name.isidentifier() or keyword.iskeyword(name):
+        if not isinstance(name, str) or not name.isidentifier() or name in RESERVED:
             raise JobError(
                 f"{table}.{name!s:.80}: a name has letters, digits and underscores, a digit never "
-                "first, and is no word of Python's such as `lambda` or `yield`"
+                "first, and is not `and`, `or`, `not`, `if` or `else`"
             )
         if canonical(name) in taken:
             raise JobError(f"{table}.{name}: an input or another value already has this name")

@@ -7,41 +7,49 @@ After a crash the folder is kept for the user to inspect.
 
 import contextlib
 import os
+import re
 import shutil
 import string
 import tempfile
 import uuid
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from hpc_rare.core import Code, Diagnostic, Floats, MachineError, ModelError
+from hpc_rare.files.text import TERMINAL_CODES, decode, encode
 from hpc_rare.formulas.scope import OUTPUT
 from hpc_rare.models import dakota, process
 from hpc_rare.models.model import Crash, Doubts, Reading, SetupError
-from hpc_rare.models.output import read_number
+from hpc_rare.models.output import Source, cut_off_after
 from hpc_rare.models.placement import VARIABLES
-from hpc_rare.models.template import Template, decode, encode
+from hpc_rare.models.template import Template
 
 _LOG_LINES_SHOWN = 8
 """The last lines of each log that a crash's message quotes. The cause is usually among them."""
 MOST_FAILED_FOLDERS = 20
 """This many folders of crashes are kept. They show the cause, and more could fill the disk."""
 
+_VARIES = Diagnostic(
+    Code.MISREAD_OUTPUT,
+    "The output has more matches in some simulations than in others. If the solver can stop early "
+    "and still exit with 0, such a run is taken for a whole one. Name a line that only a sound run "
+    'prints, as in model.finished = { regex = "Job finished" }.',
+)
+
 
 class _Unread(SetupError):
     """A simulation was finished, but the job does not say well enough how to read it."""
 
 
-class Source(NamedTuple):
-    """Where an output is: by default on stdout, as the last number. See `read_number`."""
+class Finished(NamedTuple):
+    """What a sound run writes into a file, by default stdout."""
 
     file: str | None
-    regex: str | None
-    take: str | None
+    regex: str
 
 
 @dataclass(frozen=True)
@@ -81,6 +89,7 @@ class Command:
         The seconds between TERM and KILL.
     dakota : bool
         Whether the outputs are in a results file of Dakota's.
+    finished : Finished or None
     """
 
     arguments: list[Template]
@@ -94,6 +103,9 @@ class Command:
     scratch: Path | str | None
     grace: float = 0.0
     dakota: bool = False
+    finished: Finished | None = None
+    _matches: dict[str, int] = field(default_factory=dict, compare=False)
+    """The number of each output's matches in the first simulation that this worker has read."""
 
     vectorized = in_process = False
 
@@ -103,6 +115,11 @@ class Command:
     @property
     def uses(self) -> set[str]:
         return {name for template in self._templates for name in template.inputs}
+
+    @property
+    def may_stop_unseen(self) -> bool:
+        """Whether a run that stops early could pass for a whole one, to judge by the first."""
+        return self.finished is None and max(self._matches.values(), default=0) > 1
 
     @property
     def _templates(self) -> list[Template]:
@@ -163,7 +180,8 @@ class Command:
                 place(deck.name).chmod(deck.mode)
             for name, source in self.links.items():
                 place(name).symlink_to(source)
-            for file in filter(None, (source.file for source in self.outputs.values())):
+            results = *self.outputs.values(), self.finished
+            for file in (each.file for each in results if each and each.file):
                 # An old result among the copied files must not pass for this point's.
                 place(Path(file)).unlink(missing_ok=True)
         except OSError as error:
@@ -176,19 +194,38 @@ class Command:
             process.run(arguments, folder, self.timeout, extra, self.grace)
         except OSError as error:
             raise ModelError(f"cannot start {arguments[0]}: {error.strerror}") from None
+        if self.finished is not None:
+            _check_finished(self.finished, folder)
         if self.dakota:
             with _reading(dakota.RESULTS, ""):
                 text, _ = decode((folder / dakota.RESULTS).read_bytes())
                 return dakota.read_results(text, list(self.outputs))
-        return {name: _read(name, source, folder) for name, source in self.outputs.items()}
+        readings = {name: _read(name, source, folder) for name, source in self.outputs.items()}
+        for name, reading in readings.items():
+            source = self.outputs[name]
+            varies = self._matches.setdefault(name, reading.matches) != reading.matches
+            is_found = source.regex or source.column or source.key
+            if varies and is_found and source.take != "first" and self.finished is None:
+                reading.doubts["varies"] = _VARIES
+        return readings
 
 
 def _read(name: str, source: Source, folder: Path) -> Reading:
     with _reading(source.file or process.STDOUT, "" if name == OUTPUT else f"for {name}, "):
-        text, _ = decode((folder / (source.file or process.STDOUT)).read_bytes())
-        if np.isnan(output := read_number(text, source.regex, source.take)):
+        reading = source.read((folder / (source.file or process.STDOUT)).read_bytes())
+        if np.isnan(reading.value).any():
             raise Crash("its output is NaN")
-    return output
+    return reading
+
+
+def _check_finished(finished: Finished, folder: Path) -> None:
+    with _reading(file := finished.file or process.STDOUT, ""):
+        text = re.sub(
+            r"\r\n?", "\n", TERMINAL_CODES.sub("", decode((folder / file).read_bytes())[0])
+        )
+        with cut_off_after(len(text)):
+            if not re.search(finished.regex, text, re.MULTILINE):
+                raise Crash(f"it stopped early: {file} has no `{finished.regex}`")
 
 
 @contextlib.contextmanager

@@ -9,18 +9,23 @@ import contextlib
 import math
 import time
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from hpc_rare.core import Code, Diagnostic, Floats, ModelError
+from hpc_rare.core import Code, Diagnostic, Floats, JobError, ModelError
 from hpc_rare.core.spelling import canonical, suggestion
+from hpc_rare.evidence.simulations import changing_length
 from hpc_rare.formulas.scope import OUTPUT, Named, Scope
 from hpc_rare.inputs.space import Column, labels
 from hpc_rare.models.timer import Expired, time_limit
 
 _MOST_VALUES_NAMED = 40
 """A message lists a longer point without the inputs' names, which would swamp the values."""
+MOST_OUTPUTS = 100_000
+"""The most values that one simulation may give."""
+_MOST_KEPT = 200_000_000
+"""The most values that a budget's simulations may give in all. The master holds them in memory."""
 
 Doubts = dict[str, Diagnostic]
 """Reasons to distrust a model, by kind. A run keeps one example of each kind."""
@@ -38,16 +43,17 @@ class SetupError(Exception):
     """The simulator is set up wrongly, so no retry can help and `on_failure` may not hide it."""
 
 
-class Reading(float):
-    """An output that was read from text. `doubts` has a warning for each reason to distrust it."""
+class Reading(NamedTuple):
+    """An output that was read from text: a number, or a ``(1, m)`` array.
 
+    `doubts` has a warning for each reason to distrust it, and `line` is where it was read. It was
+    taken from among this many `matches`.
+    """
+
+    value: float | Floats
     doubts: Doubts
     line: str
-
-    def __new__(cls, value: float, doubts: Doubts, line: str) -> "Reading":
-        reading = super().__new__(cls, value)
-        reading.doubts, reading.line = doubts, line
-        return reading
+    matches: int = 1
 
 
 def _about(output: str, doubts: Doubts) -> Doubts:
@@ -174,6 +180,8 @@ class Model:
         A cheaper model of the same thing.
     cost : float
         The cost of a call, in calls of the job's own model.
+    calls : int
+        The budget, if the outputs of all its simulations are kept.
     """
 
     simulator: Simulator
@@ -187,6 +195,7 @@ class Model:
     gpus: int | None = None
     coarse: "Model | None" = None
     cost: float = 1.0
+    calls: int = 1
 
     def one_try(self) -> "Model":
         """The same model, which only reports each crash. Its caller decides what follows."""
@@ -260,25 +269,48 @@ class Model:
         kept = scope is not None and (scope.has_goal or scope.is_study)
         if not (kept or isinstance(given, dict)):
             return given
-        named = given if isinstance(given, dict) else {OUTPUT: given}
-        for name, value in named.items():
-            if isinstance(value, Reading):
-                outcome.doubts |= value.doubts if name == OUTPUT else _about(name, value.doubts)
-                outcome.lines[name] = value.line
-            if kept or list(named) != [OUTPUT]:
-                outcome.named.setdefault(name, np.full(len(points), np.nan))[rows] = value
+        named = dict(given) if isinstance(given, dict) else {OUTPUT: given}
+        for name, reading in named.items():
+            if isinstance(reading, Reading):
+                doubts, outcome.lines[name] = reading.doubts, reading.line
+                outcome.doubts |= doubts if name == OUTPUT else _about(name, doubts)
+                named[name] = reading.value
+        if kept or list(named) != [OUTPUT]:
+            self._keep(outcome, named, rows)
         if scope is None or not scope.has_goal:
             if len(named) != 1:
                 names = ", ".join(named)
                 raise SetupError(f"the model's outputs are {names:.200}; choose by goal.formula")
-            return next(iter(named.values()))
+            ((name, only),) = named.items()
+            if np.ndim(only) > 1:
+                raise SetupError(f'`{name}` is an array; reduce it, as in formula = "max({name})"')
+            return only
         for name in (name for name in scope.outputs if name not in named):
             known = [*named, *scope.sizes]
             raise SetupError(f"a formula has `{name}`, which is no output{suggestion(name, known)}")
         for name in scope.asked.intersection(named).difference(scope.outputs):
             if not np.array_equal(scope.values(wide, {})[name].ravel(), np.ravel(named[name])):
                 raise SetupError(f"`{name}` is an output, and also an input or another value")
-        return scope.response(wide, {name: outcome.named[name][rows] for name in scope.outputs})
+        try:
+            return scope.response(wide, {name: outcome.named[name][rows] for name in scope.outputs})
+        except JobError as error:
+            raise SetupError(str(error)) from None
+
+    def _keep(self, outcome: Outcome, named: dict[str, Any], rows: slice) -> None:
+        shapes = {name: np.shape(value)[1:] for name, value in named.items()}
+        most = min(MOST_OUTPUTS, _MOST_KEPT // self.calls)
+        if (values := sum(map(math.prod, shapes.values()))) > most:
+            budget = f" for a budget of {self.calls:,} calls" * (most < MOST_OUTPUTS)
+            raise SetupError(
+                f"the model gives {values:,} values, and the limit is {most:,}{budget}. Leave out "
+                "those that no formula needs, or those that cannot fail."
+            )
+        for name, value in named.items():
+            if name not in outcome.named:
+                outcome.named[name] = np.full((len(outcome.outputs), *shapes[name]), np.nan)
+            if (shape := outcome.named[name].shape[1:]) != shapes[name]:
+                raise SetupError(changing_length(name, shape, shapes[name]))
+            outcome.named[name][rows] = value
 
     def _fill(self, outcome: Outcome, points: Floats, start: int, stop: int, retries: int) -> None:
         """Evaluate the rows from `start` up to `stop` in one call, and deal with any crashes."""

@@ -1,206 +1,217 @@
-"""Reading a number from what a simulator printed.
-
-A wrong number is worse than none, because it would spoil the estimate unnoticed. So terminal codes
-are dropped, and Fortran's spellings are understood. What is surely only a part of a number is not
-read, and what may be is read with a doubt, which shows the line and becomes a warning.
-"""
+"""Finding an output in what a simulator wrote: the part, its numbers, and which to take."""
 
 import contextlib
-import math
 import re
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
 
-from hpc_rare.core import Code, Diagnostic
+import numpy as np
+
+from hpc_rare.core import Code, Diagnostic, Floats
+from hpc_rare.files import workbook
+from hpc_rare.files.sheet import is_number
+from hpc_rare.files.text import MINUS, TERMINAL_CODES, decode
+from hpc_rare.models import records, rows
 from hpc_rare.models.model import Crash, Doubts, Reading, SetupError
+from hpc_rare.models.number import ANY_NUMBER, Place, parse, read_at
 from hpc_rare.models.timer import Expired, time_limit
 
-TAKES: dict[str, Callable[[list[float]], float]] = {
-    "first": lambda values: values[0],
-    "last": lambda values: values[-1],
-    "min": min,
-    "max": max,
-    "max-abs": lambda values: max(map(abs, values)),
-}
-"""The ways of reducing many matches to one output."""
-
-TERMINAL_CODES = re.compile(
-    r"\x1b(?:\[[0-?]*[ -/]*[@-~]|\][^\a\x1b\n]*(?:\a|\x1b\\)|[ -/]*[0-~])|[\ufeff\u200b\0]"
-)
-MINUS = "[\u2010-\u2013\u2212\ufe63\uff0d]"
-_GAP = "[ \u00a0\u2009\u202f'\u2019_]"
-"""What may stand between groups of three digits."""
-
-# Fortran writes D for E, and drops the letter before an exponent of three digits: 1.5+103.
-_NUMBER = r"[-+]?(?:\d+\.\d+[-+]\d{3}(?!\d)|(?:\d+\.?\d*|\.\d+)(?:[EDQ][-+]?\d+)?)"
-_NOT_FINITE = r"[-+]?(?:1\.\#[A-Z]+\d*|(?:nan|inf|infinity)\b)"
-_OVERFLOWED_FIELD = r"(?<=[=:])[ \t]*\*{3,}|\*{3,}(?=\s*\Z)"
-_ANY = re.compile(rf"(?<![\w.])(?:{_NOT_FINITE}|{_NUMBER})|{_OVERFLOWED_FIELD}", re.IGNORECASE)
-_EXPONENT = re.compile(r"[EDQ][-+]?\d+", re.IGNORECASE)
-_CONTEXT = 60
-"""The characters on each side of a number that are searched for more of it, and shown."""
 _SEARCH_SECONDS = 2.0
 """The processor time that a regex is allowed on any text, however short."""
 _SECONDS_A_CHARACTER = 1e-6
 """The time that it is allowed for each character besides. A regex that does not backtrack is a
 hundred times quicker."""
+_SURROUNDINGS = 5
+"""Numbers that look alike, with this many characters on each side, are examined only once."""
+_SHAPES = str.maketrans("123456789", "0" * 9)
+_HEADING = "\N{RIGHT-POINTING DOUBLE ANGLE QUOTATION MARK}"
+"""Stands for the heading of a part, so that the rest of its line does not begin a line."""
 
-# The patterns below see a number in its line, with \0 at its start and \1 at its end.
-_COMMA = re.compile(r"(?<![\d.,])\d+(?:,\d{3})*,\0(?:\d+\x01|\d{3}\.)")
-_COMMA_AFTER = re.compile(r"\0[^.]*\x01,\d")
-_POWER = re.compile(r"[\w)\]](?:\^|\*\*)[({]?\0[-+]?\d{1,3}\x01(?!\*)")
-_GREEDY = re.compile(r"(?:(?<!\\)\.|\\[SwDW])[*+]\((?!\?)")
-"""A wildcard just before a regex's group, which takes all but the end of the number."""
-_LABEL = re.compile(r"(?:\\.|[^\\(|])*?[^\W\d](?:\\.|[^\\(|])*(?=\((?!\?))")
-"""The part of a regex before its group, if that has a word."""
-_UNREAD = re.compile(rf"[ \t]*(?:({_NOT_FINITE}|\*{{3}})|-\.?\d)", re.IGNORECASE)
-_SUFFIX = r"(?:[Mm][Ee][Gg]|[fpnu\u00b5\u03bcmkMGT])(?:[sVAFHW]|Hz|[Oo]hms?)?(?![\w/^*])"
-_DOUBTS = {
-    "it may be only a part of a number whose thousands are spaced": re.compile(
-        rf"(?<![\w.,])\d{{1,3}}(?:{_GAP}\d{{3}})*{_GAP}\0\d{{3}}(?!\d)"
-        rf"|\0[-+]?\d{{1,3}}\x01{_GAP}\d{{3}}(?!\d)"
-    ),
-    "its suffix may be a factor, as in SPICE, and was left out": re.compile(
-        rf"\x01(?:{_SUFFIX}|[pnumkKMR]\d)"
-    ),
-    "it runs into the next field, or has more digits": re.compile(
-        r"[\d.][-+.]?\0(?=[\d.])|\x01[-+.]?\d"
-    ),
-    "a minus sign beside it was left out": re.compile(
-        r"(?:-|[=:] *[-\u2014] *)\0[\d.]|\x01-(?![\w>-])"
-    ),
-    "it may belong to a unit, a time or a power": re.compile(
-        r"\d +[(\[]?\x001\x01/[^\W\d]|\d(?:[/:]|[EeDd] )\0\d+\x01"
-        r"|\x01 ?(?:[x*\u00d7\u00b7] ?10|[eE] [-+]?\d)"
-        r"|[x*\u00d7\u00b7] ?\x0010\x01[\u2070-\u207b\u00b9\u00b2\u00b3]"
-    ),
+_CHOICES: dict[str, Callable[[Floats], np.intp | int]] = {
+    "first": lambda values: 0,
+    "last": lambda values: -1,
+    "min": np.argmin,
+    "max": np.argmax,
+    "max-abs": lambda values: np.argmax(np.abs(values)),
 }
-"""Reasons to doubt a number, each with its sign."""
+"""The ways of choosing among many numbers. NumPy chooses NaN wherever there is one."""
+
+
+class _Found(NamedTuple):
+    """Numbers, the line of each by its place, and how many there were before any was chosen."""
+
+    values: Floats
+    line: Callable[[int], str]
+    doubts: Doubts
+    total: int
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where an output is. docs/simulators.md describes each field.
+
+    With none of them, it is the last number on stdout.
+    """
+
+    file: str | None = None
+    regex: str | None = None
+    take: str | None = None
+    groups: str | None = None
+    after: str | None = None
+    before: str | None = None
+    column: str | int | None = None
+    sheet: str | None = None
+    key: str | None = None
+    size: int | None = None
+
+    def read(self, data: bytes) -> Reading:
+        """The output in the bytes of the file. Raises `Crash` if there is none."""
+        found = self._find(data)
+        values, doubts = found.values, found.doubts
+        if self.size not in (None, found.total):
+            raise Crash(f"its output has {found.total:,} values, and `size` is {self.size:,}")
+        if self.take == "all":
+            for place in np.flatnonzero(np.isnan(values))[:1]:
+                raise Crash(f"its output has `{found.line(place)}`, where a number should be")
+            value = values[None] if len(values) > 1 else float(values[0])
+            return Reading(value, doubts, found.line(0), found.total)
+        if self.take is None and len(np.unique(values)) > 1:
+            doubts["matches"] = Diagnostic(
+                Code.MISREAD_OUTPUT,
+                f"The output has {len(values):,} matches, from `{found.line(0)}` to "
+                f'`{found.line(-1)}`, and the last was read. Say which is meant: take = "last", '
+                '"first", "min", "max", "max_abs" or "all".',
+            )
+        place = int(_CHOICES[self.take or "last"](values))
+        value = abs(values[place]) if self.take == "max-abs" else values[place]
+        return Reading(float(value), doubts, found.line(place), found.total)
+
+    def _find(self, data: bytes) -> _Found:
+        file, is_book = self.file or "its output", workbook.is_workbook(data)
+        raw = "" if is_book else re.sub(r"\r\n?", "\n", decode(data)[0])
+        with cut_off_after(len(raw)):
+            text = self._part(re.sub(MINUS, "-", TERMINAL_CODES.sub("", raw)))
+        if self.key is not None:
+            values, cells = records.under_key(file, text, self.key), list[str]()
+        elif isinstance(self.column, int):
+            values, cells = records.numbered_column(file, text, self.column)
+        elif self.column is not None:
+            table = data if is_book else text.encode(errors="replace")
+            values, cells = records.named_column(file, table, self.column, self.sheet)
+        else:
+            return self._matched(text, raw)
+        name, doubts = self.key or self.column, rows.cut_off(text, cells) if cells else {}
+        return _Found(values, lambda place: f"{name}: {values[place]:.10g}", doubts, len(values))
+
+    def _part(self, text: str) -> str:
+        """All that lies between each `after` and the next `before`."""
+        if self.after is None and self.before is None:
+            return text
+        ends = [mark.start() for mark in _marks(self.before, text)] if self.before else []
+        if self.after is None:
+            return text[: ends[0]] + "\n"
+        parts, reached = [], 0
+        for mark in (mark for mark in _marks(self.after, text) if mark.start() >= reached):
+            reached = next((end for end in ends if end >= mark.end()), len(text))
+            part = text[mark.end() : reached] + "\n" * (reached < len(text))
+            parts.append(_HEADING + part if self.regex else part.partition("\n")[2])
+        return "".join(parts)
+
+    def _matched(self, text: str, raw: str) -> _Found:
+        with cut_off_after(len(text)):
+            plain = self.regex and re.sub(rf"\\?{MINUS}", r"\\-", self.regex)
+            matches = list(
+                (re.compile(plain, re.MULTILINE) if plain else ANY_NUMBER).finditer(text)
+            )
+            if self.regex and not (matches or self.after or self.before):
+                # A regex may also spell out the terminal codes.
+                matches = list(re.finditer(self.regex, raw, re.MULTILINE))
+        if not matches:
+            cause = f"nothing matches {self.regex}" if self.regex else "its output holds no number"
+            raise Crash(cause)
+        places, doubts = self._places(matches)
+        if self.regex is not None:
+            start = matches[-1].end() if self.take in (None, "last") else 0
+            stop = matches[0].start() if self.take == "first" else len(matches[0].string)
+            with cut_off_after(len(text)):
+                doubts |= rows.passed_over(places, start, stop)
+        if self.take != "first" and places[-1].span[1] + len("E+0") >= len(text):
+            doubts |= rows.cut_off(text, [place.word for place in places[-9:]])
+        if self.take is None and self.regex and len({place.word for place in places}) > 1:
+            last, own = read_at(places[-1], True)  # The others need not be numbers.
+            values = np.append(np.full(len(places) - 1, np.nan if last == last else 0), last)
+            return _Found(values, lambda index: places[index].line, own | doubts, len(places))
+        taken = {"first": places[:1], "last": places[-1:]}.get(self.take or "last", places)
+        values, own = _read_all(taken, self.regex is not None)
+        return _Found(values, lambda index: taken[index].line, own | doubts, len(places))
+
+    def _places(self, matches: list[re.Match[str]]) -> tuple[list[Place], Doubts]:
+        """The first group of each match, or all of them. A group within another is part of it."""
+        count = matches[0].re.groups
+        if count < 2 or self.groups == "first":
+            return [Place(match, min(1, count)) for match in matches], {}
+        outer = [_outer_groups(match) for match in matches]
+        if self.groups == "all":
+            if not (places := [place for own in outer for place in own if place.word.strip()]):
+                raise Crash(f"no group of {self.regex} holds a number")
+            return places, {}
+        further = (place for own in outer for place in own if place.group > 1)
+        doubts = {}
+        if left_out := next((place for place in further if is_number(place.word.strip())), None):
+            doubts["groups"] = Diagnostic(
+                Code.MISREAD_OUTPUT,
+                f"Only the first group of the output's regex is read, but group {left_out.group} "
+                f'holds a number too, in `{left_out.line}`. Say which is meant: groups = "all" or '
+                '"first". Write (?:...) for a group that is no output.',
+            )
+        return [Place(match, 1) for match in matches], doubts
 
 
 def read_number(text: str, regex: str | None, take: str | None = None) -> Reading:
-    """Return the output in `text`, or raise `Crash` if there is none.
-
-    Parameters
-    ----------
-    regex : str or None
-        If it has groups, the first is the number. None matches every number.
-    take : str or None
-        One of `TAKES`. None takes the last match, with a doubt if a regex has others.
-    """
-    raw = re.sub(r"\r\n?", "\n", text)
-    text = re.sub(MINUS, "-", TERMINAL_CODES.sub("", raw))
-    if regex is None:
-        matches, missed = list(_ANY.finditer(text)), {}
-    else:
-        plain = re.compile(re.sub(rf"\\?{MINUS}", r"\\-", regex), re.MULTILINE)
-        with _cut_off_after(_SEARCH_SECONDS + _SECONDS_A_CHARACTER * len(text)):
-            # A regex may also spell out the terminal codes.
-            matches = list(plain.finditer(text)) or list(re.finditer(regex, raw, re.MULTILINE))
-            missed = _missed_rows(plain, matches, take) if matches else {}
-    if not matches:
-        raise Crash("its output holds no number" if regex is None else f"nothing matches {regex}")
-
-    taken = {"first": matches[:1], "last": matches[-1:]}.get(take or "last", matches)
-    readings = [_read(match, regex is not None) for match in taken]
-    doubts = {kind: text for reading in readings for kind, text in reading.doubts.items()}
-    doubts |= missed
-    if regex is not None and take is None and len({_word(match) for match in matches}) > 1:
-        doubts["matches"] = Diagnostic(
-            Code.MISREAD_OUTPUT,
-            f"The output's regex has {len(matches):,} matches, from `{_line(matches[0])}` to "
-            f'`{_line(matches[-1])}`, and the last was read. Say which is meant: take = "last", '
-            '"first", "min", "max" or "max_abs".',
-        )
-    values = [float(reading) for reading in readings]
-    value = math.nan if any(map(math.isnan, values)) else TAKES[take or "last"](values)
-    source = next((each for each in readings if value in (each, abs(each))), readings[-1])
-    return Reading(value, doubts, source.line)
+    """The output in a text."""
+    return Source(regex=regex, take=take).read(text.encode(errors="replace"))
 
 
-def _read(match: re.Match[str], by_regex: bool) -> Reading:
-    text, found = match.string, _word(match)
-    start, end = match.span(min(1, match.re.groups))
-    if exponent := _EXPONENT.match(text, end):
-        found, end = found + exponent[0], exponent.end()  # [\d.]+ must not cut 1.5D+03 to 1.5.
-    # What a regex spells out beside the number is meant to be there.
-    spelt = match.start() < start and not _GREEDY.search(match.re.pattern)
-    before = "" if spelt else text[max(0, start - _CONTEXT) : start]
-    after = text[end : end + _CONTEXT] if match.end() <= end else ""
-    seen = f"{before}\0{found}\1{after}"
-    if (_COMMA_AFTER if by_regex else _COMMA).search(seen):
-        raise Crash(
-            f"{found} may be only a part of a number that has a comma in it. Run the simulator "
-            "with LC_NUMERIC=C, or if the comma parts two numbers, match it in output.regex"
-        )
-    if re.match(r"\.?#[A-Z]", after):
-        raise Crash(f"its output is not a finite number: `{_line(match)}`")
-    if not by_regex and _POWER.search(seen):
-        raise SetupError(
-            f"the last number in `{_line(match)}` is the exponent {found}. Say which number is the "
-            "output, with output.regex"
-        )
-    doubts = {
-        doubt: Diagnostic(
-            Code.MISREAD_OUTPUT,
-            f"The output was read as {found.strip()} from `{_line(match)}`, but {doubt}. Print "
-            "a plain number, or match what stands beside it in the output's regex.",
-        )
-        for doubt, sign in _DOUBTS.items()
-        if sign.search(seen)
-    }
-    return Reading(_parse(found.strip()), dict(list(doubts.items())[:1]), _line(match))
+def _marks(heading: str, text: str) -> list[re.Match[str]]:
+    """Where a heading stands. It is plain text with any spacing, or else a regex."""
+    if marks := list(re.finditer(r"\s+".join(map(re.escape, heading.split())), text)):
+        return marks
+    with contextlib.suppress(re.error, RecursionError, OverflowError):
+        if marks := [mark for mark in re.finditer(heading, text, re.MULTILINE) if mark[0]]:
+            return marks
+    raise Crash(f"its output has no heading `{heading}`")
 
 
-def _missed_rows(pattern: re.Pattern[str], found: list[re.Match[str]], take: str | None) -> Doubts:
-    """Look for a row that has the regex's label, and a value that its group cannot match.
-
-    NaN or asterisks there are a crash, since another row would be read in its place. A negative
-    number is a doubt.
-    """
-    try:
-        label = re.compile((_LABEL.match(pattern.pattern) or [r"\Z."])[0], re.MULTILINE)
-    except re.error:
-        return {}
-    text, starts = found[0].string, {match.start() for match in found}
-    first = found[-1].end() if take in (None, "last") else 0
-    for row in label.finditer(text, first, found[0].start() if take == "first" else len(text)):
-        if row.start() not in starts and (value := _UNREAD.match(text, row.end())):
-            if value[1]:
-                raise Crash(f"its output has `{_line(row)}`, where a number should be")
-            return {
-                "missed": Diagnostic(
-                    Code.MISREAD_OUTPUT,
-                    f"The output's regex passes over `{_line(row)}`, for its minus sign.",
-                )
-            }
-    return {}
+def _outer_groups(match: re.Match[str]) -> list[Place]:
+    places, reached = [], 0
+    for group in range(1, match.re.groups + 1):
+        if match.start(group) >= reached and match[group]:
+            places.append(Place(match, group))
+            reached = match.end(group)
+    return places
 
 
-def _word(match: re.Match[str]) -> str:
-    return match[min(1, match.re.groups)] or ""
-
-
-def _line(match: re.Match[str]) -> str:
-    """The line around a match, or as much of it as a message can show."""
-    start, end = match.span(min(1, match.re.groups)) if _word(match) else match.span()
-    before = match.string[max(0, start - _CONTEXT) : start].rpartition("\n")[2]
-    rest = match.string[start : min(end, start + _CONTEXT) + _CONTEXT].partition("\n")[0]
-    return "".join(c if c.isprintable() else " " for c in before + rest).strip()
-
-
-def _parse(word: str) -> float:
-    for spelling in (word, word.rstrip(",;.")):
-        if re.fullmatch(rf"[-+]?\d{{1,3}}(?:{_GAP}\d{{3}})+(?:\.\d*)?", spelling):
-            spelling = re.sub(_GAP, "", spelling)
-        spelling = re.sub(r"(?<=[\d.])[DQdq](?=[-+]?\d)|(?<=\d)(?=[-+]\d{3}$)", "e", spelling)
-        with contextlib.suppress(ValueError):
-            return float(re.sub(MINUS, "-", spelling))
-    suffix = ", with a suffix that is not read" * bool(re.search(rf"\d{_SUFFIX}", word))
-    raise Crash(f"its output has {word!r:.200} where a number should be{suffix}")
+def _read_all(places: list[Place], by_regex: bool) -> tuple[Floats, Doubts]:
+    text, values, doubts = places[0].match.string, np.empty(len(places)), dict[str, Diagnostic]()
+    shapes, plain = text.translate(_SHAPES) if len(places) > 1 else text, set[str]()
+    for index, (match, group) in enumerate(places):
+        start, end = match.span(group)
+        if (shape := shapes[max(0, start - _SURROUNDINGS) : end + _SURROUNDINGS]) in plain:
+            with contextlib.suppress(ValueError, TypeError):
+                values[index] = float(match[group])
+                continue
+        values[index], own = read_at(places[index], by_regex)
+        doubts |= own
+        if values[index] == parse(places[index].word.strip()):
+            plain.add(shape)
+    return values, doubts
 
 
 @contextlib.contextmanager
-def _cut_off_after(seconds: float) -> Iterator[None]:
+def cut_off_after(characters: int) -> Iterator[None]:
+    """Limit the time of a user's regex on a text of this length."""
+    seconds = _SEARCH_SECONDS + _SECONDS_A_CHARACTER * characters
     try:
         with time_limit(seconds, processor=True):
             yield

@@ -34,6 +34,8 @@ class PythonFunction:
         Whether it takes ``(n, d)`` points at once, and not one point of shape ``(d,)``.
     others : tuple of Column
         The constants and the derived values, which it gets if it names them.
+    may_give_array : bool
+        Whether it may return an array for each point that is not in a dict.
     """
 
     in_process = True
@@ -44,9 +46,10 @@ class PythonFunction:
         columns: tuple[Column, ...],
         vectorized: bool,
         others: tuple[Column, ...] = (),
+        may_give_array: bool = False,
     ):
         self._reference, self._columns, self.vectorized = reference, columns, vectorized
-        self._others, self._whole = others, True
+        self._others, self._whole, self._may_give_array = others, True, may_give_array
         self._inputs = coordinates(columns)
         self._ordered: list[Column] = []
         self._named: dict[str, Column] = {}
@@ -83,7 +86,7 @@ class PythonFunction:
             return returned
         if isinstance(returned, Mapping):
             return self._as_named(returned, len(points))
-        return self._as_outputs(returned, len(points))
+        return self._as_outputs(returned, len(points), self._may_give_array)
 
     def _as_named(self, returned: Mapping[Any, Any], count: int) -> dict[str, Floats]:
         """The outputs in a dict. Text, such as a solver's message, is passed over."""
@@ -91,12 +94,13 @@ class PythonFunction:
         for key, value in returned.items():
             try:
                 if not isinstance(value, str):
-                    named[canonical(str(key))] = self._as_outputs(value, count)
+                    named[canonical(str(key))] = self._as_outputs(value, count, True)
             except SetupError as error:
                 raise SetupError(f"for {key!r}, {error}") from None
         return named
 
-    def _as_outputs(self, returned: Any, count: int) -> Floats:
+    def _as_outputs(self, returned: Any, count: int, may_be_array: bool) -> Floats:
+        """They are ``(count,)``, or ``(count, m)`` for an array, whose axes are flattened."""
         try:
             outputs = np.asanyarray(returned)
         except (TypeError, ValueError, RuntimeError):
@@ -105,13 +109,17 @@ class PythonFunction:
             outputs = outputs.astype(float)
         if outputs.dtype.kind not in "fiub":
             raise SetupError(f"the model must return real numbers, but returned {returned!r:.200}")
-        if outputs.size != count or (count > 1 and count not in outputs.shape):
+        is_single = outputs.size == count and (count == 1 or count in outputs.shape)
+        has_rows = not self.vectorized or outputs.shape[:1] == (count,) * (outputs.ndim > 1)
+        if not (is_single or (may_be_array and has_rows and outputs.size > count)):
             many = f"with vectorized = true, {count} points need shape ({count},)"
+            many += f" or ({count}, m)" * may_be_array
             wanted = many if self.vectorized else "one number is needed"
-            raise SetupError(f"the model returned shape {outputs.shape}, but {wanted}")
+            hint = " An array goes in a dict, and a formula reduces it." * (outputs.size > count)
+            raise SetupError(f"the model returned shape {outputs.shape}, but {wanted}.{hint}")
         if type(outputs) is not np.ndarray:
             outputs = np.asarray(np.ma.filled(outputs.astype(float), np.nan))
-        return outputs.astype(float, copy=False).reshape(count)
+        return outputs.astype(float, copy=False).reshape(count if is_single else (count, -1))
 
 
 class _Whole(float):

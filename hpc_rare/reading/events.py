@@ -15,11 +15,12 @@ from hpc_rare.core import Answer, Code, Diagnostic, Floats, JobError
 from hpc_rare.evidence.questions import probability
 from hpc_rare.evidence.simulations import Simulations
 from hpc_rare.evidence.support import supports
+from hpc_rare.formulas.margins import margin_of
 from hpc_rare.job.job import Job
 from hpc_rare.job.problem import CRASH_LEVELS
 from hpc_rare.methods.base.findings import Findings
 from hpc_rare.methods.registry import method_tables
-from hpc_rare.methods.study.answer import StudyFindings, about_limit_state
+from hpc_rare.methods.study.answer import StudyFindings, concerns
 from hpc_rare.methods.study.response import Response, calibrate
 from hpc_rare.reading.run import Run
 from hpc_rare.reading.simulations import as_existing, simulations_for
@@ -53,7 +54,7 @@ def answer_event(run: Run, folder: Path, text: str) -> Result:
     job, go_on = _job_for(run, folder, text), _GO_ON.format(folder=folder)
     if (row := own.details.get("limit_states", {}).get(text)) and row["estimate"] is not None:
         whole = run.findings.answer(run.job.goal)
-        concerning = [d for d in whole.diagnostics if d.question in ("", about_limit_state(text))]
+        concerning = [d for d in whole.diagnostics if concerns(d, text)]
         answer = Answer(row["estimate"], row["interval"], row["cov"], concerning)
     else:
         table = simulations_for(job, run, folder)
@@ -99,7 +100,8 @@ def _margins(job: Job, table: Simulations) -> tuple[Floats, dict[Hashable, Float
     response = Response(job.scope, job.goal, event)
     response = replace(response, **calibrate(response, table.inputs, named, False))
     margins = response.margins(table.inputs, named)
-    return event.margin(margins), event.branches(margins)
+    branches = {key: margin_of(tree, margins).max(axis=1) for key, tree in event.branches().items()}
+    return event.margin(margins), branches
 
 
 def _reweighted(old_job: Job, findings: Findings, job: Job, table: Simulations) -> Answer | None:
@@ -109,7 +111,7 @@ def _reweighted(old_job: Job, findings: Findings, job: Job, table: Simulations) 
     sign, level, own = findings.goal.sign, findings.goal.level, findings.simulations()
     margins, branches = _margins(job, table)
     if (old_event := old_job.scope.event) is not None:
-        familiar = old_event.branches(np.empty((0, old_event.size)))
+        familiar = old_event.branches()
         branches = {key: branches[key] for key in branches if key not in familiar}
 
     def at(rows: Simulations, values: Floats) -> Floats:

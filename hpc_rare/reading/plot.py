@@ -9,6 +9,7 @@ from scipy import special
 from hpc_rare.core import Floats, JobError
 from hpc_rare.estimators.influence import influential_inputs
 from hpc_rare.inputs.space import labels
+from hpc_rare.reading.elements import elements
 from hpc_rare.reading.run import Run
 from hpc_rare.reading.tables import failure_states, usual_inputs
 from hpc_rare.report import panels
@@ -51,6 +52,8 @@ def figure(run: Run, kind: str, captioned: bool = True) -> bytes:
             if not run.job.scope.is_study:
                 panels.tail(page, run.findings.curve())
         run.method.panels(run.findings, page)
+        with contextlib.suppress(JobError):
+            panels.elements(page, elements(run))
         scores = special.ndtri((np.arange(_USUAL_VALUES) + 0.5) / _USUAL_VALUES)
         for index in order if len(failures) else ():
             values = space.laws[index](scores) if usual is None else usual[:, index]

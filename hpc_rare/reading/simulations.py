@@ -38,8 +38,11 @@ def stored_simulations(run: Run, folder: Path) -> Simulations:
     )
     data = replace(data, settings=job.scope.at(data.inputs)[:, job.space.dimension :])
     journal = journalled(job, folder)
-    table = journal.joined(findings.simulations(), data if job.scope.is_study else data[:0])
-    return table.distinct().with_named(data).with_named(journal)
+    tables = journal, findings.simulations(), data if job.scope.is_study else data[:0]
+    table = Simulations.joined(*(replace(each, named={}) for each in tables)).distinct()
+    if len(table) == len(journal):  # This spares a copy of what may be gigabytes.
+        return journal
+    return table.with_named(data).with_named(journal)
 
 
 def simulations_for(job: Job, other: Run, folder: Path) -> Simulations:
@@ -65,7 +68,7 @@ def simulations_for(job: Job, other: Run, folder: Path) -> Simulations:
         check_support(job.space, inputs, places)
     # The states of cheap walks have no named outputs, but they are no crashes either.
     for name in (name for name in needed if name in named):
-        kept &= ~table.sound | ~np.isnan(named[name])
+        kept &= ~table.sound | ~np.isnan(named[name]).all(axis=tuple(range(1, named[name].ndim)))
     named = {name: named.get(name, outputs) for name in (*needed, *named)}
     return Simulations.computed(inputs, outputs, named=named)[kept]
 
@@ -78,6 +81,8 @@ def as_existing(
     outputs = named.get(OUTPUT, next(iter(named.values()), np.empty(0)))
     if scope.has_goal:
         outputs = scope.response(scope.widen(scope.at(points)), named)
+    elif outputs.ndim > 1:
+        raise JobError("method.data: its output is an array, which needs a goal.formula")
     content = [points, outputs, *(named[name] for name in scope.outputs if scope.is_study)]
     name = EXISTING + hashlib.sha256(b"".join(each.tobytes() for each in content)).hexdigest()[:8]
     state = {"points": points, "outputs": outputs, "other_model": other_model, "calls": 0}

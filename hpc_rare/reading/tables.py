@@ -13,13 +13,14 @@ from hpc_rare.formulas.scope import OUTPUT, Named, Scope
 from hpc_rare.methods.active_learning.design import next_points
 from hpc_rare.methods.base.tasks import Stored
 from hpc_rare.methods.study.answer import StudyFindings
+from hpc_rare.reading.elements import elements
 from hpc_rare.reading.run import Run
 from hpc_rare.reading.simulations import stored_simulations
 from hpc_rare.report.result import Result
 from hpc_rare.report.table import as_columns
 from hpc_rare.walks.density import DensityMetropolis
 
-_TABLES = "evaluations", "failures", "drivers", "sensitivity", "curve"
+_TABLES = "evaluations", "failures", "drivers", "sensitivity", "curve", "elements"
 _USUAL = "usual-inputs"
 """The name of the stored task with a sample of inputs that follow a `log_density`."""
 _USUAL_STATES = 2000
@@ -86,6 +87,8 @@ def table(run: Run, folder: Path, what: str) -> dict[str, np.ndarray]:
         raise JobError(f"cannot export {what!r}; the choices are {', '.join(_TABLES)}")
     if what == "curve":
         return run.findings.curve()
+    if what == "elements":
+        return elements(run)
     if what == "sensitivity":
         from hpc_rare.reading.sensitivity import Sensitivity
 
@@ -117,8 +120,19 @@ def _evaluations(scope: Scope, table: Simulations) -> dict[str, np.ndarray]:
     own = {response: table.outputs, "status": np.where(table.sound, "ok", "failed")}
     # An output of the model that has the name of one of those columns is kept under another.
     named = {f"model {name}" if name.lower() in own else name: named[name] for name in named}
+    named = {
+        label: column
+        for name, values in named.items()
+        for label, column in _by_element(name, values).items()
+    }
     points = table.points.reshape(len(table), scope.width)
     return as_columns(scope.point_columns, points, _fields(scope, points) | named | own)
+
+
+def _by_element(name: str, values: Floats) -> Named:
+    return (
+        {f"{name}[{i}]": v for i, v in enumerate(values.T)} if values.ndim > 1 else {name: values}
+    )
 
 
 def _fields(scope: Scope, points: Floats) -> Named:

@@ -9,6 +9,8 @@ from hpc_rare.report.page import BLUE, GREY, RED, Page
 
 _MOST_MARKS = 12
 """The most error bars or named bars that a panel shows well."""
+_MOST_ARRAYS = 2
+"""This many arrays get a panel each, those that fail most often."""
 _MOST_SPANS = 25
 """The most spans of time that a panel shows well."""
 _MOST_BINS = 50
@@ -75,6 +77,21 @@ def influence(page: Page, name: str, usual: Floats, failing: Floats) -> None:
     for sample, colour, label in ((usual, GREY, "usually"), (failing, RED, "in the event")):
         weights = np.full(len(sample), 1 / len(sample))
         axes.hist(sample, edges.tolist(), weights=weights, color=colour, alpha=0.7, label=label)
+
+
+def elements(page: Page, table: Mapping[str, np.ndarray]) -> None:
+    """The probability along each array, from the columns of `export --what elements`."""
+    names = list(dict.fromkeys(table["array"].tolist()))
+    likeliest = sorted(names, key=lambda name: -table["cumulative"][table["array"] == name][-1])
+    for name in likeliest[:_MOST_ARRAYS]:
+        own = {key: column[table["array"] == name] for key, column in table.items()}
+        if not own["cumulative"][-1]:
+            continue
+        axes, index = page.panel("Elements", f"index, for {name:.40}", "probability"), own["index"]
+        axes.fill_between(index, own["low"], own["high"], alpha=0.3, step="mid", label=page.band)
+        axes.plot(index, own["probability"], drawstyle="steps-mid", label="this element")
+        axes.plot(index, own["cumulative"], color=RED, label="any up to it")
+        axes.set(xmargin=0, ylim=(0, None))
 
 
 def workers(page: Page, timeline: Sequence[Sequence[float]]) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from hpc_rare.core import Floats
 from hpc_rare.inputs.space import Column
 
-_ROWS_A_BLOCK = 10_000
+_CELLS_A_BLOCK = 500_000
 """Rows are turned into text a block at a time, so that a large table takes little memory."""
 
 
@@ -29,12 +29,19 @@ def as_columns(
 def write_csv(file: TextIO, table: Mapping[str, np.ndarray]) -> None:
     """At full precision, with NaN as an empty cell.
 
-    A name that is no identifier, as the key of a model's dict may be, is marked as text, so that no
-    cell can be taken for a formula.
+    Text that does not begin as a name does, as the key of a model's dict may not, is marked as
+    text, so that no cell can be taken for a formula.
     """
     writer = csv.writer(file, lineterminator="\n")
-    writer.writerow(name if name[:1].isidentifier() else f"'{name}" for name in table)
-    for start in range(0, len(next(iter(table.values()))), _ROWS_A_BLOCK):
-        block = (column[start : start + _ROWS_A_BLOCK].tolist() for column in table.values())
+    writer.writerow(map(_cell, table))
+    size = 1 + _CELLS_A_BLOCK // len(table)
+    for start in range(0, len(next(iter(table.values()))), size):
+        block = (column[start : start + size].tolist() for column in table.values())
         rows = zip(*block, strict=True)
-        writer.writerows(["" if cell != cell else cell for cell in row] for row in rows)
+        writer.writerows(map(_cell, row) for row in rows)
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, str):
+        return value if value[:1].isidentifier() else f"'{value}"
+    return "" if value != value else value

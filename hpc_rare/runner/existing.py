@@ -1,13 +1,18 @@
 """Work from elsewhere that a job starts from, as saved states for its method."""
 
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from hpc_rare.core import JobError, State
 from hpc_rare.core.spelling import canonical
 from hpc_rare.evidence.simulations import Simulations
+from hpc_rare.files.sheet import Sheet
 from hpc_rare.formulas.scope import OUTPUT
-from hpc_rare.job.data import read_csv
+from hpc_rare.inputs.space import labels
+from hpc_rare.job.data import contradictions, read_data
 from hpc_rare.job.fields import listed
 from hpc_rare.job.job import Job
 from hpc_rare.job.scope import plain_tables
@@ -33,7 +38,7 @@ def existing_work(job: Job) -> dict[str, State]:
     if isinstance(job.method, DataTable) and job.method.data is not None:
         if states and states[REACH]["reaches"]:
             raise JobError("method.data: cannot serve a sweep whose constant reaches the model")
-        return states | _simulations(job, job.method.data, job.method.data_output)
+        return states | _simulations(job, job.problem.folder / job.method.data, job.method)
     if isinstance(job.method, ImportanceTable) and job.method.pilot is not None:
         return _pilot(job, Run.open(job.problem.folder / job.method.pilot))
     return states
@@ -150,25 +155,40 @@ def _new_pilot(given: str) -> dict[str, State]:
     return {PILOT: {"count": 0, "note": note, "calls": 0}}
 
 
-def _simulations(job: Job, data: str, output: str | None) -> dict[str, State]:
-    scope, other_model, doubts = job.scope, False, list[str]()
-    if (path := job.problem.folder / data).is_dir():
-        other = Run.open(path)
-        other_model = _has_other_model(job, job.build_model(None)[1], other)
-        for name in _changed_values(job, other.job):
-            raise JobError(
-                f"method.data: `{name}` was different in {path}, and it reaches the model, so "
-                "those simulations are of another one. Leave method.data out."
-            )
-        table = simulations_for(job, other, path)
-        doubts = _unverified_values(job, other.job)
-    elif scope.outputs in ([], [OUTPUT]):
-        points, outputs, doubts = read_csv(path, job.space, output)
-        table = Simulations.computed(points, outputs, named={OUTPUT: outputs})
-    elif output:
+def _simulations(job: Job, path: Path, keys: DataTable) -> dict[str, State]:
+    if not path.is_dir():
+        return _from_table(job, Sheet.read(path, labels(job.space.columns), keys.sheet), keys)
+    if keys.sheet is not None:
+        raise JobError("method.sheet: would be ignored, since method.data is a run directory")
+    other = Run.open(path)
+    other_model = _has_other_model(job, job.build_model(None)[1], other)
+    for name in _changed_values(job, other.job):
+        raise JobError(
+            f"method.data: `{name}` was different in {path}, and it reaches the model, so "
+            "those simulations are of another one. Leave method.data out."
+        )
+    table = simulations_for(job, other, path)
+    return as_existing(job, table, other_model, _unverified_values(job, other.job))
+
+
+def _from_table(job: Job, sheet: Sheet, keys: DataTable) -> dict[str, State]:
+    names = job.scope.outputs or [OUTPUT]
+    if keys.data_output and names != [OUTPUT]:
         raise JobError("method.data_output: would be ignored, since the formulas name the outputs")
-    else:
-        points, outputs, doubts = read_csv(path, job.space, None, scope.outputs)
-        named = dict(zip(scope.outputs, outputs.T, strict=True))
-        table = Simulations.computed(points, outputs[:, 0], named=named)
-    return as_existing(job, table, other_model, doubts)
+    points, named, doubts = read_data(sheet, job.space, keys.data_output, names)
+    if not job.scope.has_goal and named[OUTPUT].ndim > 1:
+        raise JobError(
+            f'{sheet.path}: its output is an array; reduce it, as in formula = "max(output)"'
+        )
+    for name, words in contradictions(sheet, job.scope).items():
+        if _names_used(job) is not None and canonical(name) in _seen_by_simulator(job):
+            raise JobError(
+                f"{words}. It reaches the model, so those simulations are of another one. Correct "
+                "the job, or remove those rows."
+            )
+        doubts.append(
+            f"{words}. If the model used that value, the result is wrong. If it did not, remove "
+            "the column."
+        )
+    table = Simulations.computed(points, np.zeros(len(points)), named=named)
+    return as_existing(job, table, False, doubts)

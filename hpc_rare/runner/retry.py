@@ -30,4 +30,6 @@ def _unanswered(state: State) -> State:
         return rest | kept.state() | {"calls": int((~kept.coarse).sum())} if lost else state
     if "note" not in state or np.isfinite(state.get("outputs", 0)).all():
         return state
-    return {key: value for key, value in state.items() if key != "outputs"} | {"calls": 0}
+    return {key: value for key, value in state.items() if key not in ("outputs", "named")} | {
+        "calls": 0
+    }

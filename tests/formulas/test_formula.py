@@ -122,11 +122,11 @@ EVENTS = st.recursive(
 def test_the_margin_is_positive_just_in_the_event_whatever_the_units(text, seed):
     grid = np.array(list(itertools.product([-1.0, 0, 1, 2], repeat=2)))
     event = Event("whole", "e", SIZES, False, {"whole": Event(text, "e", SIZES, False, {})})
-    margins = event.margins({"a": grid[:, :1], "b": grid[:, 1:]}, len(grid))
     units = 10 ** np.random.default_rng(seed).uniform(-9, 9, event.size)
+    margins = event.margins({"a": grid[:, :1], "b": grid[:, 1:]}, len(grid), units)
     names = {"at_least": lambda count, *parts: sum(parts) >= count}
     truth = [bool(eval(text, names | {"a": a, "b": b})) for a, b in grid]
-    assert (event.margin(margins / units) > 0).tolist() == truth
+    assert (event.margin(margins) > 0).tolist() == truth
 
 
 def test_limit_states_cannot_multiply_into_a_vast_tree():

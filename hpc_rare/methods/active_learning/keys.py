@@ -67,7 +67,16 @@ class SurrogateTable(DataTable):
     rarity: Annotated[Finite, Field(ge=RAREST, le=0.5)] = _USUAL_RARITY
 
     may_rise = ("calls",)
-    may_change = ("data", "data_output", "points", "criterion", "walks", "modes", "pending")
+    may_change = (
+        "data",
+        "data_output",
+        "sheet",
+        "points",
+        "criterion",
+        "walks",
+        "modes",
+        "pending",
+    )
     expensive = goal_may_move = True
     crash_rule = "were left out of the fit. The interval also covers their surroundings being"
     calls_an_input: ClassVar[int] = 60

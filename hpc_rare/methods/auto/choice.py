@@ -130,6 +130,8 @@ def _for_one_model(options: Options, problem: Problem, tasks: Mapping[str, Any])
     fewest = steered.fewest_calls(problem, has_data=bool(options.data or kriged or paired))
     affordable = calls - spent - kriged >= fewest
     small = dimension <= _FEW_INPUTS and calls <= _FEW_CALLS and goal.quantity != "mean"
+    if affordable and small and problem.scope.reads_arrays and not _has_begun(tasks, "bmp"):
+        return Choice(keys, "each element of an array is simpler than kriging would find the whole")
     if affordable and small and are_steps(tasks):
         return Choice(keys, "the first outputs take few values, which kriging cannot follow")
     if _has_begun(tasks, "steered") or (affordable and not small):

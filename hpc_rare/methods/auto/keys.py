@@ -16,7 +16,7 @@ class AutoTable(DataTable, SearchTable):
     calls: Annotated[Whole, Field(ge=1, le=10**9)] | None = None
     pending: Pending | None = None
 
-    may_rise, may_change = ("calls",), ("data", "data_output", "modes", "pending")
+    may_rise, may_change = ("calls",), ("data", "data_output", "sheet", "modes", "pending")
     takes_coarse = takes_evidence = True
 
     def settled(self, problem: Problem) -> Self:

@@ -36,8 +36,10 @@ class DataTable(MethodTable):
 
     data: Text | None = None
     data_output: Text | None = None
+    sheet: Text | None = None
 
     def settled(self, problem: Problem) -> Self:
-        if self.data_output and not self.data:
-            raise JobError("method.data_output: would be ignored without method.data")
+        if (self.data_output or self.sheet) and not self.data:
+            key = "data_output" if self.data_output else "sheet"
+            raise JobError(f"method.{key}: would be ignored without method.data")
         return super().settled(problem)

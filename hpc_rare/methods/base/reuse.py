@@ -1,7 +1,7 @@
 """The findings of a method that learns, and so can start from any simulations of its model."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from hpc_rare.core import Diagnostic, State
 from hpc_rare.core.diagnostic import as_text, from_text
@@ -38,9 +38,19 @@ class ReusingFindings(Findings):
         return sum(self.tasks[name].calls for name in self.other_tasks())
 
     def table_of(self, names: list[str]) -> Simulations:
-        """The simulations of those of these tasks that are finished and hold any."""
+        """The simulations of these tasks, without their named outputs, which may be large."""
+        tables = (replace(table, named={}) for table in self.tables_of(names))
+        return Simulations.empty(self.space.dimension).joined(*tables)
+
+    def tables_of(self, names: list[str]) -> list[Simulations]:
+        """The whole table of each of these tasks that is finished and holds one."""
         states = (state for state in map(self.state, names) if {"points", "outputs"} <= set(state))
-        return Simulations.empty(self.space.dimension).joined(*map(Simulations.from_state, states))
+        return list(map(Simulations.from_state, states))
+
+    def given_tables(self) -> list[Simulations]:
+        """The rows of `given`, in their order, with their named outputs."""
+        names = sorted(self.other_tasks(), key=lambda name: not name.startswith(EXISTING))
+        return [t[~t.coarse] if t.coarse.any() else t for t in self.tables_of(names)]
 
     def data(self) -> Simulations:
         """The simulations from elsewhere: the job's `data`, or a study's earlier questions."""
@@ -69,7 +79,7 @@ class ReusingFindings(Findings):
         return from_text(self.state(INHERITED).get("diagnostics", "[]"))
 
     def inherit(self, journal: Simulations) -> dict[str, State]:
-        table = self.paid_for().joined(journal).distinct()
+        table = self.paid_for().joined(journal).distinct().with_named(journal)
         return inherited_task(table, method=self.keys.name, **self.handed_on())
 
     def handed_on(self) -> State:

@@ -12,13 +12,16 @@ from hpc_rare.core import Floats, State
 class Evaluation:
     """Evaluates ``(n, d)`` points in physical units, once. `note` is saved with it.
 
-    A note with the key "extreme" marks points at which a crash does not stop the run.
+    A note with the key "extreme" marks points at which a crash does not stop the run. If it
+    `wants_named`, it keeps the model's own outputs too.
     """
 
     name: str
     points: Floats
     note: State = field(default_factory=dict)
     outputs: Floats | None = None
+    wants_named: bool = False
+    named: State = field(default_factory=dict)
 
     uses_model = True
 
@@ -37,15 +40,17 @@ class Evaluation:
     def ask(self) -> Floats:
         return self.points
 
-    def tell(self, outputs: Floats) -> None:
-        self.outputs = outputs
+    def tell(self, outputs: Floats, named: State | None = None) -> None:
+        self.outputs, self.named = outputs, named or {}
 
     def state(self) -> State:
         outputs = {} if self.outputs is None else {"outputs": self.outputs}
-        return {"points": self.points, "note": self.note, **outputs}
+        named = {"named": self.named} if self.named else {}
+        return {"points": self.points, "note": self.note, **outputs, **named}
 
     def restore(self, state: State) -> None:
         self.points, self.note, self.outputs = state["points"], state["note"], state.get("outputs")
+        self.named = state.get("named", {})
 
 
 class Computation:

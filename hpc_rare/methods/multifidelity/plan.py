@@ -31,8 +31,7 @@ from hpc_rare.methods.multifidelity.record import (
 )
 from hpc_rare.methods.multifidelity.rounds import FEWEST_PAIRS, Exploration, explore, pick_fine
 from hpc_rare.methods.steered import panels
-from hpc_rare.methods.steered.doubts import TOLERATED
-from hpc_rare.methods.steered.known import Known
+from hpc_rare.methods.steered.known import TOLERATED, Known
 from hpc_rare.methods.steered.plan import Steered
 from hpc_rare.methods.steered.request import Request
 

@@ -19,8 +19,7 @@ from hpc_rare.inputs.space import Space
 from hpc_rare.methods.base.findings import FINE, Findings
 from hpc_rare.methods.base.reuse import INHERITED
 from hpc_rare.methods.steered.answer import SteeredFindings
-from hpc_rare.methods.steered.doubts import TOLERATED
-from hpc_rare.methods.steered.known import Known
+from hpc_rare.methods.steered.known import TOLERATED, Known
 from hpc_rare.methods.steered.round import Round
 
 _NEAR = 5.0

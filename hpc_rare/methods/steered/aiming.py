@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from hpc_rare.core import Bools, Floats
+from hpc_rare.methods.steered.allotting import Allotment
 from hpc_rare.methods.steered.request import Request
 from hpc_rare.methods.steered.sampling import LogFactor, Sampler, Span
 from hpc_rare.methods.steered.training import Training, reachable
@@ -42,6 +43,7 @@ class Aim:
     Attributes
     ----------
     training : Training
+    allotment : Allotment or None
     sampler : Sampler
     levels : list of float
         Those that it aims at, the furthest last.
@@ -64,7 +66,11 @@ class Aim:
         elif level != wanted[-1]:
             top, self._furthest = math.inf, min(self._furthest, self._reach + 1)
         spans = [Span((-math.inf, top), self._furthest)]
-        self.sampler = Sampler(request, self.training.surrogate, spans)
+        composite, by_outputs = self.training.composite, self.training.by_outputs
+        with_events, self.allotment = by_outputs or not request.sides_are_levels, None
+        if composite is not None and (with_events or composite.truths.shape[1] > composite.events):
+            self.allotment = Allotment(request, composite, with_events)
+        self.sampler = Sampler(request, self.training.surrogate, spans, self.allotment)
         self.levels = [level]
         self.calibrate()
         if guessing:
@@ -77,7 +83,9 @@ class Aim:
     def calibrate(self) -> None:
         """Find the index and the boundaries from the sampler's latest candidates."""
         self.index = Index.of(self.sampler.candidates.scores, self.sampler.candidates.log_weights)
-        found = (self.training.boundary(self.index, level) for level in self.levels)
+        # A composite has the milder levels as side events.
+        levels = self.levels[-1:] if self.training.by_outputs else self.levels
+        found = (self.training.boundary(self.index, level) for level in levels)
         self.boundaries = [
             replace(
                 each,

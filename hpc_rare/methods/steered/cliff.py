@@ -9,11 +9,12 @@ These ranks only steer the sample. The estimate counts each point's true output.
 """
 
 import warnings
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from hpc_rare.core import Bools, Floats
+from hpc_rare.core import Bools, Floats, Singles
 from hpc_rare.methods.steered.known import Known
 
 _FEWEST_UNEXPECTED = 3
@@ -23,6 +24,11 @@ _FEWEST_OUTPUTS = 20
 _SHARPNESS = 10.0
 """The inverse of the penalty of the logistic regression that fits the edge. The penalty is weak,
 since a crash is not random."""
+_BLUNTNESS = 0.05
+"""It is this for an edge that must serve before it can be tested. That points toward the mean of
+the crashes, which a few of them show better than they show a sharp edge."""
+_CRASHES_AN_INPUT = 2
+"""Such an edge is blunt until there are this many crashes for each input."""
 _BENDING = 0.1
 """The square of each input is scaled by this, so that the edge bends only as far as it must. It has
 to bend where the inputs are far from normal."""
@@ -46,9 +52,9 @@ def sloped_levels(known: Known, level: float, fitted: Bools) -> Floats:
         return levels
     if not outputs[0] <= level < outputs[-1]:
         return levels
-    normal = known.normal.astype(float)
-    if (depths := _depths(normal, crashed, fitted)) is None:
+    if (edge := Edge.fitted(known.normal[fitted], crashed[fitted])) is None:
         return levels
+    normal, depths = known.normal.astype(float), edge(known.normal)
 
     # An output is as far from the threshold as the point of the same rank is along the trend.
     distances, ordered = np.sort(_along_trend(normal[sound], levels[sound])), np.sort(levels[sound])
@@ -62,24 +68,42 @@ def sloped_levels(known: Known, level: float, fitted: Bools) -> Floats:
     return np.where(crashed | sound, on_its_side, levels)
 
 
-def _depths(normal: Floats, crashed: Bools, fitted: Bools) -> Floats | None:
-    """About how far each point lies inside the region of crashes, if its edge can be fitted."""
-    from sklearn.exceptions import ConvergenceWarning
-    from sklearn.linear_model import LogisticRegression
-    from sklearn.model_selection import cross_val_predict
+@dataclass(frozen=True, eq=False)
+class Edge:
+    """Gives about how far points lie inside the region of crashes, from their `_terms`."""
 
-    if min(crashed[fitted].sum(), (~crashed[fitted]).sum()) < _FOLDS:
-        return None
-    terms = np.hstack([normal, _BENDING * (normal**2 - 1)])
-    edge = LogisticRegression(C=_SHARPNESS, max_iter=_MOST_ITERATIONS)
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        foreseen = cross_val_predict(edge, terms[fitted], crashed[fitted], cv=_FOLDS)
-        if np.sum(foreseen != crashed[fitted]) > _MOST_MISPLACED * crashed[fitted].sum():
+    slopes: Floats
+    offset: float
+
+    @classmethod
+    def fitted(cls, normal: Singles, crashed: Bools, tested: bool = True) -> "Edge | None":
+        """It is None with too few crashes, or if it is `tested` and does not foresee them."""
+        if min(crashed.sum(), (~crashed).sum()) < _FOLDS:
             return None
-        decisions = edge.fit(terms[fitted], crashed[fitted]).decision_function(terms)
-    linear, curved = np.split(edge.coef_[0], 2)
-    slopes = np.linalg.norm(linear + 2 * _BENDING * curved * normal[crashed], axis=1)
-    return decisions / np.median(slopes)
+        from sklearn.exceptions import ConvergenceWarning
+        from sklearn.linear_model import LogisticRegression
+        from sklearn.model_selection import cross_val_predict
+
+        is_scarce = not tested and crashed.sum() < _CRASHES_AN_INPUT * normal.shape[1]
+        sharpness = _BLUNTNESS if is_scarce else _SHARPNESS
+        terms, edge = _terms(normal), LogisticRegression(C=sharpness, max_iter=_MOST_ITERATIONS)
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            foreseen = cross_val_predict(edge, terms, crashed, cv=_FOLDS) if tested else crashed
+            if np.sum(foreseen != crashed) > _MOST_MISPLACED * crashed.sum():
+                return None
+            edge.fit(terms, crashed)
+        linear, curved = np.split(edge.coef_[0], 2)
+        slope = np.median(np.linalg.norm(linear + 2 * _BENDING * curved * normal[crashed], axis=1))
+        # As many points lie inside it as have crashed, which a strong penalty would not see to.
+        depths = np.sort(terms @ edge.coef_[0])[::-1][crashed.sum() - 1 :][:2]
+        return cls(edge.coef_[0] / slope, float(-depths.mean() / slope))
+
+    def __call__(self, normal: Singles) -> Floats:
+        return _terms(normal) @ self.slopes + self.offset
+
+
+def _terms(normal: Singles) -> Floats:
+    return np.hstack([normal, _BENDING * (normal**2 - 1)], dtype=float)
 
 
 def _along_trend(normal: Floats, levels: Floats) -> Floats:

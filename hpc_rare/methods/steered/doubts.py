@@ -10,12 +10,10 @@ from hpc_rare.evidence.questions import FEWEST_FAILURES
 from hpc_rare.evidence.sample import WeightedSample
 from hpc_rare.evidence.simulations import Purpose
 from hpc_rare.methods.base.search import CRASHES_NEARBY
-from hpc_rare.methods.steered.known import Known
+from hpc_rare.methods.steered.known import TOLERATED, Known
 from hpc_rare.methods.steered.record import Rounds
 from hpc_rare.methods.steered.witness import TOLERABLE_LACK, Testimony
 
-TOLERATED = 0.3
-"""If `Known.missing_mode` is above this, the result warns, and its interval allows for the mode."""
 _WITNESS_ROUNDS = 3
 """The number of last rounds whose probes show whether a mode is still missing."""
 _CRASHES_TO_LEARN = 100
@@ -73,7 +71,8 @@ class SearchedRounds(Rounds):
             found.append(CRASHES_NEARBY)
         if self._lacks_crashes(known):
             found.append(_UNLEARNT_CRASHES)
-        missing, heard = self.missing_mode(known), Testimony.of(known, level, self._first_counted)
+        missing = self.missing_mode(known)
+        heard = Testimony.of(known, level, self.last.order, self._first_counted)
         sampled = known.made_for(Purpose.SAMPLE) & (known.rounds >= self._first_counted)
         if heard.bounds_nothing(int(np.sum(known.levels[sampled] > level)) < FEWEST_FAILURES):
             found.append(_UNBOUNDED)

@@ -46,7 +46,7 @@ class SteeredTable(DataTable, SearchTable):
     calls: Annotated[Whole, Field(ge=1, le=MOST_CALLS)] | None = None
     pending: Pending | None = None
 
-    may_rise, may_change = ("calls",), ("data", "data_output", "modes", "pending")
+    may_rise, may_change = ("calls",), ("data", "data_output", "sheet", "modes", "pending")
     expensive = goal_may_move = takes_evidence = True
 
     def settled(self, problem: Problem) -> Self:

@@ -26,6 +26,8 @@ _STRAY = 2.0
 output does. Where the boundary is curved, the widest probes fail short of them, and crash next."""
 PROBES_THAT_FAIL = 0.04
 """The share of the probes that would fail if a missing mode were as likely as all known ones."""
+TOLERATED = 0.3
+"""If `Known.missing_mode` is above this, the result warns, and its interval allows for the mode."""
 _MISSING_MODE = {Purpose.PROBE: (2, PROBES_THAT_FAIL), Purpose.FOLLOW_UP: (4, 0.4)}
 """For surely safe points of each purpose: the fewest failures that count as evidence, and that
 share."""

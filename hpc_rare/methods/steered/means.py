@@ -74,6 +74,6 @@ def mean_round(request: Request) -> Round:
         sample=picks.strata,
         repeats=repeats if len(repeats.levels) else None,
         reached=True,
-        network=training.network.weights.astype(np.float16),
+        network=training.stored_weights(),
         directions=sampler.directions(log_factor).shape[1],
     )

@@ -25,7 +25,7 @@ _ORDINARY_SHARE = 0.15
 """This share of such rounds are plain draws, which show an event that is not rare."""
 _OFF_CENTRE = 0.005
 """The gradient is taken this far from the medians, which are often a singular point."""
-_DIFFERENCE = 0.02
+DIFFERENCE = 0.02
 """Its step shows in five printed digits, and is short enough for curvature not to matter."""
 _FEW_PROBES_SPREADS = (3.0, 4.5)
 """The few probes that go with a gradient are all wide, so that some will hit a hidden mode."""
@@ -41,7 +41,7 @@ def wide_points(
     """Those of the first round, or of the `index`-th if all outputs so far have been the same."""
     parts = {}
     if gradient:
-        steps = _DIFFERENCE * np.eye(dimension + 1, dimension, -1)
+        steps = DIFFERENCE * np.eye(dimension + 1, dimension, -1)
         parts[Purpose.GRADIENT] = _OFF_CENTRE * rng.standard_normal(dimension) + steps
         count -= dimension + 1
     plain = round(_ORDINARY_SHARE * count)

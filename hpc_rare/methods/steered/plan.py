@@ -24,13 +24,14 @@ from hpc_rare.methods.base.reuse import INHERITED
 from hpc_rare.methods.base.tasks import Computation, Evaluation
 from hpc_rare.methods.steered import panels
 from hpc_rare.methods.steered.answer import SteeredFindings
-from hpc_rare.methods.steered.doubts import TOLERATED
 from hpc_rare.methods.steered.keys import SteeredTable, fewest_calls
-from hpc_rare.methods.steered.known import Known
+from hpc_rare.methods.steered.known import TOLERATED, Known
+from hpc_rare.methods.steered.outputs import learns_outputs, targets
 from hpc_rare.methods.steered.record import PLAIN, round_names
 from hpc_rare.methods.steered.request import Request
 from hpc_rare.methods.steered.round import Round
 from hpc_rare.methods.steered.rounds import choose
+from hpc_rare.surrogates.composite.system import System
 from hpc_rare.surrogates.ranking.features import Features
 
 _MOST_ROUNDS = 16
@@ -80,7 +81,11 @@ class Steered(Plan):
         self._spent, findings.rounds, findings.counted = 0.0, 0, []
         # Simulations that another plan left half done are partly paid for, so they are finished.
         states = {name: findings.state(name) for name in findings.other_tasks()}
-        yield [Evaluation(name, s["points"]) for name, s in states.items() if "note" in s]
+        yield [
+            Evaluation(name, state["points"], wants_named=findings.problem.scope.has_goal)
+            for name, state in states.items()
+            if "note" in state
+        ]
         self._spent = findings.other_calls()
         if not (yield from self._begin()):
             return
@@ -238,7 +243,15 @@ class Steered(Plan):
             steps,
             rng,
             *kind,
+            system=self._system(aim[0]),
+            sides_are_levels=findings.problem.targets_are_levels,
         )
+
+    def _system(self, levels: tuple[float, ...]) -> System | None:
+        problem = self.findings.problem
+        if not (learns_outputs(problem) and (events := targets(problem, levels))):
+            return None
+        return System.of(problem.scope, self.space, events, self.findings.known_tables())
 
     def _is_unsettled(self) -> bool:
         """Whether the network has still to find the event, or may lack some of its modes."""

@@ -80,10 +80,10 @@ class Rounds(ReusingFindings):
         """
         chosen, (_, usual_name, extreme_name) = self.chosen(index), self.names(index)
         points = self.space.to_physical(chosen.normal.astype(float))
-        extreme = is_extreme(chosen.purposes)
+        extreme, keeps = is_extreme(chosen.purposes), self.problem.scope.has_goal
         tasks = [
-            Evaluation(usual_name, points[~extreme]),
-            Evaluation(extreme_name, points[extreme], {"extreme": True}),
+            Evaluation(usual_name, points[~extreme], wants_named=keeps),
+            Evaluation(extreme_name, points[extreme], {"extreme": True}, wants_named=keeps),
         ]
         return points, [task for task in tasks if len(task.points)]
 
@@ -95,6 +95,11 @@ class Rounds(ReusingFindings):
         # Extreme points may have crashed before the job said what a crash means.
         side = CRASH_LEVELS.get(self.problem.on_failure)
         return table.counting_crashes_as(side and self.goal.sign * side)
+
+    def known_tables(self) -> list[Simulations]:
+        """The given simulations and those of all finished rounds, with their named outputs."""
+        names = [name for index in range(self.rounds) for name in self.names(index)[1:]]
+        return self.given_tables() + self.tables_of(names)
 
     def own_simulations(self) -> Simulations:
         return self.table_of([]).joined(*map(self.simulations_of, range(self.rounds)))

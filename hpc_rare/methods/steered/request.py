@@ -10,6 +10,7 @@ from hpc_rare.core import Floats, Singles
 from hpc_rare.evidence.simulations import Purpose
 from hpc_rare.methods.steered.known import Known
 from hpc_rare.methods.steered.round import Round
+from hpc_rare.surrogates.composite.system import System
 from hpc_rare.surrogates.ranking.features import Features
 
 
@@ -42,6 +43,10 @@ class Request:
         Whether a point that is known counts in a sample for free. If not, it is chosen again.
     steps : int
         The length of the training.
+    system : System or None
+        The job's formulas and the outputs behind the levels, if the run learns those too.
+    sides_are_levels : bool
+        Whether its further targets are only the milder `levels`.
     """
 
     features: Features
@@ -59,6 +64,8 @@ class Request:
     gradient: bool = False
     for_mean: bool = False
     reuses: bool = True
+    system: System | None = None
+    sides_are_levels: bool = True
 
     def names(self, normal: Singles) -> Floats:
         """A number for each of ``(n, d)`` points, which only the same inputs share."""

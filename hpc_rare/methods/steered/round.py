@@ -59,6 +59,12 @@ class Round:
         `Known.missing_mode` of all the earlier points, as this round's network judged them.
     lack : float
         `Testimony.lack` of the earlier probes.
+    by_outputs : bool
+        Whether its surrogate was that of the outputs.
+    order : float or None
+        How well that foresaw the order of the earlier probes, if it could tell.
+    side_noises : (t,) or None
+        The surrogate's error at each side event that it sampled for.
     after : int or None
         The number of rounds that had come in when it was chosen.
     exhausted : bool
@@ -86,6 +92,9 @@ class Round:
     followed: Ints = field(default_factory=lambda: np.empty(0, int))
     unexplained: float | None = None
     lack: float = 0.0
+    by_outputs: bool = False
+    order: float | None = None
+    side_noises: Floats | None = None
     after: int | None = None
     exhausted: bool = False
 

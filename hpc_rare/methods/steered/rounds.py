@@ -77,7 +77,7 @@ def _aimed_round(request: Request) -> Round:
         chosen,
         margins=aim.margins(scores),
         ordinary=(chosen.purposes == Purpose.SAMPLE) & aim.is_ordinary(scores),
-        network=aim.training.network.weights.astype(np.float16),
+        network=aim.training.stored_weights(),
         renewal=renewal,
         restraint=restraint,
         sample=picks.strata if request.sampling else None,
@@ -92,6 +92,9 @@ def _aimed_round(request: Request) -> Round:
         basis=directions[:, :_KEPT_DIRECTIONS],
         spread=spread,
         lack=search.lack,
+        by_outputs=aim.training.by_outputs,
+        order=aim.training.order_of_probes(),
+        side_noises=aim.allotment.noises if aim.allotment else None,
         followed=followed,
         unexplained=judged.missing_mode(aim.levels[-1]) if request.searching else None,
     )

@@ -9,9 +9,10 @@ import numpy as np
 from hpc_rare.core import Floats, Singles
 from hpc_rare.densities.fitting import unit_vectors
 from hpc_rare.densities.product_mixture import Layout, ProductMixture
+from hpc_rare.methods.steered.allotting import Allotment
 from hpc_rare.methods.steered.request import Request
 from hpc_rare.methods.steered.round import Repeats
-from hpc_rare.surrogates.ranking.candidates import Candidates, mixture_for, refitted
+from hpc_rare.surrogates.ranking.candidates import Candidates, mixture_for, refitted, share_beside
 from hpc_rare.surrogates.ranking.climbing import Climb, climb
 from hpc_rare.surrogates.ranking.network import Surrogate
 from hpc_rare.surrogates.ranking.picking import Picks, pick
@@ -69,12 +70,23 @@ class Sampler:
         The best so far.
     """
 
-    def __init__(self, request: Request, surrogate: Surrogate, spans: Sequence[Span]):
-        self._request, self._surrogate = request, surrogate
+    def __init__(
+        self,
+        request: Request,
+        surrogate: Surrogate,
+        spans: Sequence[Span],
+        allotment: Allotment | None = None,
+    ):
+        self._request, self._surrogate, self._allotment = request, surrogate, allotment
         self._dimension, self._rng = request.features.dimension, request.rng
         self._halves = [self._climbs(spans, _SCOUTS) for _ in range(2)]
         self._scouts = [each for half in self._halves for each in half]
-        self.candidates = Candidates.of_walks(self._scouts)
+        self._design, self._design_share = allotment.design_mixture() if allotment else None, 0.5
+        if self._design is None:
+            self.candidates = Candidates.of_walks(self._scouts)
+        else:
+            given = self._design, _REFIT_DRAWS, surrogate.scores, self._rng
+            self.candidates = Candidates.drawn(self._scouts, *given)
 
     def _climbs(self, spans: Sequence[Span], walks: int) -> list[Climb]:
         shape = min(walks, int(_MOST_CELLS / _STAGES_KEPT / self._dimension)), self._dimension
@@ -83,7 +95,16 @@ class Sampler:
 
     def _drawn(self, climbs: Sequence[Climb], mixture: ProductMixture, count: int) -> Candidates:
         count = min(count, int(_MOST_CELLS / self._dimension))
+        if self._design is not None:
+            mixture = mixture.joined(self._design, self._design_share)
         return Candidates.drawn(climbs, mixture, count, self._surrogate.scores, self._rng)
+
+    def _shares(self, log_factor: LogFactor) -> tuple[Floats, Floats]:
+        """Each candidate's share of the picks, and a key that puts the strata in order."""
+        shares = self.candidates.shares(log_factor)
+        if self._allotment is None:
+            return shares, self.candidates.scores
+        return self._allotment.blended(self.candidates, shares)
 
     def typical(self, log_factor: LogFactor, count: int) -> Singles:
         """Points that follow the inputs' law times a factor."""
@@ -104,6 +125,8 @@ class Sampler:
         `further` points mark modes that the walks may not have found.
         """
         features, factor, samples = self._request.features, log_factor(), []
+        if self._allotment is not None:
+            further = np.vstack([further, self._allotment.marks(self._rng)])
         for index, half in enumerate(map(Candidates.of_walks, self._halves)):
             states = half.resampled(half.shares(factor), _FITTED_STATES, self._rng)
             samples.append(np.vstack([states, further[index::2]]))
@@ -112,7 +135,11 @@ class Sampler:
         mixture = mixture_for(layout, samples[0], samples[1], self._rng)
         for _ in range(_REFITS):
             self.candidates = self._drawn(self._scouts, mixture, _REFIT_DRAWS)
-            mixture = refitted(mixture, self.candidates, self.candidates.shares(log_factor()))
+            shares = self._shares(log_factor())[0]
+            if self._design is not None:
+                points = self.candidates.resampled(shares, _FITTED_STATES, self._rng)
+                self._design_share = share_beside(mixture, self._design, points)
+            mixture = refitted(mixture, self.candidates, shares)
         return mixture
 
     def draw_afresh(self, mixture: ProductMixture, aim: LogFactor, spans: Sequence[Span]) -> None:
@@ -131,10 +158,10 @@ class Sampler:
         """Pick by a factor. The error of the walks is measured on the mean of the factor `aim`."""
         candidates, request = self.candidates, self._request
         names, paid = request.names(candidates.normal), request.paid_names()
-        shares, expected = candidates.shares(log_factor), np.exp(aim(candidates.scores))
+        (shares, keys), expected = self._shares(log_factor), np.exp(aim(candidates.scores))
         blind = (candidates.families < 0) * (1 - expected / expected.max())
         shares += _BLIND_SHARE * (blind / (blind.sum() + 1e-300) - shares)
-        picks = pick(candidates, shares, names, paid, count, self._rng)
+        picks = pick(replace(candidates, scores=keys), shares, names, paid, count, self._rng)
         strata = replace(picks.strata, inherited=candidates.error_of_walks(candidates.shares(aim)))
         order = np.argsort(paid, kind="stable")
         rows = order[np.searchsorted(paid[order], names[picks.repeats])]

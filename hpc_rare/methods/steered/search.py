@@ -106,7 +106,7 @@ class Search:
         wide = known.normal[known.teaching & ~failing & known.made_for(Purpose.PROBE)]
         risen = self._risen(self._evened(wide[-_MOST_FAILURES:], _STARTS))
         self.ends = self._moved(np.vstack([self._evened(starts, _STARTS), risen]), _CHAIN_STEPS)
-        self.lack = Testimony.of(known, aim.levels[-1]).lack
+        self.lack = Testimony.of(known, aim.levels[-1], aim.training.order_of_probes()).lack
         sampling = _IN_DOUBT if self.lack > TOLERABLE_LACK else _IN_SAMPLING
         self._shares = sampling if request.sampling else _IN_LEARNING
 
@@ -200,7 +200,9 @@ class Search:
             rows.append(row := int(blurred.argmin()))
             common = common + alike[row] / count
         ends = self.ends[novel[np.array(rows, dtype=int)]]
-        return np.sqrt(1 - _BLUR**2) * ends + _BLUR * self._rng.standard_normal(ends.shape)
+        blur = np.full(ends.shape[1], _BLUR)
+        blur[self._request.features.states.coordinates] = 0  # It would mend a mode's faults.
+        return np.sqrt(1 - blur**2) * ends + blur * self._rng.standard_normal(ends.shape)
 
 
 def _likeness(first: Floats, second: Floats) -> Floats:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpc_rare.core import Floats
 from hpc_rare.evidence.simulations import Purpose
 from hpc_rare.methods.steered.known import PROBES_THAT_FAIL, Known
 
@@ -23,7 +24,7 @@ _UNSEEN_SURPRISES = 1.5
 """These are added to the surprises that were seen. Seeing none of them has a chance of a fifth."""
 _IN_ORDER = 0.97
 """At this correlation with the outputs or above, the network is taken to lack nothing."""
-_OUT_OF_ORDER = 0.87
+OUT_OF_ORDER = 0.87
 """At this one or below, only the number of the probes speaks for it."""
 _AT_SEA = 0.65
 """Below this one, and with surprises, the network has not found the shape of the model at all."""
@@ -44,22 +45,22 @@ class Testimony(NamedTuple):
     correlation: float = 1.0
 
     @classmethod
-    def of(cls, known: Known, level: float, since: float = math.inf) -> "Testimony":
+    def of(
+        cls, known: Known, level: float, order: float | None, since: float = math.inf
+    ) -> "Testimony":
+        """`order` is the correlation, if the surrogate has measured that by itself."""
         judged = known.made_for(Purpose.PROBE) & (known.noises > 0) & known.teaching
         (rows,) = judged.nonzero()
         rows = rows[-max(_FEWEST_HEARD, int(np.sum(known.rounds[rows] >= since))) :]
         forecasts, levels = (known.margins * known.noises)[rows], known.levels[rows]
         surprises = (levels > level) & (forecasts < -_SHORT_BY * known.spreads[rows])
-        # Goodman and Kruskal's gamma leaves ties out. Its sine is on the scale of a correlation.
-        higher = levels[-_ORDERED:, None] > levels[-_ORDERED:]
-        agreed = np.sign(forecasts[-_ORDERED:, None] - forecasts[-_ORDERED:])[higher]
-        gamma = agreed.mean() if len(agreed) else 1.0
-        return cls(len(rows), int(surprises.sum()), math.sin(math.pi / 2 * gamma))
+        order = correlation(forecasts, levels) if order is None else order
+        return cls(len(rows), int(surprises.sum()), order)
 
     @property
     def lack(self) -> float:
         """The probability of the modes that may be missing, over that of the known ones."""
-        doubt = np.interp(self.correlation, (_OUT_OF_ORDER, _IN_ORDER), (1, 0))
+        doubt = np.interp(self.correlation, (OUT_OF_ORDER, _IN_ORDER), (1, 0))
         rate = (self.surprises + _UNSEEN_SURPRISES) / max(1, self.probes)
         return float(doubt * rate / PROBES_THAT_FAIL)
 
@@ -68,3 +69,16 @@ class Testimony(NamedTuple):
         surprised = self.surprises >= _FEWEST_SURPRISES
         swamped = surprised and self.surprises >= _SWAMPED * self.probes
         return swamped or (self.correlation < _AT_SEA and (surprised or few_failures))
+
+
+def correlation(forecasts: Floats, levels: Floats) -> float:
+    """That of the latest probes, as the sine of Goodman and Kruskal's gamma.
+
+    Gamma leaves ties out. But a count that is foreseen up to 3 says little of where it reaches 4,
+    so outputs with many ties are never taken to show that a surrogate knows the whole model.
+    """
+    higher = (latest := levels[-_ORDERED:])[:, None] > latest
+    if not len(agreed := np.sign(forecasts[-_ORDERED:, None] - forecasts[-_ORDERED:])[higher]):
+        return 1.0
+    gamma, with_ties = np.sin(np.pi / 2 * agreed.sum() / [len(agreed), math.comb(len(latest), 2)])
+    return float(max(with_ties, min(gamma, OUT_OF_ORDER)))

@@ -18,9 +18,12 @@ from hpc_rare.core import (
 from hpc_rare.evidence.ratio import ratio
 from hpc_rare.evidence.simulations import Simulations
 from hpc_rare.methods.base.findings import NO_ESTIMATE_YET, Findings
+from hpc_rare.methods.steered.answer import SteeredFindings
 from hpc_rare.methods.study import inheritance
+from hpc_rare.methods.study.consistency import reconciled
 from hpc_rare.methods.study.record import EVIDENCE, MAIN, Question, Questions
 from hpc_rare.methods.study.response import Oddities
+from hpc_rare.methods.study.sides import side_answers
 from hpc_rare.methods.study.task import oddities_of
 
 _UNNESTED = Diagnostic(
@@ -51,12 +54,14 @@ class StudyFindings(Questions):
                 "this run's job has an event or a sweep; ask it for another event with --event"
             )
         answers = {question.name: self._answer_to(question) for question in self.questions()}
+        if self.side_questions() and isinstance(main := self.parts.get(MAIN), SteeredFindings):
+            answers |= side_answers(self, main)
         if not answers:
             return NO_ESTIMATE_YET
         if (evidence := answers.pop(EVIDENCE, None)) is not None:
             answers = {name: ratio(joint, evidence) for name, joint in answers.items()}
-            main = answers[MAIN].with_details({"evidence": _row(evidence)})
-            answers[MAIN] = main.warned(*main.diagnostics, *_about("For the evidence", evidence))
+            own = answers[MAIN].with_details({"evidence": _row(evidence)})
+            answers[MAIN] = own.warned(*own.diagnostics, *_about("For the evidence", evidence))
         answer = self._swept(answers) if self.scope.sweep else self._with_states(answers)
         details = answer.details | _index(answer, goal)
         paid = [q.name for q in self.questions() if q.name in self.asked and not q.is_free]
@@ -72,18 +77,17 @@ class StudyFindings(Questions):
     def _with_states(self, answers: dict[str, Answer]) -> Answer:
         by_state = {q.state: answers[q.name] for q in self.questions() if q.state}
         main, rows = answers[MAIN], {}
-        diagnostics = list(main.diagnostics)
+        by_state = reconciled(self.goal.event, main, by_state)
         for name in self.scope.limit_states:
             rows[name] = _row(own := by_state.get(name, main)) | _index(own, self.goal)
-            if self.done and own is not main:
-                diagnostics += _about(about_limit_state(name), own)
+        diagnostics = [*main.diagnostics, *_about_each("For ", by_state if self.done else {})]
         details = ({"limit_states": rows} if rows else {}) | main.details
         return replace(main, details=details).warned(*diagnostics)
 
     def _swept(self, answers: dict[str, Answer]) -> Answer:
         """A row for each value, and as the estimate that of the rarest, or else of the last."""
         swept, sweep = self.scope.swept, self.scope.sweep
-        if MAIN in answers and not self.each_value:
+        if MAIN in answers and not (self.each_value or self.side_questions()):
             main, values = answers[MAIN], self.questions()[0].response.values
             only_the_rarest = [_row(Answer())] * (len(values) - 1) + [_row(main)]
             found = main.details.get("thresholds") or only_the_rarest
@@ -106,8 +110,12 @@ class StudyFindings(Questions):
             if self.goal.quantity == "probability":
                 chosen = min(sweep, key=lambda value: each[value].estimate or np.inf)
             main = each[chosen]
-            diagnostics = [d for v in sweep for d in _about(f"At {swept} = {v:g}", each[v])]
+            diagnostics = _about_each(f"At {swept} = ", {f"{v:g}": each[v] for v in sweep})
             diagnostics += [note for note in main.diagnostics if note.is_note]
+            if self.together:
+                union = answers[MAIN]
+                main = replace(main, details=union.details)
+                diagnostics += [each for each in union.diagnostics if each not in diagnostics]
         table = [{swept: value, **rows[value]} for value in sweep]
         details = {k: v for k, v in main.details.items() if k != "thresholds"}
         details = {"estimate_at": {swept: chosen}, "sweep": table, **details}
@@ -120,7 +128,7 @@ class StudyFindings(Questions):
         """The findings of the goal's own question, which in a sweep is that of the estimate."""
         begun = [q for q in self.questions() if not q.state and q.name in self.asked]
         begun = [question for question in begun if question.name != EVIDENCE]
-        if len(begun) > 1:
+        if len(begun) > 1 and not self.together:
             value = self.answer(self.goal).details["estimate_at"][self.scope.swept]
             begun = [question for question in begun if question.response.values == (value,)]
         if not begun or (part := self.part(begun[-1])) is None:
@@ -128,6 +136,7 @@ class StudyFindings(Questions):
         return part
 
     def failures(self, level: float) -> tuple[Floats, Floats]:
+        """In a sweep that is answered from one sample, they are those of any of its values."""
         points, margins = (main := self.main()).failures(main.goal.level)
         return points[:, : self.space.dimension], margins
 
@@ -148,9 +157,18 @@ class StudyFindings(Questions):
         }
 
 
-def about_limit_state(name: str) -> str:
-    """How a diagnostic names the limit state that it concerns."""
-    return f"For {name}"
+def concerns(diagnostic: Diagnostic, limit_state: str) -> bool:
+    """Whether a diagnostic is about this limit state, or about the whole study."""
+    return not diagnostic.question or limit_state in diagnostic.question[len("For ") :].split(", ")
+
+
+def _about_each(opening: str, answers: dict[str, Answer]) -> list[Diagnostic]:
+    """The warnings of several parts. One that many of them have is given once, with their names."""
+    names: dict[Diagnostic, list[str]] = {}
+    for name, answer in answers.items():
+        for each in _about("", answer):
+            names.setdefault(each, []).append(name)
+    return [d if d == _UNAFFORDABLE else d.about(opening + ", ".join(names[d])) for d in names]
 
 
 def _about(question: str, answer: Answer) -> list[Diagnostic]:

@@ -11,12 +11,14 @@ from hpc_rare.methods.base.findings import EXISTING
 from hpc_rare.methods.base.plan import Forecast, Method, Plan, Stages
 from hpc_rare.methods.base.tasks import Computation, Evaluation
 from hpc_rare.methods.registry import METHODS
+from hpc_rare.methods.steered.keys import SteeredTable
+from hpc_rare.methods.steered.outputs import learns_outputs
 from hpc_rare.methods.study import panels
 from hpc_rare.methods.study.answer import StudyFindings
 from hpc_rare.methods.study.record import EVIDENCE, FIRST, MAIN, UNITS, Question, plain_keys
 from hpc_rare.methods.study.response import Response, calibrate
-from hpc_rare.methods.study.shares import keys_for
-from hpc_rare.methods.study.task import QuestionTask
+from hpc_rare.methods.study.shares import keys_for, usual_keys
+from hpc_rare.methods.study.task import SEPARATOR, QuestionTask
 
 _FIRST_POINTS = 8
 """A unit need only be right to a factor of two, which this many points give."""
@@ -34,11 +36,25 @@ class Study(Plan):
         self._question: Question | None = None
         self._plan: Plan | None = None
         yield from self._calibrate()
-        yield from self._ask(findings.questions())
+        findings.together = self._may_go_together()
+        sides = {question.name for question in findings.side_questions()}
+        yield from self._ask([each for each in findings.questions() if each.name not in sides])
         # A budget has been spent by now, so such a run can only warn.
         if findings.oddities().unnested and not getattr(self.keys, "calls", None):
-            findings.each_value = True
+            findings.each_value, findings.together = True, False
             yield from self._ask(findings.questions()[1:])
+
+    def _may_go_together(self) -> bool:
+        """Whether one sample can answer the limit states, or a sweep that is not nested."""
+        findings, problem = self.findings, self.findings.problem
+        if findings.reaches or problem.coarse_cost or not learns_outputs(problem):
+            return False
+        if self.goal.quantity != "probability" or len(self.goal.thresholds) > 1:
+            return False
+        # An earlier release asked each by itself, and a run that it began goes on in that way.
+        begun = {name.partition(SEPARATOR)[0] for name in self.tasks if SEPARATOR in name}
+        is_steered = isinstance(usual_keys(findings), SteeredTable)
+        return is_steered and begun <= {FIRST, EVIDENCE, MAIN} and len(findings.scope.sweep) != 1
 
     def _ask(self, questions: list[Question]) -> Stages[None]:
         findings = self.findings
@@ -107,6 +123,7 @@ class Study(Plan):
         if self._plan is None or self._question is None:
             return Progress(None, "finding the sizes of the margins")
         names, (share, text) = [q.name for q in self.findings.questions()], self._plan.progress()
+        names = [name for name in names if name in (MAIN, EVIDENCE) or not self.findings.together]
         whole = (names.index(self._question.name) + (share or 0)) / len(names)
         values, scope = self._question.response.values, self.findings.scope
         about = f"{scope.swept} = {values[0]:g}" if scope.sweep and len(values) == 1 else ""

@@ -1,6 +1,7 @@
 """A study's questions, the findings of each, and the simulations that they share."""
 
 import hashlib
+import itertools
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypedDict
@@ -41,6 +42,11 @@ _SWEEP_SPAN = 6.0
 _MOST_KRIGED = 12
 """A system with more margins than these is kriged as one, since each needs a fit of its own."""
 
+_MOST_SIDES = 30
+"""At most this many values of a sweep get a share of one sample. Those between them are near."""
+_MOST_LEVELS = 8
+"""If the events are nested, this many of them are enough."""
+
 _FREE_COV = 0.02
 """The error of the evidence's probability, where that needs no simulation."""
 
@@ -70,14 +76,25 @@ class Asked(TypedDict):
 
 @dataclass
 class Questions(Findings):
-    """`each_value` is set if a sweep's events were not nested, and so were asked one by one."""
+    """The record of a study.
+
+    Attributes
+    ----------
+    asked : dict
+    each_value : bool
+        Whether a sweep's events proved not to be nested, and so were asked one by one.
+    together : bool
+        Whether the sample of the goal's own question answers the limit states or the sweep too.
+    """
 
     asked: dict[str, Asked] = field(default_factory=dict)
     each_value: bool = False
+    together: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self.scope, self.parts = self.problem.scope, dict[str, Findings]()
+        self._questions: dict[tuple[bool, bool], list[Question]] = {}
 
     def record(self) -> State:
         for name, part in self.parts.items():
@@ -119,6 +136,11 @@ class Questions(Findings):
         """In the order in which they are asked. There are none before the calibration."""
         if not (found := self.state(UNITS).get("result")):
             return []
+        if (kind := (self.each_value, self.together)) not in self._questions:
+            self._questions[kind] = self._calibrated_questions(found)
+        return self._questions[kind]
+
+    def _calibrated_questions(self, found: State) -> list[Question]:
         responses = {
             k: replace(v, units=found[k]["units"]) for k, v in self.plain_responses().items()
         }
@@ -130,9 +152,12 @@ class Questions(Findings):
             if not self.each_value:
                 return nested
         if sweep:
-            return nested + [
+            each = [
                 Question(f"value-{i}", replace(main, values=(v,))) for i, v in _ends_first(sweep)
             ]
+            aimed = tuple(question.response.values[0] for question in each[:_MOST_SIDES])
+            union = [Question(MAIN, replace(main, values=aimed))] * (self.together and not nested)
+            return nested + each + union
         evidence = [Question(EVIDENCE, responses.pop(EVIDENCE))] if self.scope.evidence else []
         named = zip(responses.items(), self.scope.limit_states, strict=True)
         states = [Question(*item, state) for item, state in named if state != self.goal.event]
@@ -142,6 +167,16 @@ class Questions(Findings):
             return [*evidence, *states, Question(MAIN, main)]
         return [*evidence, Question(MAIN, main), *states]
 
+    def side_questions(self) -> list[Question]:
+        """Those that the sample of the goal's own question answers."""
+        if not self.together:
+            return []
+        return [each for each in self.questions() if each.name not in (MAIN, EVIDENCE)]
+
+    def aimed_sides(self) -> list[Question]:
+        """Those of them that get a share of that sample. The ends of a sweep come first."""
+        return self.side_questions()[:_MOST_SIDES]
+
     def place_of(self, question: Question) -> int:
         """How many questions are asked before this one."""
         return [each.name for each in self.questions()].index(question.name)
@@ -150,15 +185,31 @@ class Questions(Findings):
         response, goal = question.response, replace(self.goal, event="")
         if response.knots is not None:
             goal = replace(goal, sign=1, thresholds=tuple(response.knots.tolist()))
+        elif response.is_margin:
+            goal = replace(goal, sign=1, thresholds=(0.0,))
         if question.is_free:
             goal = replace(goal, cov=min(_FREE_COV, (goal.cov or 1) / 2))
         elif self.scope.evidence and goal.cov:  # The errors of a ratio's two parts add in squares.
             goal = replace(goal, cov=goal.cov / 2**0.5)
         event, parts = response.event, self._neighbours(question)
-        if not parts and event and response.knots is None:
+        if not parts and event and len(response.values) == 1:
             kriged_by_margin = event.is_smooth and 1 < event.size <= _MOST_KRIGED
+            kriged_by_margin &= not self.state(UNITS).get("result", {}).get(MAIN, {}).get("arrays")
             parts = Parts({}, event.deciding) if kriged_by_margin else None
-        return replace(self.problem, goal=goal, space=self.full_space, floor=floor, parts=parts)
+        problem = replace(self.problem, goal=goal, space=self.full_space, floor=floor, parts=parts)
+        return replace(problem, swept_value=response.values[0], **self._targets(question))
+
+    def _targets(self, question: Question) -> State:
+        """The events that a surrogate of the outputs aims at, as keys of `Problem`."""
+        response, sides = question.response, self.aimed_sides() if question.name == MAIN else []
+        if response.knots is not None:
+            places = np.linspace(len(response.values) - 1, 0, _MOST_LEVELS).round().astype(int)
+            values = dict.fromkeys(response.values[place] for place in places)
+            return {"targets": tuple(replace(response, values=(v,)).target for v in values)}
+        if not response.is_margin:
+            return {}
+        targets = response.target, *(side.response.target for side in sides)
+        return {"targets": targets, "targets_are_levels": False}
 
     def _neighbours(self, question: Question) -> Any:
         """The simulations for the earlier values of a sweep that reaches the model, if any."""
@@ -213,7 +264,8 @@ class Questions(Findings):
                 question.response,
             )
             table = table[~table.coarse]
-            margins = response.margins(table.inputs, self.named_of(table), response.values[0])
+            found = response.margins(table.inputs, self.named_of(table), response.values[0])
+            margins = np.hstack(found)
             keys = map(np.ndarray.tobytes, table.inputs)
             problem.parts.margins.update(zip(keys, margins, strict=True))
 
@@ -236,7 +288,13 @@ class Questions(Findings):
     def shares(self, question: Question) -> bool:
         """Whether a question starts from simulations that were made before it."""
         usable = isinstance(self.keys, DataTable) and not (self.reaches or question.is_free)
-        return usable and len(self.shared(question)) > 0
+        earlier = FIRST, *(each.name for each in self.questions()[: self.place_of(question)])
+        own = (
+            self.state(name)["inner"]
+            for name in self.tasks
+            if name.partition(SEPARATOR)[0] in earlier
+        )
+        return usable and any(len(s.get("outputs", ())) for s in itertools.chain(self._data(), own))
 
     def _shared_with(self, question: Question, problem: Problem) -> dict[str, Stored]:
         if not self.shares(question):
@@ -254,7 +312,7 @@ class Questions(Findings):
         outputs = question_outputs(question.response, points, own[rows], named)[0]
         other = any(state.get("other_model") for state in self._data())
         state = {"points": points, "outputs": outputs, "other_model": other, "calls": 0}
-        state["own_crashes"] = int(counted.sum())
+        state |= {"own_crashes": int(counted.sum()), "named": named}
         self.note_margins(question, problem, {"inner": state, "named": named})
         name = EXISTING + hashlib.sha256(points.tobytes() + outputs.tobytes()).hexdigest()[:8]
         return {name: Stored(name, state)}

@@ -47,7 +47,8 @@ def keys_for(findings: StudyFindings, question: Question) -> MethodTable | None:
         return WalksTable(name="walks").settled(findings.problem_of(question))
     keys, update = usual_keys(findings), State()
     if isinstance(keys, DataTable):
-        update = {"data": "shared" if findings.shares(question) else None, "data_output": None}
+        update = {"data": "shared" if findings.shares(question) else None}
+        update |= {"data_output": None, "sheet": None}
     if budget := getattr(findings.keys, "calls", None):
         update["calls"] = max(1, _share(findings, keys, question, budget))
     try:
@@ -62,11 +63,13 @@ def keys_for(findings: StudyFindings, question: Question) -> MethodTable | None:
 def _share(findings: StudyFindings, keys: MethodTable, question: Question, budget: int) -> int:
     """The calls for a question. What earlier ones have left unspent goes to the later ones."""
     questions, place = findings.questions(), findings.place_of(question)
-    earlier = (FIRST, *(each.name for each in questions[:place]))
+    earlier = {FIRST, *(each.name for each in questions[:place])}
     tasks = [t for name, t in findings.tasks.items() if name.partition(SEPARATOR)[0] in earlier]
     left = budget - sum(task.calls for task in tasks)
     if cost := findings.problem.coarse_cost:
         left -= math.ceil(cost * sum(coarse_calls(task.state()["inner"]) for task in tasks))
+    if findings.together and question.name == MAIN:
+        return left
     if findings.scope.sweep:
         ends = 2 * (findings.reaches and isinstance(keys, KrigingTable))
         weights = [_END_WEIGHT if index < ends else 1 for index in range(place, len(questions))]

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_rare.core import Floats, ModelError, State, is_coarse, tolerates_crashes
+from hpc_rare.core import Floats, ModelError, State, is_coarse, tell, tolerates_crashes
 from hpc_rare.formulas.scope import Named
 from hpc_rare.methods.base.tasks import Evaluation
 from hpc_rare.methods.study.response import Oddities, Response
@@ -71,7 +71,10 @@ class QuestionTask:
             return self._compute()
         if self.uses_model and len(outputs):
             outputs = self._outputs(outputs, named or {})
-        return self.inner.tell(outputs)
+        tell(self.inner, outputs, self.named)
+        if getattr(self.inner, "wants_named", False):
+            self.named = {}  # They are stored once.
+        return None
 
     def _compute(self) -> None:
         """Where the formula has no value, what it describes has not happened."""
@@ -109,13 +112,15 @@ def question_outputs(
     response: Response, inputs: Floats, outputs: Floats, named: Named
 ) -> tuple[Floats, Oddities]:
     """A question's outputs, given the goal's own `outputs`, which are not finite after a crash."""
-    sound, is_margin = np.isfinite(outputs), response.event or response.knots is not None
+    sound, is_margin = np.isfinite(outputs), response.is_margin
     if is_margin and not sound.all():
         # The infinity that marks a crash takes the goal's side, but a margin's event is above 0.
         outputs = response.goal.sign * outputs
     if not sound.any():
         return outputs, Oddities()
-    own, oddities = response(inputs[sound], {name: named[name][sound] for name in named})
+    own, oddities = response(
+        inputs[sound], {name: named[name] if sound.all() else named[name][sound] for name in named}
+    )
     outputs = outputs.copy()
     side = response.no_value if is_margin else response.goal.sign * response.no_value
     outputs[sound] = np.where(np.isnan(own), side, own)

@@ -32,6 +32,8 @@ _COPIES = 5.0
 """Among resampled states, each has about this many near relatives."""
 _FIRST_FITS = 3
 """The steps of the EM algorithm that a new mixture takes."""
+_SHARES = (0.15, 0.3, 0.5, 0.7, 0.85)
+"""The shares that are tried for one of two mixtures. Neither is ever left out."""
 _NEGLIGIBLE = 0.02
 """A refit leaves out the points that have less than this share of the mean weight."""
 _LARGEST_WEIGHT = 0.003
@@ -132,3 +134,10 @@ def refitted(mixture: ProductMixture, candidates: Candidates, shares: Floats) ->
     kept = shares > _NEGLIGIBLE * shares.mean()
     normal, weights = candidates.normal[kept], np.minimum(shares[kept], _LARGEST_WEIGHT)
     return mixture.refitted(normal, weights).refitted(normal, weights)
+
+
+def share_beside(first: ProductMixture, second: ProductMixture, normal: Singles) -> float:
+    """The share for the second of two mixtures under which some points are likeliest."""
+    logs = np.array([first.log_ratios(normal), second.log_ratios(normal)])
+    fits = [special.logsumexp(logs, 0, [[1 - share], [share]]).mean() for share in _SHARES]
+    return _SHARES[int(np.argmax(fits))]

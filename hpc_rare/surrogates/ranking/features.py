@@ -112,6 +112,10 @@ class Features:
         """The physical form of ``(n, d)`` points, their normal form, and their logarithmic one."""
         return [self.read(table, normal) for table in self._tables]
 
+    def form(self, index: int, normal: Singles) -> Singles:
+        """One of those."""
+        return self.read(self._tables[index], normal)
+
     def read(self, table: Singles, normal: Singles) -> Singles:
         """The ``(n, d)`` inputs in the form that a table gives."""
         scores = normal

@@ -145,7 +145,8 @@ def _across_sides(scores: Singles, failing: Bools) -> Singles:
     pairs = np.tanh(np.subtract.outer(scores[failing], scores[~failing]) / 2) - 1
     slopes = np.empty_like(scores)
     slopes[failing], slopes[~failing] = pairs.sum(axis=1), -pairs.sum(axis=0)
-    return slopes * np.float32(_STRADDLING / len(scores) ** 2)
+    slopes *= _STRADDLING / len(scores) ** 2
+    return slopes
 
 
 def _within_sides(scores: Singles, batch: Batch) -> Singles:
@@ -155,4 +156,5 @@ def _within_sides(scores: Singles, batch: Batch) -> Singles:
         order = np.subtract.outer(batch.ranks[side], batch.ranks[side]).clip(-1, 1)
         pairs = np.tanh(np.subtract.outer(scores[side] / 2, scores[side] / 2)) - order
         slopes[side] = np.einsum("ij,ij->i", pairs, np.maximum(np.abs(order), _TIES))
-    return slopes / len(scores) ** 2
+    slopes /= len(scores) ** 2
+    return slopes

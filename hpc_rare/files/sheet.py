@@ -1,4 +1,4 @@
-"""Reading the cells of a CSV file, however it was saved.
+"""Reading the cells of a CSV file or of a workbook, however it was saved.
 
 Spreadsheets and scripts save such files with many encodings, delimiters, decimal marks, comments
 and title lines, and these are worked out from the file itself. What could be read in two ways is
@@ -16,9 +16,8 @@ import numpy as np
 
 from hpc_rare.core import Floats, JobError
 from hpc_rare.core.spelling import canonical, suggestion
-from hpc_rare.job.fields import reported_as
-from hpc_rare.models.output import MINUS
-from hpc_rare.models.template import decode
+from hpc_rare.files import workbook
+from hpc_rare.files.text import MINUS, decode
 
 MOST_BYTES = 100 * 2**20
 """The largest file. It is read whole, and this is far more than a surrogate can use."""
@@ -26,6 +25,8 @@ _HEADER_LINES = 300
 """The header is sought among this many first lines, because titles and notes may precede it."""
 _UNIT_ROWS = 2
 """This many rows below the header may hold units or descriptions."""
+_MOST_REFUSALS = 3
+"""If no sheet of a workbook has the columns, the message says why for this many."""
 _DELIMITERS = ",;\t| "
 _COMMENT = re.compile(r"[ \t]*(?:#(?![A-Z/]+[!?0]*(?:[,;\t|]|$))|%|//|!)+[ \t]*")
 """The mark of a comment line. A spreadsheet's errors, such as #N/A, are none."""
@@ -57,9 +58,45 @@ class Sheet:
     delimiter: str
 
     @classmethod
-    def read(cls, path: Path, names: list[str]) -> "Sheet":
-        """Read a file that is to have columns of these names, among others."""
-        lines = _lines(path)
+    def read(cls, path: Path, names: list[str], title: str | None = None) -> "Sheet":
+        """Read a file that is to have columns of these names, among others.
+
+        Of a workbook it reads the sheet with this `title`, or else the only one with those columns.
+        """
+        try:
+            if path.stat().st_size > MOST_BYTES:
+                raise JobError(f"{path} is over the limit of {MOST_BYTES >> 20} MB")
+            data = path.read_bytes()
+        except (OSError, ValueError) as error:
+            raise JobError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
+        return cls.of(path, data, names, title)
+
+    @classmethod
+    def of(cls, path: Path, data: bytes, names: list[str], title: str | None = None) -> "Sheet":
+        """The same, from the bytes of the file."""
+        if not workbook.is_workbook(data):
+            if title is not None:
+                raise JobError(f"{path} is no workbook, so `sheet` would be ignored")
+            return cls._of_text(path, decode(data)[0], names)
+        found, refusals = {}, []
+        for own, text in workbook.texts(path, data, title).items():
+            try:
+                found[own] = cls._of_text(path, text, names)
+            except JobError as error:
+                refusals.append(f"{error} (on the sheet {own})")
+        if len(found) > 1:
+            raise JobError(
+                f"{path}: the sheets {', '.join(found):.200} all have the column {names[0]}. Say "
+                f'which is meant, as in sheet = "{next(iter(found))}".'
+            )
+        if not found:
+            raise JobError("\n".join(refusals[:_MOST_REFUSALS]) or f"{path} is empty")
+        return next(iter(found.values()))
+
+    @classmethod
+    def _of_text(cls, path: Path, text: str, names: list[str]) -> "Sheet":
+        text = text.replace("\ufeff", "").rstrip("\x1a\0")
+        lines = re.sub(r"\r+\n|\r", "\n", text).split("\n")
         sheet = cls(path, *_table(path, lines, names))
         numbers = [[str(n), len(sheet.header) + 1] for n in range(1, len(sheet.rows) + 1)]
         if len(numbers) > 1 and [[row[0], len(row)] for _, row in sheet.rows] == numbers:
@@ -84,6 +121,23 @@ class Sheet:
         nearest = suggestion(name, filter(None, header))
         hint = "" if name.isascii() else " If it is there, save the file as UTF-8."
         raise JobError(f"{self.path}: there is no column {name}{nearest}{hint}")
+
+    def places_of_array(self, name: str) -> list[int]:
+        """The columns such as ``name[0]`` or ``name_1``, in order, if none has the name itself."""
+        if key_of(name) in {key_of(cell) for cell in self.header if not cell.endswith(")")}:
+            return []
+        pattern = re.compile(
+            rf"{re.escape(name)} ?[\[(_.]?(\d{{1,9}})[\])]?(?: *(?:{_IN_BRACKETS}))?", re.I
+        )
+        matches = ((pattern.fullmatch(canonical(cell)), i) for i, cell in enumerate(self.header))
+        found = sorted((int(match[1]), place) for match, place in matches if match)
+        for (number, _), (following, place) in itertools.pairwise(found):
+            if following != number + 1:
+                raise JobError(
+                    f"{self.path}: the columns of the array {name} must be numbered without a gap "
+                    f"or a repeat, but {self.header[place]} comes after number {number}"
+                )
+        return [place for _, place in found] if len(found) > 1 else []
 
     def column(self, place: int) -> list[str]:
         return [row[place] for _, row in self.rows]
@@ -166,17 +220,6 @@ class Sheet:
 def is_number(cell: str) -> bool:
     """Whether a cell looks like a number, with either decimal mark."""
     return bool(re.fullmatch(r"[-+]?[.,]?\d[\d.,]*(?:[eE][-+]?\d+)?", _tidy(cell)))
-
-
-def _lines(path: Path) -> list[str]:
-    with reported_as(f"cannot read {path}", OSError):
-        if path.stat().st_size > MOST_BYTES:
-            raise JobError(f"{path} is over the limit of {MOST_BYTES >> 20} MB")
-        data = path.read_bytes()
-    if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
-        raise JobError(f"{path} is a workbook. Save the sheet as CSV.")
-    text = decode(data)[0].replace("\ufeff", "").rstrip("\x1a\0")
-    return re.sub(r"\r+\n|\r", "\n", text).split("\n")
 
 
 def _table(path: Path, lines: list[str], names: list[str]) -> tuple[list[str], list[Row], str]:
