@@ -16,6 +16,7 @@ from hpc_rare.models.reference import Reference
 
 F = TypeVar("F", bound=Callable[..., Any])
 Function = Callable[..., Any] | str | None
+Correlations = Sequence[Sequence[str | float] | Mapping[str, Any]] | Mapping[str, Any] | None
 Place = str | os.PathLike[str]
 
 _KEYS_FOR_CODE = {
@@ -46,8 +47,8 @@ class Keywords(TypedDict, total=False):
     cov: float | None
     confidence: float | None
     # [dependence]
-    spearman: Sequence[Sequence[str | float]] | None
-    pearson: Sequence[Sequence[str | float]] | None
+    spearman: Correlations
+    pearson: Correlations
     copulas: Sequence[Mapping[str, Any]] | None
     log_density: Function
     # [model]

@@ -13,7 +13,7 @@ from hpc_rare.formulas.formula import Formula
 from hpc_rare.formulas.operations import NUMBERS
 from hpc_rare.inputs.field import Expansion
 from hpc_rare.inputs.marginals import Marginal
-from hpc_rare.inputs.space import Column
+from hpc_rare.inputs.space import Column, Conditional
 
 OUTPUT = "output"
 """What a formula calls the output of a model that does not name it."""
@@ -28,22 +28,32 @@ Named = dict[str, Floats]
 
 @dataclass(frozen=True)
 class RandomField:
-    """A field with this `marginal` law. It is derived from the input named `terms`."""
+    """A field with this `marginal` law. It is derived from the input named `terms`.
+
+    If it has a trend or an uncertain parameter, that law is a `Conditional` on some `parents`.
+    """
 
     terms: str
     expansion: Expansion
     marginal: Marginal
+    parents: tuple[Column, ...] = ()
 
     @property
     def names(self) -> set[str]:
-        return {canonical(self.terms)}
+        return {canonical(self.terms), *(canonical(parent.name) for parent in self.parents)}
 
     @property
     def size(self) -> int:
         return len(self.expansion.places)
 
     def __call__(self, values: Mapping[str, Floats], count: int) -> Floats:
-        return self.marginal(self.expansion.scores(values[canonical(self.terms)]))
+        scores = self.expansion.scores(values[canonical(self.terms)])
+        if not isinstance(self.marginal, Conditional):
+            return self.marginal(scores)
+        points = np.zeros((count, max((parent.span.stop for parent in self.parents), default=0)))
+        for parent in self.parents:
+            points[:, parent.span] = values[canonical(parent.name)]
+        return self.marginal.given(points)(scores)
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,6 @@ import numpy as np
 
 from hpc_rare.core import Floats
 from hpc_rare.inputs.marginals import Discrete, Marginal, discrete_law, nearer_tail, score_at
-from hpc_rare.inputs.space import Copula
 
 _TERMS = 200
 """The terms kept of Mehler's series. They are many because a discrete law's decay slowly."""
@@ -57,25 +56,6 @@ def from_pearson(correlation: float, first: Marginal, second: Marginal) -> float
     if not least < correlation < most:
         raise ValueError(f"these two laws only allow a correlation from {least:.3f} to {most:.3f}")
     return brentq(lambda rho: series(rho) - correlation, -1, 1)
-
-
-def copula(correlations: dict[tuple[int, int], float]) -> Copula:
-    """Return the copula whose scores have these `correlations`, by pair of coordinates.
-
-    Pairs that are not listed are uncorrelated. Raise ValueError if no such copula exists.
-    """
-    coordinates = np.unique(list(correlations))
-    matrix = np.eye(len(coordinates))
-    for pair, rho in correlations.items():
-        i, j = np.searchsorted(coordinates, pair)
-        matrix[i, j] = matrix[j, i] = rho
-    try:
-        return Copula(coordinates, np.linalg.cholesky(matrix).astype(float))
-    except np.linalg.LinAlgError:
-        raise ValueError(
-            "these correlations cannot all hold at once: their matrix is not positive definite "
-            "(a pair that is not listed counts as uncorrelated)"
-        ) from None
 
 
 def _cdf(score: Floats) -> Floats:

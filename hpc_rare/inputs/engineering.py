@@ -27,6 +27,8 @@ from hpc_rare.inputs.marginals import bisect
 
 Parameters = dict[str, Any]
 
+_NEAR_GUMBEL = 1e-5
+"""A gev with a smaller shape than this has its moments matched as a Gumbel's are."""
 _WEIBULL_SHAPES = 0.02, 1e6
 """The bracket in which a Weibull's shape is sought. It covers every cov that is accepted."""
 
@@ -62,6 +64,40 @@ def _lognormal_by_logs(log_mean: float, log_std: float) -> Parameters:
 def _gumbel(mean: float, std: float) -> Parameters:
     scale = std * math.sqrt(6) / math.pi
     return {"loc": mean - np.euler_gamma * scale, "scale": scale}
+
+
+def _gumbel_of_minima(mean: float, std: float) -> Parameters:
+    mirrored = _gumbel(-mean, std)
+    return {"loc": -mirrored["loc"], "scale": mirrored["scale"]}
+
+
+def _frechet(mean: float, std: float) -> Parameters:
+    from scipy.special import gamma, gammaln
+
+    _require(mean > 0, "a Frechet's mean must be above 0")
+    _require(np.abs(np.log10(std / mean)) < 3, "a Frechet's cov must be between 0.001 and 1,000")
+    goal = np.log1p(np.square(std / mean))
+    ends = np.zeros_like(goal), np.full_like(goal, 0.5)
+    index = bisect(lambda xi: gammaln(1 - 2 * xi) - 2 * gammaln(1 - xi) < goal, *ends)[()]
+    return {"c": 1 / index, "scale": mean / gamma(1 - index)}
+
+
+def _gev(mean: float, std: float, shape: float) -> Parameters:
+    from scipy.special import gamma
+
+    _require((shape > -10) & (shape < 0.5), "a gev has a std only if its shape is below 0.5")
+    # Near a shape of 0 the moments cancel, and are Gumbel's to within that shape.
+    near, gumbel = np.abs(shape) < _NEAR_GUMBEL, _gumbel(mean, std)
+    xi = np.where(near, 0.1, shape)
+    first, second = gamma(1 - xi), gamma(1 - 2 * xi)
+    scale = np.where(near, gumbel["scale"], std * np.abs(xi) / np.sqrt(second - first**2))
+    location = np.where(near, gumbel["loc"], mean - scale * (first - 1) / xi)
+    return _gev_by_location(location[()], scale[()], shape)
+
+
+def _gev_by_location(loc: float, scale: float, shape: float) -> Parameters:
+    """A positive shape is a heavy tail, as in Coles (2001). SciPy has the opposite sign."""
+    return {"c": -shape, "loc": loc, "scale": scale}
 
 
 def _weibull(mean: float, std: float) -> Parameters:
@@ -154,6 +190,9 @@ LAWS: dict[str, tuple[str, list[Callable[..., Parameters]]]] = {
     "normal": ("norm", [_normal]),
     "lognormal": ("lognorm", [_lognormal, _lognormal_by_logs]),
     "gumbel": ("gumbel_r", [_gumbel]),
+    "gumbel_min": ("gumbel_l", [_gumbel_of_minima]),
+    "frechet": ("invweibull", [_frechet, _weibull_by_shape]),
+    "gev": ("genextreme", [_gev, _gev_by_location]),
     "weibull": ("weibull_min", [_weibull, _weibull_by_shape]),
     "uniform": ("uniform", [_between, _uniform]),
     "gamma": ("gamma", [_gamma, _gamma_by_shape]),

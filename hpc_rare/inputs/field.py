@@ -25,6 +25,9 @@ _TERMS_A_BLOCK = 250
 """The basis is computed in blocks that start at this many terms, which bounds the time."""
 _ROWS_A_BLOCK = 1000
 """The basis is computed for this many positions at a time, which bounds the memory."""
+_SURE = 3.0
+"""A field is refused at once if one block of its positions, drawn at random, lacks the variance by
+this many standard errors."""
 _NEGLIGIBLE = 1e-8
 """This share of the variance may always be left out. Smaller terms are mostly rounding error."""
 _UNEVEN = 0.02
@@ -88,6 +91,12 @@ def _basis(expansion: Expansion) -> Floats:
         # An eigenvector's sign is arbitrary, so its product with a fixed vector is made positive.
         vectors = vectors[:, kept] * np.sign((signs - signs.mean() / 1.01) @ vectors[:, kept])
         vectors *= weights[:, None] / np.sqrt(values[kept])
+        trial = places[np.random.default_rng(0).permutation(len(places))[:_ROWS_A_BLOCK]]
+        held = np.sum(np.square(correlations(name, trial, nodes) @ vectors), axis=1)
+        if held.mean() + _SURE * held.std() / math.sqrt(len(held)) < wanted and len(places) > len(
+            nodes
+        ):
+            raise _too_rough(len(kept), held.mean())
         blocks = np.array_split(places, math.ceil(len(places) / _ROWS_A_BLOCK))
         basis = np.empty((len(places), 0))
         while True:
@@ -98,10 +107,14 @@ def _basis(expansion: Expansion) -> Floats:
             if shares[-1] >= wanted:
                 return basis[:, : np.searchsorted(shares, wanted) + 1].copy()
             if basis.shape[1] == len(kept):
-                raise ValueError(
-                    f"{len(kept):,} terms hold only {math.floor(1000 * shares[-1]) / 1000:g} of "
-                    "the variance, as the field is so rough. Lower `variance`, or raise `length`."
-                )
+                raise _too_rough(len(kept), shares[-1])
+
+
+def _too_rough(terms: int, share: float) -> ValueError:
+    return ValueError(
+        f"{terms:,} terms hold only about {math.floor(1000 * share) / 1000:g} of the variance, as "
+        "the field is so rough. Lower `variance`, or raise `length`."
+    )
 
 
 def _spread_out(places: Floats) -> Floats:

@@ -30,6 +30,10 @@ _BISECTIONS = 64
 """Enough halvings to narrow the whole range of scores to 4e-18."""
 _LEAST_WIDTH = 1e-12
 """The narrowest truncation, in scores, that is more than rounding."""
+_FAR_TRUNCATION = 35.0
+"""A truncation that begins beyond this score is not confined to the usual range of scores."""
+_FURTHEST_TRUNCATION = 1e4
+"""It may then go this far, with a law whose map works from logarithms."""
 _BISECTION_ERROR = 1e-17
 """A bound on the error of `score_at` near 0, where it exceeds the spacing of floats."""
 _LOG_LIKELY = -3
@@ -72,7 +76,9 @@ def bisect(is_low: Callable[[Floats], np.ndarray], low: Floats, high: Floats) ->
     return high
 
 
-def score_at(marginal: Marginal, values: Floats, *, inclusive: bool = False) -> Floats:
+def score_at(
+    marginal: Marginal, values: Floats, *, inclusive: bool = False, furthest: float = EXTREME_SCORE
+) -> Floats:
     """Invert a marginal map by bisection.
 
     Parameters
@@ -83,14 +89,16 @@ def score_at(marginal: Marginal, values: Floats, *, inclusive: bool = False) -> 
         Values of X, in any shape.
     inclusive : bool
         Whether to use P[X <= value] in place of P[X < value]. They differ for a discrete law.
+    furthest : float
+        The largest size of a score.
 
     Returns
     -------
     array
-        The normal score of each probability, within ``EXTREME_SCORE``, in the shape of `values`.
+        The normal score of each probability, in the shape of `values`.
     """
     compare = np.less_equal if inclusive else np.less
-    reach = np.full(np.shape(values), EXTREME_SCORE)
+    reach = np.full(np.shape(values), furthest)
     with np.errstate(over="ignore"):
         return bisect(lambda score: compare(marginal(score), values), -reach, reach)
 
@@ -156,7 +164,10 @@ class Gumbel(_LocationScale):
     """The Gumbel law of maxima, P[X <= x] = exp(-exp(-x))."""
 
     def __call__(self, score: Floats) -> Floats:
-        return self.loc - self.scale * np.log(-log_tail(-np.minimum(score, EXTREME_SCORE)))
+        logs = np.log(-log_tail(-np.minimum(score, EXTREME_SCORE)))
+        if np.any(beyond := np.isfinite(score) & (score > EXTREME_SCORE)):
+            logs = np.where(beyond, log_tail(score), logs)
+        return self.loc - self.scale * logs
 
 
 @dataclass(frozen=True)
@@ -246,6 +257,8 @@ class Truncated:
         # No value lies between `upper` and the next float, so both ends take one search.
         ends = np.broadcast_arrays(lower, np.nextafter(upper, np.inf))
         first, last = score_at(parent, np.array(ends))
+        if np.any((first > _FAR_TRUNCATION) | (last < -_FAR_TRUNCATION)):
+            first, last = score_at(parent, np.array(ends), furthest=_FURTHEST_TRUNCATION)
         if not np.all(first < last - _LEAST_WIDTH):
             raise ValueError("the law has no probability between lower and upper")
         self._scores = first, np.nextafter(last, -np.inf) - _BISECTION_ERROR

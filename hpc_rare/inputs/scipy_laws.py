@@ -130,10 +130,9 @@ def _quietly() -> Iterator[None]:
 
 
 def _is_lattice(law: Any) -> bool:
-    """Return whether a law is discrete. A continuous one of the new style has a `pmf` too, of 0."""
-    if isinstance(getattr(law, "dist", law), stats.rv_discrete):
-        return True
-    return hasattr(law, "iccdf") and hasattr(law, "pmf") and law.pmf(law.median()) > 0
+    """Return whether a law is discrete. SciPy does not export that class of the new style."""
+    is_new = any(kind.__name__ == "DiscreteDistribution" for kind in type(law).__mro__)
+    return is_new or isinstance(getattr(law, "dist", law), stats.rv_discrete)
 
 
 def _tabulate(law: Any) -> Discrete | None:

@@ -13,7 +13,7 @@ from hpc_rare.core.spelling import canonical
 from hpc_rare.formulas.formula import Formula
 from hpc_rare.inputs.marginals import CLOSED_FORMS, EXTREME_SCORE, Marginal, Truncated, nearer_tail
 from hpc_rare.inputs.space import Column, Conditional
-from hpc_rare.job.law import POSITIVE, in_scipy
+from hpc_rare.job.law import in_scipy, must_be_positive
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class FormulaLaw(Conditional):
         for key, value in values.items():
             if np.any(np.isnan(value) if key in ("lower", "upper") else ~np.isfinite(value)):
                 raise ValueError(f"{key} must be a finite number")
-            if key in POSITIVE and not np.all(value > 0):
+            if must_be_positive(self.law, key) and not np.all(value > 0):
                 raise ValueError(f"{key} must be above 0")
         shape, left = np.broadcast_shapes(*map(np.shape, values.values())), dict(values)
         family, arguments, by_handbook = in_scipy(self.name, self.law, left)

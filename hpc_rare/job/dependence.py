@@ -4,6 +4,7 @@ Correlations and copulas are a part of the map from standard normal space. A log
 map, so it brings a Metropolis kernel of its own.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -13,10 +14,12 @@ from pydantic import BeforeValidator, Field
 
 from hpc_rare.core import Goal, JobError
 from hpc_rare.core.spelling import suggestion
-from hpc_rare.inputs import archimedean, copula
+from hpc_rare.formulas.scope import RandomField
+from hpc_rare.inputs import archimedean
 from hpc_rare.inputs.marginals import discrete_law
-from hpc_rare.inputs.space import Copula, Space, Tie, Transform, labels
+from hpc_rare.inputs.space import Space, Tie, Transform, labels
 from hpc_rare.inputs.student import Student
+from hpc_rare.job.correlations import Pairs, gaussian_copula
 from hpc_rare.job.fields import Finite, Table, Text, Whole, Word, listed, reference, reported_as
 from hpc_rare.job.file import lower_keys
 from hpc_rare.job.law import NotStored
@@ -93,8 +96,8 @@ def _read_copulas(given: Any) -> list[CopulaTable] | None:
 class Dependence(Table):
     """The keys of the [dependence] table."""
 
-    spearman: tuple[tuple[Text, Text, Finite], ...] = ()
-    pearson: tuple[tuple[Text, Text, Finite], ...] = ()
+    spearman: Pairs = ()
+    pearson: Pairs = ()
     copulas: Annotated[list[CopulaTable] | None, BeforeValidator(_read_copulas)] = None
     log_density: Any = None
 
@@ -115,11 +118,11 @@ class Dependence(Table):
             return Problem(goal, space, folder, kernel, "dependence.log_density")
         return Problem(goal, space, folder)
 
-    def tied(self, space: Space) -> Space:
+    def tied(self, space: Space, fields: Mapping[str, RandomField]) -> Space:
         """This space of inputs, with the correlations and the copulas."""
         if any(isinstance(law, NotStored) for law in space.marginals):
             return space
-        gaussian, ties = self._gaussian(space), []
+        gaussian, ties = gaussian_copula(self.spearman, self.pearson, space, fields), []
         taken = set(gaussian.coordinates.tolist()) if gaussian else set()
         names = {label: [index] for index, label in enumerate(labels(space.columns))}
         names |= {c.name: list(range(c.start, c.span.stop)) for c in space.columns}
@@ -138,23 +141,3 @@ class Dependence(Table):
             if taken.intersection(names[column.name]):
                 raise JobError(f"dependence: `{column.name}` has its dependence from its formulas")
         return replace(space, copula=gaussian, ties=tuple(ties))
-
-    def _gaussian(self, space: Space) -> Copula | None:
-        names = {label: index for index, label in enumerate(labels(space.columns))}
-        correlations: dict[tuple[int, int], float] = {}
-        for kind, convert in (("spearman", copula.from_spearman), ("pearson", copula.from_pearson)):
-            for first, second, value in getattr(self, kind):
-                with reported_as(f"dependence.{kind}, {first} with {second}", ValueError):
-                    for label in (first, second):
-                        if label not in names:
-                            raise ValueError(f"`{label}` is not an input{suggestion(label, names)}")
-                    i, j = sorted((names[first], names[second]))
-                    if i == j or (i, j) in correlations:
-                        raise ValueError("list each pair of two different inputs once")
-                    if not -1 < value < 1:
-                        raise ValueError(
-                            f"a correlation lies strictly between -1 and 1, not {value:g}"
-                        )
-                    correlations[i, j] = convert(value, space.laws[i], space.laws[j])
-        with reported_as("dependence", ValueError):
-            return copula.copula(correlations) if correlations else None

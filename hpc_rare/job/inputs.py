@@ -23,6 +23,7 @@ from hpc_rare.job.measured import as_field, with_fit
 
 MOST_INPUTS = 100_000
 """The most values in a point, so that a mistyped size is refused before it exhausts memory."""
+_POSITIONS = "position_x", "position_y", "position_z"
 _TRIAL_DRAWS = 200
 """Conditional laws are tried at this many ordinary points, when the job is read."""
 
@@ -60,9 +61,13 @@ class _Entry:
     stored: dict[str, Any] = field(default_factory=dict)
     expansion: Any = None
     formulas: dict[str, Formula] = field(default_factory=dict)
+    positions: dict[str, Floats] = field(default_factory=dict)
+    """What a field's own formulas call its positions along each axis, each ``(1, size)``."""
 
     @property
     def size(self) -> int:
+        if self.expansion is not None:
+            return len(self.expansion.places)
         size = self.table.get("size", 1) if isinstance(self.table, dict) else 1
         with reported_as(f"inputs.{self.name}.size", ValueError):
             return min(max(1, whole(size)), MOST_INPUTS)
@@ -90,24 +95,29 @@ def read_inputs(given: Any, constants: Mapping[str, Any], folder: Path) -> Input
     for name, entry in entries.items():
         law = inputs.laws[name]
         inputs.tables[name] = entry.stored if "fit" in entry.stored else law | entry.stored
+        if entry.formulas:
+            given = marginals[name], columns, entry.positions | known
+            marginals[name] = _conditional(entry, law, *given)
         if entry.expansion is not None:
-            inputs.fields[name] = RandomField(columns[name].name, entry.expansion, marginals[name])
+            parents = getattr(marginals[name], "parents", ())
+            given_field = entry.expansion, marginals[name], parents
+            inputs.fields[name] = RandomField(columns[name].name, *given_field)
             marginals[name] = Normal()
-        elif entry.formulas:
-            marginals[name] = _conditional(entry, law, marginals[name], columns, known)
     laws, names = tuple(marginals[name] for name in entries), list(entries)
     conditional = [names.index(name) for name in order if isinstance(marginals[name], FormulaLaw)]
     inputs.space = Space(tuple(columns.values()), laws, conditional=tuple(conditional))
     return inputs
 
 
-def try_conditionals(space: Space) -> None:
+def try_conditionals(space: Space, fields: Mapping[str, RandomField]) -> None:
     """Refuse a law whose parameters leave their range even at ordinary points."""
-    if space.conditional:
+    laws = [each.marginal for each in fields.values() if isinstance(each.marginal, FormulaLaw)]
+    if space.conditional or laws:
+        normal = np.random.default_rng(0).standard_normal((_TRIAL_DRAWS, space.dimension))
         try:
-            space.to_physical(
-                np.random.default_rng(0).standard_normal((_TRIAL_DRAWS, space.dimension))
-            )
+            points = space.to_physical(normal)
+            for law in laws:
+                law.given(points)
         except RunError as error:
             raise JobError(str(error)) from None
 
@@ -121,8 +131,10 @@ def _entry(name: Any, given: Any, folder: Path) -> _Entry:
         return _Entry(name, given)
     entry = _Entry(name, lower_keys(given, f"inputs.{name}."))
     with reported_as(f"inputs.{name}", ValueError):
-        if entry.table.keys() & {"correlation", "length", "positions", "grid"}:
-            entry.expansion, entry.stored = as_field(name, entry.table, folder)
+        if entry.table.keys() & {"correlation", "length", "positions", "grid", "extent"}:
+            entry.expansion, entry.stored, places = as_field(name, entry.table, folder)
+            axes = _POSITIONS if places.shape[1] > 1 else ("position",)
+            entry.positions = dict(zip(axes, places.T[:, None], strict=False))
         if "fit" in entry.table:
             entry.table, stored = with_fit(name, entry.table, folder)
             entry.stored |= stored
@@ -137,16 +149,15 @@ def _parse_formulas(entries: dict[str, _Entry], known: dict[str, Floats]) -> lis
     parents: dict[str, list[str]] = {name: [] for name in entries}
     for name, entry in entries.items():
         is_law = isinstance(entry.table, dict) and isinstance(entry.table.get("distribution"), str)
+        own = dict.fromkeys(entry.positions, entry.size) | sizes
         for key, text in entry.table.items() if is_law else ():
             if not isinstance(text, str) or key in ("distribution", "size", *LIST_KEYS):
                 continue
-            formula = entry.formulas[key] = Formula(text, f"inputs.{name}.{key}", sizes)
+            formula = entry.formulas[key] = Formula(text, f"inputs.{name}.{key}", own)
             entry.stored[key] = formula.text
             parents[name] += sorted(plain[each] for each in formula.names if each in plain)
             if formula.size not in (1, entry.size):
                 raise JobError(f"{formula.place}: it gives {formula.size:,} values for a point")
-            if entry.expansion is not None and (parents[name] or formula.size > 1):
-                raise JobError(f"{formula.place}: a field's law cannot depend on other inputs")
     try:
         return list(graphlib.TopologicalSorter(parents).static_order())
     except graphlib.CycleError as error:
@@ -157,7 +168,8 @@ def _parse_formulas(entries: dict[str, _Entry], known: dict[str, Floats]) -> lis
 def _at_medians(entry: _Entry, medians: dict[str, Floats]) -> tuple[dict[str, Any], Marginal]:
     if not entry.formulas:
         return read_law(entry.name, entry.table)
-    values = {key: float(v[0, 0]) for key, v in evaluated(entry.formulas, medians, 1).items()}
+    found = evaluated(entry.formulas, entry.positions | medians, 1)
+    values = {key: float(v[0, 0]) for key, v in found.items()}
     return read_law(entry.name, entry.table | values)
 
 

@@ -27,7 +27,7 @@ from hpc_rare.job.method import Methods, MethodTable, read_method
 from hpc_rare.job.model import ModelTable, PathTable
 from hpc_rare.job.problem import Problem
 from hpc_rare.job.scope import STUDY_TABLES, plain_tables, read_constants, read_scope, with_goal
-from hpc_rare.job.slips import slips
+from hpc_rare.job.slips import field_slips, slips
 from hpc_rare.models.fingerprint import COARSE
 from hpc_rare.models.model import Model
 from hpc_rare.models.reference import Reference
@@ -117,7 +117,7 @@ class Job:
             inputs = Inputs(problem.space)
         else:
             inputs = read_inputs(tables.get("inputs"), read_constants(tables), folder)
-            try_conditionals(space := dependence.tied(inputs.space))
+            try_conditionals(space := dependence.tied(inputs.space, inputs.fields), inputs.fields)
             if inputs.fields and dependence.log_density is not None:
                 raise JobError("dependence.log_density: cannot go with a random field")
             scope = Scope(space.columns, fields=inputs.fields, in_laws=frozenset(inputs.used))
@@ -175,7 +175,12 @@ class Job:
     def cautions(self) -> list[Diagnostic]:
         """Warnings that follow from the job alone."""
         poor = [each for name, fit in self.fits().items() for each in poor_fit(name, *fit)]
-        return [*slips(self.laws), *poor, *self.method.cautions(self.problem)]
+        return [
+            *slips(self.laws),
+            *field_slips(self.scope.fields),
+            *poor,
+            *self.method.cautions(self.problem),
+        ]
 
     def fits(self) -> dict[str, tuple[dict[str, Any], Marginal, list[float]]]:
         """The law, its map and the measurements of each fitted input."""

@@ -17,18 +17,19 @@ import numpy as np
 from hpc_rare.core import Floats, JobError
 from hpc_rare.core.spelling import suggestion
 from hpc_rare.inputs.engineering import LAWS
-from hpc_rare.inputs.marginals import CLOSED_FORMS, Discrete, Marginal, Truncated, discrete_law
+from hpc_rare.inputs.marginals import CLOSED_FORMS, Marginal, Truncated, discrete_law
 from hpc_rare.job.fields import finite, listed, number, reported_as, whole
 from hpc_rare.job.file import lower_keys
+from hpc_rare.job.tabulated import TABULATED_LAWS
 
 _PYTHON_OBJECT = "python-object"
 """The name, in a stored job, of a distribution that is not in SciPy's catalogue."""
-POSITIVE = ("std", "cov", "log_std", "scale", "shape")
-LIST_KEYS = ("values", "probabilities", "quantiles")
+_POSITIVE = ("std", "cov", "log_std", "scale", "shape", "size")
+LIST_KEYS = ("values", "probabilities", "quantiles", "edges", "exceedance")
+_PLACED_LAWS = "normal", "gumbel", "gumbel_min", "gev", "uniform", "beta", "triangular"
+"""These laws have a location or ends of their own, and take no `shift`."""
 _STORED_SCORES = np.linspace(-4, 4, 33)
 """Where a Python object's quantiles are stored, so that a change of it is noticed on resuming."""
-_SUM_TOLERANCE = 1e-6
-"""How far probabilities may sum from 1, since they are typed with a limited number of digits."""
 _FAR_SCORES = (-8.0, 8.0)
 """The normal scores at which a discrete law's largest values are taken."""
 _LARGEST_COUNT = 55_000
@@ -76,9 +77,9 @@ def read_law(name: str, given: Any) -> tuple[dict[str, Any], Marginal]:
                     "own parameters. Give it there."
                 )
         table |= parameters or {"loc": table.get("loc", 0)}
-    table = {key: _read_value(f"inputs.{name}.{key}", key, value) for key, value in table.items()}
+    law = law.strip().lower().replace("\N{LATIN SMALL LETTER E WITH ACUTE}", "e")
+    table = {k: _read_value(f"inputs.{name}.{k}", law, k, value) for k, value in table.items()}
 
-    law = law.strip().lower()
     parameters = {key: value for key, value in table.items() if key != "size"}
     marginal = marginal or _from_table(name, law, parameters)
     lower, upper = parameters.get("lower", -math.inf), parameters.get("upper", math.inf)
@@ -87,7 +88,11 @@ def read_law(name: str, given: Any) -> tuple[dict[str, Any], Marginal]:
     return {"distribution": law, **table}, marginal
 
 
-def _read_value(place: str, key: str, value: Any) -> Any:
+def must_be_positive(law: str, key: str) -> bool:
+    return key in _POSITIVE and (law, key) != ("gev", "shape")
+
+
+def _read_value(place: str, law: str, key: str, value: Any) -> Any:
     with reported_as(place, ValueError):
         if key == "size":
             value = whole(value)
@@ -95,7 +100,7 @@ def _read_value(place: str, key: str, value: Any) -> Any:
             return [finite(item) for item in listed(value)]
         else:
             value = number(value) if key in ("lower", "upper") else finite(value)
-        if key in (*POSITIVE, "size") and not value > 0:
+        if must_be_positive(law, key) and not value > 0:
             raise ValueError(f"must be above 0, not {value:g}")
     return value
 
@@ -122,8 +127,8 @@ def _from_table(name: str, law: str, parameters: dict[str, Any]) -> Marginal:
     """
     if law == _PYTHON_OBJECT:
         return NotStored(name)
-    if law in _FINITE_LAWS:
-        form = _choose(name, law, [_FINITE_LAWS[law]], parameters)
+    if law in TABULATED_LAWS:
+        form = _choose(name, law, [TABULATED_LAWS[law]], parameters)
         return form(**_take(form, parameters))
 
     family, arguments, by_handbook = in_scipy(name, law, parameters)
@@ -147,11 +152,30 @@ def in_scipy(name: str, law: str, parameters: dict[str, Any]) -> tuple[str, dict
         if not np.all(parameters.get("mean")):
             raise ValueError("cov needs a mean other than 0; otherwise give std")
         parameters["std"] = parameters.pop("cov") * abs(parameters["mean"])
+    shift = _take_shift(law, parameters)
     by_handbook = any(_fits(form, parameters) for form in forms)
     form = _choose(
         name, law, forms if by_handbook else [*forms, _scipy_form(name, family)], parameters
     )
-    return family, form(**_take(form, parameters)), by_handbook
+    arguments = form(**_take(form, parameters))
+    if shift is not None:
+        arguments["loc"] = arguments.get("loc", 0) + shift
+    return family, arguments, by_handbook
+
+
+def _take_shift(law: str, parameters: dict[str, Any]) -> Any:
+    """Remove the `shift`, if there is one. A `mean` is that of the input, so it loses the shift."""
+    if (shift := parameters.pop("shift", None)) is None:
+        return None
+    if "loc" in parameters:
+        raise ValueError("give shift or loc, not both")
+    if law in _PLACED_LAWS or (law, "std" in parameters) == ("exponential", True):
+        raise ValueError(f"shift would be ignored, since the other keys already place this {law}")
+    if "mean" in parameters:
+        if not np.all(parameters["mean"] > shift):
+            raise ValueError("the mean is that of the shifted input, and must be above shift")
+        parameters["mean"] = parameters["mean"] - shift
+    return shift
 
 
 def _scipy_form(name: str, family: str) -> Form:
@@ -160,7 +184,7 @@ def _scipy_form(name: str, family: str) -> Form:
 
     catalogue = scipy_laws.catalogue()
     if family not in catalogue:
-        hint = suggestion(family, [*LAWS, *_FINITE_LAWS])
+        hint = suggestion(family, [*LAWS, *TABULATED_LAWS])
         hint = hint if "did you mean" in hint else suggestion(family, catalogue) or hint
         raise JobError(f"inputs.{name}.distribution: {family!r} is not known{hint}")
     keys = scipy_laws.parameter_names(catalogue[family])
@@ -203,6 +227,7 @@ def _choose(name: str, law: str, forms: list[Form], parameters: dict[str, Any]) 
         return fitting[0]
     known = {key: None for form in forms for key in _keys(form)[1]}
     known |= dict.fromkeys([*(["cov"] if "std" in known else []), "lower", "upper", "size"])
+    known |= dict.fromkeys(["shift"] * (law not in (*_PLACED_LAWS, *TABULATED_LAWS)))
     for key in parameters:
         if key not in known:
             raise JobError(f"inputs.{name}.{key}: unknown key for {law}{suggestion(key, known)}")
@@ -212,28 +237,6 @@ def _choose(name: str, law: str, forms: list[Form], parameters: dict[str, Any]) 
 
 def _take(form: Form, parameters: dict[str, Any]) -> dict[str, Any]:
     return {key: parameters.pop(key) for key in _keys(form)[1] if key in parameters}
-
-
-def _percent(value: float) -> str:
-    return f"; write {value:g}% as {value / 100:g}" * (1 < value <= 100)
-
-
-def _bernoulli(p: float, loc: float = 0.0) -> Marginal:
-    if not 0 <= p <= 1:
-        raise ValueError(f"p must be between 0 and 1, not {p:g}{_percent(p)}")
-    return _discrete([loc, loc + 1], [1 - p, p])
-
-
-def _discrete(values: list[float], probabilities: list[float] | None = None) -> Marginal:
-    masses = np.array(probabilities or [1 / len(values)] * len(values))
-    if len(masses) != len(values) or masses.min() < 0 or abs(masses.sum() - 1) > _SUM_TOLERANCE:
-        raise ValueError("probabilities needs one number for each value, and they must sum to 1")
-    order = np.argsort(values)
-    with np.errstate(divide="ignore"):
-        return Discrete.from_log_masses(np.array(values)[order], np.log(masses[order]))
-
-
-_FINITE_LAWS: dict[str, Callable[..., Marginal]] = {"bernoulli": _bernoulli, "discrete": _discrete}
 
 
 def is_integer(marginal: Marginal) -> bool:

@@ -84,6 +84,7 @@ class FieldTable(Table):
     variance: Annotated[Finite, Field(gt=0, le=1)] | None = None
     size: Annotated[Whole, Field(ge=2, le=MOST_POSITIONS)] | None = None
     grid: Annotated[list[Annotated[Whole, Field(ge=2)]], BeforeValidator(listed)] | None = None
+    extent: Annotated[list[Annotated[Finite, Field(gt=0)]], BeforeValidator(listed)] | None = None
     positions: Any = None
     columns: Annotated[list[Text], BeforeValidator(listed)] | None = None
     sheet: Text | None = None
@@ -99,6 +100,13 @@ class FieldTable(Table):
             if math.prod(counts := self.grid or [self.size or 0]) > MOST_POSITIONS:
                 raise JobError(f"{place}.grid: may have at most {MOST_POSITIONS:,} points")
             places = np.array(list(itertools.product(*(np.linspace(0, 1, n) for n in counts))))
+            if len(extent := self.extent or [1.0]) not in (1, len(counts)):
+                raise JobError(
+                    f"{place}.extent: give one, or one for each of the {len(counts)} axes"
+                )
+            places *= extent
+        elif self.extent:
+            raise JobError(f"{place}.extent: would be ignored, since the field has `positions`")
         else:
             given = (
                 self._read(folder / self.positions) if _is_file(self.positions) else self.positions
@@ -116,8 +124,10 @@ class FieldTable(Table):
         return _finite_columns(sheet, list(map(sheet.place, self.columns or [_AXES[0], *further])))
 
 
-def as_field(name: str, table: dict[str, Any], folder: Path) -> tuple[Expansion, dict[str, Any]]:
-    """Take a field's keys out of `table`. Return its expansion, and those keys to store."""
+def as_field(
+    name: str, table: dict[str, Any], folder: Path
+) -> tuple[Expansion, dict[str, Any], Floats]:
+    """Take a field's keys out of `table`. Return its expansion, those keys, and its positions."""
     given = {key: table.pop(key) for key in FieldTable.model_fields if key in table}
     if str(given.get("correlation")).strip().lower() in ("matern", "matérn"):
         given["correlation"] = "matern52"
@@ -131,4 +141,4 @@ def as_field(name: str, table: dict[str, Any], folder: Path) -> tuple[Expansion,
     stored["variance"] = variance
     if keys.positions is not None:
         stored["positions"] = places.tolist()
-    return Expansion(scaled, keys.correlation, variance), stored
+    return Expansion(scaled, keys.correlation, variance), stored, places

@@ -3,10 +3,13 @@
 Each rule gives the likely meaning, and another way to write the law for whoever did mean it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
-from hpc_rare.core import Code, Diagnostic
+import numpy as np
+
+from hpc_rare.core import Code, Diagnostic, Floats
+from hpc_rare.formulas.scope import RandomField
 
 _SKEWED = "lognormal", "weibull", "gamma"
 _LARGEST_COV = 1
@@ -26,6 +29,12 @@ _STEEPEST_WEIBULL = 100
 """Measured Weibull moduli stay below this."""
 _FAR_SCORE = 8
 """Nobody means to keep only the part of a normal law that lies further out than this."""
+_LONG = 20
+"""Over this share of its correlation length, a field is all but a single value."""
+_LONG_ON_ONE_AXIS = 200
+"""A layered soil can be that even along one axis, so such a length is allowed to be larger."""
+_SHORT = 20
+"""Positions that are this many correlation lengths apart are independent."""
 _SCALED_FAMILIES = "lognorm", "weibull_min", "gamma", "expon", "rayleigh"
 """SciPy takes `loc` where most texts put the scale of these."""
 
@@ -73,3 +82,29 @@ def _slips(table: dict[str, Any]) -> Iterator[str]:
             f" is shifted by loc = {table['loc']:g}, and has a scale of 1. SciPy takes loc before "
             f"scale, so scale = {table['loc']:g} may be meant. If the shift is, add scale = 1."
         )
+
+
+def field_slips(fields: Mapping[str, RandomField]) -> list[Diagnostic]:
+    """A warning for each field whose correlation length is out of all proportion to its extent."""
+    texts = []
+    for name, field in fields.items():
+        places = np.unique(field.expansion.places, axis=0)  # In units of the lengths.
+        spans = (spans := np.ptp(places, axis=0))[spans > 0]
+        if len(spans) and (spans.max() < 1 / _LONG or spans.min() < 1 / _LONG_ON_ONE_AXIS):
+            texts.append(
+                f"inputs.{name}.length is {1 / spans.min():,.0f} times the field's extent, so it "
+                "hardly varies. Without `positions` or `extent` the field runs from 0 to 1. Give "
+                "`extent` in the units of `length`, or use a single input."
+            )
+        elif len(spans) and _least_gap(places) > _SHORT:
+            texts.append(
+                f"inputs.{name}.length is far below the spacing of the field's positions, so they "
+                "are independent. Check that both have the same units, or give only `size`."
+            )
+    return [Diagnostic(Code.LIKELY_SLIP, text) for text in texts]
+
+
+def _least_gap(places: Floats) -> float:
+    from scipy.spatial import KDTree
+
+    return float(KDTree(places).query(places, [2])[0].min())

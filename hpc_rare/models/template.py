@@ -34,17 +34,33 @@ class _Field:
     format: str
 
     def render(self, point: Floats) -> str:
-        return " ".join(self._number(value) for value in point[self.span].tolist())
+        return " ".join(self.number(value) for value in point[self.span].tolist())
 
-    def _number(self, value: float) -> str:
+    def number(self, value: float) -> str:
         text = format(int(value) if self.integer else value, self.format)
         digits = 17  # A float never needs more. Without a format, they are dropped until it fits.
         while not self.format and len(text) > _WIDEST:
             text = format(value, f"#.{(digits := digits - 1)}g")
+        if self.format.isdecimal() and not self.integer and len(text) > int(self.format):
+            text = _fitted(value, int(self.format)) or text
         width = _WIDTH.match(self.format)
         if width and width[1] and len(text) > int(width[1]):
             raise SetupError(f"{text} is too wide for {self.token}, and would shift the columns")
         return text
+
+
+def _fitted(value: float, width: int) -> str:
+    """The spelling of a value that keeps the most of it in this width, or "" if none fits.
+
+    It always has a decimal point, without which a Fortran format would supply its own.
+    """
+    spellings = []
+    for digits in range(min(width, _WIDEST)):
+        mantissa, _, exponent = f"{value:#.{digits}e}".partition("e")
+        fixed = re.sub(r"^(-?)0(?=\.\d)", r"\1", f"{value:#.{digits}f}")
+        spellings += [fixed, f"{mantissa}E{int(exponent)}"] if exponent else []
+    fitting = [text for text in spellings if len(text) <= width and (float(text) or not value)]
+    return min(fitting, key=lambda text: abs(float(text) - value)).rjust(width) if fitting else ""
 
 
 class Template:
@@ -82,6 +98,8 @@ class Template:
                     raise ValueError(f"it is not an input{suggestion(name, known)}")
                 column, span = known[name]
                 field = _Field(match[0], span, column.integer, (match[2] or "").rstrip())
+                if re.search(r"\d{4}", field.format):
+                    raise ValueError("its format is too wide")
                 format(0 if column.integer else 0.0, field.format)
             except ValueError as error:
                 line = text.count("\n", 0, match.start()) + 1
@@ -98,8 +116,8 @@ class Template:
         fields = {part.token: part for part in self._parts if isinstance(part, _Field)}
         for field in (field for field in fields.values() if field.format):
             values = points[:, field.span]
-            with contextlib.suppress(ValueError):  # A format may write more than a number.
-                written = np.array([float(format(v, field.format)) for v in values.flat])
+            with contextlib.suppress(ValueError, SetupError):  # A format may write other text.
+                written = np.array([float(field.number(v)) for v in values.ravel().tolist()])
                 errors = np.abs(written.reshape(values.shape) - values).max(axis=0)
                 if np.any((errors > _COARSE * values.std(axis=0)) & (np.ptp(values, axis=0) > 0)):
                     return field.token

@@ -98,7 +98,7 @@ def _margins(job: Job, table: Simulations) -> tuple[Floats, dict[Hashable, Float
     event, named = job.scope.event, dict(table.named)
     assert event is not None
     response = Response(job.scope, job.goal, event)
-    response = replace(response, **calibrate(response, table.inputs, named, False))
+    response = replace(response, units=calibrate(response, table.inputs, named, False)["units"])
     margins = response.margins(table.inputs, named)
     branches = {key: margin_of(tree, margins).max(axis=1) for key, tree in event.branches().items()}
     return event.margin(margins), branches

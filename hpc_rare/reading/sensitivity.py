@@ -36,7 +36,7 @@ _UNKNOWN_KINSHIP = 2.0
 _GAPS = 1.0, 1e-4
 """The density is taken at these two distances, in steps, from an end of the support. If it still
 rises from the first to the second, it is taken to be infinite at that end."""
-_LOCATIONS = "mean", "loc", "lower", "upper", "mode"
+_LOCATIONS = "mean", "loc", "shift", "lower", "upper", "mode"
 """The parameters that are in the input's own units, and may be near 0."""
 
 
@@ -116,12 +116,15 @@ class Sensitivity:
         """The copula that gives a linear correlation changes with the shapes of its laws."""
         job, index = self._job, list(self._job.laws).index(name)
         paired = {label for *pair, _ in job.dependence.pearson for label in pair}
-        if paired.isdisjoint(job.space.columns[index].labels):
+        column = job.space.columns[index]
+        if paired.isdisjoint([column.name, *column.labels]):
             return 0.0
         logs, marginals = [], list(job.space.marginals)
         for value in job.laws[name][key] + np.array([-step, step]):
             marginals[index] = read_law(name, job.laws[name] | {key: value})[1]
-            copula = job.dependence.tied(replace(job.space, marginals=tuple(marginals))).copula
+            copula = job.dependence.tied(
+                replace(job.space, marginals=tuple(marginals)), job.scope.fields
+            ).copula
             assert copula is not None
             normal = np.linalg.solve(copula.factor, self._scores[:, copula.coordinates].T)
             logs.append(-np.sum(normal**2, axis=0) / 2 - np.log(np.diag(copula.factor)).sum())
@@ -131,7 +134,7 @@ class Sensitivity:
         """Each parameter of an input, with ``(n,)`` terms whose mean is the derivative."""
         job, index = self._job, list(self._job.laws).index(name)
         kind = job.laws[name]["distribution"]
-        if name in job.scope.fields or kind in ("discrete", "python-object"):
+        if name in job.scope.fields or kind in ("discrete", "histogram", "table", "python-object"):
             return
         span, marginal = job.space.columns[index].span, job.space.marginals[index]
         numbers = parameters = parameters_of(job, name)

@@ -11,7 +11,7 @@ from hpc_rare.core.spelling import canonical
 from hpc_rare.evidence.simulations import Simulations
 from hpc_rare.files.sheet import Sheet
 from hpc_rare.formulas.scope import OUTPUT
-from hpc_rare.inputs.space import labels
+from hpc_rare.inputs.space import Conditional, labels
 from hpc_rare.job.data import contradictions, read_data
 from hpc_rare.job.fields import listed
 from hpc_rare.job.job import Job
@@ -91,7 +91,12 @@ def _definitions(job: Job) -> dict[str, Any]:
     correlation, the same terms stand for another field.
     """
     tables = plain_tables(job.scope)
-    fields = {name: (job.laws[name], field.expansion) for name, field in job.scope.fields.items()}
+    fields = {}
+    for name, field in job.scope.fields.items():
+        formulas = [text for text in job.inputs[name].values() if isinstance(text, str)]
+        trends = {k: v.tolist() for k, v in getattr(field.marginal, "constants", {}).items()}
+        varies = isinstance(field.marginal, Conditional)
+        fields[name] = job.laws[name], field.expansion, trends, sorted(formulas) * varies
     return tables.get("constants", {}) | tables.get("derived", {}) | fields
 
 

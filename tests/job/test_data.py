@@ -3,8 +3,8 @@ import pytest
 from scipy import stats
 
 from hpc_rare import JobError
-from hpc_rare.job.data import read_csv
 from tests.inputs.spaces import read_space
+from tests.tables import read_csv
 
 SPACE = read_space({"load": stats.lognorm(1), "n": stats.binom(3, 0.5)})
 CLEAN = "load,n,output\n1500.25,1,-0.5\n0.002,3,7\n"

@@ -34,7 +34,7 @@ def simulate(project, keys):
     ],
 )
 def test_reading_numbers(text, regex, value):
-    assert read_number(text, regex) == value
+    assert read_number(text, regex).value == value
 
 
 @pytest.mark.parametrize(
@@ -56,7 +56,7 @@ def test_no_number_is_made_up(text, regex):
 
 
 def test_a_final_nan_is_not_passed_over():
-    assert np.isnan(read_number("step 3: v = -nan", None))
+    assert np.isnan(read_number("step 3: v = -nan", None).value)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-be"])

@@ -61,7 +61,7 @@ def test_the_simulators_own_braces_are_not(text):
 )
 def test_outputs_that_are_read_without_a_doubt(text, regex, value):
     reading = read_number(text, regex)
-    assert (reading, reading.doubts) == (value, {})
+    assert (reading.value, reading.doubts) == (value, {})
 
 
 @pytest.mark.parametrize(
@@ -114,7 +114,7 @@ ROWS = "S 2\nS -7\nS 5\nS 1\n"
 )
 def test_many_matches_are_reduced(take, value):
     reading = read_number(ROWS, r"S (\S+)", take)
-    assert (reading, reading.doubts) == (value, {})
+    assert (reading.value, reading.doubts) == (value, {})
 
 
 @pytest.mark.parametrize(("value", "take"), [("NaN", None), ("*****", "max"), ("-1.#IND00", None)])
@@ -134,7 +134,7 @@ def test_a_format_with_too_few_digits(tmp_path):
 
 
 def test_nan_is_not_lost_in_a_maximum():
-    assert np.isnan(read_number(ROWS + "S nan", r"S (\S+)", "max"))
+    assert np.isnan(read_number(ROWS + "S nan", r"S (\S+)", "max").value)
 
 
 def simulate(script, folder, **keys):

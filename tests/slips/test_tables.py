@@ -6,8 +6,8 @@ from scipy import stats
 
 import hpc_rare
 from hpc_rare import JobError
-from hpc_rare.job.data import read_csv
 from tests.inputs.spaces import read_space
+from tests.tables import read_csv
 
 INPUTS = {"a": stats.norm(), "\N{MICRO SIGN}": stats.norm()}
 SPACE = read_space(INPUTS)

@@ -43,6 +43,12 @@ _SEVERAL = Diagnostic(
     Code.MISSING_MODE,
     "{count} design points were found and combined. There may be more: raise method.starts.",
 )
+_ROUNDED = Diagnostic(
+    Code.ROUGH,
+    "An input or the output is rounded, so the gradients were taken with a wide step, and the "
+    "design point is rough. Give both more digits. A token such as {{name:8}} fills its columns "
+    "with all that fit.",
+)
 _NOT_FOUND = Diagnostic(
     Code.NOT_REACHED,
     "No design point was found. The model may be flat, rough, or never fail: try a larger "
@@ -61,10 +67,13 @@ class FormFindings(Findings):
         For `sorm`, the others that count have their `curvatures` too.
     curvatures : (d - 1,) or None
         For `sorm`, at the nearest.
+    is_rounded : bool
+        Whether the model proved to be a staircase.
     """
 
     design_points: list[State] = field(default_factory=list)
     curvatures: Floats | None = None
+    is_rounded: bool = False
 
     def answer(self, goal: Goal) -> Answer:
         self.check_own(goal)
@@ -78,6 +87,7 @@ class FormFindings(Findings):
             "design_point": dict(zip(names, point.tolist(), strict=True)),
             "importance_factors": dict(zip(names, self._factors(best).tolist(), strict=True)),
         }
+        warnings += [_ROUNDED] * self.is_rounded
         if others:
             details["other_betas"] = [other["index"] for other in others]
             warnings.append(_SEVERAL.format(count=len(self.design_points)))

@@ -10,7 +10,7 @@ from hpc_rare.methods.base.plan import Forecast, Method, Plan, Stages
 from hpc_rare.methods.base.tasks import Evaluation
 from hpc_rare.methods.form.answer import FormFindings
 from hpc_rare.methods.form.keys import FormTable
-from hpc_rare.methods.form.search import Search, T, curvatures, design_point
+from hpc_rare.methods.form.search import WIDE_STEP, Search, T, curvatures, design_point
 from hpc_rare.report.page import Page
 from hpc_rare.report.panels import shares
 
@@ -46,11 +46,14 @@ class Form(Plan):
         found = self.findings.design_points
         distinct = []
         for end in sorted(filter(None, ends), key=lambda end: abs(end.index)):
-            if all(np.linalg.norm(end.point - other["point"]) > _DISTINCT for other in found):
+            least = _DISTINCT + 2 * WIDE_STEP * end.is_rounded
+            if all(np.linalg.norm(end.point - other["point"]) > least for other in found):
                 distinct.append(end)
                 found.append({"point": end.point, "direction": end.direction, "index": end.index})
+        self.findings.is_rounded = any(end.is_rounded for end in distinct)
         if self.keys.name == "sorm" and found:
             step = min(_LONGEST_STEP, max(_SHORTEST_STEP, _CURVATURE_STEPS * step))
+            step = _CURVATURE_STEPS * WIDE_STEP if self.findings.is_rounded else step
             (self.findings.curvatures,) = yield from self._together([curvatures(distinct[0], step)])
             others = [curvatures(distinct[row], step) for row in self.findings.counted()[1:]]
             bends = yield from self._together(others)
@@ -93,4 +96,4 @@ def _panels(findings: FormFindings, page: Page) -> None:
     shares(page, importance_factors="importance factor")
 
 
-FORM = Method(FormTable, FormFindings, Form, _panels)
+FORM = Method(FormTable, FormFindings, Form, _panels, revision=2)

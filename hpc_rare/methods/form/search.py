@@ -3,6 +3,11 @@
 The design point is the failure nearest to the origin of standard normal space: it minimises
 ``|u|²`` where the margin is 0. The search needs gradients, which it takes by central differences,
 so it fails on a model that is flat, stepped or noisy. It finds a local minimum only.
+
+An input or an output that is rounded makes the model a staircase, on which a short difference is 0
+or a whole step. Such a difference is taken again with a wide step. If the model is straight at that
+scale it was rounded, and the search goes on with wide steps. If not, it has a kink or is truly
+flat.
 """
 
 from collections.abc import Generator
@@ -13,7 +18,7 @@ from typing import TypeVar
 import numpy as np
 from scipy import linalg
 
-from hpc_rare.core import Floats
+from hpc_rare.core import Bools, Floats
 from hpc_rare.inputs.marginals import EXTREME_SCORE
 
 T = TypeVar("T")
@@ -31,6 +36,16 @@ _CONVERGED = 2e-3
 off by about its square."""
 _NEAR_ENOUGH = 0.1
 """A search that can get no further still counts if it is within this distance of that point."""
+WIDE_STEP = 0.5
+"""The step that clears rounding. It spans ten units of the last digit, if those are a tenth of a
+standard deviation."""
+_LOPSIDED = 0.3
+"""A difference is suspect if its two halves differ by more than this share of it."""
+_NOTICEABLE = 0.02
+"""They must also differ by this share of the whole gradient's difference, unless one of them is
+0."""
+_STRAIGHT = 0.5
+"""A wide difference is straight if its halves differ by less than this share of it."""
 _PENALTY = 1.5
 """The merit function's penalty must exceed the multiplier, and does so by this factor."""
 _LARGEST_MULTIPLIER = 50
@@ -46,6 +61,7 @@ class DesignPoint:
     point: Floats
     margin: float
     gradient: Floats
+    is_rounded: bool = False
 
     @property
     def direction(self) -> Floats:
@@ -65,13 +81,21 @@ def design_point(point: Floats, step: float) -> Search[DesignPoint | None]:
     """
     (margin,) = yield point[None]
     inverse, last, multiplier = np.eye(len(point)), None, 0.0
+    untested, is_rounded = np.full(len(point), step < WIDE_STEP), False
     for _ in range(_MOST_ITERATIONS):
-        shifts = step * np.eye(len(point))
-        ahead, behind = np.split((yield np.vstack([point + shifts, point - shifts])), 2)
-        if not (np.isfinite([*ahead, *behind, margin]).all() and np.any(ahead != behind)):
+        rises = yield from _rises(point, margin, step * np.eye(len(point)))
+        if np.isfinite(rises).all() and (suspect := untested & _are_suspect(rises)).any():
+            wide = yield from _rises(point, margin, WIDE_STEP * np.eye(len(point))[suspect])
+            untested &= ~suspect
+            if _shows_rounding(rises[:, suspect] / step, wide / WIDE_STEP):
+                step, is_rounded, untested[:] = WIDE_STEP, True, False
+                inverse, last = np.eye(len(point)), None
+                continue
+        if not (np.isfinite(rises).all() and rises.sum(axis=0).any()):
             return None
-        here = DesignPoint(point, margin, (ahead - behind) / (2 * step))
-        if (distance := np.linalg.norm(here.index * here.direction - point)) < _CONVERGED:
+        here = DesignPoint(point, margin, rises.sum(axis=0) / (2 * step), is_rounded)
+        distance = np.linalg.norm(here.index * here.direction - point)
+        if distance < (_NEAR_ENOUGH if is_rounded else _CONVERGED):
             return here
         if last is not None:
             moved = point - last.point
@@ -91,8 +115,29 @@ def design_point(point: Floats, step: float) -> Search[DesignPoint | None]:
                 break
         else:
             # No step helps: this is as near as the model's rounding lets it come, or a dead end.
-            return here if distance < _NEAR_ENOUGH else None
+            return here if distance < (WIDE_STEP if is_rounded else _NEAR_ENOUGH) else None
     return None
+
+
+def _rises(point: Floats, margin: float, shifts: Floats) -> Search[Floats]:
+    """The ``(2, k)`` rises of the margin over ``(k, d)`` shifts, ahead of a point and behind."""
+    ahead, behind = np.split((yield np.vstack([point + shifts, point - shifts])), 2)
+    with np.errstate(invalid="ignore"):
+        return np.array([ahead - margin, margin - behind])
+
+
+def _are_suspect(rises: Floats) -> Bools:
+    whole, uneven = rises.sum(axis=0), np.abs(rises[0] - rises[1])
+    least = np.maximum(_LOPSIDED * np.abs(whole), _NOTICEABLE * np.linalg.norm(whole))
+    return (uneven > least) | ~rises.all(axis=0)
+
+
+def _shows_rounding(short: Floats, wide: Floats) -> bool:
+    """Whether some of the ``(2, k)`` wide slopes are straight, and unlike the short ones."""
+    with np.errstate(invalid="ignore"):
+        straight = np.abs(wide[0] - wide[1]) < _STRAIGHT * np.abs(wide.sum(axis=0))
+        unlike = np.abs(short - wide).max(axis=0) > _LOPSIDED * np.abs(wide.mean(axis=0))
+    return bool(np.any(straight & unlike))
 
 
 def _bfgs(inverse: Floats, moved: Floats, change: Floats) -> Floats:

@@ -19,6 +19,8 @@ _MOST_FITTED = 4000
 """The regression takes this many of the latest points, which bounds its time."""
 _FEWEST_FITTED = 8
 """It needs at least this many."""
+_ROWS_AN_INPUT = 1.5
+"""With this many for each input it leaves the gradient out, in which rounding is magnified."""
 _SPREAD_POWER = 4
 """A wide point counts for less by this power of its spread, as the squared error of a fit grows."""
 
@@ -50,6 +52,8 @@ def composite_for(request: Request, held: Bools) -> Composite | None:
         return None
     differences = np.flatnonzero(known.made_for(Purpose.GRADIENT) & (known.rounds >= 0))
     differences = differences[whole[differences] & whole[differences[:1]].all()]
+    if len(fitted) > _ROWS_AN_INPUT * known.normal.shape[1]:
+        differences = differences[:0]
     weights = np.maximum(1, known.spreads[fitted]).astype(float) ** -_SPREAD_POWER
     taught = known.teaching & ~held
     edge = Edge.fitted(known.normal[taught], crashed[taught], tested=False)

@@ -116,10 +116,16 @@ class StudyFindings(Questions):
                 union = answers[MAIN]
                 main = replace(main, details=union.details)
                 diagnostics += [each for each in union.diagnostics if each not in diagnostics]
-        table = [{swept: value, **rows[value]} for value in sweep]
+        table = [{self.swept_column: value, **rows[value]} for value in sweep]
         details = {k: v for k, v in main.details.items() if k != "thresholds"}
         details = {"estimate_at": {swept: chosen}, "sweep": table, **details}
         return replace(main, diagnostics=diagnostics, details=details)
+
+    @property
+    def swept_column(self) -> str:
+        """The name of the swept constant in a table, which must not be one of the table's own."""
+        own = *_row(Answer()), self.goal.quantity, "low", "high"
+        return f"constant {name}" if (name := self.scope.swept).lower() in own else name
 
     def oddities(self) -> Oddities:
         return Oddities.total(oddities_of(self.state(name)) for name in self.tasks)
@@ -151,7 +157,7 @@ class StudyFindings(Questions):
             raise JobError("an event has no tail curve; `goal.formula` with a threshold has one")
         ends = [row["interval"] or (np.nan, np.nan) for row in rows]
         columns = self.scope.sweep, [row["estimate"] for row in rows], *np.transpose(ends)
-        names = self.scope.swept, self.goal.quantity, "low", "high"
+        names = self.swept_column, self.goal.quantity, "low", "high"
         return {
             name: np.array(each, dtype=float) for name, each in zip(names, columns, strict=True)
         }

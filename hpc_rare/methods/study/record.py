@@ -202,7 +202,7 @@ class Questions(Findings):
     def _targets(self, question: Question) -> State:
         """The events that a surrogate of the outputs aims at, as keys of `Problem`."""
         response, sides = question.response, self.aimed_sides() if question.name == MAIN else []
-        if response.knots is not None:
+        if response.knots is not None and len(response.values) > 1:
             places = np.linspace(len(response.values) - 1, 0, _MOST_LEVELS).round().astype(int)
             values = dict.fromkeys(response.values[place] for place in places)
             return {"targets": tuple(replace(response, values=(v,)).target for v in values)}
