@@ -43,6 +43,7 @@ nav:
       - inputs.md
       - simulators.md
       - studies.md
+      - arrays.md
       - commands.md
       - python.md
       - api.md

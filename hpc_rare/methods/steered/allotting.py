@@ -14,7 +14,7 @@ from hpc_rare.densities.product_mixture import Layout, ProductMixture
 from hpc_rare.methods.steered.request import Request
 from hpc_rare.surrogates.composite.composite import Composite
 from hpc_rare.surrogates.ranking import allocation
-from hpc_rare.surrogates.ranking.boundary import Boundary
+from hpc_rare.surrogates.ranking.boundary import Boundary, Index
 from hpc_rare.surrogates.ranking.candidates import Candidates
 from hpc_rare.surrogates.ranking.climbing import Chains
 
@@ -106,11 +106,10 @@ class Allotment:
         total, keys = (1 - share) * shares, candidates.scores.copy()
         largest = total.copy()
         for side in reached:
-            beta = float(
-                np.clip(-special.ndtri(min(masses[side], 0.999)), -3, allocation.FURTHEST_INDEX)
-            )
-            factor = rule(Boundary(beta, float(np.clip(self._errors[side], *_NOISES))))
-            logs = candidates.log_weights + factor(beta + distances[:, side])
+            index = Index.of(distances[:, side], candidates.log_weights)
+            cut = min(float(index(np.zeros(1))[0]), allocation.FURTHEST_INDEX)
+            factor = rule(Boundary(cut, float(np.clip(self._errors[side], *_NOISES))))
+            logs = candidates.log_weights + factor(index(distances[:, side]))
             own = share / len(reached) * special.softmax(logs)
             keys = np.where(own > largest, (1 + side) * _APART + distances[:, side], keys)
             total, largest = total + own, np.maximum(largest, own)

@@ -146,7 +146,7 @@ class Questions(Findings):
         }
         main, sweep = responses.pop(MAIN), self.scope.sweep
         nested = []
-        if "knots" in found[MAIN]:
+        if "knots" in found[MAIN] and not (self.together and found[MAIN].get("doubtful")):
             values = tuple(sweep[index] for index in found[MAIN]["order"])
             nested = [Question(MAIN, replace(main, values=values, knots=found[MAIN]["knots"]))]
             if not self.each_value:

@@ -129,7 +129,8 @@ def calibrate(response: Response, inputs: Floats, named: Named, may_nest: bool) 
 
     It has `arrays` if it compares the elements of an output one by one.
     The order is that of the sweep's values from the mildest on. It is left out unless the margin
-    falls all along it at some points that are near to failing, and rises at none of them.
+    falls all along it at some points that are near to failing, and rises at none of them. It is
+    `doubtful` if the margin rises at some other point.
     """
     found: State = {"units": np.ones(1)}
     if response.event is not None and response.event.size > 1:
@@ -147,5 +148,6 @@ def calibrate(response: Response, inputs: Floats, named: Named, may_nest: bool) 
         along = along[np.isfinite(along).all(axis=1)]
         falls = -np.diff(along[np.argsort(-along.max(axis=1))], axis=1)
         if np.all(falls[:_NEAREST] >= 0) and len(steady := falls[np.all(falls > 0, axis=1)]):
-            return found | {"order": order, "knots": np.cumsum([0, *steady[0]])}
+            knots = np.cumsum([0, *steady[0]])
+            return found | {"order": order, "knots": knots, "doubtful": bool(np.any(falls < 0))}
     return found

@@ -24,11 +24,14 @@ from hpc_rare.surrogates.ranking.features import Features
 _FURTHEST = 60.0
 """No distance is larger. A margin that has no value is this far on the safe side."""
 _TOLERABLE_ERROR = 0.08
-"""A network would hardly have a smaller error than this, as a distance."""
+"""A network would hardly have a smaller error than this, as a distance. Each of n margins may have
+the root of n times as much, since it has only its share of the event."""
+_MANY = 25
+"""That allowance stops growing at this many margins."""
 _USELESS_ERROR = 0.25
 """A regression with a larger error gives way to a network, even to one that tests no better. The
 held-out points may all be far from that margin."""
-_MOST_NETWORKS = 6
+_MOST_NETWORKS = 4
 """If more margins than this need one, none gets one. A network of the whole system is tried."""
 _NEAR = 1.5
 """A margin's error is measured within about this distance of its threshold."""
@@ -156,7 +159,9 @@ class Composite:
         may_be_near = distances - 2 * errors < distances.min() + _RELEVANT
         matters = may_be_near | (truths[self._lesson.rows.fitted].max(axis=0) + 2 * errors > 0)
         matters[self._starts[len(self._system.parts)] :] = False  # The edge has been tested.
-        return np.flatnonzero(matters & (errors > _TOLERABLE_ERROR)).tolist()
+        return np.flatnonzero(
+            matters & (errors > _TOLERABLE_ERROR * np.sqrt(np.minimum(matters.sum(), _MANY)))
+        ).tolist()
 
     def _combined(self, distances: Floats) -> Floats:
         parts = np.hsplit(distances, self._starts[1:-1])
