@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import pydoc
+import shutil
 
 import pytest
 from mypy import api as mypy
@@ -48,3 +49,13 @@ def test_a_result_shows_itself():
     page = dataclasses.replace(result, warnings=["<script>"])._repr_html_()
     assert "<caption>P[g &gt; 9] = 0</caption>" in page
     assert "&lt;script&gt;" in page
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("ccx"), reason="needs CalculiX")
+def test_the_girder_agrees_with_its_reference(tmp_path):
+    result = hpc_rare.run(ROOT / "jobs/girder.toml", out=tmp_path, seed=1, calls=260)
+    assert abs(result.estimate / 3.546e-7 - 1) < 3.5 * result.cov < 0.2
+    assert result.warnings == []
+    elements = hpc_rare.export(tmp_path, "elements")
+    assert elements["probability"].argmax() // 4 in (19, 20)  # They lie over the inner support.

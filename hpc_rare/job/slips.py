@@ -3,6 +3,7 @@
 Each rule gives the likely meaning, and another way to write the law for whoever did mean it.
 """
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from hpc_rare.core import Code, Diagnostic, Floats
 from hpc_rare.formulas.scope import RandomField
+from hpc_rare.inputs.marginals import EXTREME_SCORE
 
 _SKEWED = "lognormal", "weibull", "gamma"
 _LARGEST_COV = 1
@@ -77,6 +79,17 @@ def _slips(table: dict[str, Any]) -> Iterator[str]:
             f" begins {table['a']:g} standard deviations above loc, since SciPy counts a and b in "
             'those. For bounds in physical units, write "normal" with lower and upper.'
         )
+    if law == "normal" and "mean" in table:
+        gap = max(
+            table.get("lower", -math.inf) - table["mean"],
+            table["mean"] - table.get("upper", math.inf),
+        )
+        if (score := gap / table.get("std", cov * mean)) > EXTREME_SCORE:
+            yield (
+                f" is truncated to values that are {score:.0f} standard deviations from its mean. "
+                "Check that lower and upper have the units of the mean. If this law is meant, give "
+                'it as "norm", with loc and scale.'
+            )
     if law in _SCALED_FAMILIES and table.get("loc", 0) > 0 and "scale" not in table:
         yield (
             f" is shifted by loc = {table['loc']:g}, and has a scale of 1. SciPy takes loc before "

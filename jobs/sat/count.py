@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import hpc_rare
-from hpc_rare.models.template import decode
+from hpc_rare.files.text import decode
 
 
 def read_dimacs(path):

@@ -64,7 +64,7 @@ def test_files_as_people_save_them(tmp_path, saved):
         ("inputs.a.std=-1", "inputs.a.std: must be above 0"),
         ("inputs.a.std=", "normal needs mean and std"),
         ("inputs.a.cov=0.1", "std or cov, not both"),
-        ("inputs.a.lower=50", "no probability between"),
+        ("inputs.a.lower=1e9", "no probability between"),
         ("inputs.a.size=1e9", "at most 100,000"),
         ('inputs.c={distribution="uniform"}', "uniform needs lower and upper"),
         ('inputs.c={distribution="chi2", df=-1}', "outside the range"),

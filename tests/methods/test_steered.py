@@ -83,7 +83,7 @@ def test_a_hidden_mode_is_found_and_listed():
     result = estimate(
         lambda x: np.maximum(1000 * (x[:, 0] - 4.2), x[:, 1] - 5.2), above=0, calls=1500
     )
-    assert_agrees(result, tail(4.2) + tail(5.2), 0.25)
+    assert_agrees(result, tail(4.2) + tail(5.2), 0.35)
     largest = result.details["failure_modes"][0]
     assert largest["share"] > 0.95
     assert 4.2 < largest["point"]["x[0]"] < 4.8

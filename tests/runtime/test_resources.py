@@ -196,7 +196,7 @@ def test_a_driver_written_for_dakota_is_a_model(project):
     ["1.5\n-2\n", "\ufeff 1.5D+00 f1\r\n-2e0 f2\r\n", "-2 B 1.5 A", "1.5 a -2 b [1 2] [[3]]"],
 )
 def test_results_files_as_drivers_write_them(text):
-    assert read_results(text, ["a", "b"]) == {"a": 1.5, "b": -2}
+    assert {k: v.value for k, v in read_results(text, ["a", "b"]).items()} == {"a": 1.5, "b": -2}
 
 
 @pytest.mark.parametrize(

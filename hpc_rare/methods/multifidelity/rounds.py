@@ -23,6 +23,9 @@ FEWEST_PAIRS = 8
 """It takes this many pairs to tell whether the two models agree."""
 _UNREMARKABLE = 0.75
 """A coarse level is unremarkable below this quantile of the plain draws' levels."""
+_CLOSE_AGREEMENT = 0.85
+"""Two models that agree this well over all their pairs need only half as much near the threshold. A
+good surrogate keeps those points in so narrow a band that any small difference scrambles them."""
 _SURELY_SAFE = -1e3
 """A probe with an unremarkable level gets this margin, so that its failure on the fine model counts
 as a surprise."""
@@ -97,13 +100,14 @@ def _agreement(pairs: Pairs, known: Known) -> tuple[float, str]:
         return 0.0, "it gave no output at most points, as coarse/failures.log shows"
     near = pairs.even & pairs.near
     enough_near = near.sum() >= FEWEST_PAIRS
-    pairs = pairs.only(near if enough_near else pairs.even)
+    everywhere, pairs = pairs.only(pairs.even), pairs.only(near if enough_near else pairs.even)
     if len(pairs.fine) < FEWEST_PAIRS // 2 or not (np.ptp(pairs.coarse) and np.ptp(pairs.fine)):
         return 0.0, "one of the two gave too few different outputs to compare them"
     agreement = float(stats.spearmanr(pairs.coarse, pairs.fine).statistic)
     where = " near the threshold" if enough_near else ""
     words = f"its outputs{where} have a rank correlation of {agreement:.2f} with the fine model's"
-    return agreement, words if agreement < _LEAST_AGREEMENT else ""
+    is_close = stats.spearmanr(everywhere.coarse, everywhere.fine).statistic > _CLOSE_AGREEMENT
+    return agreement, words if agreement < _LEAST_AGREEMENT / (1 + is_close) else ""
 
 
 def pick_fine(
