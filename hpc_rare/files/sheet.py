@@ -36,6 +36,11 @@ _SUMMARIES = "mean", "average", "median", "std", "stdev", "stddev", "total", "su
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+"
 _VALUE_IN_WORDS = re.compile(r"^[-+]?\d[\d.,]* |\d[.,]\d|^[^\W\d]+ \d+$")
 """A cell such as "12 kN" or "about 3.5" is a value with a remark, and no unit."""
+_FAILURE = re.compile(
+    rf"[-+]?[qs]?(?:nan|inf)\S*|n/?a|null|none|error|fail\w*|diverged|#.*|\*+|{workbook.NOT_COMPUTED}",
+    re.IGNORECASE,
+)
+"""Such a cell stands for a missing number, and is no unit either."""
 _IN_BRACKETS = r"\([^)]*\)|\[[^\]\d][^\]]*\]|\[1/[^\]]*\]"
 
 Row = tuple[int, list[str]]
@@ -72,16 +77,21 @@ class Sheet:
         return cls.of(path, data, names, title)
 
     @classmethod
-    def of(cls, path: Path, data: bytes, names: list[str], title: str | None = None) -> "Sheet":
-        """The same, from the bytes of the file."""
+    def of(
+        cls, path: Path, data: bytes, names: list[str], title: str | None, by_solver: bool = False
+    ) -> "Sheet":
+        """The same, from the bytes of the file.
+
+        A solver does not comment rows out, and a cell that it leaves empty is a missing number.
+        """
         if not workbook.is_workbook(data):
             if title is not None:
                 raise JobError(f"{path} is no workbook, so `sheet` would be ignored")
-            return cls._of_text(path, decode(data)[0], names)
+            return cls._of_text(path, decode(data)[0], names, by_solver)
         found, refusals = {}, []
         for own, text in workbook.texts(path, data, title).items():
             try:
-                found[own] = cls._of_text(path, text, names)
+                found[own] = cls._of_text(path, text, names, by_solver)
             except JobError as error:
                 refusals.append(f"{error} (on the sheet {own})")
         if len(found) > 1:
@@ -94,14 +104,16 @@ class Sheet:
         return next(iter(found.values()))
 
     @classmethod
-    def _of_text(cls, path: Path, text: str, names: list[str]) -> "Sheet":
+    def _of_text(cls, path: Path, text: str, names: list[str], by_solver: bool) -> "Sheet":
         text = text.replace("\ufeff", "").rstrip("\x1a\0")
+        if by_solver:
+            text = re.sub(r"(?m)^(#\d+)(?=[,;\t])", r'"\1"', re.sub(r'(?m)^""$', "N/A", text))
         lines = re.sub(r"\r+\n|\r", "\n", text).split("\n")
         sheet = cls(path, *_table(path, lines, names))
         numbers = [[str(n), len(sheet.header) + 1] for n in range(1, len(sheet.rows) + 1)]
         if len(numbers) > 1 and [[row[0], len(row)] for _, row in sheet.rows] == numbers:
             sheet.header.insert(0, "")  # R gives its column of row numbers no name.
-        sheet._drop_units([sheet.place(name) for name in names])
+        sheet._drop_units([sheet.place(name) for name in names], by_solver)
         sheet.rows = [(n, row) for n, row in sheet.rows if key_of(row[0]) not in _SUMMARIES]
         if lines[-1].strip():
             sheet._check_last_row()
@@ -144,7 +156,7 @@ class Sheet:
 
     def numbers(self, places: list[int], hint: str = "") -> Floats:
         """Return these columns, ``(n, k)``. The `hint` follows an error in the last of them."""
-        cells = [[_tidy(row[place]) for place in places] for _, row in self.rows]
+        cells = [[tidy(row[place]) for place in places] for _, row in self.rows]
         decimal, table = self._decimal_mark(cells), np.empty((len(cells), len(places)))
         for index, (line, row) in enumerate(self.rows):
             for column, (place, text) in enumerate(zip(places, cells[index], strict=True)):
@@ -158,14 +170,16 @@ class Sheet:
                     ) from None
         return table
 
-    def _drop_units(self, places: list[int]) -> None:
+    def _drop_units(self, places: list[int], by_solver: bool) -> None:
         """Leave out a first row in which these columns have words, and no numbers but a 1."""
         for _, row in self.rows[:_UNIT_ROWS]:
             cells = [row[place] if place < len(row) else "" for place in places]
             numeric = any(is_number(cell) and cell != "1" for cell in row)
+            sign = _IN_BRACKETS if by_solver else r"[^\W\d]"
             words = any(re.search(r"[^\d\s.,]", cell) for cell in cells) or (
-                not any(cells) and any(re.search(r"[^\W\d]", cell) for cell in row)
+                not any(cells) and any(re.search(sign, cell) for cell in row)
             )
+            words &= not all(map(_FAILURE.fullmatch, cells))
             if numeric or not words or any(map(_VALUE_IN_WORDS.search, map(canonical, cells))):
                 return
             del self.rows[0]
@@ -219,7 +233,7 @@ class Sheet:
 
 def is_number(cell: str) -> bool:
     """Whether a cell looks like a number, with either decimal mark."""
-    return bool(re.fullmatch(r"[-+]?[.,]?\d[\d.,]*(?:[eE][-+]?\d+)?", _tidy(cell)))
+    return bool(re.fullmatch(r"[-+]?[.,]?\d[\d.,]*(?:[eE][-+]?\d+)?", tidy(cell)))
 
 
 def _table(path: Path, lines: list[str], names: list[str]) -> tuple[list[str], list[Row], str]:
@@ -322,11 +336,11 @@ def _unclosed(path: Path, line: int) -> JobError:
     )
 
 
-def _tidy(cell: str) -> str:
-    """Undo a spreadsheet's quoting, minus sign and spaced digits, and Fortran's D exponent."""
+def tidy(cell: str) -> str:
+    """Undo a spreadsheet's quoting, minus sign and spaced digits, and Fortran's exponents."""
     cell = re.sub(MINUS, "-", re.sub(r"^'|^=\"(.*)\"$", r"\1", cell))
     cell = re.sub(r"(?<=\d)[ \u00a0\u2009\u202f'\u2019](?=\d{3}(?!\d))", "", cell)
-    return re.sub(r"(?<=[\d.])[dD](?=[-+]?\d)", "e", cell)
+    return re.sub(r"(?<=[\d.])[dD](?=[-+]?\d)", "e", re.sub(r"(\.\d+)([-+]\d{3})$", r"\1e\2", cell))
 
 
 def _number(text: str, decimal: str) -> float:

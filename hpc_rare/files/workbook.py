@@ -16,7 +16,7 @@ _MOST_UNPACKED = 200 * 2**20
 """The most bytes that a workbook may unpack to. Reading that many takes about a minute."""
 _MOST_CELLS = 5_000_000
 """The most cells of a sheet, the empty ones between its values included."""
-_NOT_COMPUTED = "a formula that was never computed"
+NOT_COMPUTED = "a formula that was never computed"
 """Stands for such a cell, so that it is refused if it is used, and is not taken for an empty
 one."""
 
@@ -82,5 +82,5 @@ def _rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
 
 def _cell(cell: Any, has_source: bool) -> str:
     if cell.value is None:
-        return _NOT_COMPUTED * (has_source and cell.data_type != "str")
+        return NOT_COMPUTED * (has_source and cell.data_type != "str")
     return " ".join(str(cell.value).split())

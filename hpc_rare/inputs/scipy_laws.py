@@ -29,6 +29,8 @@ from hpc_rare.inputs.marginals import EXTREME_SCORE, Discrete, Marginal, nearer_
 
 _CHECKED_SCORES = (6.0, 8.0, 12.0, 16.0, 20.0, 25.0, 30.0, 37.0)
 """The scores at which SciPy's quantiles are checked. They start before ``1 - q`` rounds to 1."""
+_SAME_MEDIAN = 1e-7
+"""The medians from the two sides differ by less than this in probability, unless one is wrong."""
 _TAIL_TOLERANCE = 1e-4
 """The relative error of a tail probability that passes the check. It is far below any
 estimate's."""
@@ -155,6 +157,7 @@ class ByQuantiles:
     def __init__(self, law: Any):
         self._law = law
         self._tables: dict[int, Any] = {}
+        self._lost_side = self._side_without_quantiles()
         self._median = float(self._quantile(1, np.array(0.5)))
         if not np.isfinite(self._median):
             raise ValueError("its median is not a finite number")
@@ -185,7 +188,16 @@ class ByQuantiles:
         ends = np.where(score < 0, self._ends[-1], self._ends[1])
         return np.where(np.isnan(values), ends, np.clip(values, -_LARGEST, _LARGEST))
 
+    def _side_without_quantiles(self) -> int:
+        """SciPy rounds away one side's quantiles of a law that is truncated far into a tail."""
+        if not hasattr(law := self._law, "iccdf") or _is_lattice(law):
+            return 0
+        lower, upper = np.nan_to_num(np.abs(law.cdf([law.icdf(0.5), law.iccdf(0.5)]) - 0.5), nan=1)
+        return 0 if abs(upper - lower) < _SAME_MEDIAN else 1 if upper > lower else -1
+
     def _quantile(self, side: int, tail: Floats) -> Floats:
+        if side == self._lost_side:
+            side, tail = -side, 1 - tail
         classic, new = ("isf", "iccdf") if side > 0 else ("ppf", "icdf")
         return getattr(self._law, classic if hasattr(self._law, classic) else new)(tail)
 

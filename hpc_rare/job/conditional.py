@@ -60,9 +60,9 @@ class FormulaLaw(Conditional):
 
     def _complaint(self, error: ValueError, values: dict[str, Any], point: Floats) -> str:
         formulas = [key for key, each in self.parameters.items() if isinstance(each, Formula)]
-        found = ", ".join(f"{key} = {values[key].flat[0]:.6g}" for key in formulas)
+        found = ", ".join(f"{key} = {_span(values[key])}" for key in formulas)
         pairs = (pair for c in self.parents for pair in zip(c.labels, point[c.span], strict=True))
-        place = ", ".join(f"{label} = {value:.6g}" for label, value in pairs)
+        place = ", ".join(f"{label} = {value:.6g}" for label, value in pairs) or "its positions"
         return (
             f"inputs.{self.name}: {error}, but its formulas give {found} at {place:.300}. Rare "
             "events take the inputs far out. Bound the formula with max or min, or truncate them."
@@ -85,6 +85,11 @@ class FormulaLaw(Conditional):
             return marginal
         ends = left.get("lower", -math.inf), left.get("upper", math.inf)
         return Truncated(marginal, *(np.broadcast_to(end, shape) for end in ends))
+
+
+def _span(values: Floats) -> str:
+    least, most = np.min(values), np.max(values)
+    return f"{least:.6g} to {most:.6g}" if least < most else f"{least:.6g}"
 
 
 class _ByScipy:

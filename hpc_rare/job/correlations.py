@@ -10,10 +10,12 @@ from pydantic import BeforeValidator
 
 from hpc_rare.core import Floats, Ints
 from hpc_rare.core.spelling import suggestion
+from hpc_rare.formulas.formula import Formula
 from hpc_rare.formulas.scope import RandomField
 from hpc_rare.inputs import copula
 from hpc_rare.inputs.marginals import Marginal
 from hpc_rare.inputs.space import Copula, Space
+from hpc_rare.job.conditional import FormulaLaw
 from hpc_rare.job.fields import Finite, Text, finite, listed, reported_as
 from hpc_rare.job.file import lower_keys
 
@@ -40,6 +42,8 @@ def _of_matrix(given: Mapping[str, Any]) -> list[tuple[str, str, float]]:
     if len(names) == 1 < len(rows):
         names = [f"{names[0]}[{index}]" for index in range(len(rows))]
     count, lengths = len(names), list(map(len, rows))
+    if count < 2:
+        raise ValueError("a correlation matrix needs two or more inputs")
     if lengths not in ([count] * count, list(range(1, count + 1))):
         raise ValueError(
             f"{count} inputs need a matrix of {count} by {count}, or its lower triangle"
@@ -86,6 +90,11 @@ def gaussian_copula(
                     raise ValueError(f"`{name}` is not an input{suggestion(name, members)}")
                 if not -1 < value < 1:
                     raise ValueError(f"a correlation lies strictly between -1 and 1, not {value:g}")
+                if kind == "pearson" and any(_changes_shape(members[n]) for n in (first, second)):
+                    raise ValueError(
+                        "a field's law changes its shape with its formulas, so no one Pearson "
+                        "correlation holds at every position. Give a `spearman` correlation"
+                    )
                 rho = value and of_scores(value, first.partition("[")[0], second.partition("[")[0])
                 entries.append((place, _paired(members[first], members[second]), value, rho))
     coordinates = np.unique(np.hstack([both for _, both, _, _ in entries]))
@@ -101,6 +110,17 @@ def gaussian_copula(
             matrix[i, j] = matrix[j, i] = number
     with reported_as("dependence", ValueError):
         return Copula(coordinates, _factor(given, scores))
+
+
+def _changes_shape(member: _Member) -> bool:
+    """Whether this is a field whose formulas do more than shift or scale its law."""
+    if member.field is None or not isinstance(law := member.law, FormulaLaw):
+        return False
+    varied = {key for key, value in law.parameters.items() if isinstance(value, Formula)}
+    if {"lower", "upper"} & law.parameters.keys():
+        return law.law != "uniform"
+    scaled = varied == {"mean"} and "cov" in law.parameters
+    return not (scaled or law.law in ("normal", "gumbel", "gumbel_min", "exponential"))
 
 
 def _members(space: Space, fields: Mapping[str, RandomField]) -> dict[str, _Member]:

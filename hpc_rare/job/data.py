@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpc_rare.core import Bools, Floats, JobError
-from hpc_rare.files.sheet import Sheet, is_number, key_of
+from hpc_rare.files.sheet import Sheet, is_number, key_of, tidy
 from hpc_rare.formulas.scope import OUTPUT, Named, Scope
 from hpc_rare.inputs.marginals import EXTREME_SCORE, discrete_law
 from hpc_rare.inputs.space import Space, labels
@@ -25,6 +25,8 @@ _SUPPORT_TOLERANCE = 1e-12
 
 _ROUNDED = 1e-3
 """A constant in a table may be rounded, but by no more than this share."""
+_FLOATING = 1e-12
+"""Arithmetic in floating point moves a number by less than this share."""
 _PRINTED = 1e-3
 """A derived value may differ by this share besides, since the table's inputs are rounded too."""
 
@@ -133,7 +135,9 @@ def contradictions(sheet: Sheet, scope: Scope) -> dict[str, str]:
                     np.minimum(allowed, _ROUNDED * np.abs(ours)) if column.constant else allowed
                 )
                 allowed = allowed + _PRINTED * np.abs(ours).max(initial=0) * (not column.constant)
-                for row in np.flatnonzero(np.abs(given - ours) > allowed * (1 + 1e-9))[:1]:
+                for row in np.flatnonzero(np.abs(given - ours) > allowed + _FLOATING * abs(ours))[
+                    :1
+                ]:
                     found[column.name] = (
                         f"{sheet.path}, row {own.rows[row][0]}: {sheet.header[place]} is "
                         f"{given[row]:.10g} there, but {label} is {ours[row]:.10g} in this job"
@@ -143,7 +147,7 @@ def contradictions(sheet: Sheet, scope: Scope) -> dict[str, str]:
 
 def _half_a_digit(cell: str) -> float:
     """How far rounding may have moved the number in a cell."""
-    mantissa, _, exponent = cell.lower().replace("d", "e").partition("e")
+    mantissa, _, exponent = tidy(cell).lower().partition("e")
     decimals = len(re.split(r"[.,]", f"{mantissa}.")[1])
     return 0.5 * 10.0 ** np.clip(float(exponent or 0) - decimals, -300, 300)
 

@@ -16,10 +16,11 @@ from hpc_rare.formulas.scope import RandomField
 from hpc_rare.inputs.marginals import Marginal, Normal, discrete_law
 from hpc_rare.inputs.space import Column, Space
 from hpc_rare.job.conditional import FormulaLaw, evaluated
-from hpc_rare.job.fields import reported_as, whole
+from hpc_rare.job.fields import reported_as, whole, word
 from hpc_rare.job.file import lower_keys
 from hpc_rare.job.law import LIST_KEYS, is_integer, is_large, read_law
 from hpc_rare.job.measured import as_field, with_fit
+from hpc_rare.job.tabulated import TABULATED_LAWS
 
 MOST_INPUTS = 100_000
 """The most values in a point, so that a mistyped size is refused before it exhausts memory."""
@@ -153,6 +154,10 @@ def _parse_formulas(entries: dict[str, _Entry], known: dict[str, Floats]) -> lis
         for key, text in entry.table.items() if is_law else ():
             if not isinstance(text, str) or key in ("distribution", "size", *LIST_KEYS):
                 continue
+            if word(entry.table["distribution"]) in TABULATED_LAWS.keys() - {"bernoulli"} and (
+                Formula(text, f"inputs.{name}.{key}", own).names - known.keys()
+            ):
+                raise JobError(f"inputs.{name}.{key}: a law given by lists can use only constants")
             formula = entry.formulas[key] = Formula(text, f"inputs.{name}.{key}", own)
             entry.stored[key] = formula.text
             parents[name] += sorted(plain[each] for each in formula.names if each in plain)

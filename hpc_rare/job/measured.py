@@ -135,6 +135,14 @@ def as_field(
     places = keys.places(place, folder)
     if len(keys.length) not in (1, axes := places.shape[1]):
         raise JobError(f"{place}.length: give one, or one for each of the {axes} axes")
+    named = dict(zip((name.strip().lower() for name in keys.columns or ()), "xyz", strict=False))
+    for axis in (axis for axis in "xyz" if named.get(axis, axis) != axis):
+        if any(isinstance(text, str) and "position_" in text for text in table.values()):
+            raise JobError(
+                f"{place}.columns: formulas would know the column {axis} as "
+                f"position_{named[axis]}, since they go by its place in the list. Rename the "
+                "column, or change the order."
+            )
     variance = keys.variance or (1.0 if len(places) <= _SMALL_FIELD else _USUAL_VARIANCE)
     scaled = tuple(map(tuple, (places / keys.length).tolist()))
     stored = keys.model_dump(exclude={"positions", "columns", "sheet"}, exclude_none=True)

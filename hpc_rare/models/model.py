@@ -60,6 +60,13 @@ def _about(output: str, doubts: Doubts) -> Doubts:
     return {f"For {output}: {kind}": each.about(f"For {output}") for kind, each in doubts.items()}
 
 
+def _has_nan_for_array(scope: Scope, named: dict[str, Any]) -> bool:
+    """Whether one NaN stands in place of a simulation's array, or of all its named outputs."""
+    lost = {name for name, value in named.items() if np.size(value) == 1 and np.isnan(value).all()}
+    for_all = OUTPUT in lost and bool(set(scope.outputs) - named.keys())
+    return for_all or (scope.reads_arrays and not lost.isdisjoint(scope.outputs))
+
+
 Outputs = Floats | float | dict[str, Any]
 
 
@@ -275,6 +282,8 @@ class Model:
                 doubts, outcome.lines[name] = reading.doubts, reading.line
                 outcome.doubts |= doubts if name == OUTPUT else _about(name, doubts)
                 named[name] = reading.value
+        if scope is not None and len(wide) == 1 and _has_nan_for_array(scope, named):
+            raise Crash("it returned NaN")
         if kept or list(named) != [OUTPUT]:
             self._keep(outcome, named, rows)
         if scope is None or not scope.has_goal:

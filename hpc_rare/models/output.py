@@ -89,7 +89,9 @@ class Source:
 
     def _find(self, data: bytes) -> _Found:
         file, is_book = self.file or "its output", workbook.is_workbook(data)
-        raw = "" if is_book else re.sub(r"\r\n?", "\n", decode(data)[0])
+        raw, title = "" if is_book else re.sub(r"\r\n?", "\n", decode(data)[0]), self.sheet
+        if is_book and (self.after or self.before or not isinstance(self.column, str)):
+            raw, title, is_book = records.only_sheet(file, data, title), None, False
         with cut_off_after(len(raw)):
             text = self._part(re.sub(MINUS, "-", TERMINAL_CODES.sub("", raw)))
         if self.key is not None:
@@ -98,7 +100,7 @@ class Source:
             values, cells = records.numbered_column(file, text, self.column)
         elif self.column is not None:
             table = data if is_book else text.encode(errors="replace")
-            values, cells = records.named_column(file, table, self.column, self.sheet)
+            values, cells = records.named_column(file, table, self.column, title)
         else:
             return self._matched(text, raw)
         name, doubts = self.key or self.column, rows.cut_off(text, cells) if cells else {}
@@ -175,10 +177,12 @@ def read_number(text: str, regex: str | None, take: str | None = None) -> Readin
 
 def _marks(heading: str, text: str) -> list[re.Match[str]]:
     """Where a heading stands. It is plain text with any spacing, or else a regex."""
-    if marks := list(re.finditer(r"\s+".join(map(re.escape, heading.split())), text)):
+    # LOAD CASE 1 is not the start of LOAD CASE 12.
+    end = r"(?!\.?\d)" if re.search(r"(?<![\d.])\d+\s*$", heading) else ""
+    if marks := list(re.finditer(r"\s+".join(map(re.escape, heading.split())) + end, text)):
         return marks
     with contextlib.suppress(re.error, RecursionError, OverflowError):
-        if marks := [mark for mark in re.finditer(heading, text, re.MULTILINE) if mark[0]]:
+        if marks := [mark for mark in re.finditer(heading + end, text, re.MULTILINE) if mark[0]]:
             return marks
     raise Crash(f"its output has no heading `{heading}`")
 

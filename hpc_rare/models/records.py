@@ -9,15 +9,21 @@ import numpy as np
 
 from hpc_rare.core import Floats, JobError
 from hpc_rare.core.spelling import suggestion
+from hpc_rare.files import workbook
 from hpc_rare.files.sheet import Sheet, is_number
 from hpc_rare.models.model import Crash
 from hpc_rare.models.number import parse
+
+_LOST = re.compile(r"[-+]?(?:nan|inf|infinity)|\*{3,30}", re.IGNORECASE)
+"""What begins a line of numbers, if its first number is lost."""
+_DECIMAL_COMMA = re.compile(r'\d,\d+\s+[-+]?\d|\d\s+[-+]?\d+,\d|"[-+]?[\d.]+,\d[^"]*"')
+"""A comma between digits, where spaces or quotes already part the cells."""
 
 
 def named_column(file: str, data: bytes, name: str, title: str | None) -> tuple[Floats, list[str]]:
     """The numbers below a name, and their cells."""
     try:
-        sheet = Sheet.of(Path(file), data, [name], title)
+        sheet = Sheet.of(Path(file), data, [name], title, by_solver=True)
         if not sheet.rows:
             raise Crash(f"{file} has no rows below {name}")
         return sheet.numbers([place := sheet.place(name)])[:, 0], sheet.column(place)
@@ -25,21 +31,41 @@ def named_column(file: str, data: bytes, name: str, title: str | None) -> tuple[
         raise Crash(str(error)) from None
 
 
+def only_sheet(file: str, data: bytes, title: str | None) -> str:
+    """The text of a workbook's sheet of this title, or of the only one that it has."""
+    try:
+        texts = workbook.texts(Path(file), data, title)
+    except JobError as error:
+        raise Crash(str(error)) from None
+    if len(texts) > 1:
+        raise Crash(f"{file} has the sheets {', '.join(texts):.200}. Name one in `sheet`")
+    return "".join(texts.values())
+
+
 def numbered_column(file: str, text: str, number: int) -> tuple[Floats, list[str]]:
     """The same for a column that is counted from 1, in the lines that begin with a number.
 
     The brackets about a vector, as OpenFOAM writes them, are passed over.
     """
-    cells = []
+    cells, width = [], 0
     for index, line in enumerate(text.split("\n"), start=1):
         marks = r"\s*;\s*" if ";" in line else r"\s*,\s*|\s+"
         row = re.split(marks, re.sub(r'[()"]', " ", line).strip())
-        if is_number(row[0]) or re.fullmatch(r"[-+]?(?:nan|inf)\S*", row[0], re.IGNORECASE):
-            if len(row) < number:
-                raise Crash(f"{file}, line {index}: it has only {len(row)} of {number} columns")
-            if ";" not in line and re.search(r"\d,\d+\s+[-+]?\d", line):
-                raise Crash(f"{file}, line {index}: its commas may be decimal marks")
-            cells.append(row[number - 1])
+        is_lost = _LOST.fullmatch(row[0]) and all(
+            is_number(cell) or _LOST.fullmatch(cell) or cell == "ind" for cell in row
+        )
+        if not (is_number(row[0]) or is_lost):
+            continue
+        if ";" not in line and _DECIMAL_COMMA.search(line):
+            raise Crash(f"{file}, line {index}: its commas may be decimal marks")
+        if len(row) < number:
+            raise Crash(f"{file}, line {index}: it has only {len(row)} of {number} columns")
+        if len(row) != (width := width or len(row)):
+            raise Crash(
+                f"{file}, line {index}: it has {len(row)} cells, and the lines before have "
+                f"{width}. If the file has several tables, choose one with `after` or `before`"
+            )
+        cells.append(row[number - 1])
     if not cells:
         raise Crash(f"{file} has no line of numbers")
     return np.array([parse(cell.replace(",", ".")) for cell in cells]), cells

@@ -11,14 +11,19 @@ from hpc_rare.core import Code, Diagnostic
 from hpc_rare.models.model import Crash, Doubts
 from hpc_rare.models.number import ANY_NUMBER, NOT_FINITE, Place, line_at
 
-_NO_NUMBER = re.compile(
-    rf"(?<![\w.])(?P<sure>{NOT_FINITE}(?:\(\w*\))?|[-+]?(?:[qs]nan|nan[qs])\b)|\*{{3,}}"
-    r"|(?<![^\s,;=:|])(?:n/?a|null|none|undefined|error|failed|diverged|overflow|-{2,}|[?#]{2,})"
-    r"(?![^\s,;|])",
-    re.IGNORECASE,
+_SURE = (
+    rf"(?<![\w.])(?<![^\W\d]-)(?:{NOT_FINITE}(?:\(\w*\))?|[-+]?(?:[qs]nan|nan[qs])\b)(?![- ]norm)"
+    r"|(?<![\w.])[-+]?\d\.\d+\+\d{3}(?!\d)"
 )
-"""What solvers print in place of a number. Anything but NaN and infinity may mean something
-else."""
+"""NaN, infinity, and a number so large that Fortran has dropped its E."""
+_UNSURE = (
+    r"\*{3,}|(?<![\w,.])[-+]?\d+,\d+(?![\d,.])|(?<![^\s,;=:|])"
+    r"(?:n/?a|null|none|undefined|error|failed|diverged|overflow|-{2,}|[?#]{2,})(?![^\s,;|])"
+)
+"""What else solvers print in place of a number. It is also found in banners and messages, so it
+counts only in a line that has the shape of a matching one."""
+_NO_NUMBER = re.compile(f"{_SURE}|{_UNSURE}", re.IGNORECASE)
+_TOKEN = re.compile(rf"{_NO_NUMBER.pattern}|{ANY_NUMBER.pattern}|(?P<word>[^\W\d]\w*)", re.I)
 _MOST_TRIED = 2000
 """At most this many lines with such a word are tried, which bounds the time."""
 _WIDEST_FIELD = 30
@@ -38,21 +43,39 @@ def passed_over(places: Sequence[Place], start: int, stop: int) -> Doubts:
     One with no number is a crash, and one with a negative number is a doubt.
     """
     text, pattern = places[0].match.string, places[0].match.re
-    table = places[0].match.start(), _line_end(text, _line_end(text, places[-1].span[1]) + 1)
-    for _, word in zip(range(_MOST_TRIED), _NO_NUMBER.finditer(text, start, stop), strict=False):
-        begins = text.rfind("\n", 0, word.start()) + 1
-        line = text[begins : _line_end(text, word.end())]
-        is_field = line.strip() != word[0] and len(word[0]) <= _WIDEST_FIELD
-        within = table[0] < word.start() < (table[1] if is_field else places[-1].span[0])
-        suspect = word["sure"] or within or (is_field and word[0].startswith("*"))
-        if suspect and _matches_once_mended(pattern, line, places[0].word.strip()):
-            shown = line_at(text, *word.span())
-            raise Crash(f"its output has `{shown}`, where a number should be")
+    first, last = places[0].match.start(), places[-1].span[0]
+    rows = {_line(text, place.span[0]) for place in (*places[:_MOST_TRIED], places[-1])}
+    for kind in (_SURE, _UNSURE):
+        words = re.compile(kind, re.IGNORECASE).finditer(text, start, stop)
+        for _, word in zip(range(_MOST_TRIED), words, strict=False):
+            line = _line(text, word.start())
+            if not _matches_once_mended(pattern, line, places[0].word.strip()):
+                continue
+            is_banner = len(word[0]) > _WIDEST_FIELD or not re.search(r"\w", line)
+            if is_banner and not (first < word.start() < last and line.strip() == word[0]):
+                continue
+            if kind is _SURE or _is_like(line, rows, any_label=word[0].startswith("*")):
+                shown = line_at(text, *word.span())
+                raise Crash(f"its output has `{shown}`, where a number should be")
     return _after_labels(places, start, stop)
 
 
-def _line_end(text: str, offset: int) -> int:
-    return found if (found := text.find("\n", offset)) >= 0 else len(text)
+def _line(text: str, offset: int) -> str:
+    end = text.find("\n", offset)
+    return text[text.rfind("\n", 0, offset) + 1 : end if end >= 0 else None]
+
+
+def _shape(line: str) -> tuple[str, ...]:
+    """A line's words, with an empty one for each number and for each thing in place of one."""
+    return tuple(token["word"] or "" for token in _TOKEN.finditer(line))
+
+
+def _is_like(line: str, rows: set[str], any_label: bool) -> bool:
+    """Whether a line has a row's shape. Its words may differ, if those of the rows do."""
+    own, shapes = _shape(line), set(map(_shape, rows))
+    if any_label or len(shapes) > 1:
+        return list(map(bool, own)) in [list(map(bool, shape)) for shape in shapes]
+    return own in shapes
 
 
 def _matches_once_mended(pattern: re.Pattern[str], line: str, number: str) -> bool:

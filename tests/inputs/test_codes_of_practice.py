@@ -134,6 +134,12 @@ def test_correlations_are_met(inputs, pearson, pairs):
         ({"a": SKEWED | {"cov": 1, "size": 4}}, [["a", "a", -0.3]], r"is valid.*about 35% weaker"),
         ({"a": FIELD, "b": FIELD | {"length": 1}}, [["a", "b", 0.5]], "the same positions"),
         ({"a": FIELD, "b": UNIT}, [["a", "b", 0.5]], "its mean as a formula"),
+        ({"a": UNIT}, {"inputs": [], "matrix": []}, "two or more inputs"),
+        (
+            {"a": FIELD, "b": FIELD | law("lognormal", mean=1, std="0.1 + position")},
+            [["a", "b", -0.5]],
+            "Give a `spearman`",
+        ),
     ],
 )
 def test_correlations_that_cannot_hold_are_refused(inputs, pearson, cause):
@@ -185,3 +191,22 @@ def test_a_swept_constant_may_have_any_name(name, tmp_path):
     )
     assert [row[column] for row in rows] == curve[column].tolist() == [1, 2]
     assert rows[1]["cov"] < 1 and curve["low"][1] < stats.norm.sf(2) < curve["high"][1]
+
+
+@pytest.mark.parametrize("bound", [8, 9, -9])
+def test_scipys_own_truncation_far_into_a_tail(bound):
+    ends = {"lb" if bound > 0 else "ub": bound}
+    (marginal,) = job({"x": stats.truncate(stats.Normal(), **ends)}).space.marginals
+    scores, side = np.array([-2.0, -0.3, 0.3, 2, 5]), np.sign(bound)
+    exact = side * stats.norm.isf(stats.norm.sf(abs(bound)) * stats.norm.sf(scores))
+    assert marginal(side * scores) == pytest.approx(exact, abs=1e-6)
+
+
+def test_formulas_that_would_mislead_are_refused(tmp_path):
+    (tmp_path / "mesh.csv").write_text("y,z\n0,1\n1,0\n")
+    field = UNIT | {"correlation": "exponential", "length": 1, "mean": "position_y"}
+    with pytest.raises(JobError, match="column y as position_x"):
+        job({"f": field | {"positions": tmp_path / "mesh.csv", "columns": ["y", "z"]}})
+    wear = law("histogram", edges=[0, 1, 2], probabilities=[0.9, 0.1], upper="1.5 + a / 99")
+    with pytest.raises(JobError, match="can use only constants"):
+        job({"a": UNIT, "wear": wear})

@@ -1,8 +1,10 @@
 """Outputs in the layouts of real solvers, and the ways in which those go wrong."""
 
+import io
 import json
 
 import numpy as np
+import openpyxl
 import pytest
 
 import hpc_rare
@@ -87,6 +89,18 @@ def test_a_real_layout_gives_its_array_and_its_largest(layout, encoding):
         ("t,drift\n1,0.5\n", {"column": "drif"}, "did you mean `drift`"),
         ("1 2 3\n1 2\n", {"column": 3}, "line 2: it has only 2 of 3"),
         ("1,5 2,5\n", {"column": 2}, "decimal marks"),
+        ("m,use\nA,N/A\nB,0.3\n", {"column": "use"}, "row 2, use"),
+        ("m,use\nA,\nB,0.3\n", {"column": "use"}, "row 2, use"),
+        ('use\n0.1\n""\n0.2\n', {"column": "use"}, "row 3, use"),
+        ("1\t0,5\n2\t0,7\n", {"column": 2}, "decimal marks"),
+        ('1,"1,234.5"\n', {"column": 2}, "decimal marks"),
+        ("0.1\t5\t100\n0.2\t\t100\n", {"column": 2}, "2 cells, and the lines before have 3"),
+        ("0.1 5\n0.2 *****\n", {"column": 2}, "where a number should be"),
+        ("1 N/A\n2 0.5\n3 0.2\n", {"regex": r"^\d ([-\d.]+)$"}, "`1 N/A`"),
+        ("s 1.5\ns 9,5\ns 2.0\n", {"regex": r"^s ([\d.]+)$"}, "`s 9,5`"),
+        ("s = 1.0\nfoo\nbar\ns = error\n", {"regex": r"s = ([-\d.]+)"}, "`s = error`"),
+        ("1 1.5E+02\n2 9.5+103\n", {"regex": r"^\d (\d\.\dE[-+]\d+)"}, "9.5"),
+        ("CASE 12\n9\n", {"after": "CASE 1"}, "no heading"),
         ('{"sag": [1, null]}', {"key": "sag"}, "null"),
         ('{"sag": [1, 2', {"key": "sag"}, "not whole JSON"),
         ('{"sag": 1, "sag": 2}', {"key": "sag"}, "two different values"),
@@ -112,6 +126,45 @@ def test_a_table_that_lacks_a_number_is_a_crash(text, keys, cause):
 )
 def test_what_may_be_misread_is_doubted_and_nothing_else(text, keys, kinds):
     assert list(Source(take="max", **keys).read(text.encode()).doubts) == kinds
+
+
+@pytest.mark.parametrize(
+    ("text", "keys"),
+    [
+        ("*** RESULTS ***\n9.0\n*** WARNING: mesh is coarse\n", {"regex": r"(-?\d+\.\d+)"}),
+        ("max 9.0 (L-inf norm)\n", {"regex": r"(-?\d+\.\d+)"}),
+        ("Peak: 9.0\nWarnings: none\n", {"regex": r": ([\d.]+)"}),
+        ("1 9.0\n2 1.0\n----- -----\n", {"regex": r"^\S+ ([\d.]+)$"}),
+        ("1.0\n## step 2\n9.0\n", {"regex": r"^([\d.]+)"}),
+        ("CASE 1\n9\nEND\nCASE 12\n99\nEND\n", {"after": "CASE 1", "before": "END"}),
+        ("0.1 5\n0.2 9\nInfo: 40 threads\n", {"column": 2}),
+        ("0.1 5\n***** 9\n0.3 4\n", {"column": 2}),
+        ("m,use\n#1,9\n#2,3\n", {"column": "use"}),
+        ("use\n1.5-103\n9\n", {"column": "use"}),
+    ],
+)
+def test_only_the_rows_of_the_table_are_read_and_all_of_them(text, keys):
+    assert Source(take="max", **keys).read(text.encode()).value == 9
+
+
+def test_a_first_row_of_nan_is_no_unit():
+    assert np.isnan(Source(take="max", column="use").read(b"m,use\nA,nan\nB,0.3\n").value)
+
+
+@pytest.mark.parametrize("keys", [{"column": 2}, {"column": "use"}])
+def test_a_workbook_takes_headings_and_numbered_columns(keys):
+    book = openpyxl.Workbook()
+    for row in (["m", "use"], [1, 9], [2, 3], ["END"], [3, 99]):
+        book.active.append(row)
+    book.save(file := io.BytesIO())
+    assert Source(take="max", before="END", **keys).read(file.getvalue()).value == 9
+
+
+@pytest.mark.parametrize("lost", [np.nan, {"s": np.nan}])
+def test_one_nan_in_place_of_an_array_is_a_crash(lost):
+    keys = {"event": "max(s) > 9", "on_failure": "event", "method": "monte-carlo", "calls": 50}
+    result = hpc_rare.probability(lambda x: lost if x[0] > 0.5 else {"s": x}, 3, seed=1, **keys)
+    assert result.estimate == result.failed_calls / 50 > 0
 
 
 STOPS = "awk 'BEGIN { print 1, {{x}} - 9; if ({{x}} < 1) { print 2, {{x}} - 5; print \"END\" } }'"

@@ -67,7 +67,7 @@ def test_a_column_that_contradicts_the_job_is_named(column, value, words, tmp_pa
 def test_a_workbook_whose_columns_agree_gives_the_answer(tmp_path):
     rows = [
         ["a", "b", "w", "half", "output"],
-        *([a, b, 1.2, 0.6, (a + b) / 1.2] for a, b in POINTS),
+        *([a, b, 0.4 * 3, "6e\u22121", (a + b) / 1.2] for a, b in POINTS),
     ]
     result = from_data(workbook(tmp_path / "runs.xlsx", Old=rows[:5], Runs=rows), sheet="Runs")
     assert result.estimate == pytest.approx(3.443e-4, rel=0.1)
