@@ -108,7 +108,7 @@ class Keywords(TypedDict, total=False):
     data_output: str | None
     sheet: str | None
     points: int | None
-    pending: int | None
+    pending: int | str | None
     criterion: str | None
     sampling_density: Literal["probability", "square-root"] | None
     covariance: str | None

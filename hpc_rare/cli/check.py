@@ -24,11 +24,10 @@ from hpc_rare.models.placement import VARIABLES, Placement
 from hpc_rare.reading.run import Run, data_doubts, read_job
 from hpc_rare.report.fields import plain, warning_fields
 from hpc_rare.report.text import duration, table
-from hpc_rare.runner import resume
+from hpc_rare.runner import pace, resume
 from hpc_rare.runner.existing import existing_work
 from hpc_rare.runner.foresight import setup_doubts, shortfalls
 from hpc_rare.runtime.chunks import CHEAP
-from hpc_rare.runtime.occupancy import busy_share
 
 _OWN_SECONDS_A_CALL = 1e-6
 """The package's own time for each call, a little worse than the benchmarks measure it."""
@@ -36,14 +35,6 @@ _OWN_SECONDS_A_VALUE = 2e-8
 """The package's own time for each input value of a call, also a little worse than measured."""
 _MASTER_MESSAGES_A_SECOND = 8000
 """The messages that the master can handle in a second, a little fewer than measured."""
-_WELL_USED = 0.7
-"""If the workers are busy for less than this share of their time, `check` says how to raise it."""
-_CALLS_A_WORKER = 60
-"""Each worker needs a budget of this many calls to be well used."""
-_PENDING_A_WORKER = (5, 20)
-"""The pending simulations that keep a worker busy: usually, and when the batches are wide."""
-_WIDE_ROUND = 50
-"""A batch of this many points counts as wide, and so needs more pending simulations."""
 _POINTS_A_VECTORIZED_CALL = 200
 """About the fewest points that a round of walks hands to a vectorized model."""
 _TIMED_WELL = 0.005
@@ -72,7 +63,7 @@ def check(
     job: Path, settings: tuple[str, ...], probability: float, workers: int, as_json: bool
 ) -> None:
     stdout = claim_stdout()
-    read = resume.settle(read_job(job, settings), {})
+    read = resume.settle(read_job(job, settings), {}, workers)
     run = Run(read, existing := existing_work(read))
     warnings = [*read.cautions(), *data_doubts(existing)]
     method = run.method.plan(run.findings)
@@ -243,22 +234,12 @@ def _use(
     forecast: Forecast, workers: int, ranks: float, seconds: float, job: Job
 ) -> tuple[float, str]:
     """The share of their time for which so many workers are busy, and words on how to raise it."""
-    _, _, tasks, points, in_order, key = forecast
-    text, learns = f"{workers:,} workers, {{:.0%}} of the time", key == "method.pending"
+    text = f"{workers:,} workers, {{:.0%}} of the time"
     if seconds < CHEAP or seconds * _MASTER_MESSAGES_A_SECOND < workers:
         return (share := min(1.0, (ranks - 1) / workers)), text.format(share)
-    if learns and job.problem.by_arrival:
-        share = min(1.0, forecast.calls / workers / _CALLS_A_WORKER)
-        return share, text.format(share) + ". For more, raise method.calls" * (share < _WELL_USED)
-    share = busy_share(workers, tasks, points, in_order)
+    share, remedy = pace.use(job, forecast, workers)
     text = text.format(share) + " if run times vary as a nonlinear solver's do"
-    if share < _WELL_USED and key:
-        text += f". For more, raise {key}"
-    if share < _WELL_USED and learns:
-        pending = max(2 * points, _PENDING_A_WORKER[points >= _WIDE_ROUND] * workers)
-        text += f' to about {pending:,}, or set run.schedule = "arrival"'
-        text += ". Either raises the error of a small budget"
-    return share, text
+    return share, text + f". For more, {remedy}" * (share < pace.WELL_USED)
 
 
 def _plan(forecast: Forecast, seconds: float, dimension: int, grain: str) -> dict[str, float]:

@@ -46,4 +46,5 @@ class BridgeTable(ModelTable):
         if problem.scope.sweep:
             raise JobError("sweep: a UM-Bridge model is given the inputs alone")
         arrays = OUTPUT in problem.scope.outputs
-        return Bridge(server.url, server.name, server.config, columns, self.responses, arrays), {}
+        outputs = self.responses, arrays
+        return Bridge(server.url, server.name, server.config, columns, *outputs, self.timeout), {}

@@ -92,8 +92,7 @@ class CommandTable(ModelTable):
                 problem.scope.given_inputs + problem.scope.others, list(tables)
             )
             decks.append(Deck(Path(dakota.PARAMETERS), Template(text, columns, ""), "utf-8", 0o644))
-            files = [dakota.PARAMETERS, dakota.RESULTS]
-            words = [*words[:-1], " ".join([words[-1], *files])] if self.shell else words + files
+            words = dakota.with_files(words, self.shell)
         arguments = [Template(word, columns, "model.command") for word in words]
         if not any(template.inputs for template in (*arguments, *(d.template for d in decks))):
             token = "{{" + problem.scope.given_inputs[0].name + "}}"

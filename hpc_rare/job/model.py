@@ -19,7 +19,7 @@ from hpc_rare.inputs.space import Column, Space
 from hpc_rare.job.fields import Duration, Finite, Flag, Table, Whole, Word, listed, reference
 from hpc_rare.job.problem import CRASH_LEVELS, Problem
 from hpc_rare.job.scope import check_names
-from hpc_rare.models.model import Absent, Model, NoOutputs, Simulator
+from hpc_rare.models.model import Absent, Model, NoOutputs, Server, Simulator
 from hpc_rare.models.paths import Paths
 from hpc_rare.models.python import PythonFunction
 from hpc_rare.walks.kernels import Branching
@@ -83,7 +83,7 @@ class ModelTable(Table, ABC):
             retries=self.retries,
             stand_in=None if side is None else problem.goal.sign * side,
             scope=problem.scope,
-            timeout=self.timeout,
+            timeout=None if isinstance(simulator, Server) else self.timeout,
             grace=getattr(simulator, "grace", 0.0),
             cores=self.cores,
             gpus=self.gpus,

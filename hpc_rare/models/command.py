@@ -25,7 +25,7 @@ from hpc_rare.formulas.scope import OUTPUT
 from hpc_rare.models import dakota, process
 from hpc_rare.models.model import Crash, Doubts, Reading, SetupError
 from hpc_rare.models.output import Source, cut_off_after
-from hpc_rare.models.placement import VARIABLES
+from hpc_rare.models.placement import VARIABLES, changed
 from hpc_rare.models.template import Template
 
 _LOG_LINES_SHOWN = 8
@@ -155,7 +155,7 @@ class Command:
         """The parent of the points' folders. Only the user's text has variables to fill in."""
         if not isinstance(self.scratch, str):
             return self.scratch or Path(tempfile.gettempdir())
-        variables = {"TMPDIR": tempfile.gettempdir(), **os.environ, **VARIABLES.get()}
+        variables = changed({"TMPDIR": tempfile.gettempdir(), **os.environ}, VARIABLES.get())
         try:
             filled_in = string.Template(self.scratch).substitute(variables)
             return self.job_folder / Path(filled_in).expanduser()
@@ -190,6 +190,7 @@ class Command:
     def _simulate(self, folder: Path, point: Floats) -> dict[str, Reading]:
         arguments = [argument.render(point) for argument in self.arguments]
         extra = {"HPC_RARE_JOB_DIR": str(self.job_folder)}
+        extra |= dakota.variables(folder) if self.dakota else {}
         try:
             process.run(arguments, folder, self.timeout, extra, self.grace)
         except OSError as error:

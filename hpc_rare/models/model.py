@@ -9,7 +9,7 @@ import contextlib
 import math
 import time
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -90,6 +90,13 @@ class Simulator(Protocol):
 
         Unless the simulator is vectorized, n is 1 and the output may be a float.
         """
+
+
+@runtime_checkable
+class Server(Protocol):
+    """A simulator that all the workers call in one place. It times its simulations itself."""
+
+    def shared_by(self, workers: int) -> Simulator: ...
 
 
 _AFTER_A_CRASH = (
@@ -207,6 +214,13 @@ class Model:
     def one_try(self) -> "Model":
         """The same model, which only reports each crash. Its caller decides what follows."""
         return replace(self, retries=0, stand_in=np.nan)
+
+    def shared_by(self, workers: int) -> "Model":
+        """The model as one of so many workers calls it."""
+        own = self.simulator
+        simulator = own.shared_by(workers) if isinstance(own, Server) else own
+        coarse = self.coarse and self.coarse.shared_by(workers)
+        return replace(self, simulator=simulator, coarse=coarse)
 
     def failure(self, point: Floats, reason: str) -> ModelError:
         """The error with which a crash at a point, ``(d,)``, stops the run."""

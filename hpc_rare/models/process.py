@@ -10,7 +10,6 @@ import functools
 import math
 import os
 import signal
-import socket
 import subprocess
 import threading
 import time
@@ -22,22 +21,11 @@ import psutil
 from hpc_rare.core import MachineError
 from hpc_rare.models import groups
 from hpc_rare.models.disk import LOOK, DiskWatch
+from hpc_rare.models.environment import of_simulation
 from hpc_rare.models.model import Crash, timed_out
-from hpc_rare.models.placement import VARIABLES
 
 LOGS = STDOUT, STDERR = "stdout.log", "stderr.log"
 
-# With these set, a simulator that uses MPI itself tries to join our job, and hangs or dies.
-_LAUNCHER_PREFIXES = (
-    *("PMI_", "PMIX_", "OMPI_", "OPAL_", "PRTE_", "HYDRA_", "HYDI_", "MPIR_", "MPI_LOCAL"),
-    *("SLURM_", "I_MPI_HYDRA_"),
-)
-_KEPT = (
-    *("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_JOB_ID", "SLURM_ARRAY_TASK_ID"),
-    *("OMPI_ALLOW_RUN_AS_ROOT", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM"),
-)
-"""The launcher's variables that a simulator still gets. They let its srun find the allocation.
-The list of nodes is not among them, so that its mpiexec stays on this node."""
 _STOP_SIGNALS = (
     *(signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGKILL),
     *(signal.SIGUSR1, signal.SIGUSR2),
@@ -106,7 +94,7 @@ def run(
     watcher = threading.Thread(target=watch, daemon=True)
     with contextlib.ExitStack() as at_exit:
         try:
-            environment = _environment(folder) | extra
+            environment = of_simulation(folder) | extra
             out, err = (at_exit.enter_context((folder / log).open("wb")) for log in LOGS)
         except OSError as error:
             raise MachineError(f"cannot write in {folder}: {error.strerror}") from None
@@ -134,23 +122,6 @@ def run(
         raise Crash(f"it was killed by signal {-status} ({signal.strsignal(-status)})")
     if status > 0:
         raise Crash(f"it exited with status {status}")
-
-
-def _environment(folder: Path) -> dict[str, str]:
-    """This process's environment, without the variables of the MPI launcher.
-
-    Under SLURM it is set up so that the simulator's own srun makes a step on this node.
-    """
-    environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_PREFIXES)}
-    environment |= {name: os.environ[name] for name in _KEPT if name in os.environ}
-    environment |= {"PWD": str(folder), **VARIABLES.get()}
-    if "SLURM_JOB_ID" in environment:
-        environment.pop("SRUN_CPUS_PER_TASK", None)
-        node = os.environ.get("SLURMD_NODENAME") or socket.gethostname().partition(".")[0]
-        tasks = environment.get("HPC_RARE_CORES", "1")
-        (hosts := folder / ".hosts").write_text(f"{node}\n" * int(tasks))
-        environment |= {"SLURM_HOSTFILE": str(hosts), "SLURM_NTASKS": tasks, "SLURM_OVERLAP": "1"}
-    return environment
 
 
 @contextlib.contextmanager

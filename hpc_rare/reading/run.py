@@ -72,6 +72,8 @@ class Account:
         The model's evaluations, and those of them that gave no output.
     coarse_calls : int
         The evaluations of a coarse model.
+    retried : int
+        The crashed calls that were made again on request, beyond a budget.
     revision : int or None
         The revision of the plan that the tasks belong to.
     upgraded : bool
@@ -94,6 +96,7 @@ class Account:
     calls: int = 0
     failed: int = 0
     coarse_calls: int = 0
+    retried: int = 0
     stopped_by: str | None = None
     model_changes: int = 0
     revision: int | None = None
@@ -164,9 +167,13 @@ class Run:
         if account.fruitless >= _MOST_FRUITLESS and not done:
             remarks["fruitless_allocations"] = account.fruitless
             answer = answer.warned(_FRUITLESS.format(account.fruitless))
-        calls = account.calls + math.ceil(self.job.problem.coarse_cost * account.coarse_calls)
+        fine = account.calls + account.retried
+        calls = fine + math.ceil(self.job.problem.coarse_cost * account.coarse_calls)
+        remarks |= {"retried_calls": account.retried} if account.retried else {}
+        if (pending := getattr(self.job.method, "pending", None)) is not None:
+            remarks["pending"] = pending
         if self.job.coarse is not None:
-            remarks |= {"fine_calls": account.calls, "coarse_calls": account.coarse_calls}
+            remarks |= {"fine_calls": fine, "coarse_calls": account.coarse_calls}
         answer = replace(answer, details=answer.details | self._fits(goal, answer) | remarks)
         return Result(
             status="complete" if done else "stopped",

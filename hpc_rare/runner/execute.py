@@ -29,7 +29,7 @@ from hpc_rare.reading.tables import keep_usual_inputs
 from hpc_rare.report.progress import Watch
 from hpc_rare.report.result import Result
 from hpc_rare.report.text import as_json
-from hpc_rare.runner import resume
+from hpc_rare.runner import pace, resume
 from hpc_rare.runner.existing import existing_work
 from hpc_rare.runner.foresight import USUAL_PROBABILITY, setup_doubts, shortfalls
 from hpc_rare.runner.retry import without_failures
@@ -44,6 +44,8 @@ from hpc_rare.storage.journal import COARSE, Journal, read_header
 from hpc_rare.storage.lock import Lock
 
 RESULT = "result.json"
+_COSTLY = 0.01
+"""A model that takes this many seconds for a point is worth advice on the pace of its run."""
 
 log = logging.getLogger(__name__)
 
@@ -92,10 +94,10 @@ def execute(
             contextlib.closing(Journal(out and out / COARSE, journal.width))
         )
         if out is None:
-            directory, run = None, Run(resume.settle(job, {}), existing)
+            directory, run = None, Run(resume.settle(job, {}, workers.count), existing)
         else:
             directory = _Directory(stack.enter_context(Lock(out)), out, journal, coarse)
-            run = directory.resume(job, model, digests, existing, resuming)
+            run = directory.resume(job, model, digests, existing, resuming, workers.count)
         refuse_mixing(run.account.doubts)
         if run.account.result is None:
             plan, most_calls = run.method.plan(run.findings), job.run.max_calls or math.inf
@@ -113,7 +115,8 @@ def execute(
             trial = None if no_trial else trial_points(model, job.space)
             master = Master(plan, model, workers, journal, schedule, stop, run.usage, trial, coarse)
             with progress() if progress else contextlib.nullcontext(lambda look: None) as show:
-                keeper = _Keeper(run, plan, master, directory, show)
+                keeper = _Keeper(run, plan, master, directory, show, workers.count)
+                keeper.is_costly = not model.simulator.in_process
                 keeper.doubt(doubts)
                 master.run(keeper)
         result = run.result()
@@ -142,7 +145,13 @@ class _Directory:
         self.journal, self._coarse = journal, coarse
 
     def resume(
-        self, job: Job, model: Model, digests: dict[str, str], existing: State, asked: Resuming
+        self,
+        job: Job,
+        model: Model,
+        digests: dict[str, str],
+        existing: State,
+        asked: Resuming,
+        workers: int,
     ) -> Run:
         """Continue what the directory holds, if anything, after checking that the job fits it."""
         folder, revision = self.checkpoint.path.parent, METHODS[job.method.name].revision
@@ -155,8 +164,8 @@ class _Directory:
         if not (saved.run.get("calls") or self.journal.has_records() or self._coarse.has_records()):
             saved = Saved({}, {}, FORMAT_VERSION)  # Nothing was computed, so nothing can be voided.
             self.journal.discard_if_empty()
-        job, earlier = resume.settle(job, saved.run.get("job", {})), saved.run
-        if retry := asked.retry_failed and bool(np.isnan(self.journal.read()[1]).any()):
+        job, earlier = resume.settle(job, saved.run.get("job", {}), workers), saved.run
+        if retry := int(asked.retry_failed and np.isnan(self.journal.read()[1]).sum()):
             earlier = earlier | {"failed": 0, "result": None}
         accept = asked.accept_model_change
         extended, changed = resume.check(job, digests, earlier, accept) if earlier else (0, 0)
@@ -174,6 +183,9 @@ class _Directory:
         if retry:
             learns = isinstance(job.method, DataTable) and job.method.is_expensive(job.problem)
             tasks = without_failures(tasks, learns)
+            if learns:
+                log.warning("%s crashed points are simulated again, beyond method.calls", retry)
+                header["retried"] = header.get("retried", 0) + retry
             # In this order, a kill cannot leave a counted crash that the journal does not know.
             self.checkpoint.rewrite_segments()
             self.checkpoint.save(header, Run(job, existing | tasks, header).findings.tasks)
@@ -219,10 +231,14 @@ class _Keeper:
     master: Master
     directory: _Directory | None
     show: Watch
+    workers: int
+    is_costly: bool = False
+    """Whether the model is known not to be cheap."""
 
     def __post_init__(self) -> None:
         account = self.run.account
         self._calls, self._fruitless = account.calls + account.coarse_calls, account.fruitless
+        self._advised: set[str] = set()
 
     def save(self) -> None:
         account, master = self.run.account, self.master
@@ -264,6 +280,19 @@ class _Keeper:
 
     def watch(self) -> None:
         self.show(self._look)
+        seconds = self.master.seconds_a_call
+        if "idle" not in self._advised and (self.is_costly or seconds >= _COSTLY):
+            self._advise("idle", pace.idling)
+        if "slow" not in self._advised and seconds >= _COSTLY:
+            self._advise("slow", pace.too_slow, seconds)
+
+    def _advise(self, kind: str, advice: Callable[..., str], *more: float) -> None:
+        """It is only logged, since a result must not depend on the workers or on the clock."""
+        self._advised.add(kind)
+        if words := advice(
+            self.run.job, self.plan.forecast(USUAL_PROBABILITY), self.workers, *more
+        ):
+            log.warning("%s", words)
 
     def _look(self) -> Progress:
         share, text = self.plan.progress()

@@ -10,7 +10,9 @@ from hpc_rare.job.file import lower_keys
 from hpc_rare.job.job import Job
 from hpc_rare.job.model import PathTable
 from hpc_rare.job.scope import STUDY_TABLES
+from hpc_rare.methods.base.keys import AUTO
 from hpc_rare.models import fingerprint
+from hpc_rare.runner.pace import suitable_pending, with_pending
 
 _HARMLESS_MODEL_KEYS = (
     *("retries", "timeout", "keep", "scratch", "grace", "cores", "gpus"),
@@ -19,7 +21,7 @@ _HARMLESS_MODEL_KEYS = (
 _REUSE = " A new run of `auto` or a surrogate can start from this one, as its method.data."
 
 
-def settle(job: Job, earlier: dict[str, Any]) -> Job:
+def settle(job: Job, earlier: dict[str, Any], workers: int = 1) -> Job:
     """Decide what the job leaves open, as the earlier job's tables did, or else afresh."""
     seed = job.run.seed
     if seed is None:
@@ -29,7 +31,11 @@ def settle(job: Job, earlier: dict[str, Any]) -> Job:
         left_open = [key for key in method.decided_once if getattr(method, key) is None]
         method = method.model_copy(update={key: earlier["method"].get(key) for key in left_open})
     run = job.run.model_copy(update={"seed": seed})
-    return replace(job, run=run, method=method.settled(job.problem))
+    job = replace(job, run=run, method=method.settled(job.problem))
+    if getattr(method, "pending", None) != AUTO:
+        return job
+    stored = earlier.get("method", {}).get("pending")
+    return with_pending(job, suitable_pending(job, workers) if stored is None else stored)
 
 
 def check(job: Job, digests: dict[str, str], earlier: State, accept: bool) -> tuple[bool, bool]:

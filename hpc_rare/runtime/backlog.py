@@ -25,7 +25,8 @@ def take_backlog(
     try:
         while len(plain) < _MOST_JOINED and (collected := workers.collect(0)):
             ticket, reply = collected
-            if not (isinstance(ticket, Attempt) and ticket.is_first and reply.is_plain):
+            is_usual = isinstance(ticket, Attempt) and ticket.is_first and not ticket.is_coarse
+            if not (is_usual and reply.is_plain):
                 receive(ticket, reply)
                 return True
             failures.succeeded(reply.worker, ticket.points[0])

@@ -34,6 +34,10 @@ _PAUSE = 0.05
 this many seconds, which occupy that process."""
 _MOST_REFUSALS = 60
 """After this many refusals with every other process free, any process has to take the work."""
+_CANNOT_WORK = (
+    "executor: it cannot run any work ({}). It must still be open, and its workers must be able to "
+    'import hpc_rare. A script that starts processes needs `if __name__ == "__main__":`.'
+)
 
 _workers: dict[tuple[str, int], Worker] = {}
 """In an executor's process: the worker of each slot, for the latest run."""
@@ -55,6 +59,10 @@ class _Errand(NamedTuple):
 @contextlib.contextmanager
 def start_pool(model: Model, executor: Any, count: int | None) -> Iterator[WorkerPool]:
     """Keep `count` pieces of work with `executor`, or as many as it seems to have workers."""
+    if isinstance(executor, type):
+        raise JobError(
+            f"executor: give an executor and not its class, as in {executor.__name__}(4)"
+        )
     executor = executor.get_executor() if hasattr(executor, "get_executor") else executor
     if not callable(getattr(executor, "submit", None)):
         raise JobError(f"executor: must be a concurrent.futures.Executor, not {executor!r:.80}")
@@ -71,6 +79,10 @@ def _capacity(executor: Any) -> int:
         count = sum(client.nthreads().values())
     else:
         count = getattr(executor, "_max_workers", None) or getattr(executor, "num_workers", None)
+    if count == 0:
+        raise JobError(
+            "executor: it has no workers yet. Wait for them, or say how many in `workers`"
+        )
     if not isinstance(count, int) or count < 1:
         raise JobError("workers: say how many simulations this executor can run at once")
     return count
@@ -87,6 +99,7 @@ class _ExecutorPool(WorkerPool):
         self._errands: dict[int, tuple[_Errand, Future[Any], int]] = {}
         self._in_a_row: dict[str, float] = {}
         """The failures of each process since its last success, or infinity if it has had none."""
+        self._has_worked = False
         self._objects: bytes | str
         try:
             self._objects = cloudpickle.dumps(LIVE_OBJECTS)
@@ -102,7 +115,8 @@ class _ExecutorPool(WorkerPool):
             future.cancel()
 
     def _send(self, number: int, work: Work) -> None:
-        given = self._model, self._objects, Placement(number, self.count), pack_work(work)
+        placement = Placement(number, self.count, workers=self.count)
+        given = self._model, self._objects, placement, pack_work(work)
         self._offer(number, _Errand("", self._run, _place(), *given), refusals=0, most_pauses=0)
 
     def _failing(self) -> frozenset[str]:
@@ -119,6 +133,8 @@ class _ExecutorPool(WorkerPool):
             for _ in range(secrets.randbelow(min(most_pauses + 1, self.count))):
                 self._executor.submit(_pause, uuid.uuid4().hex)
             future = self._executor.submit(_run, errand)
+            if not hasattr(future, "add_done_callback"):
+                raise TypeError(f"its submit returned {future!r:.80}, and no future")
         except Exception as error:
             (future := Future()).set_exception(error)
         self._errands[number] = errand, future, refusals
@@ -135,7 +151,11 @@ class _ExecutorPool(WorkerPool):
         try:
             place, message = future.result()
         except BaseException as error:
-            return number, Reply(error=MachineError(f"the executor failed: {error!r:.300}"))
+            cause = f"{type(error).__name__}: {error!s:.300}"
+            if not self._has_worked:
+                return number, Reply(error=JobError(_CANNOT_WORK.format(cause)))
+            return number, Reply(error=MachineError(f"the executor failed ({cause})"))
+        self._has_worked = True
         if message is None and number in self._running:
             self._offer(number, errand, refusals + is_oldest, most_pauses=refusals + 1)
             return None

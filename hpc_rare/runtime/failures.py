@@ -55,6 +55,11 @@ class Attempt:
     reasons: tuple[str, ...] = ()
     error: Exception | None = None
     is_control: bool = False
+    is_coarse: bool = False
+
+    def submit(self, workers: WorkerPool, on: int | None = None) -> None:
+        work = Worker.evaluate_coarse if self.is_coarse else Worker.evaluate
+        workers.submit(self, work, self.points, self.extreme or self.is_coarse, on=on)
 
     @property
     def is_first(self) -> bool:
@@ -82,6 +87,9 @@ class Failures:
     model : Model
     control : (d,) array or None
         A point that has succeeded in an earlier start of the run.
+    fine : Failures, optional
+        If this model is a coarse one, the failures of the fine one. A worker that either sets aside
+        is lost to both.
 
     Attributes
     ----------
@@ -91,16 +99,24 @@ class Failures:
         The workers that get no more work.
     """
 
-    def __init__(self, workers: WorkerPool, model: Model, control: Floats | None):
+    def __init__(
+        self,
+        workers: WorkerPool,
+        model: Model,
+        control: Floats | None,
+        fine: "Failures | None" = None,
+    ):
         self._workers, self._model, self._control = workers, model, control
         self._records: defaultdict[int, _Record] = defaultdict(_Record)
         self._again: list[Attempt] = []
         self._suspects: list[int] = []
         self._holding: set[int] = set()
-        self._sound_hosts, self._blamed = Counter(workers.hosts), set[str]()
-        self._failed_points = 0
+        self._sound_hosts: Counter[str] = fine._sound_hosts if fine else Counter(workers.hosts)
+        self._both: list[Failures] = fine._both if fine else []
+        self._both.append(self)
+        self._blamed, self._failed_points, self.is_coarse = set[str](), 0, fine is not None
         self.counted: list[Attempt] = []
-        self.set_aside: list[str] = []
+        self.set_aside: list[str] = fine.set_aside if fine else []
 
     @property
     def undecided(self) -> bool:
@@ -134,9 +150,11 @@ class Failures:
         )
         reasons = tuple(reason for _, reason in reply.crashes)
         if crashed.any() and not attempt.is_control:
-            self._failed_points += len(reasons) * (not attempt.tried and not attempt.extreme)
+            is_usual = not (attempt.tried or attempt.extreme or attempt.is_coarse)
+            self._failed_points += len(reasons) * is_usual
             tried = *attempt.tried, worker
-            failure = Attempt(attempt.points[crashed], attempt.extreme, tried, reasons, reply.error)
+            failure = replace(attempt, points=attempt.points[crashed], tried=tried)
+            failure.reasons, failure.error = reasons, reply.error
             if len(tried) < self._tries(failure):
                 self._again.append(failure)
             else:
@@ -169,7 +187,8 @@ class Failures:
         return 1 + max(witnesses, retries, isinstance(failure.error, MachineError))
 
     def _stops_the_run(self, failure: Attempt) -> bool:
-        return failure.error is not None or (self._model.stand_in is None and not failure.extreme)
+        is_tolerated = self._model.stand_in is not None or failure.extreme or failure.is_coarse
+        return failure.error is not None or not is_tolerated
 
     def _blame(self, attempt: Attempt, witness: int) -> None:
         for name in {self._workers.name(each) for each in attempt.tried} - self._blamed:
@@ -196,11 +215,11 @@ class Failures:
             self.counted.append(failure)
 
     def _put_aside(self, worker: int, reason: str) -> None:
-        name, record = self._workers.name(worker), self._records[worker]
+        name, model = self._workers.name(worker), "coarse model" if self.is_coarse else "model"
         if self._alone or not self._workers.chooses_worker:
             raise RunError(
-                f"the model now fails on {name} even at a point where it has succeeded, and no "
-                f"other worker is left: {reason}\n"
+                f"the {model} now fails on {name} even at a point where it has succeeded, and "
+                f"no other worker is left: {reason}\n"
                 f"Mend that, then repeat the command to resume. {_RETRY_FAILED}"
             )
         log.warning("%s is set aside, since it fails where others succeed: %s", name, reason)
@@ -208,32 +227,35 @@ class Failures:
             self._workers.idle.remove(worker)
         self.set_aside.append(name)
         self._sound_hosts -= Counter([self._workers.hosts[worker]])
-        self._again += [replace(failure, tried=failure.tried[-1:]) for failure in record.held]
-        self._holding.discard(worker)
-        record.held = []
+        for each in self._both:
+            record = each._records[worker]
+            each._again += [replace(failure, tried=failure.tried[-1:]) for failure in record.held]
+            each._holding.discard(worker)
+            record.held = []
 
     def send(self, starved: bool) -> None:
         """Start the second tries and controls that are due. If `starved`, no other work is."""
         workers, control = self._workers, self._control
         while control is not None and self._suspects:
-            self._send(Attempt(control[None], is_control=True), self._suspects.pop())
+            self._send_control(control, self._suspects.pop())
         waiting, self._again = self._again, []
         for failure in waiting:
             if (witness := self._witness(failure, starved and not workers.busy)) is None:
                 self._again.append(failure)
             else:
-                self._send(failure, witness)
+                failure.submit(workers, witness)
         for worker in sorted(self._holding.intersection(workers.idle)) if starved else ():
             if control is not None and not self._alone:
-                self._send(Attempt(control[None], is_control=True), worker)
+                self._send_control(control, worker)
             elif not workers.busy:
                 self._give_up_if_hopeless(worker)
                 self._count(worker)
         if starved and not workers.busy and self._suspects:
             self._reprieve()
 
-    def _send(self, attempt: Attempt, worker: int) -> None:
-        self._workers.submit(attempt, Worker.evaluate, attempt.points, attempt.extreme, on=worker)
+    def _send_control(self, point: Floats, worker: int) -> None:
+        attempt = Attempt(point[None], is_control=True, is_coarse=self.is_coarse)
+        attempt.submit(self._workers, worker)
 
     def _witness(self, failure: Attempt, any_will_do: bool) -> int | None:
         """An idle worker that has not had these points yet, and that is on another host."""

@@ -20,7 +20,7 @@ from hpc_rare.models.model import Model
 from hpc_rare.runtime.backlog import take_backlog
 from hpc_rare.runtime.chunks import ChunkSize
 from hpc_rare.runtime.failures import Attempt, Failures
-from hpc_rare.runtime.point_queue import CoarseQueue, PointQueue
+from hpc_rare.runtime.point_queue import PointQueue
 from hpc_rare.runtime.pool import WorkerPool
 from hpc_rare.runtime.steps import Step
 from hpc_rare.runtime.stop import Stop
@@ -76,21 +76,20 @@ class Master:
         self._method, self._model, self._workers = method, model, workers
         self.journal, self._schedule, self.stop, self.usage = journal, schedule, stop, usage
         self._chunks = ChunkSize(schedule.grain, model.simulator.vectorized)
-        self._queue, self._coarse = PointQueue(model, journal, self._chunks), None
+        self.failures = Failures(workers, model, journal.example)
+        self._queue, self._coarse = PointQueue(model, journal, self._chunks, self.failures), None
         if model.coarse is not None and coarse_journal is not None:
             chunks = ChunkSize("evaluation", model.coarse.simulator.in_process)
-            self._coarse = CoarseQueue(model.coarse, coarse_journal, chunks)
-        self._steps, self._queues = (
-            self._queue.steps,
-            list(filter(None, (self._queue, self._coarse))),
-        )
+            failures = Failures(workers, model.coarse, coarse_journal.example, self.failures)
+            self._coarse = PointQueue(model.coarse, coarse_journal, chunks, failures)
+        self._steps = self._queue.steps
+        self._queues = list(filter(None, (self._queue, self._coarse)))
         self._ready: deque[Task] = deque()
         self._finished: list[Task] = []
         self._active = 0
         self._task_calls = sum(task.calls for task in method.tasks.values())
         self._turns: dict[str, float] = {}
         """The calls allowed for each task that a worker is stepping."""
-        self.failures = Failures(workers, model, journal.example)
         self._troubled: set[str] = set()
         self._computing = 0.0
         """The seconds that the latest task without a model took."""
@@ -107,6 +106,11 @@ class Master:
     @property
     def coarse_calls(self) -> int:
         return len(self._coarse.journal.outputs) if self._coarse else 0
+
+    @property
+    def seconds_a_call(self) -> float:
+        """The model's recent cost, or 0 before any call has been timed."""
+        return self._chunks.cost
 
     @property
     def is_sound(self) -> bool:
@@ -197,17 +201,21 @@ class Master:
         return self._clock
 
     def _hand_out(self) -> None:
-        workers, failures = self._workers, self.failures
+        workers = self._workers
         while self.stop.reason is None:
-            if failures.undecided:
+            for failures in self._undecided():
                 failures.send(starved=False)
             while workers.idle and self.stop.reason is None and self._send_next():
                 pass
-            if not failures.undecided or self._method.done:
+            if not (undecided := self._undecided()) or self._method.done:
                 return
-            failures.send(starved=True)
+            for failures in undecided:
+                failures.send(starved=True)
             if not self._count_failures() and (workers.busy or not workers.idle):
                 return
+
+    def _undecided(self) -> list[Failures]:
+        return [queue.failures for queue in self._queues if queue.failures.undecided]
 
     def _send_next(self) -> bool:
         """Take one step toward giving an idle worker something to do, if any step is possible."""
@@ -227,13 +235,11 @@ class Master:
         elif self._steps.unsent:
             if allowed < 1:
                 return False
-            attempt = self._queue.take(allowed)
-            workers.submit(attempt, Worker.evaluate, attempt.points, attempt.extreme)
+            self._queue.take(allowed).submit(workers)
         elif coarse and coarse.steps.unsent:
             if allowed < coarse.model.cost:
                 return False
-            attempt = coarse.take(allowed / coarse.model.cost)
-            workers.submit((coarse, attempt), Worker.evaluate_coarse, attempt.points)
+            coarse.take(allowed / coarse.model.cost).submit(workers)
         elif (task := self._next_task()) is None:
             return False
         elif is_coarse(task):
@@ -250,11 +256,10 @@ class Master:
         if self._schedule.by_arrival or self._schedule.max_calls < math.inf:
             return
         for _ in range(_QUICK_PASSES):
-            if self.stop.reason or self._error or self._finished or self.failures.undecided:
+            if self.stop.reason or self._error or self._finished or self._undecided():
                 return
             while workers.idle and queued.unsent:
-                attempt = queue.take(math.inf)
-                workers.submit(attempt, Worker.evaluate, attempt.points, attempt.extreme)
+                queue.take(math.inf).submit(workers)
             if not (queued.unsent and take_backlog(workers, self.failures, self._receive)):
                 return
 
@@ -305,46 +310,39 @@ class Master:
     def _receive(self, ticket: Any, reply: Reply) -> None:
         self._tick()
         self.usage.add_work(reply.model_seconds, reply.busy_seconds)
-        queue, ticket = ticket if isinstance(ticket, tuple) else (self._queue, ticket)
+        queue = self._queues[isinstance(ticket, Attempt) and ticket.is_coarse]
         if reply.calls > len(reply.crashes):  # A crash can be much quicker than a simulation.
             queue.chunks.observe(reply.calls, reply.model_seconds)
         if reply.doubts and self._keeper.doubt(reply.doubts):
             self._saved = -math.inf  # The journal does not hold doubts, so a checkpoint is due.
         if reply.stopped_by is not None and self._error is None:
             self.stop.request(reply.stopped_by)
-        if isinstance(queue, CoarseQueue):
-            self._take_coarse(queue, ticket, reply)
-        elif isinstance(ticket, Attempt):
-            self._take_outputs(ticket, reply)
+        if isinstance(ticket, Attempt):
+            self._take_outputs(queue, ticket, reply)
         elif ticket is _TRIAL:
             self._examined = reply.error is None and reply.stopped_by is None
             self._note(reply.error)
         elif ticket is not None:
             self._end_turn(ticket, reply)
-        if self.failures.counted:
+        if queue.failures.counted:
             self._count_failures()
 
     def _note(self, error: Exception | None) -> None:
         if self.stop.reason is None:
             self._error = self._error or error
 
-    def _take_outputs(self, attempt: Attempt, reply: Reply) -> None:
+    def _take_outputs(self, queue: PointQueue, attempt: Attempt, reply: Reply) -> None:
         if reply.outputs is not None and not attempt.is_control:
-            self._finish(self._queue, self._queue.take_outputs(attempt, reply))
+            self._finish(queue, queue.take_outputs(attempt, reply))
         # The signal that stops the run may be what made a simulator fail.
         if self.stop.reason is None and self._error is None:
-            self.failures.hear(attempt, reply)
-
-    def _take_coarse(self, queue: CoarseQueue, attempt: Attempt, reply: Reply) -> None:
-        if not isinstance(reply.error, MachineError | None):
-            self._note(reply.error)
-        elif self.stop.reason is None or not (reply.crashes or reply.error):
-            self._finish(queue, queue.take_reply(attempt, reply))
+            queue.failures.hear(attempt, reply)
 
     def _count_failures(self) -> bool:
-        counted, self.failures.counted = self.failures.counted, []
-        for failure in counted:
-            self._finish(self._queue, self._queue.take_crashes(failure.points, failure.reasons))
+        counted = [(queue, each) for queue in self._queues for each in queue.failures.counted]
+        for queue, failure in counted:
+            queue.failures.counted.clear()
+            self._finish(queue, queue.take_crashes(failure.points, failure.reasons))
         return bool(counted)
 
     def _end_turn(self, task: Task, reply: Reply) -> None:

@@ -11,7 +11,6 @@ import functools
 import logging
 import math
 import re
-import socket
 import sys
 import threading
 import time
@@ -21,7 +20,7 @@ from typing import Any, TypeVar
 
 from hpc_rare.core import JobError, RunError
 from hpc_rare.models.model import Model
-from hpc_rare.models.placement import Placement
+from hpc_rare.models.placement import Grant, Placement
 from hpc_rare.runtime import launcher
 from hpc_rare.runtime.messages import Work, answer, pack_work, unpack_reply
 from hpc_rare.runtime.pool import WorkerPool
@@ -118,16 +117,16 @@ def _lead(control: Any, lead: Callable[[Any], T]) -> T:
 def _follow(control: Any, stop: Stop) -> Any:
     """Work on each model that the master broadcasts, until it broadcasts the outcome instead."""
     while isinstance(message := _broadcast(control), Model):
-        hosts, dismissed = _hosts(control), threading.Event()
-        host = hosts[control.rank - 1]
-        placement = Placement(
-            hosts[: control.rank - 1].count(host), hosts.count(host), own_process=True
-        )
+        placement = Placement.of_rank(control.rank, control.allgather(Grant.own()))
+        worker, dismissed = Worker(message, stop, placement), threading.Event()
+        with contextlib.suppress(JobError):  # It is raised again when the model is loaded.
+            worker.take_place()
+        control.gather(Grant.own())
         watcher = threading.Thread(target=_watch, args=(control, stop, dismissed), daemon=True)
         if _THREADS_MAY_CALL_MPI:
             watcher.start()
         with _serving:
-            _serve(control, Worker(message, stop, placement))
+            _serve(control, worker)
         dismissed.set()
         if watcher.ident is not None:
             watcher.join()
@@ -143,16 +142,12 @@ def _serve(control: Any, worker: Worker) -> None:
             _poll(request.Test)
 
 
-def _hosts(control: Any) -> list[str]:
-    """The host of each worker. Every rank calls this."""
-    return control.allgather(socket.gethostname())[1:]
-
-
 class _RankPool(WorkerPool):
     """The master's view of the other ranks. Worker n is rank n + 1."""
 
     def __init__(self, model: Model, control: Any):
-        super().__init__(model, _hosts(control))
+        super().__init__(model, [grant.host for grant in control.allgather(Grant.own())[1:]])
+        self.warn_of_sharing(control.gather(None)[1:])
         self._control = control
         self._sending: dict[int, list[Any]] = {}
         self._watching = list(range(1, control.size)) if _THREADS_MAY_CALL_MPI else []

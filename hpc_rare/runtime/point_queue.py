@@ -10,7 +10,7 @@ import numpy as np
 from hpc_rare.core import Floats, RunError, tell, tolerates_crashes
 from hpc_rare.models.model import Model
 from hpc_rare.runtime.chunks import ChunkSize
-from hpc_rare.runtime.failures import Attempt
+from hpc_rare.runtime.failures import Attempt, Failures
 from hpc_rare.runtime.steps import OpenSteps, Step
 from hpc_rare.runtime.worker import Reply
 from hpc_rare.storage.journal import Journal, keys_of
@@ -23,19 +23,25 @@ class PointQueue:
     ----------
     steps : OpenSteps
     chunks : ChunkSize
+    failures : Failures
     out : int
         The points that have been sent, and whose outputs are not settled.
     """
 
-    def __init__(self, model: Model, journal: Journal, chunks: ChunkSize):
-        self.model, self.journal, self.chunks = model, journal, chunks
+    def __init__(self, model: Model, journal: Journal, chunks: ChunkSize, failures: Failures):
+        self.model, self.journal, self.chunks, self.failures = model, journal, chunks, failures
         self.steps, self.out = OpenSteps(journal.outputs), 0
+
+    @property
+    def cost(self) -> float:
+        """Of the calls that have been made or sent, in calls of the fine model."""
+        return self.model.cost * (len(self.journal.outputs) + self.out)
 
     def take(self, most: float) -> Attempt:
         """The points for the next message, which are at most so many."""
         count = int(min(most, self.chunks.points_to_send(self.steps.unsent)))
         self.out += count
-        return Attempt(*self.steps.take(count))
+        return Attempt(*self.steps.take(count), is_coarse=self.failures.is_coarse)
 
     def take_outputs(self, attempt: Attempt, reply: Reply) -> list[Step]:
         """Journal the outputs in a reply, and return the steps that they complete."""
@@ -72,20 +78,3 @@ class PointQueue:
                 wanted, points = getattr(task, "wants_named", False), task.ask()[: len(outputs)]
                 named = [self.journal.named.at(points)] if wanted else []
                 task.glimpse(self.model.completed(outputs), *named)
-
-
-class CoarseQueue(PointQueue):
-    """The queue of a coarse model. No answer rests on it, so its crashes need no witness."""
-
-    def take_reply(self, attempt: Attempt, reply: Reply) -> list[Step]:
-        """Settle all the points of an attempt, unless it was interrupted."""
-        if reply.outputs is None:
-            reasons = [str(reply.error)] * len(attempt.points)
-            return self.take_crashes(attempt.points, reasons) if reply.error else []
-        steps, crashed = self.take_outputs(attempt, reply), np.isnan(reply.outputs)
-        return steps + self.take_crashes(attempt.points[crashed], (r for _, r in reply.crashes))
-
-    @property
-    def cost(self) -> float:
-        """Of the calls that have been made or sent, in calls of the fine model."""
-        return self.model.cost * (len(self.journal.outputs) + self.out)

@@ -17,6 +17,7 @@ from typing import Any
 
 from hpc_rare.core import MachineError
 from hpc_rare.models.model import Model, timed_out
+from hpc_rare.models.placement import Grant, sharing
 from hpc_rare.runtime.messages import Work
 from hpc_rare.runtime.worker import Reply, Worker
 
@@ -82,7 +83,7 @@ class WorkerPool(ABC):
     """Whether work goes to the worker that is asked for."""
 
     def __init__(self, model: Model, hosts: list[str]):
-        self.count, self.hosts = len(hosts), hosts
+        self.count, self.hosts, self._needs = len(hosts), hosts, (model.cores, model.gpus)
         coarse = model.coarse.timeout if model.coarse else None
         self._timeouts: dict[Callable[..., None], float | None]
         self._timeouts = {Worker.evaluate: model.timeout, Worker.evaluate_coarse: coarse}
@@ -100,6 +101,10 @@ class WorkerPool(ABC):
 
     def name(self, number: int) -> str:
         return f"worker {number} on {self.hosts[number]}"
+
+    def warn_of_sharing(self, taken: list[Grant]) -> None:
+        for words in sharing(taken, *self._needs):
+            log.warning("%s", words)
 
     def now(self) -> float:
         """Return the time in seconds. A simulated cluster replaces this clock with its own."""

@@ -24,7 +24,7 @@ import psutil
 from hpc_rare.core import JobError, MachineError, RunError
 from hpc_rare.models import groups
 from hpc_rare.models.model import Model
-from hpc_rare.models.placement import Placement
+from hpc_rare.models.placement import Grant, Placement
 from hpc_rare.runtime.messages import Work, answer, pack_work, unpack_reply
 from hpc_rare.runtime.pool import GRACE, WorkerPool, this_host
 from hpc_rare.runtime.stop import SIGNALS, Stop
@@ -73,6 +73,13 @@ class _ProcessPool(WorkerPool):
         for number in range(self.count):
             self._fork(number)
         self._tell_guardian()
+        if self._model.cores or self._model.gpus:
+            self.warn_of_sharing([self._foreseen(number) for number in range(self.count)])
+
+    def _foreseen(self, number: int) -> Grant:
+        """A forked worker has the master's cores to choose from, and a share of its devices."""
+        own, gpus = Grant.own(), self._model.gpus or 0
+        return own._replace(gpus=own.gpus[number * gpus : (number + 1) * gpus])
 
     def _tell_guardian(self) -> None:
         groups.tell(self._guardian, " ".join(f"-{each.pid}" for each in self._processes.values()))
@@ -81,7 +88,8 @@ class _ProcessPool(WorkerPool):
         _LIBC.fflush(None)  # Otherwise every worker would print what C has buffered.
         self._pipes[number], theirs = multiprocessing.Pipe()
         ours = [self._lifeline, self._guardian.stdin, *self._pipes.values()]
-        arguments = self._model, Placement(number, self.count, True), theirs, self._listener, ours
+        placement = Placement(number, self.count, own_process=True, workers=self.count)
+        arguments = self._model, placement, theirs, self._listener, ours
         process = multiprocessing.get_context("fork").Process(target=_serve, args=arguments)
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, SIGNALS)  # Until the worker listens.
         try:

@@ -9,15 +9,32 @@ most_requeues=@requeues@
 job=${SLURM_ARRAY_TASK_ID:+${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID}
 job=${job:-$SLURM_JOB_ID}
 
-# Without the first, srun lets the other ranks wait for a dead one until the time limit.
+# Without this, srun lets the other ranks wait for a dead one until the time limit.
 export SLURM_KILL_BAD_EXIT=1
-if [[ -n ${SLURM_CPUS_PER_TASK:-} ]]; then export SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK; fi
+
+# Every rank is to see all the job's GPUs on its node. The workers divide them among themselves.
+launcher=@launcher@
+gpus=$((${SLURM_NTASKS:-0} * ${SLURM_GPUS_PER_TASK:-0}))
+if ((gpus)); then export SLURM_GPU_BIND=none; fi
+if [[ ${launcher##*/} == srun ]]; then
+    if [[ -n ${SLURM_CPUS_PER_TASK:-} ]]; then export SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK; fi
+elif ((${SLURM_JOB_NUM_NODES:-1} > 1)); then
+    # mpiexec starts one helper a node through srun, which would give it one task's share.
+    unset SRUN_CPUS_PER_TASK SLURM_CPUS_PER_TASK SLURM_GPUS_PER_TASK SLURM_TRES_PER_TASK
+    if "$launcher" --version 2>&1 | grep -Eq 'Open ?(MPI|RTE)'; then
+        gpus=$((gpus - ${SLURM_GPUS_ON_NODE:-0})) # It needs no helper on this node.
+    else
+        # MPICH would hand this node's lists to the ranks on every node.
+        unset {CUDA,ROCR,HIP}_VISIBLE_DEVICES GPU_DEVICE_ORDINAL ZE_AFFINITY_MASK SLURM_GPUS_ON_NODE
+    fi
+    if ((gpus > 0)); then export SLURM_GPUS=$gpus; fi
+fi
 
 # Signals reach this script, which passes them on. TERM means scancel, or a requeue from outside.
 trap 'warned=1; kill -USR1 "$run" 2>/dev/null' USR1 USR2
 trap 'cancelled=1; kill -TERM "$run" 2>/dev/null' TERM
 
-work_done() { du -sb "$out/journal.bin" "$out/segments" 2>/dev/null; }
+work_done() { du -sb "$out/journal.bin" "$out/coarse/journal.bin" "$out/segments" 2>/dev/null; }
 work_before=$(work_done)
 
 @command@ &

@@ -162,6 +162,7 @@ def script(
     fields = {
         "directives": "\n".join(f"#SBATCH {_directive(text)}" for text in directives),
         "out": shlex.quote(str(out)) + '/"$SLURM_ARRAY_TASK_ID"' * array,
+        "launcher": shlex.quote(launcher[0]),
         "requeues": str(requeues),
         "command": line,
     }

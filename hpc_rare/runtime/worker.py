@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -15,7 +15,7 @@ from threadpoolctl import ThreadpoolController
 from hpc_rare.core import Floats, JobError, ModelError, RunError, Task, tell, tolerates_crashes
 from hpc_rare.models.consistency import examine, refuse_mixing
 from hpc_rare.models.model import Doubts, Model, Outcome
-from hpc_rare.models.placement import VARIABLES, Placement
+from hpc_rare.models.placement import VARIABLES, Placement, Variables
 from hpc_rare.runtime.stop import Interrupted, Stop
 
 
@@ -102,8 +102,9 @@ class Worker:
     """
 
     def __init__(self, model: Model, stop: Stop, placement: Placement | None = None):
-        self._model, self._one_try, self._stop = model, model.one_try(), stop
-        self._placement, self._variables = placement or Placement(), dict[str, str]()
+        self._placement, self._stop = placement or Placement(), stop
+        self._model = model.shared_by(self._placement.workers)
+        self._one_try, self._variables = self._model.one_try(), cast(Variables, {})
         self._libraries: ThreadpoolController | None = None
 
     def do(self, work: Callable[..., None], *arguments: Any) -> Reply:
@@ -118,11 +119,16 @@ class Worker:
         reply.busy_seconds = time.perf_counter() - began
         return reply
 
+    def take_place(self) -> None:
+        """Claim this worker's cores and devices, unless it has them already."""
+        model = self._model
+        self._variables = self._variables or self._placement.take(model.cores, model.gpus)
+
     def prepare(self, reply: Reply) -> None:
         """Load the model, unless it is loaded already."""
         model = self._model
         if self._libraries is None:
-            self._variables = self._variables or self._placement.take(model.cores, model.gpus)
+            self.take_place()
             for each in filter(None, (model, model.coarse)):
                 self._stop.guard(each.simulator.prepare)
             # After loading, so that the model's own libraries obey too.
@@ -135,11 +141,11 @@ class Worker:
         outcome = self._call(reply, self._one_try, points, extreme)
         reply.outputs, reply.named = outcome.outputs, outcome.named
 
-    def evaluate_coarse(self, reply: Reply, points: Floats) -> None:
+    def evaluate_coarse(self, reply: Reply, points: Floats, extreme: bool = True) -> None:
         """Try the coarse model once at ``(n, d)`` points. No crash of its stops the run."""
         assert self._model.coarse is not None
         try:
-            outcome = self._call(reply, self._model.coarse, points, extreme=True)
+            outcome = self._call(reply, self._model.coarse.one_try(), points, extreme)
         except ModelError as error:
             raise ModelError(f"model.coarse: {error}") from None
         reply.outputs, reply.named, reply.doubts = outcome.outputs, outcome.named, {}

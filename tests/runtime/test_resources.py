@@ -8,6 +8,7 @@ import sys
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -120,9 +121,13 @@ def test_a_point_that_fails_in_every_process_of_an_executor_counts():
     assert same(result, hpc_rare.probability(model, 1, **keys))
 
 
-def test_what_is_no_executor_is_refused():
-    with pytest.raises(hpc_rare.JobError, match="executor: must be"):
-        hpc_rare.probability(lambda x: x[0], 1, executor=4, **DRAWS)
+def test_an_executor_that_cannot_work_is_refused():
+    (closed := ThreadPoolExecutor(1)).shutdown()
+    causes = [(4, "must be"), (ThreadPoolExecutor, "not its class"), (closed, "after shutdown")]
+    causes.append((SimpleNamespace(submit=lambda *work: 7, num_workers=1), "returned 7"))
+    for executor, cause in causes:
+        with pytest.raises(hpc_rare.JobError, match=f"executor: .*{cause}"):
+            hpc_rare.probability(lambda x: x[0], 1, executor=executor, **DRAWS)
 
 
 SERVER = """
@@ -189,6 +194,21 @@ def test_a_driver_written_for_dakota_is_a_model(project):
     project.job('command = "./driver.sh"\ninterface = "dakota"\nresponses = ["sum", "gap"]')
     keys = WALKS | {"formula": "sum", "out": None}
     assert answer(hpc_rare.run(project / "job.toml", **keys)) == small_reference()
+
+
+@pytest.mark.parametrize(
+    ("command", "files"),
+    [
+        ("./driver.sh", '"$DAKOTA_PARAMETERS_FILE" > "$DAKOTA_RESULTS_FILE"'),
+        ("./driver.sh -o {RESULTS} --in={PARAMETERS}", '"${3#--in=}" > "$2" && [ $# = 3 ]'),
+    ],
+)
+def test_dakotas_other_ways_of_naming_its_files(project, command, files):
+    project.write("driver.sh", f"#!/bin/sh\nawk '$2 == \"a\" {{ print $1 }}' {files}\n")
+    project.job(f'command = "{command}"\ninterface = "dakota"')
+    keys = WALKS | {"above": 0.5, "walks": 10, "batch_size": 10, "modes": "trust"}
+    by_python = hpc_rare.probability(lambda x: x[0], 2, **keys)
+    assert answer(hpc_rare.run(project / "job.toml", out=None, **keys)) == answer(by_python)
 
 
 @pytest.mark.parametrize(

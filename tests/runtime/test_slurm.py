@@ -16,6 +16,7 @@ from tests.commands import MPIEXEC, answer, strict_json, wait_until
 from tests.runtime.test_processes import reference
 
 AWKWARD = 'it\'s a "run" $HOME; 100%j'
+AS_ROOT = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
 
 
 def run_script(project, status, restarts=0, preempted="None", works=False):
@@ -160,9 +161,7 @@ def submit(request, project):
 
     def submit(limit, *options):
         words = ("--ntasks=3", f"--time={limit}", "--out", AWKWARD, *launchers()[request.param])
-        allowed = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
-        allowed["PRTE_MCA_hwloc_default_binding_policy"] = "none"  # The node's CPUs are made up.
-        job = project.call("submit", "job.toml", *words, *options, env=allowed).stdout.split()[-1]
+        job = project.call("submit", "job.toml", *words, *options, env=AS_ROOT).stdout.split()[-1]
         wait_until((project / "held").exists)
         return job
 
@@ -212,16 +211,34 @@ def test_a_job_comes_back_after(project, submit, fault):
     assert "resuming" in (project / AWKWARD / f"slurm-{job}.out").read_text()
 
 
+TELL = """
+#!/bin/sh
+cores=$(awk '/Cpus_allowed_list/ { print $2 }' /proc/self/status)
+echo "$SLURM_JOB_ID $(hostname) $HPC_RARE_WORKER $cores $CUDA_VISIBLE_DEVICES" >> "$1/seen"
+"""
+
+
 @pytest.mark.slurm
-@pytest.mark.parametrize("launcher", ["srun", f"{MPIEXEC} -n 2"])
-def test_a_simulators_own_launcher_runs_inside_the_allocation(project, launcher):
-    tell = 'echo "$SLURM_JOB_ID $HPC_RARE_CORES" >> "$HPC_RARE_JOB_DIR/jobs"'
-    project.write("sim.sh", f"#!/bin/sh\n{launcher} sh -c '{tell}' && echo $1")
-    project.job('command = "./sim.sh {{a}} {{b}}"\ncores = 2')
-    words = "--ntasks=3", "--time=5", "--set=run.max_calls=6", *launchers()[1]
-    job = project.call("submit", "job.toml", *words).stdout.split()[-1]
-    wait_until(lambda: not queue())
-    assert project.lines("jobs") == [f"{job} 2"] * 12
+@pytest.mark.parametrize("ours", [0, 1], ids=["mpiexec", "srun"])
+@pytest.mark.parametrize("its_own", ["", "srun", f"{MPIEXEC} -n $HPC_RARE_CORES"])
+@pytest.mark.parametrize("cores", [1, 2])
+def test_each_solver_has_its_own_cores_and_gpus_on_two_nodes(project, ours, its_own, cores):
+    project.write("tell.sh", TELL)
+    tell = '"$HPC_RARE_JOB_DIR/tell.sh" "$HPC_RARE_JOB_DIR"'
+    project.write("sim.sh", f"#!/bin/sh\n{its_own} {tell} && sleep 0.2 && echo $1")
+    project.job(f'command = "./sim.sh {{{{a}}}} {{{{b}}}}"\ncores = {cores}\ngpus = 1')
+    words = f"--ntasks={4 // cores}", "--time=5", "--set=run.max_calls=9", *launchers()[ours]
+    job = project.call("submit", "job.toml", *words, env=AS_ROOT).stdout.split()[-1]
+    wait_until(lambda: not queue(), 120)
+    log, seen = (project / f"runs/job/slurm-{job}.out").read_text(), project.lines("seen")
+    assert len(seen) == 9 * (cores if its_own else 1) and "share" not in log, log
+    jobs, hosts, workers, masks, gpus = zip(*map(str.split, sorted(set(seen))), strict=True)
+    assert set(jobs) == {job}
+    if cores == 1:
+        assert list(zip(hosts, workers, strict=True)) == [("n1", "0"), ("n2", "0"), ("n2", "1")]
+        assert all(map(str.isdigit, masks)) and masks[1] != masks[2] and gpus[1:] == ("0", "1")
+    else:
+        assert (hosts, gpus) == (("n2",), ("0",)) and not masks[0].isdigit()
 
 
 @pytest.mark.slurm

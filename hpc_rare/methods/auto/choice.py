@@ -72,7 +72,7 @@ def choose(options: Options, problem: Problem, tasks: Mapping[str, Any]) -> Choi
     cause = objection(tasks) or multifidelity.why_not_coarse(problem, calls)
     if not (cause or begun):
         keys = multifidelity.MultifidelityTable(
-            name="multifidelity", calls=calls, data=options.data, modes=options.modes
+            name="multifidelity", **options._replace(calls=calls)._asdict()
         )
         return Choice(keys, f"a coarse model can explore, at {cost:g} of a call")
     spent = math.ceil(cost * sum(coarse_calls(task.state()) for task in tasks.values()))

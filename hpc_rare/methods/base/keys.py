@@ -1,16 +1,35 @@
 """The keys that several methods share."""
 
-from typing import Annotated, Literal, Self
+import contextlib
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field
+from pydantic import PlainValidator, TypeAdapter
 
 from hpc_rare.core import JobError
-from hpc_rare.job.fields import Text, Whole, Word
+from hpc_rare.job.fields import Text, Whole, Word, word
 from hpc_rare.job.method import MethodTable
 from hpc_rare.job.problem import Problem
 
-Pending = Annotated[Whole, Field(ge=0, le=100_000)]
-"""The most simulations that a method which learns may have chosen, and not yet learnt from."""
+AUTO = "auto"
+"""As `pending`, this leaves the number to the run's first start."""
+MOST_PENDING = 100_000
+"""No budget of a method that learns is larger."""
+
+
+def _read_pending(value: Any) -> int | str:
+    if isinstance(value, str) and word(value) == AUTO:
+        return AUTO
+    with contextlib.suppress(ValueError):
+        if 0 <= (number := TypeAdapter(Whole).validate_python(value)) <= MOST_PENDING:
+            return number
+    raise ValueError(f'must be "{AUTO}", or a whole number from 0 to {MOST_PENDING:,}')
+
+
+Pending = Annotated[int, PlainValidator(_read_pending)]
+"""The most simulations that a method which learns may have chosen, and not yet learnt from.
+
+A job may give `AUTO`, which becomes a number before any plan is made.
+"""
 
 
 class SearchTable(MethodTable):

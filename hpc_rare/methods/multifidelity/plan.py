@@ -13,7 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpc_rare.core import Progress
+from hpc_rare.core import Progress, State
 from hpc_rare.core.streams import stream
 from hpc_rare.evidence.simulations import Purpose
 from hpc_rare.methods.base.plan import Forecast, Method, Stages
@@ -83,6 +83,9 @@ class Multifidelity(Steered):
     def _first_task(self, index: int) -> str:
         return coarse_names(index)[0]
 
+    def _learnt_before(self, begun: State, index: int) -> int:
+        return int(begun.get("paired", index))
+
     def _begin(self) -> Stages[bool]:
         self._cost = self.findings.problem.coarse_cost
         self._start_from_earlier_work()
@@ -94,6 +97,7 @@ class Multifidelity(Steered):
         if not is_begun:
             yield [Computation(exploring, explore, self._exploration(index))]
         if "objection" in findings.state(exploring)["result"]:
+            yield from self._overlap.drain()
             return False
         yield [CoarseEvaluation(coarse, self.space, findings.explored(index).normal)]
         yield from self._pick_fine(index)
@@ -164,9 +168,17 @@ class Multifidelity(Steered):
     def _first_horizon(self) -> int:
         return _FIRST_HORIZON
 
-    def _most_pending(self, horizon: int) -> int:
-        """A round's picks need all the pairs before them, so rounds never overlap."""
-        return 0
+    def _room(self, horizon: int) -> int:
+        """Only samples overlap. A learning round is small, and needs all the pairs before it."""
+        is_sampling = self.findings.rounds and self.findings.is_sampling
+        return super()._room(horizon) if is_sampling else 0
+
+    @staticmethod
+    def _plain_width(horizon: int) -> int:
+        return max(_FEWEST_FINE, round(_SAMPLE_SHARE * (1 - _FIRST_SHARE) * horizon))
+
+    def _width(self, horizon: int) -> int:
+        return self._plain_width(horizon)
 
     def _sizes(self, sampling: bool, coarse: int | None = None) -> tuple[int, int]:
         """The coarse and the fine calls of the next round.
@@ -213,7 +225,8 @@ class Multifidelity(Steered):
             rng=rng,
         )
         given = self._given.normal[: int(_COARSE_IN_LEARNING * self._budget / self._cost)]
-        return Exploration(request, self._pairs, given, last.correction, self._objection())
+        paired = self._pairs, findings.rounds
+        return Exploration(request, *paired, given, last.correction, self._objection())
 
     def _has_found(self) -> bool:
         """Whether the last round's fine calls straddled the threshold, and no mode is in doubt."""
@@ -241,9 +254,11 @@ class Multifidelity(Steered):
 
     def forecast(self, probability: float) -> Forecast:
         calls = self._horizon()
-        width = max(_FEWEST_FINE, round(_SAMPLE_SHARE * (1 - _FIRST_SHARE) * calls))
+        width = self._width(calls)
         coarse = min(_FIRST_SHARE * calls / self._cost, _MOST_COARSE / _SAMPLE_SHARE)
-        return Forecast(calls, (calls + coarse) * (12 * self.space.dimension + 50), 1, width, True)
+        disk = (calls + coarse) * (12 * self.space.dimension + 50)
+        rounds = max(1, self._most_pending(calls) // width)
+        return Forecast(calls, disk, rounds, width, True, "method.pending")
 
 
 MULTIFIDELITY = Method(

@@ -50,6 +50,8 @@ class Exploration:
     request : Request
         Its known points have the coarse model's own levels.
     pairs : Pairs
+    paired : int
+        The rounds that those come from. The later ones are still pending.
     given : (m, d)
         Points of the job's data, which the first round pairs with coarse levels.
     correction : dict
@@ -60,6 +62,7 @@ class Exploration:
 
     request: Request
     pairs: Pairs
+    paired: int
     given: Singles
     correction: State
     objection: str = ""
@@ -89,7 +92,8 @@ def explore(exploration: Exploration) -> State:
     values += ("parameters" in fitted) * corrected.error * rng.standard_normal(len(values))
     known = replace(known, levels=corrected.scale.to_fine(values))
     chosen = next_round(replace(request, known=known))
-    return CoarseRound(**vars(chosen), correction=fitted, agreement=agreement).state()
+    stored = CoarseRound(**vars(chosen), correction=fitted, agreement=agreement).state()
+    return stored | {"paired": exploration.paired}
 
 
 def _agreement(pairs: Pairs, known: Known) -> tuple[float, str]:

@@ -15,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hpc_rare.core import Progress
+from hpc_rare.core import Progress, State
 from hpc_rare.core.streams import stream
 from hpc_rare.evidence.simulations import Purpose
 from hpc_rare.methods.base.overlap import SHARE_OF_BUDGET, Overlap
@@ -93,7 +93,7 @@ class Steered(Plan):
         for index in itertools.count():
             # A round that was begun is finished, though the budget or the goal have since changed.
             if begun := findings.state(self._first_task(index)).get("result"):
-                yield from overlap.catch_up(begun.get("after", index))
+                yield from overlap.catch_up(self._learnt_before(begun, index))
             elif not (yield from self._wait_for_turn()):
                 return
             if not (yield from self._choose(index, bool(begun))):
@@ -104,6 +104,10 @@ class Steered(Plan):
 
     def _first_task(self, index: int) -> str:
         return round_names(index)[0]
+
+    def _learnt_before(self, begun: State, index: int) -> int:
+        """The number of rounds that were known when this one was chosen."""
+        return int(begun.get("after", index))
 
     def _begin(self) -> Stages[bool]:
         """Take in the earlier simulations, and return whether there are to be any rounds."""
@@ -136,15 +140,17 @@ class Steered(Plan):
 
     def _wait_for_turn(self) -> Stages[bool]:
         """Wait until the next round can be chosen, and return whether there is to be one."""
-        horizon, overlap = self._horizon(), self._overlap
-        # The two rounds that open with a gradient are of no use until they have come in.
-        opening = self.findings.rounds < 2 and self._opens_with_gradient()
-        most = 0 if opening else self._most_pending(horizon) - self._width(horizon)
-        yield from overlap.make_room(most)
+        yield from self._overlap.make_room(self._room(self._horizon()))
         if not self._is_finished():
             return True
-        yield from overlap.drain()
+        yield from self._overlap.drain()
         return not self._is_finished()
+
+    def _room(self, horizon: int) -> int:
+        """The most points that may be pending while a round is chosen."""
+        # The two rounds that open with a gradient are of no use until they have come in.
+        opening = self.findings.rounds < 2 and self._opens_with_gradient()
+        return 0 if opening else self._most_pending(horizon) - self._width(horizon)
 
     def _opens_with_gradient(self) -> bool:
         begun = self.findings.state(round_names(0)[0]).get("result")
