@@ -44,6 +44,7 @@ nav:
       - simulators.md
       - studies.md
       - arrays.md
+      - design.md
       - commands.md
       - python.md
       - api.md

@@ -34,6 +34,7 @@ class Keywords(TypedDict, total=False):
     derived: Mapping[str, str] | None
     limit_states: Mapping[str, str] | None
     sweep: Mapping[str, ArrayLike] | None
+    optimize: Mapping[str, Any] | None
     # [goal]
     formula: str | None
     event: str | None

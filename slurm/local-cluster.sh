@@ -5,7 +5,7 @@
 #   apt-get install --no-install-recommends slurmctld slurmd slurm-client munge iproute2 libpmix-dev
 #   slurm/local-cluster.sh sbatch --wait job.sbatch
 #
-# The cluster has its own network (loopback only), process tree and /dev/shm, so nothing can
+# The cluster has its own network, process tree and /dev/shm, so nothing can
 # reach it, and all of it ends with the command.
 set -euo pipefail
 
@@ -19,6 +19,11 @@ chmod 755 "$state"
 mount -t tmpfs shm /dev/shm
 ip link set lo up
 ip address add 127.0.0.2/8 dev lo # Name look-ups want an address besides 127.0.0.1.
+# Open MPI's helpers refuse loopback, so they get a link whose both ends are in here.
+ip link add near type veth peer name far
+ip address add 10.0.0.1/32 dev near
+ip link set near up
+ip link set far up
 
 # Two nodes on loopback are beyond the usual transport of the mpich wheel.
 export MPIR_CVAR_CH4_NETMOD=ofi FI_PROVIDER=tcp FI_TCP_IFACE=lo
@@ -54,14 +59,15 @@ ReturnToService=2
 MailProg=/bin/true
 
 StateSaveLocation=$state/controller
-SlurmdSpoolDir=$state/%n
+SlurmdSpoolDir=/dev/shm
+TmpFS=/dev/shm
 SlurmctldPidFile=$state/controller.pid
 SlurmdPidFile=$state/%n.pid
 SlurmctldLogFile=$state/controller.log
 SlurmdLogFile=$state/%n.log
 CONF
 
-mkdir "$state/controller" "$state"/n{1,2}
+mkdir "$state/controller"
 mungekey --create --keyfile "$state/munge.key"
 munged --key-file "$state/munge.key" --socket "$state/munge.socket" --origin 127.0.0.1 \
     --pid-file "$state/munge.pid" --log-file "$state/munge.log" --seed-file "$state/munge.seed"

@@ -34,6 +34,7 @@ class Code(StrEnum):
     APPROXIMATION = "approximation"
     UNSUITED_METHOD = "unsuited-method"
     PROPOSAL = "proposal"
+    INFEASIBLE = "infeasible"
     # The model
     CRASHES = "crashes"
     UNLEARNT_CRASHES = "unlearnt-crashes"
@@ -99,6 +100,10 @@ class Diagnostic:
     @property
     def prevents_stopping(self) -> bool:
         return self.code in _UNSETTLED
+
+    def concerns(self, limit_state: str) -> bool:
+        """Whether it is about this limit state, or about the whole study."""
+        return not self.question or limit_state in self.question[len("For ") :].split(", ")
 
     def format(self, *values: Any, **named: Any) -> "Diagnostic":
         """The diagnostic with the gaps in its text filled in."""

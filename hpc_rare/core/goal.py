@@ -80,3 +80,8 @@ def reliability_index(probability: float) -> float:
     if not 0 < probability < 1:
         return math.inf if probability <= 0 else -math.inf
     return 0 - NormalDist().inv_cdf(probability)  # A plain minus sign would print -0 at one half.
+
+
+def probability_of(index: float) -> float:
+    """The inverse of `reliability_index`."""
+    return math.erfc(index / math.sqrt(2)) / 2

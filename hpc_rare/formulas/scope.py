@@ -1,7 +1,7 @@
 """The named values of a study: its inputs, its constants, and what is derived from them."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -60,8 +60,8 @@ class RandomField:
 class Scope:
     """What a simulator and a formula can see of a point.
 
-    A point holds the inputs and, in a sweep, the swept constant. A simulator is given *wide*
-    points, which go on with the other constants and the derived values.
+    A point holds the inputs, and then its *setting*: a swept constant, or the design variables. A
+    simulator is given *wide* points, which go on with the other constants and the derived values.
 
     Attributes
     ----------
@@ -82,6 +82,8 @@ class Scope:
         The names in the formulas of the inputs' laws.
     evidence : Event or None
         What is known to have happened.
+    design : dict
+        The design variables, each with the value that a point has unless it is given another.
     """
 
     inputs: tuple[Column, ...]
@@ -95,6 +97,16 @@ class Scope:
     fields: dict[str, RandomField] = field(default_factory=dict)
     in_laws: frozenset[str] = frozenset()
     evidence: Event | None = None
+    design: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def setting(self) -> dict[str, float]:
+        """The names in a point's setting, each with its usual value."""
+        return {self.swept: self.sweep[0]} if self.sweep else self.design
+
+    def jointly(self) -> "Scope":
+        """The same values, with the setting among the inputs."""
+        return replace(self, inputs=self.point_columns, swept="", sweep=(), design={})
 
     @cached_property
     def _computed(self) -> dict[str, Formula | RandomField]:
@@ -115,8 +127,7 @@ class Scope:
     def columns(self) -> tuple[Column, ...]:
         """Where each value sits in a wide point."""
         columns = list(self.inputs)
-        swept = {self.swept: self.sweep[0]} if self.sweep else {}
-        for name, value in (swept | self.constants).items():
+        for name, value in (self.setting | self.constants).items():
             size = len(value) if isinstance(value, list) else None
             whole = isinstance(value, int)
             columns.append(Column(name, columns[-1].span.stop, size, whole, constant=True))
@@ -127,7 +138,7 @@ class Scope:
 
     @property
     def point_columns(self) -> tuple[Column, ...]:
-        return self.columns[: len(self.inputs) + bool(self.sweep)]
+        return self.columns[: len(self.inputs) + len(self.setting)]
 
     @property
     def width(self) -> int:
@@ -166,7 +177,7 @@ class Scope:
     @property
     def is_study(self) -> bool:
         """Whether several questions are put to the same simulations."""
-        return bool(self.event or self.sweep)
+        return bool(self.event or self.setting)
 
     def behind(self, names: Iterable[str]) -> set[str]:
         """These names, and all that they are derived from."""
@@ -176,11 +187,17 @@ class Scope:
                 found |= formula.names
         return found
 
+    def only(self, names: set[str]) -> "Scope":
+        """The scope without its fields, and with only these of its derived values."""
+        derived = {name: each for name, each in self.derived.items() if canonical(name) in names}
+        return replace(self, fields={}, derived=derived)
+
     def at(self, inputs: Floats, value: float | None = None) -> Floats:
         """The points with ``(n, d)`` inputs and this value of the sweep, by default its first."""
-        if not self.sweep:
+        if not self.setting:
             return inputs
-        return np.column_stack([inputs, [self.sweep[0] if value is None else value] * len(inputs)])
+        setting = list(self.setting.values()) if value is None else [value]
+        return np.hstack([inputs, np.tile(setting, (len(inputs), 1))])
 
     def widen(self, points: Floats) -> Floats:
         """The wide points of these points."""

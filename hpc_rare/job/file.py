@@ -20,6 +20,8 @@ MOST_BYTES = 5 * 2**20
 
 NAMING_TABLES = "inputs", "constants", "derived", "limit_states", "sweep"
 """The tables whose keys are the user's own names, and so keep their letter case."""
+_NAMING_KEYS = "outputs", "variables", "beta", "probability", "units"
+"""The keys of other tables that may hold such names."""
 _DEEPEST_KEY = 32
 """The most parts of a dotted key. The memory that TOML's parser needs grows as their square."""
 _MOST_PARSED = 2 * MOST_BYTES
@@ -120,7 +122,9 @@ def _apply(tables: dict[str, Any], setting: str) -> None:
     if not equals or len(path) < 2 or not all(path):
         raise JobError(f"--set {setting}: write it as table.key=value, such as method.walks=8000")
     # The user's own name for a value or an output keeps its letter case. This is its index.
-    own_name = 1 if path[0].lower() in NAMING_TABLES else 2 if path[1].lower() == "outputs" else -1
+    own_name = (
+        1 if path[0].lower() in NAMING_TABLES else 2 if path[1].lower() in _NAMING_KEYS else -1
+    )
     *parents, key = [part if depth == own_name else part.lower() for depth, part in enumerate(path)]
     for parent in parents:
         if not isinstance(tables := tables.setdefault(parent, {}), dict):

@@ -14,23 +14,33 @@ from hpc_rare.core.spelling import suggestion
 from hpc_rare.formulas.scope import OUTPUT, Scope
 from hpc_rare.inputs.marginals import Marginal
 from hpc_rare.inputs.space import Space
+from hpc_rare.inputs.variables import Variable
 from hpc_rare.job.coarse import Coarse, coarse_keys
 from hpc_rare.job.dependence import Dependence
 from hpc_rare.job.evidence import with_evidence
-from hpc_rare.job.fields import LIVE, Duration, Table, Whole, Word
-from hpc_rare.job.file import NAMING_TABLES
+from hpc_rare.job.fields import LIVE, Duration, Table, Whole, Word, reported_as
 from hpc_rare.job.fits import poor_fit
 from hpc_rare.job.goal import GoalTable
-from hpc_rare.job.inputs import Inputs, read_inputs, try_conditionals
+from hpc_rare.job.inputs import Inputs
 from hpc_rare.job.kinds import KINDS, read_model
 from hpc_rare.job.method import Methods, MethodTable, read_method
 from hpc_rare.job.model import ModelTable, PathTable
+from hpc_rare.job.optimize import Optimization, OptimizeTable
 from hpc_rare.job.problem import Problem
-from hpc_rare.job.scope import STUDY_TABLES, plain_tables, read_constants, read_scope, with_goal
+from hpc_rare.job.scope import (
+    STUDY_TABLES,
+    plain_tables,
+    read_constants,
+    read_scope,
+    read_sweep,
+    with_goal,
+)
+from hpc_rare.job.settings import Settings
 from hpc_rare.job.slips import field_slips, slips
 from hpc_rare.models.fingerprint import COARSE
 from hpc_rare.models.model import Model
 from hpc_rare.models.reference import Reference
+from hpc_rare.surrogates.composite.system import MOST_INPUTS
 
 
 class RunTable(Table):
@@ -45,6 +55,10 @@ class RunTable(Table):
 
 
 _TABLES = ("inputs", "dependence", "model", "goal", "method", "run")
+WHOLE_TABLES = *STUDY_TABLES, "optimize"
+"""The tables that the Python API takes as dicts."""
+_USUAL_FOR_DESIGN = 3000
+"""The budget of a design that gives none."""
 _OTHER_KEYWORDS = ("method", "out", "workers", "executor", "retry_failed", "coarse_cost")
 """Keywords of the Python API that are not keys of a job, and that a misspelling may have meant."""
 
@@ -75,6 +89,7 @@ class Job:
     laws: dict[str, Any]
     """Each input's law in numbers, where `inputs` may have measurements or formulas."""
     coarse: Coarse | None = None
+    optimize: OptimizeTable | None = None
 
     @property
     def goal(self) -> Goal:
@@ -94,8 +109,19 @@ class Job:
         _check_placement(tables, table_of_key(methods))
         dependence = Dependence.read("dependence", tables.get("dependence", {}))
         goal_table = GoalTable.read("goal", tables.get("goal", {}))
+        optimize = (
+            OptimizeTable.read("optimize", tables["optimize"]) if "optimize" in tables else None
+        )
+        if optimize and optimize.names_limit_states and not goal_table.event:
+            any_of_them = " or ".join(map(str, tables.get("limit_states", {}))) or None
+            goal_table = goal_table.model_copy(update={"event": any_of_them})
         has_coarse = isinstance(model := tables.get("model"), dict) and "coarse" in model
-        method = read_method(tables.get("method", {}), methods, has_coarse)
+        keys = tables.get("method", {})
+        if optimize and isinstance(keys, dict):
+            keys = {"name": "auto", "calls": _USUAL_FOR_DESIGN} | keys
+        method = read_method(keys, methods, has_coarse)
+        if optimize and method.name != "auto":
+            raise JobError(f'optimize: `{method.name}` would ignore it; set method.name = "auto"')
         formulas = {"formula", "event"} & goal_table.model_fields_set or tables.get("limit_states")
         model = read_model(tables.get("model", {}), method.needs_model and not formulas)
         coarse = Coarse.read(tables.get("model", {}))
@@ -111,17 +137,30 @@ class Job:
         if isinstance(model, PathTable):
             if tables.get("inputs") or dependence != Dependence():
                 raise JobError("inputs: a random path has none; its noise is drawn for it")
-            if formulas or goal_table.has_evidence or any(map(tables.get, STUDY_TABLES)):
+            if (
+                formulas
+                or goal_table.has_evidence
+                or optimize
+                or any(map(tables.get, STUDY_TABLES))
+            ):
                 raise JobError("model.step: a random path takes no constants, formulas or sweep")
             problem = model.problem(goal, folder)
             inputs = Inputs(problem.space)
         else:
-            inputs = read_inputs(tables.get("inputs"), read_constants(tables), folder)
-            try_conditionals(space := dependence.tied(inputs.space, inputs.fields), inputs.fields)
+            variables = optimize.read_variables() if optimize else ()
+            design = {variable.name: variable.middle for variable in variables}
+            for name, values in read_sweep(tables).items():
+                variables += (Variable(name, min(values), max(values), tuple(sorted(values))),)
+            given = tables.get("inputs"), read_constants(tables), dependence, folder
+            inputs = (settings := Settings(variables, *given)).usual
+            space = inputs.space
             if inputs.fields and dependence.log_density is not None:
                 raise JobError("dependence.log_density: cannot go with a random field")
-            scope = Scope(space.columns, fields=inputs.fields, in_laws=frozenset(inputs.used))
-            scope, outputs = read_scope(scope, tables), model.output_sizes(method.needs_model)
+            scope = Scope(space.columns, fields=settings.fields(), in_laws=frozenset(inputs.used))
+            scope, outputs = (
+                read_scope(scope, tables, design),
+                model.output_sizes(method.needs_model),
+            )
             texts = goal_table.formula_and_event()
             from_data = outputs == {} and getattr(method, "data", None)
             if from_data and with_goal(scope, tables, *texts, None).outputs:
@@ -129,6 +168,7 @@ class Job:
             scope = with_goal(scope, tables, *texts, outputs)
             scope = with_evidence(scope, goal_table, outputs)
             problem = replace(dependence.problem(goal, space, folder), names=scope)
+            problem = _with_settings(problem, settings, optimize)
             if goal_table.observed and problem.own_kernel is not None:
                 raise JobError(f"goal.observed: cannot be used with {problem.because}")
             _check_study(scope, method, outputs)
@@ -144,8 +184,15 @@ class Job:
             problem, on_failure=model.on_failure, by_arrival=run.schedule == "arrival"
         )
         method.settled(problem)  # Only for its checks: a resumed run may settle it otherwise.
-        return cls(
-            inputs.tables, dependence, model, goal_table, method, run, problem, inputs.laws, coarse
+        own = inputs.tables, dependence, model, goal_table, method, run
+        return cls(*own, problem, inputs.laws, coarse, optimize)
+
+    def at(self, setting: Mapping[str, float]) -> "Job":
+        """The job whose inputs have their laws for this design, or this value of its sweep."""
+        if (settings := self.problem.settings) is None or not setting:
+            return self
+        return replace(
+            self, problem=self.problem.at(setting), laws=settings.inputs_at(setting).laws
         )
 
     def build_model(self, out: Path | None) -> tuple[Model, dict[str, str]]:
@@ -200,12 +247,34 @@ class Job:
         """The job as plain data, which `read` takes back."""
         tables = self.inputs, self.dependence, self.model, self.goal_table, self.method, self.run
         named = dict(zip(_TABLES, tables, strict=True)) | plain_tables(self.scope)
+        named |= {"optimize": self.optimize} if self.optimize else {}
         return json.loads(json.dumps(named, default=_plain))
 
 
 def _live_digests(*tables: Table) -> dict[str, str]:
     functions = [value for table in tables for _, value in table if isinstance(value, Reference)]
     return {name: digest for function in functions for name, digest in function.digest().items()}
+
+
+def _with_settings(problem: Problem, settings: Settings, table: OptimizeTable | None) -> Problem:
+    if not settings.variables:
+        return problem
+    if problem.own_kernel is not None and (table or settings.change_laws):
+        subject = "optimize" if table else "sweep"
+        raise JobError(f"{subject}: cannot be used with {problem.because}")
+    for variable in settings.variables * settings.change_laws:
+        for end in variable.low, variable.high:
+            usual = {each.name: each.middle for each in settings.variables}
+            with reported_as(f"with {variable.name} = {end:g}", JobError):
+                settings.inputs_at(usual | {variable.name: end})
+    if table is None:
+        return replace(problem, settings=settings)
+    optimization = Optimization.read(table, problem.scope, problem.goal)
+    if settings.joint()[0].dimension > MOST_INPUTS:
+        raise JobError(f"optimize: takes at most {MOST_INPUTS:,} input values")
+    if not (optimization.room(optimization.spread_designs()) >= 0).all(axis=1).any():
+        raise JobError("optimize.constraints: no design within the bounds keeps them all")
+    return replace(problem, settings=settings, optimization=optimization)
 
 
 def _check_study(scope: Scope, method: MethodTable, outputs: dict[str, int] | None) -> None:
@@ -230,6 +299,8 @@ def _plain(value: Any) -> Any:
         return {key: item for key, item in value if item is not None}
     if isinstance(value, np.generic):  # [model.coarse] is stored as it was given.
         return value.item()
+    if isinstance(value, np.ndarray | range):
+        return list(value)
     return LIVE
 
 
@@ -237,9 +308,9 @@ def _check_placement(tables: dict[str, Any], homes: dict[str, str]) -> None:
     for name, table in tables.items():
         if name in homes and name not in _TABLES:
             raise JobError(f"{name}: belongs in the [{homes[name]}] table")
-        if name not in (known := (*_TABLES, *STUDY_TABLES)):
+        if name not in (known := (*_TABLES, *WHOLE_TABLES)):
             raise JobError(f"[{name}]: unknown table{suggestion(name, known)}")
-        for key in table if isinstance(table, dict) and name not in NAMING_TABLES else ():
+        for key in table if isinstance(table, dict) and name in _TABLES[1:] else ():
             if homes.get(key, name) != name:
                 raise JobError(f"{name}.{key}: belongs in the [{homes[key]}] table")
 
@@ -250,14 +321,15 @@ def with_keywords(tables: dict[str, Any], keywords: dict[str, Any], methods: Met
     coarse = coarse_keys(keywords.pop("coarse", None), keywords.pop("coarse_cost", None))
     for keyword, value in keywords.items():
         key = "name" if keyword == "method" else keyword
-        if key in STUDY_TABLES:
+        if key in WHOLE_TABLES:
             if not isinstance(value, Mapping | None):
                 raise JobError(f"{key}: must be a dict, not {value!r:.80}")
-            tables[key] = _updated(tables.get(key, {}), value or {})
+            if value or key in STUDY_TABLES:
+                tables[key] = _updated(tables.get(key, {}), value or {})
         elif key in _TABLES:
             raise JobError(f"{key}: give the keys of this table one by one, as keywords")
         elif key not in homes:
-            known = [*homes, *STUDY_TABLES, *_OTHER_KEYWORDS]
+            known = [*homes, *WHOLE_TABLES, *_OTHER_KEYWORDS]
             raise JobError(f"{key}: unknown keyword{suggestion(key, known)}")
         elif value is not None:
             tables[homes[key]] = _updated(tables.get(homes[key], {}), {key: value})

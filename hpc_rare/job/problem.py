@@ -1,15 +1,20 @@
 """What a method is built for."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hpc_rare.core import Goal
 from hpc_rare.formulas.event import Target
 from hpc_rare.formulas.scope import Scope
 from hpc_rare.inputs.space import Space
+from hpc_rare.job.optimize import Optimization
 from hpc_rare.walks.kernels import Kernel
+
+if TYPE_CHECKING:
+    from hpc_rare.job.settings import Settings
 
 CRASH_LEVELS = {"event": math.inf, "safe": -math.inf}
 """The level that stands in for a crash, for each `on_failure` that lets a run go on."""
@@ -48,6 +53,11 @@ class Problem:
         Whether a plan may choose points from whichever results have come in.
     coarse_cost : float
         The cost of a coarse call as a share of a fine one, or 0 if there is no coarse model.
+    settings : Settings or None
+        For a sweep or a design.
+    optimization : Optimization or None
+    is_taught : bool
+        Whether a study hands the method enough simulations to have learnt the event from.
     """
 
     goal: Goal
@@ -64,6 +74,16 @@ class Problem:
     swept_value: float | None = None
     by_arrival: bool = False
     coarse_cost: float = 0.0
+    settings: "Settings | None" = None
+    optimization: Optimization | None = None
+    is_taught: bool = False
+
+    def at(self, setting: Mapping[str, float]) -> "Problem":
+        """The problem for this design, or for this value of the sweep."""
+        assert self.settings is not None
+        space = self.settings.inputs_at(setting).space if self.settings.change_laws else self.space
+        scope = replace(self.scope, design=dict(setting)) if self.scope.design else self.scope
+        return replace(self, space=space, names=scope)
 
     @property
     def scope(self) -> Scope:

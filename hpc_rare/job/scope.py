@@ -36,19 +36,23 @@ def read_constants(tables: Mapping[str, Any]) -> dict[str, Constant]:
     return {name: _constant(f"constants.{name}", value) for name, value in constants.items()}
 
 
-def read_scope(scope: Scope, tables: Mapping[str, Any]) -> Scope:
-    """Add to the inputs the values that a job names, but not yet its goal and its limit states."""
-    values, sweep = read_constants(tables), tables.get("sweep", {})
-    check_names("constants", values, scope)
-    check_names("sweep", sweep, scope)
+def read_sweep(tables: Mapping[str, Any]) -> dict[str, tuple[float, ...]]:
+    """The swept constant with its values, if there is one."""
+    check_names("sweep", sweep := tables.get("sweep", {}), Scope(()))
     if len(sweep) > 1:
         raise JobError("sweep: give one constant to sweep")
+    return {name: distinct_values(f"sweep.{name}", given) for name, given in sweep.items()}
+
+
+def read_scope(scope: Scope, tables: Mapping[str, Any], design: dict[str, float]) -> Scope:
+    """Add to the inputs the values that a job names, but not yet its goal and its limit states."""
+    values, sweep = read_constants(tables), read_sweep(tables)
+    for table, names in ("constants", values), ("sweep", sweep), ("optimize.variables", design):
+        check_names(table, names, scope)
     for name, given in sweep.items():
-        if canonical(name) in scope.in_laws:
-            raise JobError(f"sweep.{name}: a constant in an input's law cannot be swept")
-        values.pop(name, None)
-        scope = replace(scope, swept=name, sweep=_sweep(f"sweep.{name}", given))
-    scope = replace(scope, constants=values)
+        scope = replace(scope, swept=name, sweep=given)
+    values = {name: value for name, value in values.items() if name not in {*sweep, *design}}
+    scope = replace(scope, constants=values, design=design)
 
     sizes, formulas = dict(scope.sizes), {}
     width = sum(sizes.values())
@@ -129,7 +133,7 @@ def _constant(place: str, value: Any) -> Constant:
         return int(value) if whole else float(value)
 
 
-def _sweep(place: str, given: Any) -> tuple[float, ...]:
+def distinct_values(place: str, given: Any) -> tuple[float, ...]:
     items = list(given[: _LONGEST_SWEEP + 1]) if isinstance(given, range) else listed(given)
     with reported_as(place, ValueError):
         values = tuple(map(finite, items))

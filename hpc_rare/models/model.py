@@ -6,6 +6,7 @@ that the user has chosen.
 """
 
 import contextlib
+import itertools
 import math
 import time
 from dataclasses import dataclass, field, replace
@@ -240,7 +241,12 @@ class Model:
     def _outcome(self, points: Floats) -> Outcome:
         outcome = Outcome(np.empty(len(points)))
         if self.simulator.vectorized:
-            self._fill(outcome, points, 0, len(points), self.retries)
+            # A model is given a swept constant or a design variable as one number for a call.
+            ends, count = [len(points)], len(self.scope.setting) if self.scope else 0
+            if count:
+                ends[:0] = 1 + np.flatnonzero(np.diff(points[:, -count:], axis=0).any(axis=1))
+            for start, stop in itertools.pairwise([0, *ends]):
+                self._fill(outcome, points, start, stop, self.retries)
         else:
             for row in range(len(points)):
                 self._fill(outcome, points, row, row + 1, self.retries)

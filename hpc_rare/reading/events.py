@@ -20,7 +20,7 @@ from hpc_rare.job.job import Job
 from hpc_rare.job.problem import CRASH_LEVELS
 from hpc_rare.methods.base.findings import Findings
 from hpc_rare.methods.registry import method_tables
-from hpc_rare.methods.study.answer import StudyFindings, concerns
+from hpc_rare.methods.study.answer import StudyFindings
 from hpc_rare.methods.study.response import Response, calibrate
 from hpc_rare.reading.run import Run
 from hpc_rare.reading.simulations import as_existing, simulations_for
@@ -54,7 +54,7 @@ def answer_event(run: Run, folder: Path, text: str) -> Result:
     job, go_on = _job_for(run, folder, text), _GO_ON.format(folder=folder)
     if (row := own.details.get("limit_states", {}).get(text)) and row["estimate"] is not None:
         whole = run.findings.answer(run.job.goal)
-        concerning = [d for d in whole.diagnostics if concerns(d, text)]
+        concerning = [d for d in whole.diagnostics if d.concerns(text)]
         answer = Answer(row["estimate"], row["interval"], row["cov"], concerning)
     else:
         table = simulations_for(job, run, folder)
@@ -79,8 +79,8 @@ def _job_for(run: Run, folder: Path, event: str) -> Job:
     goal = {"event": event, "confidence": run.job.goal.confidence}
     model = {"on_failure": run.job.model.on_failure}
     tables |= {"goal": goal, "model": model, "method": {"name": "bmp", "calls": 0, "data": "."}}
-    if run.job.scope.sweep:
-        raise JobError("this run is a sweep, and answers for its own event only")
+    if run.job.scope.setting:
+        raise JobError("this run is a sweep or a design, and answers for its own event only")
     if run.job.scope.evidence is not None:
         raise JobError("this run's probability is given evidence, and it answers for its own only")
     if run.job.problem.own_kernel is not None:

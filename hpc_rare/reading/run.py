@@ -20,6 +20,7 @@ from hpc_rare.job.job import Job
 from hpc_rare.methods.base.findings import EXISTING, Findings
 from hpc_rare.methods.base.tasks import Stored
 from hpc_rare.methods.registry import method_tables
+from hpc_rare.methods.study.answer import StudyFindings
 from hpc_rare.methods.study.plan import method_for
 from hpc_rare.models.model import Doubts
 from hpc_rare.reading import format_1, format_2
@@ -150,7 +151,10 @@ class Run:
     def open(cls, folder: Path) -> "Run":
         """From a run directory alone, which is left as it is."""
         saved = load_saved(Checkpoint(folder))
-        return cls(Job.read(saved.run["job"], folder, method_tables()), saved.tasks, saved.run)
+        run = cls(Job.read(saved.run["job"], folder, method_tables()), saved.tasks, saved.run)
+        if isinstance(run.findings, StudyFindings):
+            run.job = run.job.at(run.findings.setting())
+        return run
 
     def header(self) -> dict[str, Any]:
         """All that a checkpoint keeps besides the tasks."""

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from hpc_rare.core import JobError, State
-from hpc_rare.core.spelling import suggestion
+from hpc_rare.core.spelling import canonical, suggestion
 from hpc_rare.evidence.simulations import Simulations
 from hpc_rare.formulas.scope import OUTPUT
 from hpc_rare.inputs.space import labels
@@ -36,7 +36,10 @@ def stored_simulations(run: Run, folder: Path) -> Simulations:
     data = Simulations.empty(job.space.dimension).joined(
         *(Simulations.from_state(state) for state in states if "points" in state)
     )
-    data = replace(data, settings=job.scope.at(data.inputs)[:, job.space.dimension :])
+    inputs, settings = np.hsplit(data.inputs, [job.space.dimension])
+    usual = job.scope.at(inputs)[:, job.space.dimension :]
+    settings = np.where(np.isnan(settings), usual, settings) if settings.size else usual
+    data = replace(data, inputs=inputs, settings=settings)
     journal = journalled(job, folder)
     tables = journal, findings.simulations(), data if job.scope.is_study else data[:0]
     table = Simulations.joined(*(replace(each, named={}) for each in tables)).distinct()
@@ -50,8 +53,10 @@ def simulations_for(job: Job, other: Run, folder: Path) -> Simulations:
     theirs, ours = labels(other.job.space.columns), labels(job.space.columns)
     if sorted(theirs) != sorted(ours):
         raise JobError(f"method.data: {folder} has other inputs: {', '.join(theirs):.200}")
-    if other.findings.state(REACH).get("reaches"):
-        raise JobError(f"{folder} is a sweep whose constant reaches the model, so it mixes models")
+    varied = other.job.scope.setting.keys() - job.scope.design.keys()
+    if varied and other.findings.state(REACH).get("reaches"):
+        kind = "a sweep whose constant" if other.job.scope.sweep else "a design whose variable"
+        raise JobError(f"{folder} is {kind} reaches the model, so it mixes models")
     table = stored_simulations(other, folder)
     outputs, named = table.outputs, dict(table.named)
     if not other.job.scope.has_goal:
@@ -70,7 +75,12 @@ def simulations_for(job: Job, other: Run, folder: Path) -> Simulations:
     for name in (name for name in needed if name in named):
         kept &= ~table.sound | ~np.isnan(named[name]).all(axis=tuple(range(1, named[name].ndim)))
     named = {name: named.get(name, outputs) for name in (*needed, *named)}
-    return Simulations.computed(inputs, outputs, named=named)[kept]
+    settings = np.full((len(table), len(job.scope.design)), np.nan)
+    if job.scope.design:
+        values = other.job.scope.values(other.job.scope.widen(table.points), {})
+        for column, name in zip(settings.T, map(canonical, job.scope.design), strict=True):
+            column[:] = values[name][:, 0] if name in values else np.nan
+    return Simulations.computed(inputs, outputs, settings=settings, named=named)[kept]
 
 
 def as_existing(
@@ -79,14 +89,18 @@ def as_existing(
     """The stored task that hands these simulations to a job's method, with that job's response."""
     scope, points, named = job.scope, table.inputs, dict(table.named)
     outputs = named.get(OUTPUT, next(iter(named.values()), np.empty(0)))
+    whole = scope.at(points)
+    if scope.design:  # Such data keep their own designs, which are NaN if they have no effect.
+        points = table.points
+        whole = np.where(np.isnan(points), whole, points)
     if scope.has_goal:
-        outputs = scope.response(scope.widen(scope.at(points)), named)
+        outputs = scope.response(scope.widen(whole), named)
     elif outputs.ndim > 1:
         raise JobError("method.data: its output is an array, which needs a goal.formula")
     content = [points, outputs, *(named[name] for name in scope.outputs if scope.is_study)]
     name = EXISTING + hashlib.sha256(b"".join(each.tobytes() for each in content)).hexdigest()[:8]
     state = {"points": points, "outputs": outputs, "other_model": other_model, "calls": 0}
-    if scope.has_goal or scope.sweep:
+    if scope.has_goal or scope.setting:
         state["named"] = named
     if doubts:
         state["doubts"] = "\n".join(doubts)

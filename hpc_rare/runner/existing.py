@@ -34,9 +34,9 @@ _UNVERIFIED = (
 
 def existing_work(job: Job) -> dict[str, State]:
     """The states of the tasks that stand for a job's `data` or `pilot`, by name."""
-    states = {REACH: {"reaches": _reaches(job), "calls": 0}} if job.scope.sweep else {}
+    states = {REACH: {"reaches": _reaches(job), "calls": 0}} if job.scope.setting else {}
     if isinstance(job.method, DataTable) and job.method.data is not None:
-        if states and states[REACH]["reaches"]:
+        if job.scope.sweep and states[REACH]["reaches"]:
             raise JobError("method.data: cannot serve a sweep whose constant reaches the model")
         return states | _simulations(job, job.problem.folder / job.method.data, job.method)
     if isinstance(job.method, ImportanceTable) and job.method.pilot is not None:
@@ -61,17 +61,24 @@ def _seen_by_simulator(job: Job) -> set[str]:
 
 
 def _reaches(job: Job) -> bool:
-    """Whether the swept constant reaches the simulator, and not only the formulas."""
-    reaches = canonical(job.scope.swept) in _seen_by_simulator(job)
-    if not (reaches or canonical(job.scope.swept) in job.scope.behind(job.scope.asked)):
-        raise JobError(f"sweep.{job.scope.swept}: neither the model nor a formula uses it")
-    return reaches
+    """Whether a point's setting reaches the simulator, and not only the formulas or the laws."""
+    scope, seen, asked = job.scope, _seen_by_simulator(job), job.problem.optimization
+    used = seen | scope.behind(scope.asked) | scope.in_laws
+    if asked and used.intersection(map(canonical, scope.setting)):  # Others may only cost.
+        used |= scope.behind(
+            n for each in (asked.cost, *asked.constraints) if each for n in each.names
+        )
+    for name in (name for name in scope.setting if canonical(name) not in used):
+        table = "sweep" if scope.sweep else "optimize.variables"
+        raise JobError(f"{table}.{name}: neither the model nor a formula uses it")
+    return not seen.isdisjoint(map(canonical, scope.setting))
 
 
 def _changed_values(ours: Job, theirs: Job) -> list[str]:
     """The constants, derived values and random fields that differ, and that reach the simulator."""
     first, second = _definitions(ours), _definitions(theirs)
     differing = {canonical(name) for name in first | second if first.get(name) != second.get(name)}
+    differing -= set(map(canonical, ours.scope.design))
     return sorted(differing & _seen_by_simulator(ours)) if differing else []
 
 
@@ -173,6 +180,9 @@ def _simulations(job: Job, path: Path, keys: DataTable) -> dict[str, State]:
             "those simulations are of another one. Leave method.data out."
         )
     table = simulations_for(job, other, path)
+    for name, column in zip(job.scope.design, table.settings.T, strict=True):
+        if np.isnan(column).any() and canonical(name) in _seen_by_simulator(job):
+            raise JobError(f"method.data: {path} has no constant or variable named {name}")
     return as_existing(job, table, other_model, _unverified_values(job, other.job))
 
 
@@ -180,12 +190,18 @@ def _from_table(job: Job, sheet: Sheet, keys: DataTable) -> dict[str, State]:
     names = job.scope.outputs or [OUTPUT]
     if keys.data_output and names != [OUTPUT]:
         raise JobError("method.data_output: would be ignored, since the formulas name the outputs")
-    points, named, doubts = read_data(sheet, job.space, keys.data_output, names)
+    space, scope, settings_of_job = job.space, job.scope, job.problem.settings
+    if is_joint := bool(settings_of_job and scope.design and _reaches(job)):
+        assert settings_of_job is not None
+        space, scope = settings_of_job.joint()[0], scope.jointly()
+    points, named, doubts = read_data(sheet, space, keys.data_output, names)
     if not job.scope.has_goal and named[OUTPUT].ndim > 1:
         raise JobError(
             f'{sheet.path}: its output is an array; reduce it, as in formula = "max(output)"'
         )
-    for name, words in contradictions(sheet, job.scope).items():
+    for name, words in contradictions(sheet, scope).items():
+        if scope.behind([name]) & set(map(canonical, scope.design)):
+            continue
         if _names_used(job) is not None and canonical(name) in _seen_by_simulator(job):
             raise JobError(
                 f"{words}. It reaches the model, so those simulations are of another one. Correct "
@@ -195,5 +211,8 @@ def _from_table(job: Job, sheet: Sheet, keys: DataTable) -> dict[str, State]:
             f"{words}. If the model used that value, the result is wrong. If it did not, remove "
             "the column."
         )
-    table = Simulations.computed(points, np.zeros(len(points)), named=named)
+    inputs, settings = np.hsplit(points, [job.space.dimension])
+    if not is_joint:
+        settings = np.full((len(points), len(job.scope.design)), np.nan)
+    table = Simulations.computed(inputs, np.zeros(len(points)), settings=settings, named=named)
     return as_existing(job, table, False, doubts)

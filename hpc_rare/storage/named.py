@@ -14,7 +14,7 @@ import os
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,8 @@ from hpc_rare.evidence.simulations import changing_length
 from hpc_rare.storage import durable
 
 OUTPUTS, ARRAYS = "outputs.log", "arrays.bin"
+_MALFORMED = ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError
+"""What a line raises that has the right checksum, and yet is no record."""
 
 
 class _Place(NamedTuple):
@@ -57,13 +59,18 @@ class NamedOutputs:
         for line in path.read_bytes().splitlines() if self._folder and path.exists() else ():
             checksum, _, body = line.partition(b" ")
             if body and checksum == b"%08x" % zlib.crc32(body):
-                record = json.loads(body)
-                places = {name: _Place(*place) for name, place in record.get("arrays", {}).items()}
-                if all(zlib.crc32(self._bytes(each)) == each.crc32 for each in places.values()):
-                    self._outputs[record["point"]] = record["outputs"] | places
-                    shapes = {name: (place.size,) for name, place in places.items()}
-                    self._shapes |= dict.fromkeys(record["outputs"], ()) | shapes
+                with contextlib.suppress(*_MALFORMED):
+                    self._take(json.loads(body))
         return self
+
+    def _take(self, record: dict[str, Any]) -> None:
+        places = {k: _Place(*map(int, place)) for k, place in record.get("arrays", {}).items()}
+        numbers = {name: float(value) for name, value in record["outputs"].items()}
+        shapes = dict.fromkeys(numbers, ()) | {k: (place.size,) for k, place in places.items()}
+        fits = all(self._shapes.get(name, shape) == shape for name, shape in shapes.items())
+        if fits and all(zlib.crc32(self._bytes(each)) == each.crc32 for each in places.values()):
+            self._outputs[record["point"]] = {**numbers, **places}
+            self._shapes |= shapes
 
     def _bytes(self, place: _Place) -> bytes:
         assert self._folder is not None

@@ -17,6 +17,8 @@ _USUAL_CALLS = 5000
 """The default budget gives an error of a few percent on most models."""
 _CALLS_BEYOND_GRADIENT = 200
 """The least budget pays for a gradient, and for these calls to find the event and to sample it."""
+_CALLS_IF_TAUGHT = 100
+"""These pay for a few samples, where other simulations have done the learning."""
 _RAREST = 1e-100
 """The squares of smaller weights are near the smallest float."""
 
@@ -28,6 +30,8 @@ def usual_calls(problem: Problem) -> int:
 
 def fewest_calls(problem: Problem, has_data: bool) -> int:
     """The least budget that can give an estimate."""
+    if problem.is_taught:
+        return _CALLS_IF_TAUGHT
     return _CALLS_BEYOND_GRADIENT + problem.space.dimension * (not has_data)
 
 

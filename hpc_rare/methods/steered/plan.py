@@ -66,6 +66,8 @@ _HORIZON_AN_INPUT = 20
 """With many inputs, it first plans for this many calls for each."""
 _STEPS_A_ROOT = 12
 """A training has this many steps times the square root of the budget."""
+_STEPS_IF_TAUGHT = 2000
+"""A run that samples from its first round on has to learn all that it is lent before that."""
 _FEWEST_STEPS = 400
 """Fresh weights need these steps, however few the points."""
 
@@ -234,6 +236,7 @@ class Steered(Plan):
         sampling = progress >= (_LONGEST_LEARNING if unsettled else _LEARNING)
         sampling |= count == left or last.exhausted
         steps = max(_FEWEST_STEPS, round(_STEPS_A_ROOT * math.sqrt(horizon)))
+        steps = _STEPS_IF_TAUGHT if findings.problem.is_taught and not i else steps
         searching, rng = self.keys.searches(findings.problem), stream(self.seed, round_names(i)[0])
         aim = findings.levels_to_aim_at(), self.goal.probability
         kind = self._opens, gradient, self.goal.quantity == "mean"

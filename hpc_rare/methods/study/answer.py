@@ -18,6 +18,7 @@ from hpc_rare.core import (
 from hpc_rare.evidence.ratio import ratio
 from hpc_rare.evidence.simulations import Simulations
 from hpc_rare.methods.base.findings import NO_ESTIMATE_YET, Findings
+from hpc_rare.methods.design.answer import with_design
 from hpc_rare.methods.steered.answer import SteeredFindings
 from hpc_rare.methods.study import inheritance
 from hpc_rare.methods.study.consistency import reconciled
@@ -67,7 +68,14 @@ class StudyFindings(Questions):
         paid = [q.name for q in self.questions() if q.name in self.asked and not q.is_free]
         if self.keys.name == "auto" and paid:
             details = {"method": self.asked[paid[0]]["keys"]["name"]} | details
-        return replace(answer, details=details)
+        answer, asked = replace(answer, details=details), self.problem.optimization
+        return with_design(answer, asked, self.conclusion) if asked else answer
+
+    def setting(self) -> dict[str, float]:
+        """The design, or the value of the sweep, that the estimate is for."""
+        if self.scope.design:
+            return self.scope.design
+        return self.answer(self.goal).details.get("estimate_at", {}) if self.sweeps_a_law else {}
 
     def _answer_to(self, question: Question) -> Answer:
         if (part := self.part(question)) is None:
@@ -77,7 +85,7 @@ class StudyFindings(Questions):
     def _with_states(self, answers: dict[str, Answer]) -> Answer:
         by_state = {q.state: answers[q.name] for q in self.questions() if q.state}
         main, rows = answers[MAIN], {}
-        by_state = reconciled(self.goal.event, main, by_state)
+        by_state = reconciled(self.goal.event, main, by_state) if by_state else {}
         for name in self.scope.limit_states:
             rows[name] = _row(own := by_state.get(name, main)) | _index(own, self.goal)
         diagnostics = [*main.diagnostics, *_about_each("For ", by_state if self.done else {})]
@@ -119,6 +127,9 @@ class StudyFindings(Questions):
         table = [{self.swept_column: value, **rows[value]} for value in sweep]
         details = {k: v for k, v in main.details.items() if k != "thresholds"}
         details = {"estimate_at": {swept: chosen}, "sweep": table, **details}
+        if self.goal.quantity == "probability" and all(row["interval"] for row in table):
+            ordered = sorted(table, key=lambda row: row["estimate"] or 0)
+            details["over_the_sweep"] = {"least": ordered[0], "greatest": ordered[-1]}
         return replace(main, diagnostics=diagnostics, details=details)
 
     @property
@@ -161,11 +172,6 @@ class StudyFindings(Questions):
         return {
             name: np.array(each, dtype=float) for name, each in zip(names, columns, strict=True)
         }
-
-
-def concerns(diagnostic: Diagnostic, limit_state: str) -> bool:
-    """Whether a diagnostic is about this limit state, or about the whole study."""
-    return not diagnostic.question or limit_state in diagnostic.question[len("For ") :].split(", ")
 
 
 def _about_each(opening: str, answers: dict[str, Answer]) -> list[Diagnostic]:

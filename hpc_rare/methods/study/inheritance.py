@@ -9,6 +9,7 @@ from hpc_rare.evidence.simulations import Simulations
 from hpc_rare.methods.base.findings import EXISTING
 from hpc_rare.methods.base.keys import DataTable
 from hpc_rare.methods.base.reuse import INHERITED, inherited_task
+from hpc_rare.methods.design.search import SEARCH, is_of_search
 from hpc_rare.methods.study.record import FIRST, UNITS, Question, Questions
 from hpc_rare.methods.study.response import Oddities
 from hpc_rare.methods.study.task import SEPARATOR, oddities_of, question_outputs, wrapped
@@ -17,8 +18,14 @@ from hpc_rare.methods.study.task import SEPARATOR, oddities_of, question_outputs
 def inherit(study: Questions, journal: Simulations) -> dict[str, State]:
     """The calibration as it was, and what each question's own method hands on."""
     kept = [name for name in (*study.tasks_of(FIRST), UNITS) if name in study.tasks]
+    kept += filter(is_of_search, study.tasks)
     tasks = {name: study.state(name) | {"calls": study.tasks[name].calls} for name in kept}
     loose = journal[journal.rows_in(_as_journalled(study, study.simulations_of(FIRST))) < 0]
+    if len(searched := study.simulations_of(SEARCH)):
+        inputs, settings = np.hsplit(searched.inputs, [study.space.dimension])
+        loose = loose[loose.rows_in(replace(searched, inputs=inputs, settings=settings)) < 0]
+    if study.scope.design:  # A coarse model has been run at other designs too.
+        loose = loose[(loose.points == study.scope.at(loose.inputs)).all(axis=1)]
     questions = [question for question in study.questions() if study.part(question)]
     for question in questions:
         held = _handed_on(study, question, journal[:0]).get(INHERITED)

@@ -5,11 +5,14 @@ import contextlib
 import numpy as np
 
 from hpc_rare.core import JobError
+from hpc_rare.methods.design import answer as design
 from hpc_rare.methods.study.answer import StudyFindings
 from hpc_rare.report.page import Page
 
 
 def draw(findings: StudyFindings, page: Page) -> None:
+    if asked := findings.problem.optimization:
+        design.draw(asked, findings.conclusion, page)
     with contextlib.suppress(JobError):  # A study that has no curve says so by refusing.
         values, estimate, low, high = findings.curve().values()
         probable, order = page.goal.quantity == "probability", np.argsort(values)

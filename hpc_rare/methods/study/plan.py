@@ -7,17 +7,17 @@ import numpy as np
 from hpc_rare.core import Floats, JobError, Progress, State, Task
 from hpc_rare.core.streams import stream
 from hpc_rare.formulas.scope import Named
-from hpc_rare.methods.base.findings import EXISTING
 from hpc_rare.methods.base.plan import Forecast, Method, Plan, Stages
 from hpc_rare.methods.base.tasks import Computation, Evaluation
+from hpc_rare.methods.design.search import SEARCH, Search
 from hpc_rare.methods.registry import METHODS
 from hpc_rare.methods.steered.keys import SteeredTable
 from hpc_rare.methods.steered.outputs import learns_outputs
 from hpc_rare.methods.study import panels
 from hpc_rare.methods.study.answer import StudyFindings
-from hpc_rare.methods.study.record import EVIDENCE, FIRST, MAIN, UNITS, Question, plain_keys
+from hpc_rare.methods.study.record import EVIDENCE, FIRST, MAIN, REACH, UNITS, Question, plain_keys
 from hpc_rare.methods.study.response import Response, calibrate
-from hpc_rare.methods.study.shares import keys_for, usual_keys
+from hpc_rare.methods.study.shares import keys_for, search_budget, usual_keys
 from hpc_rare.methods.study.task import SEPARATOR, QuestionTask
 
 _FIRST_POINTS = 8
@@ -35,6 +35,14 @@ class Study(Plan):
         findings = self.findings
         self._question: Question | None = None
         self._plan: Plan | None = None
+        self._search: Search | None = None
+        if budget := search_budget(findings):
+            self._search = search = Search(findings.problem, self.tasks, self.seed, budget)
+            yield from search.stages()
+            # Kriging would take lent simulations for true ones.
+            is_steered = isinstance(usual_keys(findings), SteeredTable)
+            yield [search.conclusion(lends=is_steered and findings.state(REACH)["reaches"])]
+            findings.adopt_design()
         yield from self._calibrate()
         findings.together = self._may_go_together()
         sides = {question.name for question in findings.side_questions()}
@@ -47,14 +55,20 @@ class Study(Plan):
     def _may_go_together(self) -> bool:
         """Whether one sample can answer the limit states, or a sweep that is not nested."""
         findings, problem = self.findings, self.findings.problem
-        if findings.reaches or problem.coarse_cost or not learns_outputs(problem):
+        if findings.reaches or findings.sweeps_a_law:
+            return False
+        if problem.coarse_cost or not learns_outputs(problem):
             return False
         if self.goal.quantity != "probability" or len(self.goal.thresholds) > 1:
             return False
         # An earlier release asked each by itself, and a run that it began goes on in that way.
         begun = {name.partition(SEPARATOR)[0] for name in self.tasks if SEPARATOR in name}
         is_steered = isinstance(usual_keys(findings), SteeredTable)
-        return is_steered and begun <= {FIRST, EVIDENCE, MAIN} and len(findings.scope.sweep) != 1
+        return (
+            is_steered
+            and begun <= {FIRST, SEARCH, EVIDENCE, MAIN}
+            and len(findings.scope.sweep) != 1
+        )
 
     def _ask(self, questions: list[Question]) -> Stages[None]:
         findings = self.findings
@@ -89,8 +103,7 @@ class Study(Plan):
         findings, responses = self.findings, self.findings.plain_responses()
         may_nest = self._may_nest()
         needed = may_nest or any(each.event and each.event.size > 1 for each in responses.values())
-        existing = [findings.state(name) for name in self.tasks if name.startswith(EXISTING)]
-        has_data = any(len(state.get("points", ())) for state in existing)
+        has_data = len(findings.shared()) > len(findings.simulations_of(FIRST))
         simulates = needed and not has_data and UNITS not in self.tasks and self.keys.needs_model
         evaluation = Evaluation("points", self._first_points(), {"extreme": True})
         first = QuestionTask(FIRST, evaluation, responses[MAIN])
@@ -110,7 +123,9 @@ class Study(Plan):
     def _may_nest(self) -> bool:
         """Whether one run for several thresholds could answer the whole sweep."""
         findings, sweep = self.findings, self.findings.scope.sweep
-        if len(sweep) < 2 or findings.reaches or len(self.goal.thresholds) != 1:
+        if len(sweep) < 2 or findings.reaches or findings.sweeps_a_law:
+            return False
+        if len(self.goal.thresholds) != 1:
             return False
         nested = Response(findings.scope, self.goal, None, knots=np.arange(2.0))
         try:
@@ -120,6 +135,12 @@ class Study(Plan):
         return self.goal.quantity == "probability"
 
     def progress(self) -> Progress:
+        if self._search is not None and not self.findings.conclusion:
+            spent = self._search.spent
+            subject = "the design" if self.findings.scope.design else "all values of the sweep"
+            return Progress(
+                spent / self.keys.calls, f"learning {subject}, after {spent:,.0f} calls"
+            )
         if self._plan is None or self._question is None:
             return Progress(None, "finding the sizes of the margins")
         names, (share, text) = [q.name for q in self.findings.questions()], self._plan.progress()

@@ -15,10 +15,12 @@ from hpc_rare.formulas.event import Event
 from hpc_rare.formulas.scope import Named
 from hpc_rare.inputs.marginals import Normal
 from hpc_rare.inputs.space import Column, Space
+from hpc_rare.job.data import in_support
 from hpc_rare.job.problem import CRASH_LEVELS, Problem
 from hpc_rare.methods.base.findings import EXISTING, Findings
 from hpc_rare.methods.base.keys import DataTable
 from hpc_rare.methods.base.tasks import Stored
+from hpc_rare.methods.design.search import CONCLUSION, SEARCH, is_of_search
 from hpc_rare.methods.registry import METHODS
 from hpc_rare.methods.study.response import Response
 from hpc_rare.methods.study.task import SEPARATOR, question_outputs
@@ -95,6 +97,24 @@ class Questions(Findings):
         super().__post_init__()
         self.scope, self.parts = self.problem.scope, dict[str, Findings]()
         self._questions: dict[tuple[bool, bool], list[Question]] = {}
+        self.adopt_design()
+
+    @property
+    def conclusion(self) -> State:
+        """What the search over the settings has found, once it is over."""
+        return self.state(CONCLUSION).get("result", {})
+
+    @property
+    def is_searched(self) -> bool:
+        return any(map(is_of_search, self.tasks))
+
+    def adopt_design(self) -> None:
+        """From here on, every question is about the design that the search has chosen."""
+        if (asked := self.problem.optimization) and self.conclusion:
+            pairs = zip(asked.variables, self.conclusion["design"], strict=True)
+            self.problem = self.problem.at({each.name: each.typed(value) for each, value in pairs})
+            self.scope, self.space = self.problem.scope, self.problem.space
+            vars(self).pop("full_space", None)
 
     def record(self) -> State:
         for name, part in self.parts.items():
@@ -104,7 +124,12 @@ class Questions(Findings):
     @property
     def reaches(self) -> bool:
         """Whether each value of the sweep needs simulations of its own."""
-        return self.state(REACH).get("reaches", False)
+        return bool(self.scope.sweep) and self.state(REACH).get("reaches", False)
+
+    @property
+    def sweeps_a_law(self) -> bool:
+        settings = self.problem.settings
+        return bool(self.scope.sweep and settings and settings.change_laws)
 
     @cached_property
     def full_space(self) -> Space:
@@ -196,7 +221,11 @@ class Questions(Findings):
             kriged_by_margin = event.is_smooth and 1 < event.size <= _MOST_KRIGED
             kriged_by_margin &= not self.state(UNITS).get("result", {}).get(MAIN, {}).get("arrays")
             parts = Parts({}, event.deciding) if kriged_by_margin else None
-        problem = replace(self.problem, goal=goal, space=self.full_space, floor=floor, parts=parts)
+        space, is_taught = self.full_space, bool(self.scope.sweep and self._lent(question))
+        if self.sweeps_a_law:
+            space = self.problem.at({self.scope.swept: response.values[0] or 0}).space
+        problem = replace(self.problem, goal=goal, space=space, floor=floor, parts=parts)
+        problem = replace(problem, optimization=None, is_taught=is_taught)
         return replace(problem, swept_value=response.values[0], **self._targets(question))
 
     def _targets(self, question: Question) -> State:
@@ -213,7 +242,7 @@ class Questions(Findings):
 
     def _neighbours(self, question: Question) -> Any:
         """The simulations for the earlier values of a sweep that reaches the model, if any."""
-        if not self.reaches:
+        if not self.reaches or self.sweeps_a_law or self.is_searched:
             return None
         earlier = self.questions()[: self.place_of(question)]
         if not (tables := [self.simulations_of(each.name) for each in earlier]):
@@ -273,44 +302,67 @@ class Questions(Findings):
         """A table's named outputs, with NaN for any that the formulas need and it lacks."""
         return dict.fromkeys(self.scope.outputs, np.full(len(table), np.nan)) | dict(table.named)
 
-    def _data(self) -> list[State]:
-        return [self.state(n) for n in self.tasks if n.startswith(EXISTING) and n != REACH]
+    def _lent(self, question: Question | None) -> list[State]:
+        """The search's simulations as a surrogate has moved them to a question's setting."""
+        sweep, place = sorted(self.scope.sweep), 0
+        if sweep and question is not None:
+            place = sweep.index(question.response.values[0] or 0)
+        lent = self.conclusion.get("lent", {}).get(str(place))
+        if lent is None or not len(lent["points"]):
+            return []
+        return [{"named": {}} | lent | {"outputs": np.zeros(len(lent["points"]))}]
+
+    def _data(self, question: Question | None = None) -> list[State]:
+        data = [self.state(n) for n in self.tasks if n.startswith(EXISTING) and n != REACH]
+        if not (self.problem.optimization or self.is_searched):
+            return data
+        if self.state(REACH).get("reaches"):
+            return self._lent(question)
+        table = self.simulations_of(SEARCH).joined(*map(Simulations.from_state, data))
+        table = replace(table, inputs=table.inputs[:, : self.space.dimension])
+        return [table[table.sound & in_support(self.space, table.inputs)].state()]
+
+    def _lenders(self, question: Question | None) -> list[str]:
+        """The earlier questions whose simulations are of the same model as this one's."""
+        earlier = self.questions()[: self.place_of(question)] if question else []
+        return [] if self.reaches and question else [FIRST, *(each.name for each in earlier)]
 
     def shared(self, before: Question | None = None) -> Simulations:
         """The simulations that serve any question: the job's data, and those of earlier ones."""
         data = Simulations.empty(self.space.dimension).joined(
-            *map(Simulations.from_state, self._data())
+            *map(Simulations.from_state, self._data(before))
         )
-        earlier = self.questions()[: self.place_of(before)] if before else []
-        names = FIRST, *(each.name for each in earlier)
-        return self.with_slack(data).joined(*map(self.simulations_of, names))
+        return self.with_slack(data).joined(*map(self.simulations_of, self._lenders(before)))
 
     def shares(self, question: Question) -> bool:
         """Whether a question starts from simulations that were made before it."""
-        usable = isinstance(self.keys, DataTable) and not (self.reaches or question.is_free)
-        earlier = FIRST, *(each.name for each in self.questions()[: self.place_of(question)])
-        own = (
-            self.state(name)["inner"]
-            for name in self.tasks
-            if name.partition(SEPARATOR)[0] in earlier
-        )
-        return usable and any(len(s.get("outputs", ())) for s in itertools.chain(self._data(), own))
+        usable, earlier = isinstance(self.keys, DataTable), self._lenders(question)
+        own = (self.state(n)["inner"] for n in self.tasks if n.partition(SEPARATOR)[0] in earlier)
+        states = itertools.chain(self._data(question), own)
+        return usable and not question.is_free and any(len(s.get("outputs", ())) for s in states)
 
     def _shared_with(self, question: Question, problem: Problem) -> dict[str, Stored]:
         if not self.shares(question):
             return {}
         table, scope = self.shared(question), self.scope
         inputs = table.inputs[:, : self.space.dimension]
-        own = scope.response(scope.widen(scope.at(inputs)), self.named_of(table))
-        data_count = sum(len(state["points"]) for state in self._data())
+        values, data = question.response.values, self._data(question)
+        value = values[0] if self.reaches or self.sweeps_a_law else None
+        if scope.has_goal:
+            own = scope.response(scope.widen(scope.at(inputs, value)), self.named_of(table))
+        else:
+            own = next(iter(table.named.values()), table.outputs)
+        data_count = sum(len(state["points"]) for state in data)
         crashed, given = np.isnan(own), np.arange(len(own)) < data_count
         # A crash that counts as a failure does so for every question. One in the job's data is on
         # an unknown side, which the method allows for. Any other says nothing of this question.
         counted = crashed & ~given & (self.problem.on_failure == "event")
         own, rows = np.where(counted, self.goal.sign * np.inf, own), ~crashed | counted | given
+        if self.sweeps_a_law:
+            rows &= in_support(problem.space, inputs)
         points, named = table.inputs[rows], self.named_of(table[rows])
         outputs = question_outputs(question.response, points, own[rows], named)[0]
-        other = any(state.get("other_model") for state in self._data())
+        other = any(state.get("other_model") for state in data)
         state = {"points": points, "outputs": outputs, "other_model": other, "calls": 0}
         state |= {"own_crashes": int(counted.sum()), "named": named}
         self.note_margins(question, problem, {"inner": state, "named": named})

@@ -1,19 +1,22 @@
 """How a study divides the job's budget among its questions, and which keys each one gets."""
 
 import math
+from dataclasses import replace
 
 from hpc_rare.core import JobError, State
 from hpc_rare.job.method import MethodTable
 from hpc_rare.methods.active_learning.keys import KrigingTable
 from hpc_rare.methods.auto.keys import AutoTable
 from hpc_rare.methods.base.keys import DataTable
+from hpc_rare.methods.design.search import SEARCH
 from hpc_rare.methods.multifidelity.keys import fewest_with_coarse
 from hpc_rare.methods.multifidelity.record import coarse_calls
 from hpc_rare.methods.steered.keys import SteeredTable, fewest_calls
 from hpc_rare.methods.study.answer import StudyFindings
-from hpc_rare.methods.study.record import EVIDENCE, FIRST, MAIN, Question
+from hpc_rare.methods.study.record import EVIDENCE, FIRST, MAIN, UNITS, Question
 from hpc_rare.methods.study.task import SEPARATOR
 from hpc_rare.methods.walks.keys import WalksTable
+from hpc_rare.surrogates.composite.system import MOST_INPUTS
 
 _FOR_LIMIT_STATES = 0.5
 """The share of a budget that the limit states divide among them. The event has the rest."""
@@ -23,6 +26,16 @@ _FOR_EVIDENCE = 0.25
 """The share of a budget for the evidence, which is seldom as rare as the event."""
 _TRUSTED_AN_INPUT = 10
 """Kriging warns below this many simulations for each input and one more."""
+_FOR_A_CHECK = 0.5
+"""The share of a design's budget that checks it on the true model."""
+_FOR_A_KRIGED_CHECK = 0.4
+"""That share, if the inputs and the calls are so few that kriging makes the check."""
+_FEW_INPUTS, _FEW_CALLS = 10, 1000
+"""Up to these."""
+_FOR_A_SWEEP = 0.27
+"""The share of a sweep's budget from which all its values learn."""
+_SEARCH_A_COORDINATE = 6
+"""A search needs this many calls for each input and variable, and one more."""
 _END_WEIGHT = 4
 """Kriging gives each end of a sweep this many times the calls of a value between them."""
 
@@ -33,12 +46,40 @@ def usual_keys(findings: StudyFindings) -> MethodTable:
     if not isinstance(keys, AutoTable) or findings.problem.coarse_cost:
         return keys
     each = keys.calls
+    if findings.problem.optimization and each:
+        each -= search_budget(findings)
     if each and values > 2:
         each = max(1, _END_WEIGHT * each // (values + 2 * (_END_WEIGHT - 1)))
     chosen = keys.model_copy(update={"calls": each}).first_choice(findings.problem).keys
     # Left to itself, `auto` would take a share for a small budget, and krige thousands of data.
     decided = isinstance(chosen, SteeredTable) or (values and isinstance(chosen, KrigingTable))
     return chosen if decided else keys
+
+
+def search_budget(findings: StudyFindings) -> int:
+    """The calls with which one surrogate first learns all the study's settings, if it does."""
+    problem, calls = findings.problem, getattr(findings.keys, "calls", None) or 0
+    dimension, values = problem.space.dimension, len(findings.scope.sweep)
+    if problem.optimization:
+        if dimension <= _FEW_INPUTS and calls <= _FEW_CALLS:
+            check = max(int(_FOR_A_KRIGED_CHECK * calls), _TRUSTED_AN_INPUT * (dimension + 1))
+        else:
+            check = max(int(_FOR_A_CHECK * calls), fewest_calls(problem, has_data=False))
+        least = _SEARCH_A_COORDINATE * (dimension + len(problem.optimization.variables) + 1)
+        if calls < check + least:
+            raise JobError(f"method.calls: this design needs at least {check + least:,}")
+        return calls - check
+    settings, goal = problem.settings, findings.goal
+    is_fit = findings.reaches and values > 2 and goal.quantity == "probability" and calls
+    is_fit = is_fit and dimension <= MOST_INPUTS and not problem.coarse_cost
+    # A run that an earlier release began goes on with each value by itself.
+    is_fit = is_fit and (findings.is_searched or UNITS not in findings.tasks)
+    if not (is_fit and isinstance(usual_keys(findings), SteeredTable)):
+        return 0
+    spare = calls - values * fewest_calls(replace(problem, is_taught=True), has_data=True)
+    budget = min(int(_FOR_A_SWEEP * calls), spare)
+    is_enough = budget >= _SEARCH_A_COORDINATE * (dimension + 2)
+    return budget if is_enough and settings and settings.can_be_joined else 0
 
 
 def keys_for(findings: StudyFindings, question: Question) -> MethodTable | None:
@@ -63,7 +104,7 @@ def keys_for(findings: StudyFindings, question: Question) -> MethodTable | None:
 def _share(findings: StudyFindings, keys: MethodTable, question: Question, budget: int) -> int:
     """The calls for a question. What earlier ones have left unspent goes to the later ones."""
     questions, place = findings.questions(), findings.place_of(question)
-    earlier = {FIRST, *(each.name for each in questions[:place])}
+    earlier = {FIRST, SEARCH, *(each.name for each in questions[:place])}
     tasks = [t for name, t in findings.tasks.items() if name.partition(SEPARATOR)[0] in earlier]
     left = budget - sum(task.calls for task in tasks)
     if cost := findings.problem.coarse_cost:

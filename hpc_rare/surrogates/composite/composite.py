@@ -16,6 +16,7 @@ from hpc_rare.core import Bools, Floats, Singles
 from hpc_rare.formulas.margins import ANY, Ranked, Tree, margin_of, nodes
 from hpc_rare.formulas.scope import Named
 from hpc_rare.surrogates.composite.design_points import DesignPoints
+from hpc_rare.surrogates.composite.kriged import KrigedOutputs
 from hpc_rare.surrogates.composite.ranked import RankedMargin, disorder
 from hpc_rare.surrogates.composite.regression import Regression, Rows
 from hpc_rare.surrogates.composite.system import System
@@ -58,6 +59,8 @@ class Lesson(NamedTuple):
         Gives the depth of points within the region of those crashes.
     steps : int
         The length of a network's training.
+    is_kriged : bool
+        Whether kriging takes the place of both regression and networks.
     """
 
     normal: Singles
@@ -66,6 +69,7 @@ class Lesson(NamedTuple):
     crashed: Bools
     edge: Callable[[Singles], Floats] | None
     steps: int
+    is_kriged: bool = False
 
 
 class Composite:
@@ -73,6 +77,8 @@ class Composite:
 
     Attributes
     ----------
+    outputs : callable
+        Predicts the system's outputs at points.
     design : DesignPoints
         Of each margin that has no network.
     forecasts, veiled, truths : (n, t)
@@ -87,14 +93,16 @@ class Composite:
 
     def __init__(self, system: System, features: Features, lesson: Lesson, rng: Generator):
         self._system, self._lesson, normal = system, lesson, lesson.normal
-        self._outputs = Regression(
-            features, normal, system.outputs, lesson.rows, system.in_formulas
+        self.outputs = (
+            KrigedOutputs(normal, system.outputs, lesson.rows.fitted, rng)
+            if lesson.is_kriged
+            else Regression(features, normal, system.outputs, lesson.rows, system.in_formulas)
         )
         self._everything = range(len(system.parts) + (lesson.edge is not None))
         self._trees: list[Tree] = list(system.trees)
         if lesson.edge is not None:
             self._trees = [Ranked(ANY, (tree, len(system.parts))) for tree in self._trees]
-        parts = self._margins(normal, self._outputs.left_out, self._everything)
+        parts = self._margins(normal, self.outputs.left_out, self._everything)
         self._starts = np.cumsum([0, *(part.shape[1] for part in parts)])
         self.design = DesignPoints.of(self._plain, features.dimension, not len(features.states))
 
@@ -103,7 +111,7 @@ class Composite:
         self._networks: dict[int, RankedMargin] = {}
         veiled, rows = forecasts.copy(), lesson.rows.fitted
         unlearnt = self._unlearnt(errors := self.errors(forecasts, truths), truths)
-        for column in unlearnt if len(unlearnt) <= _MOST_NETWORKS else ():
+        for column in unlearnt if len(unlearnt) <= _MOST_NETWORKS and not lesson.is_kriged else ():
             given = normal[rows], truths[rows, column], ~lesson.held[rows]
             found = RankedMargin.learnt(features, *given, lesson.steps, rng)
             own, held = found.veiled(normal, truths[:, column] > 0), rows[lesson.held[rows]]
@@ -128,7 +136,7 @@ class Composite:
         return [*found, edge(normal)[:, None]] if edge and count in wanted else found
 
     def _plain(self, normal: Singles) -> Floats:
-        margins = np.hstack(self._margins(normal, self._outputs(normal), self._everything))
+        margins = np.hstack(self._margins(normal, self.outputs(normal), self._everything))
         return np.nan_to_num(margins, posinf=1e150, neginf=-1e150)
 
     def _true_margins(self, forecasts: Floats) -> Floats:
@@ -171,7 +179,7 @@ class Composite:
 
     def _distances(self, normal: Singles, wanted: range | list[int]) -> dict[int, Floats]:
         """Those of the elements of each of the wanted parts."""
-        found = dict(zip(wanted, self._margins(normal, self._outputs(normal), wanted), strict=True))
+        found = dict(zip(wanted, self._margins(normal, self.outputs(normal), wanted), strict=True))
         for index, margins in found.items():
             start, stop = self._starts[index : index + 2]
             self._scaled(margins, self.design.slopes[start:stop])

@@ -132,6 +132,15 @@ class Kriging:
             variance[rows] -= np.einsum("ij,ij->i", known, known)
         return mean, np.sqrt(self.variance * (np.maximum(1 + variance, 0) + self.nugget))
 
+    def mean(self, points: Floats) -> Floats:
+        """Return the mean alone, which is several times as quick."""
+        prior, found = self.prior, np.empty(len(points))
+        block = max(_FEWEST_ROWS, _BLOCK // len(self.points))
+        for rows in (slice(start, start + block) for start in range(0, len(points), block)):
+            gaps = distances(prior.scale(points[rows]), self.scaled)
+            found[rows] = correlation(prior.kernel, gaps, prior.power) @ self.weights
+        return self._offset + basis(prior.trend, points) @ self._coefficients + found
+
     def covariance(self, points: Floats) -> Floats:
         """Return the ``(m, m)`` covariance between the values at ``(m, d)`` points."""
         _, known, unknown = self._parts(points)
