@@ -23,7 +23,7 @@ from hpc_rare.runtime.stop import Stop
 if TYPE_CHECKING:
     from hpc_rare.reading.run import Run
 
-Inputs = int | Mapping[str, Any]
+Inputs = int | Mapping[str, Any] | None
 
 _STANDARD_NORMAL = {"distribution": "normal", "mean": 0, "std": 1}
 
@@ -260,6 +260,9 @@ def export(out: Place, what: str = "evaluations") -> dict[str, np.ndarray]:
         - "drivers": each input's usual and failing values, the most influential first.
         - "sensitivity": the `derivative` of log p by each `parameter` of each `input`, with an
           interval from `low` to `high`.
+        - "design-values": the signed `alpha`, `design_value`, `characteristic` and
+          `partial_factor` of each `input`, for each failure `mode`.
+        - "trajectories": each `segment` of each failing `trajectory`, with its `seed`.
         - "curve": the `probability` at each `threshold`, with an interval from `low` to `high`.
         - "elements": the `probability` at each `index` of the arrays that the event compares.
 
@@ -365,6 +368,8 @@ def _opened(out: Place) -> Iterator["Run"]:
 
 def _estimate(quantity: str, g: Function, inputs: Inputs, /, **keywords: Any) -> Result:
     def tables() -> dict[str, Any]:
+        if not inputs and (keywords.get("stochastic") or keywords.get("state")):
+            return {}
         if isinstance(inputs, int | np.integer):
             return {"inputs": {"x": {**_STANDARD_NORMAL, "size": inputs}}}
         if not isinstance(inputs, Mapping):
@@ -387,7 +392,8 @@ def _execute(read: Callable[[], dict[str, Any]], folder: Path, /, **keywords: An
 
     def lead(start_pool: StartPool) -> Result:
         # Imported here, because only the leading rank needs them.
-        from hpc_rare.job.job import Job, with_keywords
+        from hpc_rare.job.job import Job
+        from hpc_rare.job.tables import with_keywords
         from hpc_rare.methods.registry import method_tables
         from hpc_rare.runner.execute import Resuming, execute
 

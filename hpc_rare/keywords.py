@@ -35,6 +35,7 @@ class Keywords(TypedDict, total=False):
     limit_states: Mapping[str, str] | None
     sweep: Mapping[str, ArrayLike] | None
     optimize: Mapping[str, Any] | None
+    report: Mapping[str, Any] | None
     # [goal]
     formula: str | None
     event: str | None
@@ -75,6 +76,9 @@ class Keywords(TypedDict, total=False):
     coarse_cost: float | None
     keep: bool | None
     scratch: Place | None
+    stochastic: bool | None
+    state: Place | Sequence[Place] | None
+    horizon: int | None
     noise: int | None
     absorbed_below: float | None
     max_steps: int | None

@@ -9,14 +9,13 @@ import pytest
 from mypy import api as mypy
 
 import hpc_rare
-from hpc_rare.job.job import table_of_key
-from hpc_rare.job.scope import STUDY_TABLES
+from hpc_rare.job.tables import WHOLE_TABLES, table_of_key
 from hpc_rare.methods.registry import method_tables
 from tests.commands import ROOT
 
 
 def test_the_typed_keywords_are_the_keys_of_the_job():
-    beyond = {"job", "method", "out", "workers", "accept_model_change", *STUDY_TABLES}
+    beyond = {"job", "method", "out", "workers", "accept_model_change", *WHOLE_TABLES}
     beyond |= {"executor", "retry_failed", "coarse_cost"}
     keys = table_of_key(method_tables()).keys() - {"name"}
     assert inspect.signature(hpc_rare.run).parameters.keys() == keys | beyond

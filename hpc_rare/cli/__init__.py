@@ -15,6 +15,7 @@ from typing import Any
 import click
 
 import hpc_rare
+from hpc_rare.report import EXPORTS
 from hpc_rare.runtime import launcher
 
 PATH = click.Path(path_type=Path)
@@ -23,6 +24,7 @@ run_argument = click.argument("directory", type=PATH)
 flag = partial(click.option, is_flag=True)
 thresholds = partial(click.option, type=float, metavar="Q", multiple=True)
 json_option = flag("--json", "as_json", help="Print one JSON object.")
+verbose_option = flag("--verbose", "-v", help="Also print the method's own figures.")
 out_option = click.option(
     "--out", type=PATH, help="The run directory.  [default: runs/ and the job file's name]"
 )
@@ -94,6 +96,7 @@ def check(**options: Any) -> None:
 )
 @accept_option
 @flag("--retry-failed", help="Simulate the points that have failed again.")
+@verbose_option
 @json_option
 def run(**options: Any) -> int:
     """Run a job. The same command resumes it."""
@@ -114,8 +117,11 @@ def run(**options: Any) -> int:
 @flag("--mean", help="The mean; with --above, --below or --quantile, that beyond it.")
 @click.option("--event", metavar="FORMULA", help="The probability of another event.")
 @click.option("--html", type=PATH, metavar="FILE", help="Also write a page for a reviewer.")
+@verbose_option
 @json_option
-def report(directory: Path, as_json: bool, html: Path | None, **question: Any) -> None:
+def report(
+    directory: Path, verbose: bool, as_json: bool, html: Path | None, **question: Any
+) -> None:
     """Answer from a run directory alone. Safe during the run."""
     from hpc_rare.report import text
 
@@ -125,21 +131,18 @@ def report(directory: Path, as_json: bool, html: Path | None, **question: Any) -
     if html is not None:
         hpc_rare.review(directory, html)
     result = hpc_rare.load(directory, **asked)
-    click.echo(text.as_json(result) if as_json else text.as_text(result))
+    click.echo(text.as_json(result) if as_json else text.as_text(result, verbose))
 
 
 @cli.command()
 @run_argument
 @click.option(
     "--what",
-    type=click.Choice(
-        ["evaluations", "failures", "drivers", "sensitivity", "curve", "elements"],
-        case_sensitive=False,
-    ),
+    type=click.Choice(list(EXPORTS), case_sensitive=False),
+    metavar="TABLE",
     default="evaluations",
     show_default=True,
-    help="All stored points, the failure states, the inputs that drive them, the derivatives "
-    "of log p, the tail curve, or the probability of each element of an array.",
+    help="; ".join(f"{name}: {words}" for name, words in EXPORTS.items()) + ".",
 )
 def export(directory: Path, what: str) -> None:
     """Print a run's stored inputs and outputs as CSV."""

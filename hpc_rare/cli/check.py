@@ -1,6 +1,7 @@
 """`hpc-rare check`."""
 
 import json
+import shutil
 import tempfile
 import time
 from dataclasses import replace
@@ -17,16 +18,25 @@ from hpc_rare.job.job import Job
 from hpc_rare.job.problem import Problem
 from hpc_rare.methods.auto.keys import AutoTable
 from hpc_rare.methods.base.plan import Forecast
+from hpc_rare.methods.trajectories.plan import Trajectories
 from hpc_rare.models.command import Command
-from hpc_rare.models.consistency import examine, refuse_mixing, trial_points
-from hpc_rare.models.model import Doubts, Model
+from hpc_rare.models.consistency import (
+    IGNORES_SEED,
+    examine,
+    ignore_their_seeds,
+    refuse_mixing,
+    trial_points,
+)
+from hpc_rare.models.model import Doubts, Model, Outcome
 from hpc_rare.models.placement import VARIABLES, Placement
+from hpc_rare.models.segments import PLACE
 from hpc_rare.reading.run import Run, data_doubts, read_job
 from hpc_rare.report.fields import plain, warning_fields
 from hpc_rare.report.text import duration, table
 from hpc_rare.runner import pace, resume
 from hpc_rare.runner.existing import existing_work
 from hpc_rare.runner.foresight import setup_doubts, shortfalls
+from hpc_rare.runner.states import disk_for_states
 from hpc_rare.runtime.chunks import CHEAP
 
 _OWN_SECONDS_A_CALL = 1e-6
@@ -77,6 +87,7 @@ def check(
     model, _ = read.build_model(None)
     VARIABLES.set(Placement(own_process=True).take(model.cores, model.gpus))
     model.simulator.prepare()
+    model.check_seed()
 
     model, scratch = _keeping_its_files(model)
     point = read.scope.at(_typical_point(read.problem))
@@ -88,11 +99,19 @@ def check(
     a_point = _seconds_a_point(seconds, model.simulator.vectorized and grain != "evaluation")
     plan = _plan(forecast, a_point, read.space.dimension, grain)
     plan["busy"], advice = _use(forecast, workers, plan["ranks"], a_point, read)
+    if isinstance(method, Trajectories) and (states := getattr(model.simulator, "states", None)):
+        plan["disk_bytes"] += disk_for_states(method, states.size() or 0)
+        outcome.doubts |= _of_segments(model, point, outcome)
+        shutil.rmtree(states.folder, ignore_errors=True)
     output = float(outcome.outputs[0])
     doubts = setup_doubts(model, read.space) | model.unused_constants() | outcome.doubts
     if (trial := trial_points(model, read.space)) is not None:
         doubts |= examine(model, trial)
-    elif isinstance(model.simulator, Command) and model.simulator.may_stop_unseen:
+    elif (
+        isinstance(model.simulator, Command)
+        and model.simulator.may_stop_unseen
+        and not read.problem.course
+    ):
         is_quick = seconds < _QUICK
         doubts |= _at_wide_points(read) if is_quick else {}
     refuse_mixing(doubts)
@@ -122,7 +141,7 @@ def check(
     given = "" if fixed else f", if the probability is {probability:g}"
     rows = [
         ("question", f"{read.goal}, by {name}"),
-        ("inputs", f"{read.space.dimension:,}"),
+        ("inputs", f"{read.space.dimension - len(read.scope.hidden):,}"),
         *_laws(read, probability),
         ("test point", f"{model.describe(point[0]):.300}"),
         ("output", f"{outcome.crashes.get(0) or shown}, in {duration(seconds)}"),
@@ -141,6 +160,14 @@ def check(
         rows.append(("note", f"If the model in fact loops over its points, the time is {slow}."))
     rows += [("warning", each.sentence) for each in warnings]
     print(f"{job} is valid.\n{table(rows)}", file=stdout, flush=True)
+
+
+def _of_segments(model: Model, point: Floats, first: Outcome) -> Doubts:
+    """A doubt if the first segments of two more trajectories are the same as the test point's."""
+    others = np.repeat(point, 2, axis=0)
+    others[:, -len(PLACE)] += 1, 2
+    outputs = np.append(first.outputs, model.evaluate(others, extreme=True).outputs)
+    return {"seed": IGNORES_SEED} if ignore_their_seeds(outputs) else {}
 
 
 def _at_wide_points(job: Job) -> Doubts:
@@ -221,7 +248,10 @@ def _typical_point(problem: Problem) -> Floats:
     rng = np.random.default_rng(0)
     if problem.own_kernel is not None:
         return problem.own_kernel.to_physical(problem.own_kernel.draw(rng, 1))
-    return problem.space.to_physical(0.1 * rng.standard_normal((1, problem.space.dimension)))
+    point = problem.space.to_physical(0.1 * rng.standard_normal((1, problem.space.dimension)))
+    if problem.course:
+        point[:, -len(PLACE) :] = 0
+    return point
 
 
 def _seconds_a_point(first_call: float, vectorized: bool) -> float:

@@ -19,6 +19,7 @@ def run(
     workers: int,
     accept_model_change: bool,
     retry_failed: bool,
+    verbose: bool,
     as_json: bool,
 ) -> int:
     stdout = claim_stdout()
@@ -32,7 +33,8 @@ def run(
         from hpc_rare.runner.execute import Resuming, execute
 
         def announce(result: Result) -> None:
-            print((text.as_json if as_json else text.as_text)(result), file=stdout, flush=True)
+            shown = text.as_json(result) if as_json else text.as_text(result, verbose)
+            print(shown, file=stdout, flush=True)
 
         read, folder = read_job(job, settings), out or default_out(job)
         resuming = Resuming(accept_model_change, retry_failed)

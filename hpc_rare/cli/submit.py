@@ -32,7 +32,8 @@ def submit(
     out, stdout = (out or default_out(job)).resolve(), claim_stdout()
     # A mistake found now does not cost a wait in the queue.
     read = read_job(job, settings)
-    read.build_model(out)[0].simulator.prepare()
+    (model := read.build_model(out)[0]).simulator.prepare()
+    model.check_seed()
     existing_work(read)
 
     arguments = [str(job.resolve()), *(f"--set={s}" for s in settings)]

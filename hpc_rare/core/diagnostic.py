@@ -41,6 +41,7 @@ class Code(StrEnum):
     FLAT_OUTPUT = "flat-output"
     HEAVY_TAIL = "heavy-tail"
     NOISY_MODEL = "noisy-model"
+    RARE_NOISE = "rare-noise"
     MISREAD_OUTPUT = "misread-output"
     OTHER_MODEL = "other-model"
     # The job
@@ -65,6 +66,7 @@ _UNSETTLED = {
     Code.OTHER_QUESTION,
     Code.UNLEARNT_CRASHES,
     Code.HEAVY_TAIL,
+    Code.RARE_NOISE,
 }
 
 

@@ -9,6 +9,11 @@ MET, MISSED, TOO_CLOSE, NOT_KNOWN = "met", "missed", "too close to tell", "not k
 
 _FAR_BELOW = 1e-3
 """An interval that ends below this share of its target meets it, even if it is a rough one."""
+_ALSO_DOUBTFUL = {
+    *(Code.UNFINISHED, Code.UNCODED, Code.EXTRAPOLATED, Code.POOR_MIXING, Code.APPROXIMATION),
+    *(Code.PROPOSAL, Code.FLAT_OUTPUT, Code.NOISY_MODEL, Code.MISREAD_OUTPUT, Code.RARE_VALUE),
+}
+"""These cast doubt on an interval, besides those that keep a run from stopping."""
 
 
 def verdict(interval: Sequence[float] | None, target: float, doubts: Sequence[Diagnostic]) -> str:
@@ -20,8 +25,8 @@ def verdict(interval: Sequence[float] | None, target: float, doubts: Sequence[Di
     if interval[1] > target:
         return TOO_CLOSE
     is_far = interval[1] < _FAR_BELOW * target
-    serious = (d for d in doubts if d.prevents_stopping and not (is_far and d.code == Code.ROUGH))
-    return NOT_KNOWN if any(serious) else MET
+    serious = {d.code for d in doubts if d.prevents_stopping or d.code in _ALSO_DOUBTFUL}
+    return NOT_KNOWN if serious - ({Code.ROUGH} if is_far else set()) else MET
 
 
 def worst(verdicts: Sequence[str]) -> str:

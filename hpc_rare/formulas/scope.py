@@ -11,6 +11,7 @@ from hpc_rare.core.spelling import canonical
 from hpc_rare.formulas.event import Event
 from hpc_rare.formulas.formula import Formula
 from hpc_rare.formulas.operations import NUMBERS
+from hpc_rare.formulas.seed import SEED, Seed
 from hpc_rare.inputs.field import Expansion
 from hpc_rare.inputs.marginals import Marginal
 from hpc_rare.inputs.space import Column, Conditional
@@ -84,6 +85,10 @@ class Scope:
         What is known to have happened.
     design : dict
         The design variables, each with the value that a point has unless it is given another.
+    is_stochastic : bool
+        Whether the simulator gets a seed.
+    hidden : tuple of str
+        The last inputs, which are not the job's own.
     """
 
     inputs: tuple[Column, ...]
@@ -98,6 +103,8 @@ class Scope:
     in_laws: frozenset[str] = frozenset()
     evidence: Event | None = None
     design: dict[str, float] = field(default_factory=dict)
+    is_stochastic: bool = False
+    hidden: tuple[str, ...] = ()
 
     @property
     def setting(self) -> dict[str, float]:
@@ -109,14 +116,18 @@ class Scope:
         return replace(self, inputs=self.point_columns, swept="", sweep=(), design={})
 
     @cached_property
-    def _computed(self) -> dict[str, Formula | RandomField]:
-        return {**self.fields, **self.derived}
+    def _computed(self) -> dict[str, Formula | RandomField | Seed]:
+        names = *(column.name for column in self.inputs), *self.setting
+        seed = {SEED: Seed(tuple(map(canonical, names)))} if self.is_stochastic else {}
+        return {**self.fields, **seed, **self.derived}
 
     @cached_property
     def given_inputs(self) -> tuple[Column, ...]:
         """The inputs as the job names them, with each field in the place of its terms."""
         own = {self.fields[c.name].terms: c for c in self.columns if c.name in self.fields}
-        return tuple(own.get(column.name, column) for column in self.inputs)
+        return tuple(
+            own.get(column.name, column) for column in self.inputs if column.name not in self.hidden
+        )
 
     @cached_property
     def others(self) -> tuple[Column, ...]:
@@ -133,7 +144,8 @@ class Scope:
             columns.append(Column(name, columns[-1].span.stop, size, whole, constant=True))
         for name, formula in self._computed.items():
             size = formula.size if formula.size > 1 else None
-            columns.append(Column(name, columns[-1].span.stop, size, large=True))
+            is_seed = isinstance(formula, Seed)
+            columns.append(Column(name, columns[-1].span.stop, size, is_seed, large=not is_seed))
         return tuple(columns)
 
     @property

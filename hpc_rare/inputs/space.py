@@ -14,7 +14,7 @@ is a step function, so the model is flat almost everywhere along that input's sc
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -87,7 +87,7 @@ def labels(columns: tuple[Column, ...]) -> list[str]:
 
 def coordinates(columns: tuple[Column, ...]) -> slice | Ints:
     """The index that takes these values out of a point, in their order."""
-    indices = np.concatenate([np.arange(c.start, c.span.stop) for c in columns])
+    indices = np.array([index for c in columns for index in range(c.start, c.span.stop)], int)
     return slice(len(indices)) if np.array_equal(indices, np.arange(len(indices))) else indices
 
 
@@ -165,6 +165,13 @@ class Space:
     @property
     def is_independent(self) -> bool:
         return self.copula is None and not self.ties and not self.conditional
+
+    def with_normals(self, *columns: Column) -> "Space":
+        """The space with these further scalars at its end, each a standard normal."""
+        start = self.dimension if self.columns else 0
+        own = (replace(column, start=start + index) for index, column in enumerate(columns))
+        laws = self.marginals + (Normal(),) * len(columns)
+        return replace(self, columns=(*self.columns, *own), marginals=laws)
 
     def law_at(self, index: int, points: Floats) -> Marginal:
         """The map of an input at ``(n, d)`` points. Only a conditional one depends on them."""

@@ -43,6 +43,8 @@ class BridgeTable(ModelTable):
 
     def simulator(self, problem: Problem, out: Path | None) -> tuple[Simulator, dict[str, str]]:
         server, columns = self.umbridge, problem.scope.given_inputs
+        if self.stochastic:
+            raise JobError("model.stochastic: a UM-Bridge model cannot be given a seed")
         if problem.scope.sweep:
             raise JobError("sweep: a UM-Bridge model is given the inputs alone")
         arrays = OUTPUT in problem.scope.outputs

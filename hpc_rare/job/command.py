@@ -10,6 +10,8 @@ import os
 import re
 import shlex
 import shutil
+import tempfile
+import uuid
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -21,8 +23,9 @@ from hpc_rare.files.text import decode
 from hpc_rare.formulas.formula import OPEN
 from hpc_rare.formulas.scope import OUTPUT
 from hpc_rare.inputs.space import Column
-from hpc_rare.job.fields import Duration, Flag, Paths, Text, Word, reported_as
-from hpc_rare.job.model import ModelTable, Responses
+from hpc_rare.job.fields import Duration, Finite, Flag, Paths, Text, Word, reported_as
+from hpc_rare.job.model import Horizon, ModelTable, Responses
+from hpc_rare.job.noise import Noise
 from hpc_rare.job.output import (
     FinishedTable,
     OutputTable,
@@ -36,6 +39,7 @@ from hpc_rare.models import dakota
 from hpc_rare.models.command import Command, Deck, Finished
 from hpc_rare.models.model import Simulator
 from hpc_rare.models.output import Source
+from hpc_rare.models.segments import PLACE, STATES, States
 from hpc_rare.models.template import Template
 
 MOST_TEMPLATE_BYTES = 200 * 2**20
@@ -65,6 +69,26 @@ class CommandTable(ModelTable):
     grace: Duration = _USUAL_GRACE
     keep: Flag = False
     scratch: Text | None = None
+    state: Annotated[Paths, Field(min_length=1)] | None = None
+    horizon: Horizon | None = None
+    absorbed_below: Finite | None = None
+
+    @property
+    def randomness(self) -> Noise:
+        for key in ("horizon", "absorbed_below") if self.state is None else ():
+            if getattr(self, key) is not None:
+                raise JobError(f"model.{key}: would be ignored without the files of model.state")
+        if self.state is None:
+            return Noise(self.stochastic)
+        if self.horizon is None and self.absorbed_below is None:
+            raise JobError(
+                "model.state: say when a trajectory ends, by `horizon` or `absorbed_below`"
+            )
+        if self.outputs or self.responses or self.output.take == "all":
+            raise JobError("model.state: a segment has one `output`, the reaction coordinate")
+        for name in (name for name in self.state if not stays_inside(Path(name))):
+            raise JobError(f"model.state: {name} must lie inside a simulation's folder")
+        return Noise(True, has_segments=True)
 
     def output_sizes(self, needed: bool) -> dict[str, int] | None:
         if self.outputs and self.output != OutputTable():
@@ -94,7 +118,10 @@ class CommandTable(ModelTable):
             decks.append(Deck(Path(dakota.PARAMETERS), Template(text, columns, ""), "utf-8", 0o644))
             words = dakota.with_files(words, self.shell)
         arguments = [Template(word, columns, "model.command") for word in words]
-        if not any(template.inputs for template in (*arguments, *(d.template for d in decks))):
+        if not (
+            problem.scope.is_stochastic
+            or any(t.inputs for t in (*arguments, *(d.template for d in decks)))
+        ):
             token = "{{" + problem.scope.given_inputs[0].name + "}}"
             raise JobError(
                 f"model: no input reaches the simulator. Write {token} in the command, or in a "
@@ -104,7 +131,14 @@ class CommandTable(ModelTable):
         if out is not None and any(out.is_relative_to(source) for source in copies.values()):
             raise JobError("model.files: a folder that is copied cannot hold the run directory")
 
-        scratch = self.scratch or (out and out / "simulations")
+        scratch, states = self.scratch or (out and out / "simulations"), None
+        if self.state is not None:
+            place = next(column.start for column in columns if column.name == PLACE[0])
+            kept = out or Path(tempfile.gettempdir()) / f"hpc-rare-{uuid.uuid4().hex}"
+            states = States(
+                tuple(map(Path, self.state)), folder, kept / STATES if out else kept, place
+            )
+            scripts |= {name: folder / name for name in states.files if (folder / name).is_file()}
         outputs = {canonical(name): Source(**dict(table)) for name, table in tables.items()}
         command = Command(
             arguments,
@@ -119,6 +153,7 @@ class CommandTable(ModelTable):
             grace=self.grace,
             dakota=bool(self.interface),
             finished=Finished(**dict(self.finished)) if self.finished else None,
+            states=states,
         )
         sources = {**templates, **copies, **links, **scripts}
         return command, {str(name): _digest(source) for name, source in sources.items()}
@@ -159,6 +194,7 @@ class CommandTable(ModelTable):
         """Refuse a link through which something is written, because every point would share it."""
         results = *(self.outputs or {}).values(), self.output, self.finished
         written = [*laid_out, *{Path(each.file) for each in results if each and each.file}]
+        written += map(Path, self.state or ())
         for link in links:
             if sum(name.is_relative_to(link) for name in written) > 1:
                 raise JobError(f"model.links: {link} is also written to; list it in model.files")

@@ -1,32 +1,32 @@
 """A whole job, validated."""
 
 import json
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Any
 
 import numpy as np
-from pydantic import Field
 
-from hpc_rare.core import Diagnostic, Goal, JobError, State
-from hpc_rare.core.spelling import suggestion
+from hpc_rare.core import Diagnostic, Goal, JobError
 from hpc_rare.formulas.scope import OUTPUT, Scope
 from hpc_rare.inputs.marginals import Marginal
 from hpc_rare.inputs.space import Space
 from hpc_rare.inputs.variables import Variable
-from hpc_rare.job.coarse import Coarse, coarse_keys
+from hpc_rare.job.coarse import Coarse
 from hpc_rare.job.dependence import Dependence
 from hpc_rare.job.evidence import with_evidence
-from hpc_rare.job.fields import LIVE, Duration, Table, Whole, Word, reported_as
+from hpc_rare.job.fields import LIVE, Table, reported_as, word
 from hpc_rare.job.fits import poor_fit
 from hpc_rare.job.goal import GoalTable
 from hpc_rare.job.inputs import Inputs
-from hpc_rare.job.kinds import KINDS, read_model
+from hpc_rare.job.kinds import read_model
+from hpc_rare.job.labels import Labels, without_labels
 from hpc_rare.job.method import Methods, MethodTable, read_method
 from hpc_rare.job.model import ModelTable, PathTable
 from hpc_rare.job.optimize import Optimization, OptimizeTable
-from hpc_rare.job.problem import Problem
+from hpc_rare.job.problem import Course, Problem
 from hpc_rare.job.scope import (
     STUDY_TABLES,
     plain_tables,
@@ -37,42 +37,16 @@ from hpc_rare.job.scope import (
 )
 from hpc_rare.job.settings import Settings
 from hpc_rare.job.slips import field_slips, slips
+from hpc_rare.job.tables import TABLES, RunTable, check_placement, table_of_key
 from hpc_rare.models.fingerprint import COARSE
 from hpc_rare.models.model import Model
 from hpc_rare.models.reference import Reference
 from hpc_rare.surrogates.composite.system import MOST_INPUTS
 
-
-class RunTable(Table):
-    """The keys of the [run] table."""
-
-    seed: Annotated[Whole, Field(ge=0)] | None = None
-    max_calls: Annotated[Whole, Field(ge=1)] | None = None
-    max_time: Duration | None = None
-    checkpoint_interval: Duration = 60.0
-    grain: Annotated[Literal["auto", "batch", "evaluation"], Word] = "auto"
-    schedule: Annotated[Literal["fixed", "arrival"], Word] = "fixed"
-
-
-_TABLES = ("inputs", "dependence", "model", "goal", "method", "run")
-WHOLE_TABLES = *STUDY_TABLES, "optimize"
-"""The tables that the Python API takes as dicts."""
+SEGMENTED = "trajectories"
+"""The method for a model that has state files."""
 _USUAL_FOR_DESIGN = 3000
 """The budget of a design that gives none."""
-_OTHER_KEYWORDS = ("method", "out", "workers", "executor", "retry_failed", "coarse_cost")
-"""Keywords of the Python API that are not keys of a job, and that a misspelling may have meant."""
-
-
-def table_of_key(methods: Methods) -> dict[str, str]:
-    """The table in which each key belongs."""
-    schemas: dict[str, Iterable[type[Table]]] = {
-        "dependence": [Dependence],
-        "model": KINDS.values(),
-        "goal": [GoalTable],
-        "method": methods.values(),
-        "run": [RunTable],
-    }
-    return {key: name for name in schemas for table in schemas[name] for key in table.model_fields}
 
 
 @dataclass(frozen=True)
@@ -90,6 +64,8 @@ class Job:
     """Each input's law in numbers, where `inputs` may have measurements or formulas."""
     coarse: Coarse | None = None
     optimize: OptimizeTable | None = None
+    labels: Labels = field(default_factory=Labels)
+    """They are kept apart from `tables`, so that no change to them can void a run."""
 
     @property
     def goal(self) -> Goal:
@@ -106,7 +82,8 @@ class Job:
     @classmethod
     def read(cls, tables: dict[str, Any], folder: Path, methods: Methods) -> "Job":
         """Validate a job's tables. `folder` is where its relative paths start."""
-        _check_placement(tables, table_of_key(methods))
+        check_placement(tables, table_of_key(methods))
+        tables, labels = without_labels(tables)
         dependence = Dependence.read("dependence", tables.get("dependence", {}))
         goal_table = GoalTable.read("goal", tables.get("goal", {}))
         optimize = (
@@ -117,6 +94,7 @@ class Job:
             goal_table = goal_table.model_copy(update={"event": any_of_them})
         has_coarse = isinstance(model := tables.get("model"), dict) and "coarse" in model
         keys = tables.get("method", {})
+        keys = _for_noise(keys, tables.get("model"))
         if optimize and isinstance(keys, dict):
             keys = {"name": "auto", "calls": _USUAL_FOR_DESIGN} | keys
         method = read_method(keys, methods, has_coarse)
@@ -147,16 +125,19 @@ class Job:
             problem = model.problem(goal, folder)
             inputs = Inputs(problem.space)
         else:
+            noise = model.randomness
             variables = optimize.read_variables() if optimize else ()
             design = {variable.name: variable.middle for variable in variables}
             for name, values in read_sweep(tables).items():
                 variables += (Variable(name, min(values), max(values), tuple(sorted(values))),)
-            given = tables.get("inputs"), read_constants(tables), dependence, folder
+            given = tables.get("inputs"), read_constants(tables), dependence, folder, noise
             inputs = (settings := Settings(variables, *given)).usual
             space = inputs.space
             if inputs.fields and dependence.log_density is not None:
                 raise JobError("dependence.log_density: cannot go with a random field")
             scope = Scope(space.columns, fields=settings.fields(), in_laws=frozenset(inputs.used))
+            hidden = tuple(c.name for c in space.columns if c.name in noise.names)
+            scope = replace(scope, is_stochastic=noise.is_stochastic, hidden=hidden)
             scope, outputs = (
                 read_scope(scope, tables, design),
                 model.output_sizes(method.needs_model),
@@ -172,6 +153,8 @@ class Job:
             if goal_table.observed and problem.own_kernel is not None:
                 raise JobError(f"goal.observed: cannot be used with {problem.because}")
             _check_study(scope, method, outputs)
+            if noise.is_stochastic:
+                problem = _with_noise(problem, model, method)
             if scope.is_study and goal.given is not None:
                 raise JobError(
                     "goal.given: a number goes with a threshold, and not with an event or a sweep. "
@@ -185,7 +168,8 @@ class Job:
         )
         method.settled(problem)  # Only for its checks: a resumed run may settle it otherwise.
         own = inputs.tables, dependence, model, goal_table, method, run
-        return cls(*own, problem, inputs.laws, coarse, optimize)
+        labels.check(problem.scope, goal.quantity, [*(getattr(model, "outputs", None) or ())])
+        return cls(*own, problem, inputs.laws, coarse, optimize, labels)
 
     def at(self, setting: Mapping[str, float]) -> "Job":
         """The job whose inputs have their laws for this design, or this value of its sweep."""
@@ -246,7 +230,7 @@ class Job:
     def tables(self) -> dict[str, Any]:
         """The job as plain data, which `read` takes back."""
         tables = self.inputs, self.dependence, self.model, self.goal_table, self.method, self.run
-        named = dict(zip(_TABLES, tables, strict=True)) | plain_tables(self.scope)
+        named = dict(zip(TABLES, tables, strict=True)) | plain_tables(self.scope)
         named |= {"optimize": self.optimize} if self.optimize else {}
         return json.loads(json.dumps(named, default=_plain))
 
@@ -254,6 +238,34 @@ class Job:
 def _live_digests(*tables: Table) -> dict[str, str]:
     functions = [value for table in tables for _, value in table if isinstance(value, Reference)]
     return {name: digest for function in functions for name, digest in function.digest().items()}
+
+
+def _for_noise(keys: Any, model: Any) -> Any:
+    """The [method] table of a model with a seed or with state files, whose default differs."""
+    if not (isinstance(keys, dict) and isinstance(model, dict)) or "step" in model:
+        return keys
+    if "state" in model and word(keys.get("name", "auto")) in ("auto", "walks"):
+        return keys | {"name": SEGMENTED}
+    is_stochastic = str(model.get("stochastic")).strip().lower() == "true"
+    return {"name": "auto"} | keys if is_stochastic else keys
+
+
+def _with_noise(problem: Problem, model: ModelTable, method: MethodTable) -> Problem:
+    if problem.own_kernel is not None or problem.optimization or model.coarse is not None:
+        cause = problem.because or ("model.coarse" if model.coarse is not None else "[optimize]")
+        raise JobError(f"model.stochastic: cannot be used with {cause}")
+    if model.randomness.has_segments:
+        if method.name != SEGMENTED:
+            raise JobError(f"method.name: `{method.name}` cannot follow trajectories; leave it out")
+        lower = getattr(model, "absorbed_below", None)
+        ends = getattr(model, "horizon", None), -math.inf if lower is None else lower
+        return replace(problem, course=Course(*ends))
+    if not method.takes_noise:
+        raise JobError(
+            f"method.name: a model's own random numbers would mislead `{method.name}`. Use "
+            '"auto", or "monte-carlo".'
+        )
+    return problem
 
 
 def _with_settings(problem: Problem, settings: Settings, table: OptimizeTable | None) -> Problem:
@@ -302,42 +314,3 @@ def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | range):
         return list(value)
     return LIVE
-
-
-def _check_placement(tables: dict[str, Any], homes: dict[str, str]) -> None:
-    for name, table in tables.items():
-        if name in homes and name not in _TABLES:
-            raise JobError(f"{name}: belongs in the [{homes[name]}] table")
-        if name not in (known := (*_TABLES, *WHOLE_TABLES)):
-            raise JobError(f"[{name}]: unknown table{suggestion(name, known)}")
-        for key in table if isinstance(table, dict) and name in _TABLES[1:] else ():
-            if homes.get(key, name) != name:
-                raise JobError(f"{name}.{key}: belongs in the [{homes[key]}] table")
-
-
-def with_keywords(tables: dict[str, Any], keywords: dict[str, Any], methods: Methods) -> State:
-    """The tables of a job, with the Python API's keywords sorted into them."""
-    homes, keywords = table_of_key(methods), dict(keywords)
-    coarse = coarse_keys(keywords.pop("coarse", None), keywords.pop("coarse_cost", None))
-    for keyword, value in keywords.items():
-        key = "name" if keyword == "method" else keyword
-        if key in WHOLE_TABLES:
-            if not isinstance(value, Mapping | None):
-                raise JobError(f"{key}: must be a dict, not {value!r:.80}")
-            if value or key in STUDY_TABLES:
-                tables[key] = _updated(tables.get(key, {}), value or {})
-        elif key in _TABLES:
-            raise JobError(f"{key}: give the keys of this table one by one, as keywords")
-        elif key not in homes:
-            known = [*homes, *WHOLE_TABLES, *_OTHER_KEYWORDS]
-            raise JobError(f"{key}: unknown keyword{suggestion(key, known)}")
-        elif value is not None:
-            tables[homes[key]] = _updated(tables.get(homes[key], {}), {key: value})
-    if coarse and isinstance(model := tables.get("model", {}), dict):
-        tables["model"] = model | {"coarse": _updated(model.get("coarse", {}), coarse)}
-    return tables
-
-
-def _updated(table: Any, keys: Mapping[str, Any]) -> Any:
-    """A table with these keys on top. What is not a table is left for `Job.read` to refuse."""
-    return {**table, **keys} if isinstance(table, Mapping) else table

@@ -31,6 +31,6 @@ def read_model(values: Any, needed: bool) -> ModelTable:
     if not kinds:
         raise JobError('model: give `python = "model.py:function"` or `command = "..."`')
     for key in values.keys() - KINDS[kinds[0]].model_fields.keys():
-        owner = next(kind for kind, table in KINDS.items() if key in table.model_fields)
+        owner = " or model.".join(kind for kind in KINDS if key in KINDS[kind].model_fields)
         raise JobError(f"model.{key}: would be ignored: it goes with model.{owner}")
     return KINDS[kinds[0]].read("model", values)

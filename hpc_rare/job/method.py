@@ -35,6 +35,8 @@ class MethodTable(Table):
     """Whether the method has to find the event, and so can miss a rare value of an input."""
     takes_coarse: ClassVar[bool] = False
     """Whether it can use a coarse model."""
+    takes_noise: ClassVar[bool] = False
+    """Whether it stays unbiased if the model draws random numbers of its own."""
     takes_given: ClassVar[bool] = False
     """Whether it gives a probability that is conditional on a milder threshold."""
     takes_evidence: ClassVar[bool] = False
@@ -108,6 +110,8 @@ def read_method(values: Any, methods: Methods, has_coarse: bool = False) -> Meth
         raise JobError(f"method.name: {name!r} is not a method{suggestion(str(name), methods)}")
     if name not in fit:
         raise JobError(f'model.coarse: `{name}` would ignore it; set method.name = "{fit[0]}"')
+    if "pending" not in methods[name].model_fields and word(values.get("pending")) == "auto":
+        values = {key: value for key, value in values.items() if key != "pending"}
     for key in values.keys() - methods[name].model_fields.keys():
         if users := [other for other, table in methods.items() if key in table.model_fields]:
             raise JobError(f"method.{key}: `{name}` would ignore it; it is for {', '.join(users)}")

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_validator
 
 from hpc_rare.core import Goal, JobError
 from hpc_rare.core.spelling import canonical
@@ -17,6 +17,7 @@ from hpc_rare.formulas.scope import OUTPUT, Scope
 from hpc_rare.inputs.marginals import Normal
 from hpc_rare.inputs.space import Column, Space
 from hpc_rare.job.fields import Duration, Finite, Flag, Table, Whole, Word, listed, reference
+from hpc_rare.job.noise import Noise
 from hpc_rare.job.problem import CRASH_LEVELS, Problem
 from hpc_rare.job.scope import check_names
 from hpc_rare.models.model import Absent, Model, NoOutputs, Server, Simulator
@@ -41,6 +42,8 @@ def _as_table(value: Any) -> Any:
 
 Responses = Annotated[list[str], BeforeValidator(_read_responses), Field(min_length=1)]
 """The names of outputs that come as a list of values."""
+Horizon = Annotated[Whole, Field(ge=1, le=10**6)]
+"""The most steps of a path, or segments of a trajectory."""
 
 
 class ModelTable(Table, ABC):
@@ -51,8 +54,13 @@ class ModelTable(Table, ABC):
     timeout: Duration | None = None
     cores: Annotated[Whole, Field(ge=1, le=4096)] | None = None
     gpus: Annotated[Whole, Field(ge=0, le=64)] | None = None
+    stochastic: Flag = False
     coarse: Annotated[dict[str, Any], BeforeValidator(_as_table)] | None = None
     """As it was given. `job.coarse` reads it."""
+
+    @property
+    def randomness(self) -> Noise:
+        return Noise(self.stochastic)
 
     def build(
         self, problem: Problem, out: Path | None, name: str = "model"
@@ -139,21 +147,30 @@ class PathTable(ModelTable):
     coordinate: Any
     start: Annotated[list[Finite], BeforeValidator(listed), Field(min_length=1)]
     noise: Annotated[Whole, Field(ge=1, le=10**6)] | None = None
-    absorbed_below: Finite = 0.0
+    absorbed_below: Finite | None = None
+    horizon: Horizon | None = None
     max_steps: Annotated[Whole, Field(ge=1)] = 10**6
+
+    @model_validator(mode="before")
+    @classmethod
+    def _absorbed_without_horizon(cls, keys: Any) -> Any:
+        return {"absorbed_below": 0.0} | keys if "horizon" not in keys else keys
 
     def problem(self, goal: Goal, folder: Path) -> Problem:
         """Return the problem for `goal`. Its inputs are a position and the key of the noise."""
         if goal.quantity != "probability" or goal.sign < 0:
             raise JobError("goal: for a random path, give `above`: the coordinate where B begins")
-        if goal.level <= self.absorbed_below:
+        if self.absorbed_below is not None and goal.level <= self.absorbed_below:
             raise JobError("goal.above: must be above model.absorbed_below")
         if self.on_failure != "stop" or self.retries or self.timeout:
             raise JobError("model.on_failure, retries, timeout: would be ignored for a random path")
-        size = len(self.start)
+        if self.stochastic and self.noise:
+            raise JobError("model.noise: would be ignored, since a stochastic step gets a seed")
+        start = [*self.start, *[0.0] * bool(self.horizon)]  # It ends with the time, if that counts.
+        size = len(start)
         columns = Column("position", 0, size), Column("noise_key", size, integer=True)
         space = Space(columns, (Normal(), Normal()))
-        kernel = Branching(space, np.array(self.start), self._paths(goal, folder).first_passage)
+        kernel = Branching(space, np.array(start), self._paths(goal, folder).first_passage)
         return Problem(goal, space, folder, kernel, "a random path")
 
     def simulator(self, problem: Problem, out: Path | None) -> tuple[Simulator, dict[str, str]]:
@@ -163,5 +180,7 @@ class PathTable(ModelTable):
     def _paths(self, goal: Goal, folder: Path) -> Paths:
         step = reference("model.step", self.step, folder)
         coordinate = reference("model.coordinate", self.coordinate, folder)
-        noise = self.noise or len(self.start)
-        return Paths(step, coordinate, noise, self.absorbed_below, goal.level, self.max_steps)
+        noise = 0 if self.stochastic else self.noise or len(self.start)
+        lower = -np.inf if self.absorbed_below is None else self.absorbed_below
+        ends = lower, goal.level, self.max_steps, self.horizon
+        return Paths(step, coordinate, np.array(self.start), noise, *ends)

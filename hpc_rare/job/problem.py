@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from hpc_rare.core import Goal
 from hpc_rare.formulas.event import Target
@@ -18,6 +18,13 @@ if TYPE_CHECKING:
 
 CRASH_LEVELS = {"event": math.inf, "safe": -math.inf}
 """The level that stands in for a crash, for each `on_failure` that lets a run go on."""
+
+
+class Course(NamedTuple):
+    """A trajectory ends after `horizon` segments, or once its coordinate is at most `lower`."""
+
+    horizon: int | None
+    lower: float
 
 
 @dataclass(frozen=True)
@@ -58,6 +65,8 @@ class Problem:
     optimization : Optimization or None
     is_taught : bool
         Whether a study hands the method enough simulations to have learnt the event from.
+    course : Course or None
+        If a call is one segment of a trajectory.
     """
 
     goal: Goal
@@ -77,6 +86,7 @@ class Problem:
     settings: "Settings | None" = None
     optimization: Optimization | None = None
     is_taught: bool = False
+    course: Course | None = None
 
     def at(self, setting: Mapping[str, float]) -> "Problem":
         """The problem for this design, or for this value of the sweep."""

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,30 +10,38 @@ from typing import Any
 from hpc_rare.core import JobError
 from hpc_rare.core.spelling import canonical
 from hpc_rare.formulas.scope import Constant, RandomField
-from hpc_rare.inputs.marginals import Normal
 from hpc_rare.inputs.space import Column, Space
 from hpc_rare.inputs.variables import Variable
 from hpc_rare.job.dependence import Dependence
 from hpc_rare.job.inputs import Inputs, read_inputs, try_conditionals
+from hpc_rare.job.noise import Noise
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The tables from which a job's inputs are read, and the `variables` that they may use."""
+    """The tables from which a job's inputs are read, and the `variables` that they may use.
+
+    `noise` says which hidden inputs follow the job's own.
+    """
 
     variables: tuple[Variable, ...]
     tables: Any
     constants: Mapping[str, Constant]
     dependence: Dependence
     folder: Path
+    noise: Noise
 
     def inputs_at(self, setting: Mapping[str, float]) -> Inputs:
         return self._read(self.tables, {**self.constants, **setting})
 
     def _read(self, tables: Any, constants: Mapping[str, Constant]) -> Inputs:
-        inputs = read_inputs(tables, constants, self.folder)
-        inputs.space = self.dependence.tied(inputs.space, inputs.fields)
-        try_conditionals(inputs.space, inputs.fields)
+        if not tables and self.noise.is_stochastic:
+            inputs = Inputs(Space((), ()))
+        else:
+            inputs = read_inputs(tables, constants, self.folder)
+            inputs.space = self.dependence.tied(inputs.space, inputs.fields)
+            try_conditionals(inputs.space, inputs.fields)
+        inputs.space = inputs.space.with_normals(*self.noise.hidden_inputs(inputs.space))
         return inputs
 
     @cached_property
@@ -51,10 +59,8 @@ class Settings:
         The variables' own laws are placeholders.
         """
         if not self.change_laws:
-            space, count = self.usual.space, len(self.variables)
-            own = (Column(v.name, space.dimension + i) for i, v in enumerate(self.variables))
-            laws = space.marginals + (Normal(),) * count
-            return replace(space, columns=(*space.columns, *own), marginals=laws), self.usual.fields
+            own = (Column(variable.name, 0) for variable in self.variables)
+            return self.usual.space.with_normals(*own), self.usual.fields
         from scipy import stats
 
         own_laws = {v.name: stats.uniform(v.low, v.high - v.low) for v in self.variables}

@@ -10,6 +10,7 @@ from hpc_rare.methods.importance.plan import IMPORTANCE
 from hpc_rare.methods.lipschitz.plan import LIPSCHITZ
 from hpc_rare.methods.splitting.plan import SPLITTING
 from hpc_rare.methods.steered.plan import STEERED
+from hpc_rare.methods.trajectories.plan import TRAJECTORIES
 from hpc_rare.methods.walks.plan import WALKS
 
 METHODS: dict[str, Method] = {
@@ -29,6 +30,7 @@ METHODS: dict[str, Method] = {
     "bss": bss.BSS,
     "smart": smart.SMART,
     "pce": pce.PCE,
+    "trajectories": TRAJECTORIES,
 }
 
 

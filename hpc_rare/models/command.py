@@ -26,6 +26,7 @@ from hpc_rare.models import dakota, process
 from hpc_rare.models.model import Crash, Doubts, Reading, SetupError
 from hpc_rare.models.output import Source, cut_off_after
 from hpc_rare.models.placement import VARIABLES, changed
+from hpc_rare.models.segments import States
 from hpc_rare.models.template import Template
 
 _LOG_LINES_SHOWN = 8
@@ -90,6 +91,8 @@ class Command:
     dakota : bool
         Whether the outputs are in a results file of Dakota's.
     finished : Finished or None
+    states : States or None
+        If a call is a segment of a trajectory.
     """
 
     arguments: list[Template]
@@ -104,6 +107,7 @@ class Command:
     grace: float = 0.0
     dakota: bool = False
     finished: Finished | None = None
+    states: States | None = None
     _matches: dict[str, int] = field(default_factory=dict, compare=False)
     """The number of each output's matches in the first simulation that this worker has read."""
 
@@ -139,6 +143,8 @@ class Command:
         try:
             self._lay_out(folder, points[0])
             output = self._simulate(folder, points[0])
+            if self.states is not None:
+                output = {k: self.states.keep(points[0], folder, v) for k, v in output.items()}
         except Crash as crash:
             logs = _log_ends(folder)
             raise Crash(f"{crash}{_kept(folder, scratch / f'failed-{tag}')}{logs}") from None
@@ -184,6 +190,8 @@ class Command:
             for file in (each.file for each in results if each and each.file):
                 # An old result among the copied files must not pass for this point's.
                 place(Path(file)).unlink(missing_ok=True)
+            if self.states is not None:
+                self.states.lay_out(point, folder)
         except OSError as error:
             raise MachineError(f"cannot set up the simulation folder {folder}: {error}") from None
 

@@ -22,6 +22,10 @@ _ONE_BY_ONE = 2
 _FAR_SCORES = (-3.0, 3.0)
 """A batch also gets two points with every input at these scores, since a model may mix its points
 only when one of them is extreme."""
+_TWINS = 3
+"""A stochastic model is tried with this many seeds at one point."""
+_TWINS_APART = 1e-13
+"""Their scores differ by this."""
 _SHARE_OF_RANGE = 1e-2
 """A difference below this share of the outputs' range is allowed. It may come from a solver that
 iterates until its whole batch has converged."""
@@ -33,7 +37,18 @@ _DOUBLE = 1e-11
 _NOISY = Diagnostic(
     Code.NOISY_MODEL,
     "The model is not deterministic: the same point gave {:.9g}, and then {:.9g}. Every method but "
-    "`monte-carlo` is misled by such noise. Give its random numbers as inputs, or fix its seed.",
+    "`monte-carlo` is misled by such noise. Set model.stochastic = true, and draw its random "
+    "numbers from the `seed` that it then gets. A fixed seed would answer for that seed alone.",
+)
+_UNSEEDED = Diagnostic(
+    Code.NOISY_MODEL,
+    "The same point and the same seed gave {:.9g}, and then {:.9g}. The estimate holds, but no "
+    "simulation can be run again. Draw all of the model's random numbers from its `seed`.",
+)
+IGNORES_SEED = Diagnostic(
+    Code.NOISY_MODEL,
+    "The model seems to ignore its seed, since several seeds gave the same output at one point. If "
+    "it uses a fixed seed of its own, the result holds for that seed alone.",
 )
 _MIXES = Diagnostic(
     Code.NOISY_MODEL,
@@ -45,6 +60,10 @@ _MIXES = Diagnostic(
 
 def trial_points(model: Model, space: Space) -> Floats | None:
     """Points for `examine`, ``(n, d)``. There are none for other kinds of model."""
+    if model.scope and model.scope.is_stochastic and not getattr(model.simulator, "states", None):
+        # Points that differ by rounding have other seeds.
+        normal = np.random.default_rng(0).standard_normal(space.dimension) / 10
+        return model.scope.at(space.to_physical(normal + _TWINS_APART * np.arange(_TWINS)[:, None]))
     if not isinstance(model.simulator, PythonFunction):
         return None
     count = _IN_A_BATCH if model.simulator.vectorized else _ONE_BY_ONE
@@ -70,17 +89,27 @@ def examine(model: Model, points: Floats) -> Doubts:
             [outcome.named.get(name, lost) for name in names] or [outcome.outputs]
         )
 
+    is_stochastic = bool(model.scope and model.scope.is_stochastic)
     tries = [outputs(point[None]) for point in (*points[:_IN_A_BATCH], points[0])]
     alone, again = np.vstack(tries[:-1]), tries[-1][0]
     with np.errstate(invalid="ignore", over="ignore"):
         allowed = np.column_stack([_allowed(column) for column in alone.T])
         for column in np.flatnonzero(np.abs(again - alone[0]) > allowed[0])[:1]:
-            return {"noise": _NOISY.format(alone[0, column], again[column])}
+            doubt = _UNSEEDED if is_stochastic else _NOISY
+            return {"noise": doubt.format(alone[0, column], again[column])}
+        if is_stochastic:
+            return {"seed": IGNORES_SEED} if ignore_their_seeds(alone) else {}
         together = outputs(points)[:_IN_A_BATCH] if model.simulator.vectorized else alone
         for row, column in np.argwhere(np.abs(together - alone) > allowed)[:1]:
             values = alone[row, column], together[row, column]
             return {MIXING: _MIXES.format(*values, model.describe(points[row]))}
     return {}
+
+
+def ignore_their_seeds(twins: Floats) -> bool:
+    """Whether the outputs for several seeds at one point are alike. Counts may be so by chance."""
+    is_count = np.all(twins == twins.round())
+    return not is_count and bool(np.allclose(twins, twins[0], rtol=_SINGLE, atol=0))
 
 
 def _allowed(outputs: Floats) -> Floats:

@@ -18,6 +18,7 @@ from hpc_rare.core import Code, Diagnostic, Floats, JobError, ModelError
 from hpc_rare.core.spelling import canonical, suggestion
 from hpc_rare.evidence.simulations import changing_length
 from hpc_rare.formulas.scope import OUTPUT, Named, Scope
+from hpc_rare.formulas.seed import SEED, seeds_of
 from hpc_rare.inputs.space import Column, labels
 from hpc_rare.models.timer import Expired, time_limit
 
@@ -240,7 +241,8 @@ class Model:
 
     def _outcome(self, points: Floats) -> Outcome:
         outcome = Outcome(np.empty(len(points)))
-        if self.simulator.vectorized:
+        # One generator for a whole batch would make a point's output depend on its fellows.
+        if self.simulator.vectorized and not (self.scope and self.scope.is_stochastic):
             # A model is given a swept constant or a design variable as one number for a call.
             ends, count = [len(points)], len(self.scope.setting) if self.scope else 0
             if count:
@@ -265,6 +267,16 @@ class Model:
             return {"constant": warning}
         return {}
 
+    def check_seed(self) -> None:
+        """Once the simulator is prepared: refuse a stochastic one that is not given its seed."""
+        if not (self.scope and self.scope.is_stochastic):
+            return
+        if SEED not in self.scope.behind(self.simulator.uses or ()):
+            raise JobError(
+                "model.stochastic: the seed does not reach the model. Write {{seed}} in its "
+                "command or a template, or give a Python model a parameter named `seed`."
+            )
+
     def completed(self, outputs: Floats) -> Floats:
         """Return ``(n,)`` outputs as a method is told them, with `stand_in` in place of NaN."""
         if self.stand_in is None:
@@ -274,7 +286,11 @@ class Model:
     def describe(self, point: Floats) -> str:
         """Return a point, ``(d,)``, as text for a message, at full precision."""
         names = labels(self.scope.point_columns if self.scope else self.columns)
-        pairs = [f"{k} = {v!r}" for k, v in zip(names, point.tolist(), strict=True)]
+        values = dict(zip(names, point.tolist(), strict=True))
+        if self.scope and self.scope.is_stochastic:
+            values = {name: v for name, v in values.items() if name not in self.scope.hidden}
+            values[SEED] = int(seeds_of(point[None])[0])
+        pairs = [f"{name} = {value!r}" for name, value in values.items()]
         return ", ".join(pairs) if len(pairs) <= _MOST_VALUES_NAMED else str(point.tolist())
 
     def _simulate(self, points: Floats) -> Outputs:

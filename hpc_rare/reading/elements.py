@@ -16,17 +16,14 @@ from hpc_rare.formulas.event import Event
 from hpc_rare.formulas.margins import Comparison, Ranked, Tree, margin_of, nodes
 from hpc_rare.formulas.scope import Scope
 from hpc_rare.formulas.unfolding import unfolded
-from hpc_rare.methods.auto.answer import AutoFindings
 from hpc_rare.methods.steered.answer import SteeredFindings
-from hpc_rare.methods.study.answer import StudyFindings
+from hpc_rare.reading.causes import event_of, own_findings
 from hpc_rare.reading.run import Run
 
 
 def elements(run: Run) -> dict[str, np.ndarray]:
     """A row for each element. A failure counts for it only if it is one of the whole event."""
-    findings = run.findings.main() if isinstance(run.findings, StudyFindings) else run.findings
-    findings = findings.chosen if isinstance(findings, AutoFindings) else findings
-    scope, goal = run.job.scope, run.job.goal
+    findings, scope, goal = own_findings(run.findings), run.job.scope, run.job.goal
     if not (scope.has_goal and goal.quantity == "probability") or scope.sweep:
         raise JobError("elements: needs the probability of a formula or an event, with no sweep")
     if type(findings) is not SteeredFindings or not (sample := findings.weighted_sample()):
@@ -34,12 +31,8 @@ def elements(run: Run) -> dict[str, np.ndarray]:
             "elements: needs the weighted sample of `steered`, which `auto` chooses for arrays if "
             "method.calls is at least 200 more than the inputs"
         )
-    level = findings.goal.level
-    if scope.formula is not None:
-        event = Event.beyond(scope.formula, goal.sign, goal.sign * goal.level)
-    else:
-        assert scope.event is not None
-        event = scope.event
+    level, event = findings.goal.level, event_of(run.job, scope)
+    assert event is not None
 
     (failing,) = (sample.rows.sound & (sample.levels > level)).nonzero()
     marks = _marks(event, scope, sample.rows[failing], findings.known_tables())

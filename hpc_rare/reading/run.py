@@ -17,6 +17,7 @@ from typing import Any
 from hpc_rare.core import Answer, Code, Diagnostic, Goal, JobError, State
 from hpc_rare.job.file import read_tables
 from hpc_rare.job.job import Job
+from hpc_rare.job.labels import Labels
 from hpc_rare.methods.base.findings import EXISTING, Findings
 from hpc_rare.methods.base.tasks import Stored
 from hpc_rare.methods.registry import method_tables
@@ -24,6 +25,8 @@ from hpc_rare.methods.study.answer import StudyFindings
 from hpc_rare.methods.study.plan import method_for
 from hpc_rare.models.model import Doubts
 from hpc_rare.reading import format_1, format_2
+from hpc_rare.reading.labelled import labelled
+from hpc_rare.reading.modes import Mode, failure_modes
 from hpc_rare.report.fields import answer_fields, plain, with_pairs
 from hpc_rare.report.result import Result
 from hpc_rare.runtime.usage import Usage
@@ -151,19 +154,32 @@ class Run:
     def open(cls, folder: Path) -> "Run":
         """From a run directory alone, which is left as it is."""
         saved = load_saved(Checkpoint(folder))
-        run = cls(Job.read(saved.run["job"], folder, method_tables()), saved.tasks, saved.run)
-        if isinstance(run.findings, StudyFindings):
-            run.job = run.job.at(run.findings.setting())
+        job = Job.read(saved.run["job"], folder, method_tables())
+        run = cls(
+            replace(job, labels=Labels(**saved.run.get("labels", {}))), saved.tasks, saved.run
+        )
+        run.job = run._at_its_setting()
         return run
+
+    def _at_its_setting(self) -> Job:
+        """The job with the design, or the laws of the swept value, that the estimate is for."""
+        findings = self.findings
+        return self.job.at(findings.setting()) if isinstance(findings, StudyFindings) else self.job
 
     def header(self) -> dict[str, Any]:
         """All that a checkpoint keeps besides the tasks."""
         header = {"job": self.job.tables(), "usage": asdict(self.usage), "versions": _versions()}
+        header["labels"] = asdict(self.job.labels)
         return header | plain({"findings": self.findings.record(), **asdict(self.account)})
 
     def result(self, goal: Goal | None = None) -> Result:
         """The answer to a goal, by default the job's own, with all that is known against it."""
-        goal, done, account = goal or self.job.goal, self.findings.done, self.account
+        goal = goal or self.job.goal
+        return labelled(self.bare_result(goal), self.job.labels, self.findings.is_own(goal))
+
+    def bare_result(self, goal: Goal) -> Result:
+        """The same without the job's labels, which may change after it has been stored."""
+        done, account = self.findings.done, self.account
         if account.result is not None and self.findings.is_own(goal):
             return Result(**with_pairs(account.result))
         answer = self.findings.answer(goal).warned(*self.diagnostics(goal))
@@ -178,7 +194,8 @@ class Run:
             remarks["pending"] = pending
         if self.job.coarse is not None:
             remarks |= {"fine_calls": fine, "coarse_calls": account.coarse_calls}
-        answer = replace(answer, details=answer.details | self._fits(goal, answer) | remarks)
+        remarks = self._listed_modes(goal, answer) | self._fits(goal, answer) | remarks
+        answer = replace(answer, details=answer.details | remarks)
         return Result(
             status="complete" if done else "stopped",
             method=self.job.method.name,
@@ -192,6 +209,30 @@ class Run:
             time=self.usage.totals(),
             **answer_fields(answer),
         )
+
+    def event_level(self, answer: Answer | Result | None = None) -> float:
+        """The level above which the job's event lies. For a quantile, that is in the answer."""
+        if (goal := self.job.goal).thresholds:
+            return goal.level
+        answer = answer or self.result()
+        found = answer.estimate if goal.quantity == "quantile" else answer.details.get("quantile")
+        if goal.probability is None or found is None:
+            raise JobError("this run has no threshold, and so no failure domain")
+        return goal.sign * found
+
+    def modes(self, answer: Answer | Result | None = None) -> list[Mode]:
+        """The failure modes. Raises JobError if the run has no sample of its event."""
+        answer = answer or self.result()
+        if answer.estimate is None or answer.cov is None:
+            raise JobError("this run has no sample of its event")
+        return failure_modes(self._at_its_setting(), self.findings, self.event_level(answer))
+
+    def _listed_modes(self, goal: Goal, answer: Answer) -> State:
+        if self.findings.done and self.findings.is_own(goal):
+            with contextlib.suppress(JobError):
+                job, modes = self._at_its_setting(), self.modes(answer)
+                return {"failure_modes": [mode.details(job.space, job.scope) for mode in modes]}
+        return {}
 
     def _fits(self, goal: Goal, answer: Answer) -> State:
         """What the finite number of measurements behind any fitted laws means for this answer."""

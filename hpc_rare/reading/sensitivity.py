@@ -22,6 +22,7 @@ from hpc_rare.job.conditional import FormulaLaw
 from hpc_rare.job.job import Job
 from hpc_rare.job.law import in_scipy, read_law
 from hpc_rare.methods.base.findings import Findings
+from hpc_rare.reading.fields import derivative_terms
 
 _FEWEST_STATES = 50
 """With fewer failure states than this, there are no derivatives."""
@@ -134,9 +135,13 @@ class Sensitivity:
         """Each parameter of an input, with ``(n,)`` terms whose mean is the derivative."""
         job, index = self._job, list(self._job.laws).index(name)
         kind = job.laws[name]["distribution"]
-        if name in job.scope.fields or kind in ("discrete", "histogram", "table", "python-object"):
+        if kind in ("discrete", "histogram", "table", "python-object"):
             return
         span, marginal = job.space.columns[index].span, job.space.marginals[index]
+        if name in job.scope.fields:
+            if not self._pulls[:, span].any():
+                yield from derivative_terms(job, name, self.points[:, span])
+            return
         numbers = parameters = parameters_of(job, name)
         if isinstance(marginal, FormulaLaw):
             parameters = marginal.values(self.points)

@@ -10,17 +10,18 @@ from hpc_rare.core.streams import stream
 from hpc_rare.estimators.influence import influential_inputs
 from hpc_rare.evidence.simulations import Simulations
 from hpc_rare.formulas.scope import OUTPUT, Named, Scope
+from hpc_rare.formulas.seed import SEED, seeds_of
 from hpc_rare.methods.active_learning.design import next_points
 from hpc_rare.methods.base.tasks import Stored
 from hpc_rare.methods.study.answer import StudyFindings
+from hpc_rare.methods.trajectories.answer import TrajectoryFindings
 from hpc_rare.reading.elements import elements
 from hpc_rare.reading.run import Run
 from hpc_rare.reading.simulations import stored_simulations
-from hpc_rare.report.result import Result
+from hpc_rare.report import EXPORTS
 from hpc_rare.report.table import as_columns
 from hpc_rare.walks.density import DensityMetropolis
 
-_TABLES = "evaluations", "failures", "drivers", "sensitivity", "curve", "elements"
 _USUAL = "usual-inputs"
 """The name of the stored task with a sample of inputs that follow a `log_density`."""
 _USUAL_STATES = 2000
@@ -33,27 +34,13 @@ log = logging.getLogger(__name__)
 
 def failure_states(run: Run) -> tuple[Floats, Floats]:
     """A sample of the inputs given the event, ``(n, d)``, and its outputs."""
-    return run.findings.failures(_event_level(run))
+    return run.findings.failures(run.event_level())
 
 
 def stand_for_crashes(run: Run, outputs: Floats) -> Bools:
     """Which outputs of `failure_states` are those of crashes, which are infinite in the event."""
     counted = run.job.model.on_failure == "event" and run.account.failed > 0
     return np.isnan(outputs) | (np.isinf(outputs) & counted)
-
-
-def _event_level(run: Run) -> float:
-    goal = run.job.goal
-    if goal.thresholds:
-        return goal.level
-    if goal.probability is None or (quantile := _quantile(run.result())) is None:
-        raise JobError("this run has no threshold, and so no failure domain")
-    return goal.sign * quantile
-
-
-def _quantile(result: Result) -> float | None:
-    """A run's estimate of a quantile, or the quantile at which its expected shortfall begins."""
-    return result.estimate if result.quantity == "quantile" else result.details.get("quantile")
 
 
 def _lacking(run: Run) -> float:
@@ -83,10 +70,18 @@ def usual_inputs(run: Run) -> Floats | None:
 
 def table(run: Run, folder: Path, what: str) -> dict[str, np.ndarray]:
     """One of the tables that `export` gives, as named columns."""
-    if what not in _TABLES:
-        raise JobError(f"cannot export {what!r}; the choices are {', '.join(_TABLES)}")
+    if what not in EXPORTS:
+        raise JobError(f"cannot export {what!r}; the choices are {', '.join(EXPORTS)}")
     if what == "curve":
         return run.findings.curve()
+    if what == "trajectories":
+        if not isinstance(run.findings, TrajectoryFindings):
+            raise JobError("this run has no trajectories; those of a model with `state` have")
+        return run.findings.failing_table()
+    if what == "design-values":
+        from hpc_rare.reading.design_values import design_values
+
+        return design_values(run)
     if what == "elements":
         return elements(run)
     if what == "sensitivity":
@@ -94,7 +89,7 @@ def table(run: Run, folder: Path, what: str) -> dict[str, np.ndarray]:
 
         if doubt := run.findings.failures_doubt():
             raise JobError(doubt)
-        return Sensitivity(run.job, run.findings, _event_level(run)).table(_lacking(run))
+        return Sensitivity(run.job, run.findings, run.event_level()).table(_lacking(run))
     if what == "evaluations":
         return _evaluations(run.job.scope, stored_simulations(run, folder))
     points, outputs = failure_states(run)
@@ -111,6 +106,8 @@ def table(run: Run, folder: Path, what: str) -> dict[str, np.ndarray]:
         return influential_inputs(run.job.space, points, usual_inputs(run))
     scope, status = run.job.scope, np.where(stand_for_crashes(run, outputs), "failed", "ok")
     own = {"margin" if scope.is_study else "output": outputs, "status": status}
+    if scope.is_stochastic and not scope.sweep:
+        own = {SEED: seeds_of(points).astype(int)} | own
     return as_columns(scope.inputs, points, _fields(scope, points) | own)
 
 
@@ -126,6 +123,7 @@ def _evaluations(scope: Scope, table: Simulations) -> dict[str, np.ndarray]:
         for label, column in _by_element(name, values).items()
     }
     points = table.points.reshape(len(table), scope.width)
+    own = ({SEED: seeds_of(points).astype(int)} if scope.is_stochastic else {}) | own
     return as_columns(scope.point_columns, points, _fields(scope, points) | named | own)
 
 

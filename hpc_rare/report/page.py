@@ -1,13 +1,16 @@
 """The page that a run's panels are drawn on. Only drawing one imports matplotlib."""
 
+import copy
 import io
 import math
 import textwrap
+import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
-from hpc_rare.core import Goal
+from hpc_rare.core import Answer, Goal
+from hpc_rare.report.numbers import unit_of
 from hpc_rare.report.result import Result
 from hpc_rare.report.text import caption
 
@@ -68,7 +71,21 @@ class Page:
 
     def panel(self, title: str, xlabel: str, ylabel: str = "") -> "Axes":
         """Add a panel, and return its axes. It is given its place once all have been drawn."""
-        return self._figure.add_subplot(title=title, xlabel=xlabel, ylabel=ylabel)
+        axes: Axes = self._figure.add_subplot(title=title)
+        axes.set_xlabel(xlabel, parse_math=False)
+        axes.set_ylabel(ylabel, parse_math=False)
+        return axes
+
+    def with_unit(self, name: str) -> str:
+        unit = unit_of(name, self.result.details.get("units", {})).strip()
+        return f"{name} ({unit:.30})" if unit else name
+
+    def about(self, goal: Goal, answer: Answer) -> "Page":
+        """The same page, for the panels of a part of the run that has this answer."""
+        page = copy.copy(self)
+        page.goal = goal
+        page.result = replace(self.result, estimate=answer.estimate, interval=answer.interval)
+        return page
 
     def mark_threshold(self, line: Callable[..., object]) -> None:
         """Draw the threshold with `line`, which is a panel's `axhline` or `axvline`."""
@@ -79,23 +96,25 @@ class Page:
         """The file, of this kind, with the panels that `draw` adds. No display is needed."""
         from matplotlib import figure, rc_context
 
-        with rc_context(_STYLE):
+        with rc_context(_STYLE), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph")  # A unit may be in any script.
             self._figure = sheet = figure.Figure(layout="constrained")
             draw(self)
-            across = 2 if len(sheet.axes) in (1, 2, 4) else 3
-            down = max(1, math.ceil(len(sheet.axes) / across))
+            panels = [axes for axes in sheet.axes if axes.get_title("left")]
+            across = 2 if len(panels) in (1, 2, 4) or (not captioned and len(panels) <= 6) else 3
+            down = max(1, math.ceil(len(panels) / across))
             sheet.set_size_inches(
                 _PANEL_WIDTH * across, _PANEL_HEIGHT * down + _CAPTION_HEIGHT * captioned
             )
             grid = sheet.add_gridspec(down, across)
-            for index, axes in enumerate(sheet.axes):
+            for index, axes in enumerate(panels):
                 axes.set_subplotspec(grid[index])
-                if axes.get_legend() is None:
+                if axes.get_legend() is None and axes.get_legend_handles_labels()[0]:
                     axes.legend()
             if captioned:
-                sheet.suptitle(caption(self.result), size=11)
-            width, warnings = _LETTERS_A_PANEL * across, self.result.warnings * captioned
-            if lines := [textwrap.fill(f"Warning: {text}", width) for text in warnings]:
-                sheet.supxlabel("\n".join(lines), size=8, color=RED)
+                sheet.suptitle(caption(self.result), size=11, parse_math=False)
+            width, doubts = _LETTERS_A_PANEL * across, self.result.warnings * captioned
+            if lines := [textwrap.fill(f"Warning: {text}", width) for text in doubts]:
+                sheet.supxlabel("\n".join(lines), size=8, color=RED, parse_math=False)
             sheet.savefig(file := io.BytesIO(), format=kind, dpi=130)
         return file.getvalue()

@@ -13,6 +13,8 @@ _MOST_ARRAYS = 2
 """This many arrays get a panel each, those that fail most often."""
 _MOST_SPANS = 25
 """The most spans of time that a panel shows well."""
+_MAP_AREA = 30_000
+"""The marks of a map share this area, in square points, and so nearly fill its panel."""
 _MOST_BINS = 50
 """The most histogram bins that a panel shows well."""
 
@@ -22,7 +24,9 @@ def tail(page: Page, curve: Mapping[str, Floats]) -> None:
     if (finite := np.isfinite(curve["threshold"])).sum() < 2:
         return
     thresholds, estimate, low, high = (column[finite] for column in curve.values())
-    axes = page.panel("Tail", "q", f"P[g {'>' if page.goal.sign > 0 else '<'} q]")
+    subject = page.with_unit("output" if page.goal.subject == "g" else f"{page.goal.subject:.40}")
+    side = "above" if page.goal.sign > 0 else "below"
+    axes = page.panel("Tail", subject, f"probability of being {side} it")
     axes.fill_between(thresholds, low, high, alpha=0.3, label=page.band)
     axes.plot(thresholds, estimate, label="estimate")
     page.mark_threshold(axes.axvline)
@@ -31,7 +35,7 @@ def tail(page: Page, curve: Mapping[str, Floats]) -> None:
 
 
 def convergence(page: Page, calls: Sequence[int], answer_from: Callable[[int], Answer]) -> None:
-    """The answer against the calls made.
+    """The answer against the calls made. It ends with the result, which may rest on more.
 
     Parameters
     ----------
@@ -44,6 +48,9 @@ def convergence(page: Page, calls: Sequence[int], answer_from: Callable[[int], A
     for count in {round(len(calls) ** power) for power in np.linspace(0, 1, _MOST_MARKS) if calls}:
         if (answer := answer_from(count)).estimate is not None and answer.interval:
             rows.append((sum(calls[:count]), answer.estimate, *answer.interval))
+    if (result := page.result).estimate is not None and result.interval:
+        rows = [row for row in rows if row[0] < result.calls]
+        rows.append((result.calls, result.estimate, *result.interval))
     if rows:
         spent, estimate, *ends = np.transpose(sorted(rows))
         axes = page.panel("Convergence", "calls", "estimate")
@@ -67,7 +74,8 @@ def shares(page: Page, **labels: str) -> None:
 
 def influence(page: Page, name: str, usual: Floats, failing: Floats) -> None:
     """A sample of one input's usual law, beside a sample of its values in the event."""
-    axes, both = page.panel("Failure states", name, "share"), np.concatenate([usual, failing])
+    axes = page.panel("Failure states", page.with_unit(name), "share")
+    both = np.concatenate([usual, failing])
     values, (low, high) = np.unique(both), np.quantile(both, [0.002, 0.998])
     edges = np.linspace(low, high, _MOST_BINS) if low < high else np.array([low - 0.5, low + 0.5])
     if 1 < len(values) <= _MOST_BINS:
@@ -77,6 +85,29 @@ def influence(page: Page, name: str, usual: Floats, failing: Floats) -> None:
     for sample, colour, label in ((usual, GREY, "usually"), (failing, RED, "in the event")):
         weights = np.full(len(sample), 1 / len(sample))
         axes.hist(sample, edges.tolist(), weights=weights, color=colour, alpha=0.7, label=label)
+
+
+def field(page: Page, name: str, places: Floats, usual: Floats, failing: Floats) -> None:
+    """Two samples of a field, ``(n, size)``, at ``(size, axes)`` places: a band, or else a map."""
+    widest = np.sort(np.argsort(-np.ptp(places, axis=0), kind="stable")[:2])
+    if len(widest := widest[np.ptp(places, axis=0)[widest] > 0]) < 2:
+        along = places[:, widest[0] if len(widest) else 0]
+        axes, order = page.panel("Field", "position", page.with_unit(name)), np.argsort(along)
+        for sample, colour, label in ((usual, GREY, "usually"), (failing, RED, "in the event")):
+            band = np.quantile(sample[:, order], [0.05, 0.95], axis=0)
+            axes.fill_between(along[order], *band, color=colour, alpha=0.25, linewidth=0)
+            mean = sample[:, order].mean(axis=0)
+            axes.plot(along[order], mean, color=colour, label=f"{label}: mean and 90% band")
+        return
+    for title, values in (("mean", failing.mean(axis=0)), ("spread", failing.std(axis=0))):
+        axes = page.panel(f"Field in the event: {title}", *("xyz"[axis] for axis in widest))
+        # Of the places that hide each other, the most unusual one is drawn last.
+        order = np.argsort(np.abs(values - np.median(values)))
+        size = np.clip(_MAP_AREA / len(places), 2, 400)
+        across, up = places[order][:, widest].T
+        dots = axes.scatter(across, up, size, values[order], marker="s", linewidths=0)
+        bar = axes.figure.colorbar(dots, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
+        bar.set_label(page.with_unit(name), parse_math=False)
 
 
 def elements(page: Page, table: Mapping[str, np.ndarray]) -> None:

@@ -5,6 +5,7 @@ import json
 import logging
 import math
 import os
+import shutil
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,6 +17,7 @@ from threadpoolctl import threadpool_limits
 from hpc_rare.core import JobError, Progress, State, Task
 from hpc_rare.evidence.simulations import Simulations
 from hpc_rare.job.job import Job
+from hpc_rare.job.labels import Labels
 from hpc_rare.methods.base.findings import EXISTING
 from hpc_rare.methods.base.keys import DataTable
 from hpc_rare.methods.base.plan import Plan
@@ -23,6 +25,7 @@ from hpc_rare.methods.registry import METHODS
 from hpc_rare.models import fingerprint
 from hpc_rare.models.consistency import MIXING, refuse_mixing, trial_points
 from hpc_rare.models.model import Doubts, Model, NoOutputs
+from hpc_rare.models.segments import STATES
 from hpc_rare.reading.run import UPGRADED, Run, data_doubts, load_saved
 from hpc_rare.reading.simulations import journalled
 from hpc_rare.reading.tables import keep_usual_inputs
@@ -33,6 +36,7 @@ from hpc_rare.runner import pace, resume
 from hpc_rare.runner.existing import existing_work
 from hpc_rare.runner.foresight import USUAL_PROBABILITY, setup_doubts, shortfalls
 from hpc_rare.runner.retry import without_failures
+from hpc_rare.runner.states import Pruner, pruning
 from hpc_rare.runtime import slurm
 from hpc_rare.runtime.launch import StartPool, load_model
 from hpc_rare.runtime.master import Master
@@ -101,6 +105,8 @@ def execute(
         refuse_mixing(run.account.doubts)
         if run.account.result is None:
             plan, most_calls = run.method.plan(run.findings), job.run.max_calls or math.inf
+            if job.problem.course:  # A trajectory with no horizon may outlast its plan's forecast.
+                most_calls = min(most_calls, getattr(job.method, "calls", None) or math.inf)
             if not run.account.calls:
                 early = *job.cautions(), *data_doubts(existing)
                 for warning in (*shortfalls(run.job, plan, USUAL_PROBABILITY), *early):
@@ -114,13 +120,16 @@ def execute(
             no_trial = run.account.calls or job.method.is_expensive(job.problem)
             trial = None if no_trial else trial_points(model, job.space)
             master = Master(plan, model, workers, journal, schedule, stop, run.usage, trial, coarse)
+            pruner = stack.enter_context(pruning(model, plan, master, is_kept=out is not None))
             with progress() if progress else contextlib.nullcontext(lambda look: None) as show:
-                keeper = _Keeper(run, plan, master, directory, show, workers.count)
+                keeper = _Keeper(run, plan, master, directory, show, workers.count, pruner)
                 keeper.is_costly = not model.simulator.in_process
                 keeper.doubt(doubts)
                 master.run(keeper)
         result = run.result()
         if out is not None:
+            if job.problem.course and result.status == "complete":  # A kill may have left some.
+                shutil.rmtree(out / STATES, ignore_errors=True)
             _write_result(out / RESULT, result)
         workers.complete = result.status == "complete"
         announce(result)
@@ -166,6 +175,8 @@ class _Directory:
             self.journal.discard_if_empty()
         job, earlier = resume.settle(job, saved.run.get("job", {}), workers), saved.run
         if retry := int(asked.retry_failed and np.isnan(self.journal.read()[1]).sum()):
+            if job.problem.course:
+                raise JobError("--retry-failed: the states before the crashed segments are gone")
             earlier = earlier | {"failed": 0, "result": None}
         accept = asked.accept_model_change
         extended, changed = resume.check(job, digests, earlier, accept) if earlier else (0, 0)
@@ -173,7 +184,12 @@ class _Directory:
         tasks = {name: saved.tasks[name] for name in saved.tasks if not name.startswith(EXISTING)}
         same_data = saved.tasks.keys() == tasks.keys() | existing.keys()
         if earlier.get("result") and same_data and not (extended or changed):
-            return Run(job, saved.tasks, earlier)
+            run = Run(job, saved.tasks, earlier)
+            if job.labels != Labels(**earlier.get("labels", {})):
+                if saved.version < FORMAT_VERSION:
+                    self.checkpoint.rewrite_segments()
+                self.checkpoint.save(earlier | {"labels": vars(job.labels)}, run.findings.tasks)
+            return run
 
         needs_named = job.scope.is_study and not isinstance(model.simulator, NoOutputs)
         header = {key: earlier[key] for key in earlier.keys() - {"findings", "result"}} | fruitless
@@ -232,6 +248,7 @@ class _Keeper:
     directory: _Directory | None
     show: Watch
     workers: int
+    pruner: Pruner | None
     is_costly: bool = False
     """Whether the model is known not to be cheap."""
 
@@ -256,7 +273,7 @@ class _Keeper:
             account.digests = fingerprint.without_scratch(account.digests, changed)
         try:
             if self.plan.done and master.is_sound and account.result is None:
-                account.result = vars(self.run.result())
+                account.result = vars(self.run.bare_result(self.run.job.goal))
         finally:  # Should the answer fail, the work behind it is still kept.
             if self.directory is not None:
                 self.directory.lock.check()
@@ -280,6 +297,8 @@ class _Keeper:
 
     def watch(self) -> None:
         self.show(self._look)
+        if self.pruner is not None:
+            self.pruner.watch()
         seconds = self.master.seconds_a_call
         if "idle" not in self._advised and (self.is_costly or seconds >= _COSTLY):
             self._advise("idle", pace.idling)

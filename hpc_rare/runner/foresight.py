@@ -25,7 +25,7 @@ def setup_doubts(model: Model, space: Space) -> Doubts:
         return {}
     normal = np.random.default_rng(0).standard_normal((_DRAWS, space.dimension))
     doubts = model.simulator.doubts(scope.widen(scope.at(space.to_physical(normal))))
-    used = scope.behind(model.simulator.uses | scope.asked) | scope.in_laws
+    used = scope.behind(model.simulator.uses | scope.asked) | scope.in_laws | set(scope.hidden)
     if unused := [c.name for c in scope.point_columns if canonical(c.name) not in used]:
         doubts["unused"] = Diagnostic(
             Code.LIKELY_SLIP,

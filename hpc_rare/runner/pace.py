@@ -54,7 +54,8 @@ def suitable_pending(job: Job, workers: int) -> int:
 
 
 def _share(forecast: Forecast, workers: int) -> float:
-    return busy_share(workers, forecast.parallel_tasks, forecast.step_points, forecast.in_order)
+    work = forecast.parallel_tasks, forecast.step_points, forecast.in_order
+    return float(busy_share(workers, *work))
 
 
 def use(job: Job, forecast: Forecast, workers: int) -> Use:

@@ -131,6 +131,7 @@ class Worker:
             self.take_place()
             for each in filter(None, (model, model.coarse)):
                 self._stop.guard(each.simulator.prepare)
+            model.check_seed()
             # After loading, so that the model's own libraries obey too.
             (libraries := ThreadpoolController()).limit(limits=1)
             self._libraries, reply.doubts = libraries, model.unused_constants()

@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 
 from hpc_rare import JobError
 from hpc_rare.job.fields import seconds
-from hpc_rare.job.job import Job, table_of_key
+from hpc_rare.job.job import Job
+from hpc_rare.job.tables import table_of_key
 from hpc_rare.methods.registry import method_tables
 from hpc_rare.reading.run import read_job
 from tests.commands import JOB

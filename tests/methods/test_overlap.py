@@ -9,7 +9,7 @@ import pytest
 from scipy import special
 
 import hpc_rare
-from benchmarks.occupancy import virtual
+from benchmarks.occupancy import Case, virtual
 from benchmarks.problems import Problem
 from hpc_rare.runtime.occupancy import busy_share
 from tests.commands import answer, kill_tree, strict_json, wait_until
@@ -23,11 +23,16 @@ KEYS = {
 pytestmark = pytest.mark.usefixtures("small_populations")
 
 
+def on_workers(count, keys):
+    case = Case(lambda x: PLANE.g(x[None])[0], PLANE.truth, count, {})
+    return virtual(case, {"inputs": 2, "below": 0, "seed": 1, "grain": "evaluation"} | keys)
+
+
 @pytest.mark.parametrize("name", ["bmp", "auto"])
 @pytest.mark.slow
 def test_workers_are_busy_and_the_answer_depends_on_the_seed_alone(name, tmp_path):
     workers = 4 if name == "bmp" else 16
-    result, busy = virtual(PLANE, workers, 1, KEYS[name])
+    result, busy = on_workers(workers, KEYS[name])
     assert busy > 0.7
     assert result.estimate == pytest.approx(PLANE.truth, rel=3.5 * result.cov)
     keys = KEYS[name] | {"below": 0, "seed": 1, "out": tmp_path}
@@ -38,7 +43,7 @@ def test_workers_are_busy_and_the_answer_depends_on_the_seed_alone(name, tmp_pat
 
 @pytest.mark.parametrize("name", ["bmp", "auto"])
 def test_arrival_leaves_hardly_a_worker_idle(name):
-    result, busy = virtual(PLANE, 4, 1, KEYS[name] | {"schedule": "arrival"})
+    result, busy = on_workers(4, KEYS[name] | {"schedule": "arrival"})
     assert (busy > 0.9, result.calls) == (True, KEYS[name]["calls"])
     assert result.estimate == pytest.approx(PLANE.truth, rel=3.5 * result.cov)
 
@@ -86,6 +91,6 @@ def test_check_says_which_key_keeps_more_workers_busy(project):
     project.python_job("time.sleep(0.1); return a + b", keys="")
     words = "check", "job.toml", "--set=method.name=auto", "--set=method.calls=10000"
     words += "--set=method.walks=", "--set=method.batch_size=", "--workers=128"
-    assert "raise method.pending to about" in project.call(*words).stdout
-    raised = project.call(*words, "--set=method.pending=3000", "--json").stdout
+    assert 'set method.pending = "auto"' in project.call(*words).stdout
+    raised = project.call(*words, "--set=method.pending=auto", "--json").stdout
     assert strict_json(raised)["busy"] > 0.8

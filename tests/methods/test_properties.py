@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from hpc_rare.core.task import is_coarse, tell
+from hpc_rare.formulas.seed import seeds_of
 from hpc_rare.job.job import Job
 from hpc_rare.methods.active_learning.plan import Learning
 from hpc_rare.methods.registry import METHODS, method_tables
@@ -21,11 +22,16 @@ from tests.methods.toy import TOY
 NORMALS = {"x": {"distribution": "normal", "mean": 0, "std": 1, "size": 2}}
 UNIFORMS = {"x": {"distribution": "uniform", "lower": 0, "upper": 1, "size": 2}}
 SHIFTED = {"x": {"distribution": "normal", "mean": 2, "std": 1}}
+NOISY = "noise", "trajectories"
 SMALL = {"walks": 120, "batch_size": 40}
 
 
 def total(x):
     return np.round(x.sum(axis=1), 9)
+
+
+def noisy(x):
+    return total(x[:, :2]) + seeds_of(x) % 100 / 100
 
 
 def yes_or_no(x):
@@ -80,6 +86,7 @@ JOBS = {
 
 COARSE = {"model": {"python": "a:b", "coarse": {"python": "a:c", "cost": 0.05}}}
 STATES = {"limit_states": {"first": "u > 3.5", "second": "v > 2.5"}}
+SEGMENTS = {"command": "true {{seed}}", "state": "x", "horizon": 4}
 EITHER = {"event": "first or second"}
 STUDIES = {
     "coarse": ({"above": 4}, {"name": "auto", "calls": 130}, COARSE),
@@ -87,6 +94,8 @@ STUDIES = {
     "walked limit states": (EITHER, SMALL, STATES),
     "sweep": ({"event": "u > k"}, {"name": "auto", "calls": 30}, {"sweep": {"k": [3, 4]}}),
     "evidence": ({"event": "u > 3", "given": "v < 1"}, {"name": "steered", "calls": 850}, {}),
+    "noise": ({"above": 4}, {"calls": 400}, {"model": {"python": "a:b", "stochastic": True}}),
+    "trajectories": ({"above": 3}, {"calls": 600}, {"model": SEGMENTS}),
     "coarse study": (EITHER, {"name": "auto", "calls": 450}, COARSE | STATES),
 }
 """Jobs with further tables. Their model has the named outputs u and v, if they ask for those."""
@@ -106,7 +115,7 @@ def job_for(name, seed):
     """A method without a small job of its own above runs at its defaults."""
     goal, method, *more = (JOBS | STUDIES).get(name, ({"above": 2}, {"name": name}))
     further = more.pop() if name in STUDIES else {}
-    inputs, g = (*more, *(NORMALS, total)[len(more) :])
+    inputs, g = (*more, *(NORMALS, noisy if name in NOISY else total)[len(more) :])
     tables = {"inputs": inputs, "model": {"python": "a:b"}, **further}
     tables |= {"goal": goal, "method": method, "run": {"seed": seed}}
     return resume.settle(Job.read(tables, Path(), method_tables()), {}), g

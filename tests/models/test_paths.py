@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 import hpc_rare
+from benchmarks.noise import gamble_truth
 from hpc_rare import JobError, ModelError
 from hpc_rare.models.paths import _mix, _normals
 from tests.commands import ROOT
@@ -51,3 +52,28 @@ def test_the_noise_is_normal_and_independent():
 def test_bad_steps(step, message):
     with pytest.raises(ModelError, match=message):
         hpc_rare.path_probability([0.5], step, wealth, max_steps=50)
+
+
+def seeded_game(x, seeds):
+    return x + np.where(seeds[:, None] % 10 < 3, 1, -1)
+
+
+@pytest.mark.parametrize(("step", "seeded"), [(losing_game, False), (seeded_game, True)])
+def test_a_horizon(step, seeded):
+    keys = {"above": 9, "horizon": 20, "stochastic": seeded, "seed": 1}
+    result = hpc_rare.path_probability(0, step, wealth, **keys)
+    assert result.estimate == pytest.approx(gamble_truth(0.3, 9, 20), rel=3.5 * result.cov)
+    assert result.cov < 0.25
+
+
+def test_a_step_with_noise_of_its_own_is_refused():
+    def step(x, noise):
+        return x + np.random.default_rng().standard_normal(x.shape)
+
+    with pytest.raises(JobError, match="random numbers of its own"):
+        hpc_rare.path_probability(1, step, wealth, above=9)
+
+
+def test_a_step_that_ignores_its_seed_is_refused():
+    with pytest.raises(JobError, match="ignores its seed"):
+        hpc_rare.path_probability(1, lambda x, seed: x + 1, wealth, above=9, stochastic=True)

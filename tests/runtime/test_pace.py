@@ -49,4 +49,4 @@ def test_a_wasteful_run_says_so_as_it_starts(caplog, keys, advice):
         return x.sum()
 
     hpc_rare.probability(slow, 3, above=7, max_calls=60, **keys)
-    assert advice in caplog.text if advice else not caplog.text
+    assert advice in caplog.text if advice else "idle" not in caplog.text

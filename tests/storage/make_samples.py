@@ -37,6 +37,8 @@ SMALL = {
     "pce": {"calls": 12},
 }
 """Keys that keep a sample small. A method that is not here runs at its defaults."""
+WITH_OWN_JOB = {"trajectories"}
+"""These methods cannot run job.toml. Each has its samples in samples/jobs."""
 FURTHER = {
     "coarse": {"coarse": "coarse.py:g", "coarse_cost": 0.1, "calls": 165},
     "proposal": {
@@ -92,7 +94,7 @@ if __name__ == "__main__":
 
     plan._POPULATION_DRAWS = 700  # The usual number would make each surrogate's sample 5 MB.
     today = f"format-{checkpoint.FORMAT_VERSION}"
-    for name in METHODS:
+    for name in METHODS.keys() - WITH_OWN_JOB:
         write(SAMPLES / "job.toml", SAMPLES / today / name, **keys_of(name))
     note_readings(SAMPLES / today)
     for name, keys in FURTHER.items():

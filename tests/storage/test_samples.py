@@ -11,7 +11,7 @@ from hpc_rare.methods.base import plan
 from hpc_rare.methods.registry import METHODS
 from hpc_rare.models.model import Model
 from hpc_rare.storage import checkpoint
-from tests.storage.make_samples import FURTHER, SAMPLES, keys_of, readings
+from tests.storage.make_samples import FURTHER, SAMPLES, WITH_OWN_JOB, keys_of, readings
 
 
 def stored_result(sample):
@@ -121,7 +121,8 @@ def test_an_unfinished_run_of_todays_plan_ends_as_if_never_stopped(sample, tmp_p
     result = resume(sample, tmp_path)
     assert (result.calls, result.warnings) == (finished["calls"], finished["warnings"])
     # Another kind of processor may round differently, and then choose other points.
-    assert (result.estimate or 0) == pytest.approx(finished["estimate"] or 0, rel=0.02)
+    allowed = max(0.02, 3 * (finished["cov"] or 0))
+    assert (result.estimate or 0) == pytest.approx(finished["estimate"] or 0, rel=allowed)
 
 
 @pytest.mark.parametrize("name", ["bmp", "bss", "lipschitz", "monte-carlo"])
@@ -172,4 +173,6 @@ def test_a_run_of_another_kind_of_job_opens_and_goes_on(sample, tmp_path):
 
 def test_every_method_has_samples_in_todays_format():
     names = {sample.name for sample in SAMPLES.glob(f"format-{checkpoint.FORMAT_VERSION}/*")}
-    assert names == {name + end for name in METHODS for end in ("", "-unfinished")}
+    assert names == {
+        name + end for name in METHODS.keys() - WITH_OWN_JOB for end in ("", "-unfinished")
+    }

@@ -11,8 +11,6 @@ from hpc_rare.methods.active_learning import crashes, probes
 from hpc_rare.methods.active_learning.answer import SurrogateFindings
 from hpc_rare.methods.active_learning.keys import KrigingTable
 from hpc_rare.methods.base.search import with_search_figures
-from hpc_rare.modes.directions import Modes
-from hpc_rare.modes.listing import list_modes
 from hpc_rare.surrogates.estimate import SurrogateEstimate
 
 _LISTED_STATES = 2000
@@ -106,7 +104,6 @@ class GuardedFindings(SurrogateFindings):
             answer = replace(answer, interval=(low, min(1.0, high * (1 + allowance_of(doubts)))))
         if not own:
             return answer
-        answer = answer.with_details(self._details(answer))
         calls = sum(len(note["levels"]) for note in self.rounds)
         return with_search_figures(answer, calls, self.search_crashes) if self.rounds else answer
 
@@ -119,21 +116,6 @@ class GuardedFindings(SurrogateFindings):
     def estimate_for(self, goal: Goal) -> Answer:
         """Kriging's own answer, with no allowance for the probes or for crashes."""
         return super().answer(goal)
-
-    def _details(self, answer: Answer) -> State:
-        details: State = {}
-        if answer.estimate and self.keys.searches(self.problem):
-            goal, crashed = self.goal, self.state(self.crash_estimate).get("result")
-            level = goal.level if goal.thresholds else goal.sign * answer.estimate
-            states = self.failure_states(level)
-            if crashed:
-                # The two kinds of state are mixed in proportion to their probabilities.
-                total = len(crashed["states"])
-                count = round(total * crashed["estimate"] / answer.estimate)
-                states = np.vstack([crashed["states"][:count], states[: total - count]])
-            modes = Modes.fit(states[::2], states[1::2])
-            details["failure_modes"] = list_modes(self.space, modes, states)
-        return details
 
 
 def _evenly(rows: np.ndarray, count: int) -> np.ndarray:

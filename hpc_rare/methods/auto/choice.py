@@ -90,6 +90,10 @@ def _has_begun(tasks: Mapping[str, Any], method: str) -> bool:
 
 
 def _for_one_model(options: Options, problem: Problem, tasks: Mapping[str, Any]) -> Choice:
+    if problem.scope.is_stochastic:
+        calls = min(options.calls or steered.usual_calls(problem), steered.MOST_CALLS)
+        noisy = steered.SteeredTable(name="steered", **options._replace(calls=calls)._asdict())
+        return Choice(noisy, "it can learn the chance of failure of a stochastic model")
     cause = steered.why_not_steered(problem)
     has_no_budget = (options.calls, options.data, options.pending) == (None, None, None)
     is_large = problem.goal.quantity == "mean" or problem.space.dimension > _MANY_INPUTS

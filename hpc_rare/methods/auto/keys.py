@@ -17,10 +17,12 @@ class AutoTable(DataTable, SearchTable):
     pending: Pending | None = None
 
     may_rise, may_change = ("calls",), ("data", "data_output", "sheet", "modes", "pending")
-    takes_coarse = takes_evidence = True
+    takes_coarse = takes_noise = takes_evidence = True
 
     def settled(self, problem: Problem) -> Self:
         cause = why_not_steered(problem)
+        if cause and problem.scope.is_stochastic:
+            raise JobError(f"model.stochastic: cannot be used with {cause}")
         for key in ("calls", "data", "pending"):
             if cause and getattr(self, key) is not None:
                 raise JobError(

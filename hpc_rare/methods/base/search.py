@@ -10,7 +10,6 @@ from hpc_rare.core import Answer, Code, Diagnostic, Floats
 from hpc_rare.core.streams import stream
 from hpc_rare.methods.base.findings import FAILURE_SAMPLE, Findings
 from hpc_rare.modes.directions import Modes
-from hpc_rare.modes.listing import list_modes
 from hpc_rare.modes.repair import BLIND, FailureStates, Repair
 from hpc_rare.modes.shrinking import Particles
 
@@ -110,21 +109,10 @@ class SearchFindings(Findings):
             FAILURE_SAMPLE, stream(0, "failures")
         )
 
-    def failure_halves(self, repair: Repair | None) -> list[Floats]:
-        """Two independent samples of the inputs given failure, in standard normal space."""
-        if repair is None:
-            samples = self.climb(self.searched_level)[1]
-            return halves([sample.states for sample in samples], self.space.dimension)
-        return [half.resampled(FAILURE_SAMPLE, stream(0, "modes")).states for half in repair.halves]
-
     def with_search(self, answer: Answer, repair: Repair | None) -> Answer:
-        """The job's own answer, with its failure modes and with what the search did."""
+        """The job's own answer, with what the search did."""
         if not (self.done and self.known):
             return answer
-        if answer.estimate is not None and len((states := self.failure_halves(repair))[0]):
-            modes = Modes.fit(*states) if self.refits_modes(repair) else self.known_modes()
-            listed = list_modes(self.space, modes, np.concatenate(states))
-            answer = answer.with_details({"failure_modes": listed})
         if searched := self.particles(self.searches + self.populations):
             calls, crashes = sum(p.calls for p in searched), sum(p.crashes for p in searched)
             share = repair.from_search if repair else 0.0
@@ -138,10 +126,6 @@ class SearchFindings(Findings):
         nearest = min(particles.least_crash for particles in searched)
         many = sum(p.first_crashes - p.first_share for p in searched) > 0
         return [CRASHES_NEARBY] if nearest < _NEAR_SPREAD or many else []
-
-    def refits_modes(self, repair: Repair | None) -> bool:
-        """Whether `failure_halves` may hold other modes than those that the search knew."""
-        return repair is not None
 
     def uses_chains(self, level: float) -> bool:
         return True

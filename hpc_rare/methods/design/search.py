@@ -24,16 +24,11 @@ from hpc_rare.methods.base.findings import EXISTING
 from hpc_rare.methods.base.plan import Stages
 from hpc_rare.methods.base.tasks import Computation, Evaluation
 from hpc_rare.methods.design.frontier import Region, Trials
+from hpc_rare.methods.design.names import AIM, CONCLUSION, SEARCH
 from hpc_rare.methods.design.rounds import WHOLE_RANGE, Request, choose, conclude
 from hpc_rare.methods.study.response import Response
-from hpc_rare.methods.study.task import SEPARATOR, QuestionTask
+from hpc_rare.methods.study.task import QuestionTask
 
-SEARCH = "search"
-"""Stands for a question in the names of the search's simulations."""
-AIM = "aim-"
-"""Begins the name of the task that chooses a round."""
-CONCLUSION = f"{AIM}last"
-"""The task that ends the search."""
 _ROUNDS = 8
 """The rounds of a design. The trust region needs four of them to shrink."""
 _ROUNDS_OF_A_SWEEP = 5
@@ -158,10 +153,6 @@ class Search:
 
 def table_of(state: State) -> Simulations:
     return Simulations.from_state({"named": state["named"]} | state["inner"])
-
-
-def is_of_search(name: str) -> bool:
-    return name.startswith((AIM, SEARCH + SEPARATOR))
 
 
 def _events(scope: Scope, problem: Problem) -> tuple[Scope, tuple[Event, ...]]:

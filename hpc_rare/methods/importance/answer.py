@@ -20,7 +20,7 @@ from hpc_rare.evidence.sample import WeightedSample
 from hpc_rare.evidence.simulations import Simulations
 from hpc_rare.methods.base.findings import EXISTING, FAILURE_SAMPLE, Findings
 from hpc_rare.methods.walks.answer import WalksFindings
-from hpc_rare.modes.repair import FailureStates, Repair
+from hpc_rare.modes.repair import FailureStates
 
 PILOT = f"{EXISTING}pilot"
 """The stored task that describes a pilot taken from another run."""
@@ -197,18 +197,10 @@ class ImportanceFindings(WalksFindings):
         )
         return answer.warned(note) if own and self.objection else answer
 
-    def _refit_sample(self, rows: slice = slice(None)) -> FailureStates:
-        normal, outputs, logs = (self.found(self.refit, key)[rows] for key in _FOUND)
+    def _refit_sample(self) -> FailureStates:
+        normal, outputs, logs = (self.found(self.refit, key) for key in _FOUND)
         sample = FailureStates(normal, self.goal.sign * outputs, special.softmax(logs))
         return sample.resampled(FAILURE_SAMPLE, stream(0, "failures"))
-
-    def failure_halves(self, repair: Repair | None) -> list[Floats]:
-        if not self.sampled:
-            return super().failure_halves(repair)
-        return [self._refit_sample(slice(first, None, 2)).states for first in (0, 1)]
-
-    def refits_modes(self, repair: Repair | None) -> bool:
-        return self.sampled or repair is not None
 
     def curve(self) -> dict[str, Floats]:
         if self.keys.proposal:

@@ -84,7 +84,7 @@ class MonteCarloTable(MethodTable):
     calls: Annotated[Whole, Field(ge=1, le=10**10)] | None = None
 
     may_rise = ("calls",)
-    relies_on_search = False
+    relies_on_search, takes_noise = False, True
 
     def settled(self, problem: Problem) -> Self:
         self.check_one_probability(problem)

@@ -81,7 +81,7 @@ class Multilevel(Searching):
 
 
 def _panels(findings: SplittingFindings, page: Page) -> None:
-    finished = [] if findings.populations else findings.finished()
+    finished = findings.finished()
     calls = [state["ledger"]["calls"] for state in finished]
     convergence(page, calls, lambda count: findings.answer_from(finished[:count]))
 

@@ -8,7 +8,6 @@ import numpy as np
 from hpc_rare.core import Answer, Code, Diagnostic, Floats, Goal, Ints, JobError, State
 from hpc_rare.core.diagnostic import allowance_of
 from hpc_rare.core.streams import resample, stream
-from hpc_rare.densities.fitting import unit_vectors
 from hpc_rare.estimators.intervals import binomial_interval
 from hpc_rare.estimators.probability import with_thresholds
 from hpc_rare.evidence import means, questions
@@ -16,10 +15,8 @@ from hpc_rare.evidence.sample import WeightedSample
 from hpc_rare.evidence.simulations import Purpose, is_extreme
 from hpc_rare.methods.base.findings import FAILURE_SAMPLE, NO_ESTIMATE_YET
 from hpc_rare.methods.base.search import with_search_figures
-from hpc_rare.methods.steered.doubts import SearchedRounds
+from hpc_rare.methods.steered.doubts import RARE_NOISE, SearchedRounds
 from hpc_rare.methods.steered.record import PLAIN
-from hpc_rare.modes.directions import Modes
-from hpc_rare.modes.listing import list_modes
 
 _ROUNDS_TO_STOP = 3
 """The fewest rounds of samples with which a goal's `cov` counts as met."""
@@ -83,12 +80,26 @@ class SteeredFindings(SearchedRounds):
     def _probability(
         self, sample: WeightedSample | None, level: float, confidence: float
     ) -> Answer:
+        if sample and self.problem.scope.is_stochastic:
+            return self._with_noise(sample, level, confidence)
         if sample and (answer := questions.probability(sample, level, confidence)).estimate:
             return answer
         # A sample's bound does not hold if the model has failed elsewhere: it lacks that mode.
         if sample and not self._has_failed(level):
             return self._none((0.0, questions.upper_bound(sample, confidence)))
         return self._plain(level, confidence)
+
+    def _with_noise(self, sample: WeightedSample, level: float, confidence: float) -> Answer:
+        """The noise may fail anywhere, so a bound allows for a few draws of the largest weight."""
+        others = tuple(each for each in sample.diagnostics if each != RARE_NOISE)
+        answer = questions.probability(replace(sample, diagnostics=others), level, confidence)
+        if answer.estimate and RARE_NOISE not in sample.diagnostics:
+            return answer
+        unseen = -math.log((1 - confidence) / 2) * sample.weights.max()
+        bound = 0.0, min(1.0, float(unseen) + (answer.interval or (0, 0))[1])
+        if not self.done:
+            return replace(NO_ESTIMATE_YET, interval=bound)
+        return Answer(None, bound, diagnostics=[RARE_NOISE, *others])
 
     def _none(
         self, bound: tuple[float, float] | None = None, cause: Diagnostic = _NOT_REACHED
@@ -130,26 +141,12 @@ class SteeredFindings(SearchedRounds):
         details = State()
         if answer.estimate is not None and sample and self.counted:
             last = self.chosen(self.counted[-1])
-            if self.goal.target:
-                details["failure_modes"] = self._modes(sample, last.design_points.astype(float))
             details |= {"directions": last.directions, "draws": len(sample)}
         if answer.estimate is not None and any(d.prevents_stopping for d in answer.diagnostics):
             details["calls_needed"] = _MORE_CALLS * self.keys.budget(self.problem)
         if self.rounds:
             details |= {"rounds": self.rounds, "existing": len(self.given()) or None}
         return details
-
-    def _modes(self, sample: WeightedSample, centres: Floats) -> list[State]:
-        passed = self.goal.probability
-        level = self.goal.level if passed is None else sample.level_of(passed)
-        if not len(rows := _failure_rows(sample, level)):
-            return []
-        # The rounds' own scores are used, since those of a discrete input cannot be found again.
-        own = [each.sampled for each in map(self.chosen, self.counted)]
-        inherited = sample.rows.inputs[: len(sample) - sum(map(len, own))]
-        normal = np.vstack([self.space.to_normal(inherited), *own])
-        modes = Modes(unit_vectors(centres), np.linalg.norm(centres, axis=1))
-        return list_modes(self.space, modes, normal[rows])
 
     def _with_search_figures(self, answer: Answer) -> Answer:
         if not (self.rounds and self.keys.searches(self.problem)):

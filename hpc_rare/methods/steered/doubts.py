@@ -11,8 +11,10 @@ from hpc_rare.evidence.sample import WeightedSample
 from hpc_rare.evidence.simulations import Purpose
 from hpc_rare.methods.base.search import CRASHES_NEARBY
 from hpc_rare.methods.steered.known import TOLERATED, Known
+from hpc_rare.methods.steered.noise import TWINS
 from hpc_rare.methods.steered.record import Rounds
 from hpc_rare.methods.steered.witness import TOLERABLE_LACK, Testimony
+from hpc_rare.models.consistency import IGNORES_SEED, ignore_their_seeds
 
 _WITNESS_ROUNDS = 3
 """The number of last rounds whose probes show whether a mode is still missing."""
@@ -22,7 +24,19 @@ _UNEXPECTED_SHARE = 0.1
 """The region of crashes then counts as learnt if at most this share of them were unexpected."""
 _NEGLIGIBLE_LACK = 0.02
 """An allowance below this is not worth a note."""
+_MOST_UNRESOLVED = 0.3
+"""If more of a stochastic model's probability takes too rare a noise, there is only a bound."""
 
+RARE_NOISE = Diagnostic(
+    Code.RARE_NOISE,
+    "The event takes random numbers of the model's own that are too rare for this budget, and no "
+    "choice of inputs can reach those. Raise method.calls, or let the model advance in segments, "
+    "with model.state and model.horizon, so that its trajectories can be branched.",
+    allowance=math.inf,
+)
+_PARTLY_RARE = Diagnostic(
+    Code.MODES_NOTE, "a part of the event takes a rare noise, and the interval allows for that"
+)
 _UNEXPLAINED = Diagnostic(
     Code.MISSING_MODE,
     "The search still finds failures that the surrogate does not expect, so a failure mode may be "
@@ -62,6 +76,8 @@ class SearchedRounds(Rounds):
         )
 
     def doubts(self) -> list[Diagnostic]:
+        if self.rounds and self.problem.scope.is_stochastic:
+            return self._doubts_of_noise()
         if not (self.rounds and self.goal.target) or self.last.exhausted:
             return []
         known, found = self.known(), []
@@ -81,6 +97,18 @@ class SearchedRounds(Rounds):
         elif heard.lack > _NEGLIGIBLE_LACK:
             doubt = _UNTESTED if heard.lack > TOLERABLE_LACK else _ALLOWED_FOR
             found.append(replace(doubt, allowance=heard.lack))
+        return found
+
+    def _doubts_of_noise(self) -> list[Diagnostic]:
+        known, unresolved = self.known(), self.last.unresolved or 0.0
+        twins = known.levels[known.made_for(Purpose.GRADIENT)][:TWINS]
+        found = [IGNORES_SEED] if len(twins) and ignore_their_seeds(twins) else []
+        if known.missing_mode(self.last.level, self.rounds - _WITNESS_ROUNDS) > TOLERATED:
+            found.append(replace(_UNEXPLAINED, allowance=1.0))
+        if unresolved > _MOST_UNRESOLVED:
+            found.append(RARE_NOISE)
+        elif unresolved > _NEGLIGIBLE_LACK:
+            found.append(replace(_PARTLY_RARE, allowance=unresolved / (1 - unresolved)))
         return found
 
     @property

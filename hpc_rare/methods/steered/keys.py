@@ -51,7 +51,7 @@ class SteeredTable(DataTable, SearchTable):
     pending: Pending | None = None
 
     may_rise, may_change = ("calls",), ("data", "data_output", "sheet", "modes", "pending")
-    expensive = goal_may_move = takes_evidence = True
+    expensive = goal_may_move = takes_noise = takes_evidence = True
 
     def settled(self, problem: Problem) -> Self:
         if cause := why_not_steered(problem):

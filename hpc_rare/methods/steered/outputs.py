@@ -28,7 +28,9 @@ _SPREAD_POWER = 4
 def learns_outputs(problem: Problem) -> bool:
     """Whether the job has formulas that a surrogate of the outputs can be put through."""
     has_formulas = problem.scope.has_goal and bool(problem.goal.target)
-    return has_formulas and problem.space.dimension <= MOST_INPUTS
+    return (
+        has_formulas and not problem.scope.is_stochastic and problem.space.dimension <= MOST_INPUTS
+    )
 
 
 def targets(problem: Problem, levels: Sequence[float]) -> Sequence[Target]:

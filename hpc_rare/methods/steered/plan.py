@@ -156,6 +156,8 @@ class Steered(Plan):
 
     def _opens_with_gradient(self) -> bool:
         begun = self.findings.state(round_names(0)[0]).get("result")
+        if self.findings.problem.scope.is_stochastic:  # Its twins have that purpose.
+            return False
         return bool(begun) and Purpose.GRADIENT in self.findings.chosen(0).purposes
 
     def _draw_plainly(self) -> Stages[None]:
@@ -218,6 +220,7 @@ class Steered(Plan):
         )
         few_calls = horizon + given < _GRADIENT_BELOW * dimension
         few_calls &= bool(self.goal.target)  # A mean has no boundary for a gradient to lead to.
+        few_calls &= not (scope := findings.problem.scope).is_stochastic
         first = self._opens and not i
         gradient = bool(first and few_calls and left >= dimension + 3 * self._plain_width(horizon))
         if gradient:
@@ -254,6 +257,9 @@ class Steered(Plan):
             *kind,
             system=self._system(aim[0]),
             sides_are_levels=findings.problem.targets_are_levels,
+            reuses=not scope.is_stochastic,
+            noisy_draws=int((1 - _LEARNING) * horizon) * scope.is_stochastic,
+            has_inputs=bool(scope.given_inputs),
         )
 
     def _system(self, levels: tuple[float, ...]) -> System | None:
@@ -264,7 +270,7 @@ class Steered(Plan):
 
     def _is_unsettled(self) -> bool:
         """Whether the network has still to find the event, or may lack some of its modes."""
-        if not self.goal.target:
+        if not self.goal.target or self.findings.problem.scope.is_stochastic:
             return False
         if not (last := self.findings.last).directions:
             return bool(self._overlap.points)
@@ -284,7 +290,7 @@ class Steered(Plan):
     def forecast(self, probability: float) -> Forecast:
         calls, dimension = self._horizon(), self.space.dimension
         # A point is kept in both spaces, and a round keeps its network.
-        a_round = 1e4 + 650 * dimension
+        a_round = 5e3 + 650 * dimension
         disk = calls * (12 * dimension + 50) + calls / self._width(calls) * a_round
         rounds = max(1, self._most_pending(calls) // self._width(calls))
         return Forecast(calls, disk, rounds, self._width(calls), True, "method.pending")

@@ -47,6 +47,10 @@ class Request:
         The job's formulas and the outputs behind the levels, if the run learns those too.
     sides_are_levels : bool
         Whether its further targets are only the milder `levels`.
+    noisy_draws : int
+        For a stochastic model, about how many draws the whole run will sample. Otherwise it is 0.
+    has_inputs : bool
+        Whether such a model has any inputs.
     """
 
     features: Features
@@ -66,6 +70,8 @@ class Request:
     reuses: bool = True
     system: System | None = None
     sides_are_levels: bool = True
+    noisy_draws: int = 0
+    has_inputs: bool = True
 
     def names(self, normal: Singles) -> Floats:
         """A number for each of ``(n, d)`` points, which only the same inputs share."""

@@ -69,6 +69,8 @@ class Round:
         The number of rounds that had come in when it was chosen.
     exhausted : bool
         Whether most of the points that it wanted had been simulated before.
+    unresolved : float or None
+        For a stochastic model, the share of the probability that takes too rare a noise to sample.
     """
 
     normal: Singles
@@ -97,6 +99,7 @@ class Round:
     side_noises: Floats | None = None
     after: int | None = None
     exhausted: bool = False
+    unresolved: float | None = None
 
     @classmethod
     def of(cls, parts: Mapping[Purpose, Floats | Singles]) -> Self:

@@ -10,7 +10,7 @@ import numpy as np
 
 from hpc_rare.core import State
 from hpc_rare.evidence.simulations import Purpose
-from hpc_rare.methods.steered import opening
+from hpc_rare.methods.steered import noise, opening
 from hpc_rare.methods.steered.aiming import Aim
 from hpc_rare.methods.steered.means import mean_round
 from hpc_rare.methods.steered.request import Request
@@ -36,8 +36,11 @@ def choose(request: Request) -> State:
 def next_round(request: Request) -> Round:
     known, rng, dimension = request.known, request.rng, request.known.normal.shape[1]
     index, levels = request.after, known.levels[known.teaching]
-    direction = opening.gradient_direction(known) if request.opens and index == 1 else None
-    if direction is not None:
+    follows_gradient = request.opens and index == 1 and not request.noisy_draws
+    direction = opening.gradient_direction(known) if follows_gradient else None
+    if request.noisy_draws:
+        chosen = _stochastic_round(request)
+    elif direction is not None:
         chosen = opening.line_round(direction, request.count, rng)
     elif (request.opens and index == 0) or len(np.unique(levels)) < 2:
         parts = opening.wide_points(dimension, request.count, index, request.gradient, rng)
@@ -47,6 +50,17 @@ def next_round(request: Request) -> Round:
     else:
         chosen = mean_round(request)
     return replace(chosen, after=index, exhausted=len(chosen.purposes) < _EXHAUSTED * request.count)
+
+
+def _stochastic_round(request: Request) -> Round:
+    dimension, rng = request.features.dimension, request.rng
+    if request.has_inputs and request.opens and not len(request.known.levels):
+        parts = opening.wide_points(dimension, request.count - noise.TWINS, 0, False, rng)
+        return Round.of(parts | {Purpose.GRADIENT: noise.twins(dimension, rng)})
+    if request.levels or request.probability:
+        return noise.noisy_round(request)
+    is_learnt = request.has_inputs and len(np.unique(request.known.levels)) > 2
+    return mean_round(request) if is_learnt else noise.plain_round(request)
 
 
 def _aimed_round(request: Request) -> Round:

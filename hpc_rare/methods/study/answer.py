@@ -88,7 +88,10 @@ class StudyFindings(Questions):
         by_state = reconciled(self.goal.event, main, by_state) if by_state else {}
         for name in self.scope.limit_states:
             rows[name] = _row(own := by_state.get(name, main)) | _index(own, self.goal)
-        diagnostics = [*main.diagnostics, *_about_each("For ", by_state if self.done else {})]
+        # A warning about the whole holds for its parts too, and is not repeated for them.
+        own_warnings = _about_each("For ", by_state if self.done else {})
+        diagnostics = [*main.diagnostics]
+        diagnostics += [each for each in own_warnings if each.about("") not in main.diagnostics]
         details = ({"limit_states": rows} if rows else {}) | main.details
         return replace(main, details=details).warned(*diagnostics)
 

@@ -1,4 +1,4 @@
-"""A study's part of the figure: its fragility curve, or the probability of each limit state."""
+"""A study's part of the figure: its fragility curve, its method's panels, and each limit state."""
 
 import contextlib
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from hpc_rare.core import JobError
 from hpc_rare.methods.design import answer as design
+from hpc_rare.methods.registry import METHODS
 from hpc_rare.methods.study.answer import StudyFindings
 from hpc_rare.report.page import Page
 
@@ -17,11 +18,17 @@ def draw(findings: StudyFindings, page: Page) -> None:
         values, estimate, low, high = findings.curve().values()
         probable, order = page.goal.quantity == "probability", np.argsort(values)
         axes = page.panel(
-            "Fragility" if probable else "Sweep", findings.scope.swept, str(page.goal)
+            "Fragility" if probable else "Sweep",
+            page.with_unit(findings.scope.swept),
+            page.goal.quantity,
         )
         axes.fill_between(values[order], low[order], high[order], alpha=0.3, label=page.band)
         axes.plot(values[order], estimate[order], "o-", label="estimate")
         axes.set(yscale="log" if probable and np.any(estimate > 0) else "linear")
+
+    with contextlib.suppress(JobError):
+        part = findings.main()
+        METHODS[part.keys.name].panels(part, page.about(part.goal, part.answer(part.goal)))
 
     rows = page.result.details.get("limit_states", {}) | {"the event": vars(page.result)}
     if len(known := {k: row for k, row in rows.items() if row["estimate"] and row["interval"]}) > 1:

@@ -9,7 +9,8 @@ from hpc_rare.core.streams import stream
 from hpc_rare.formulas.scope import Named
 from hpc_rare.methods.base.plan import Forecast, Method, Plan, Stages
 from hpc_rare.methods.base.tasks import Computation, Evaluation
-from hpc_rare.methods.design.search import SEARCH, Search
+from hpc_rare.methods.design.names import SEARCH
+from hpc_rare.methods.design.search import Search
 from hpc_rare.methods.registry import METHODS
 from hpc_rare.methods.steered.keys import SteeredTable
 from hpc_rare.methods.steered.outputs import learns_outputs

@@ -20,7 +20,7 @@ from hpc_rare.job.problem import CRASH_LEVELS, Problem
 from hpc_rare.methods.base.findings import EXISTING, Findings
 from hpc_rare.methods.base.keys import DataTable
 from hpc_rare.methods.base.tasks import Stored
-from hpc_rare.methods.design.search import CONCLUSION, SEARCH, is_of_search
+from hpc_rare.methods.design.names import CONCLUSION, SEARCH, is_of_search
 from hpc_rare.methods.registry import METHODS
 from hpc_rare.methods.study.response import Response
 from hpc_rare.methods.study.task import SEPARATOR, question_outputs
@@ -305,7 +305,7 @@ class Questions(Findings):
     def _lent(self, question: Question | None) -> list[State]:
         """The search's simulations as a surrogate has moved them to a question's setting."""
         sweep, place = sorted(self.scope.sweep), 0
-        if sweep and question is not None:
+        if sweep and question is not None and self.is_searched:
             place = sweep.index(question.response.values[0] or 0)
         lent = self.conclusion.get("lent", {}).get(str(place))
         if lent is None or not len(lent["points"]):

@@ -8,7 +8,7 @@ from hpc_rare.job.method import MethodTable
 from hpc_rare.methods.active_learning.keys import KrigingTable
 from hpc_rare.methods.auto.keys import AutoTable
 from hpc_rare.methods.base.keys import DataTable
-from hpc_rare.methods.design.search import SEARCH
+from hpc_rare.methods.design.names import SEARCH
 from hpc_rare.methods.multifidelity.keys import fewest_with_coarse
 from hpc_rare.methods.multifidelity.record import coarse_calls
 from hpc_rare.methods.steered.keys import SteeredTable, fewest_calls
@@ -72,6 +72,7 @@ def search_budget(findings: StudyFindings) -> int:
     settings, goal = problem.settings, findings.goal
     is_fit = findings.reaches and values > 2 and goal.quantity == "probability" and calls
     is_fit = is_fit and dimension <= MOST_INPUTS and not problem.coarse_cost
+    is_fit = is_fit and not problem.scope.is_stochastic
     # A run that an earlier release began goes on with each value by itself.
     is_fit = is_fit and (findings.is_searched or UNITS not in findings.tasks)
     if not (is_fit and isinstance(usual_keys(findings), SteeredTable)):

@@ -27,13 +27,11 @@ from hpc_rare.estimators.tail import Tail, families
 from hpc_rare.estimators.truncation import Truncation, randomised_mean
 from hpc_rare.evidence.simulations import Simulations
 from hpc_rare.methods.base.findings import NO_ESTIMATE_YET
-from hpc_rare.methods.base.search import MISSED_MODE, SearchFindings, halves
+from hpc_rare.methods.base.search import MISSED_MODE, SearchFindings
 from hpc_rare.methods.base.tasks import Stored
 from hpc_rare.modes.repair import FailureStates, Repair
 from hpc_rare.walks.batch import Aim, Batch
 
-_BATCHES_FOR_MODES = 8
-"""The shares of the failure modes are taken from the states of at most this many batches."""
 _FURTHER = 1000
 """Asked how to extend a run without a target, we suggest a probability this many times smaller."""
 
@@ -171,14 +169,6 @@ class WalksFindings(SearchFindings):
             sample = batch.standing_states(), batch.standing_levels(), np.full(size, mass)
             samples.append(FailureStates(*(column[: size * passed] for column in sample)))
         return answer, samples
-
-    def failure_halves(self, repair: Repair | None) -> list[Floats]:
-        if repair is not None and not self.seeded:
-            return super().failure_halves(repair)
-        # No estimate is needed here, and a few batches show the modes' shares well enough.
-        batches = self.batches(self.seeded or "batch")[:_BATCHES_FOR_MODES]
-        passed = [batch for batch in batches if batch.front > self.searched_level]
-        return halves([batch.standing_states() for batch in passed], self.space.dimension)
 
     def _repaired(self, goal: Goal, repair: Repair) -> Answer:
         if self.is_own(goal) and goal.probability is not None:

@@ -25,8 +25,7 @@ def draw(findings: WalksFindings, page: Page) -> None:
             return probabilities(ready[:count], replace(goal, thresholds=(goal.sign * goal.level,)))
         return quantile(ready[:count], goal.probability, goal.confidence) or Answer()
 
-    if goal.quantity != "mean" and not findings.populations:
-        convergence(page, [batch.calls for batch in ready], answer_from)
+    convergence(page, [batch.calls for batch in ready] * (goal.quantity != "mean"), answer_from)
     counts(findings, page)
 
 

@@ -1,0 +1,1 @@
+"""Increasing walks over the trajectories of a program that advances in segments."""
