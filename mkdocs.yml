@@ -45,6 +45,7 @@ nav:
       - studies.md
       - arrays.md
       - design.md
+      - noise.md
       - commands.md
       - python.md
       - api.md

@@ -1,5 +1,6 @@
 """Kills, busy workers and the cost of checkpoints."""
 
+import json
 import random
 import sys
 import tempfile
@@ -12,6 +13,7 @@ import numpy as np
 import hpc_rare
 from benchmarks.sweep import JOBS
 from tests.commands import Project, answer, kill_tree, wait_until
+from tests.methods.test_trajectories import JOB, STEP
 
 
 def kills(project: Project) -> None:
@@ -58,6 +60,48 @@ def busy(project: Project) -> None:
         )
 
 
+def _trajectories(project: Project, pause: str, calls: int) -> None:
+    project.write("x", "0\n")
+    project.write("step.sh", STEP.replace("read x < x", f"read x < x; sleep {pause}"))
+    job = JOB.replace("LOG", str(project / "seeds")).replace("1000", str(calls))
+    project.write("job.toml", job.replace("horizon = 8", "horizon = 20").replace("= 4", "= 9"))
+
+
+def killed_trajectories(project: Project) -> None:
+    """30 SIGKILLs, on changing layouts, of a program with state files."""
+    _trajectories(project, "0.002", 8000)
+    clean, rng, allowed, most = project.run("--out=clean", "--workers=4"), random.Random(1), 0, 0
+    (project / "seeds").unlink()
+    states = project / "runs/job/states"
+    for _ in range(30):
+        ranks, workers = rng.choice([(None, 1), (None, 3), (2, 1), (4, 3)])
+        goal = len(project.lines("seeds")) + rng.randint(20, 350)
+        words = (f"--workers={workers}", "--set=run.checkpoint_interval=0.3")
+        process = project.start("run", "job.toml", *words, ranks=ranks)
+        while len(project.lines("seeds")) < goal and process.poll() is None:
+            most = max(most, len(list(states.iterdir())) if states.exists() else 0)
+            time.sleep(0.02)
+        kill_tree(process)
+        allowed += workers
+    result = project.run("--workers=4")
+    repeated, left = len(project.lines("seeds")) - result["calls"], states.parent.glob("s*/*")
+    print(
+        f"30 kills: identical answer {answer(result) == answer(clean)}; {repeated} of "
+        f"{result['calls']:,} segments repeated, where one a worker a kill is {allowed}; at most "
+        f"{most} states for {result['details']['walks']} trajectories; {len(list(left))} left"
+    )
+
+
+def busy_trajectories(project: Project) -> None:
+    """16 workers on segments whose times are lognormal, with a mean of 0.2 s."""
+    normal = "sqrt(-2 * log(1 - rand())) * cos(6.2832 * rand())"
+    pause = f'$(awk "BEGIN {{ srand($1); rand(); print 0.2 * exp({normal} - 0.5) }}")'
+    _trajectories(project, pause, 12_000)
+    process = project.start("run", "job.toml", "--json", ranks=17)
+    spent = json.loads(project.finish(process, seconds=900).stdout)["time"]
+    print(f"16 ranks: {spent['model'] / 16 / spent['wall']:.1%} busy for {spent['wall']:.0f} s")
+
+
 def checkpoints(project: Project) -> None:
     """The time for which saving holds a worker up, on the cheapest model, and the bytes written."""
     for walks, interval, saving in (
@@ -82,7 +126,8 @@ def _bytes_written() -> int:
 
 
 if __name__ == "__main__":
-    every = {case.__name__: case for case in (kills, busy, checkpoints)}
+    cases = kills, busy, killed_trajectories, busy_trajectories, checkpoints
+    every = {case.__name__: case for case in cases}
     if not set(sys.argv[1:]) <= set(every):
         sys.exit(f"{__doc__} Name any of: {', '.join(every)}")
     for name in sys.argv[1:] or every:

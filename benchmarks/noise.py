@@ -48,14 +48,27 @@ def gumbel_truth(level):
 
 def many_inputs(x, seed):
     """Twenty inputs, of which the noise's scale follows two that the location does not."""
-    scale = 0.2 * np.exp(0.15 * (x[0] + x[1]))
+    scale = 0.08 * np.exp(0.15 * (x[0] + x[1]))
     return np.random.default_rng(seed).gumbel(x[2:].sum() / 18**0.5, scale)
 
 
 def many_inputs_truth(level):
     with np.errstate(over="ignore"):
-        chances = stats.gumbel_r.sf(level, NODES[:, None], 0.2 * np.exp(0.15 * 2**0.5 * NODES))
+        chances = stats.gumbel_r.sf(level, NODES[:, None], 0.08 * np.exp(0.15 * 2**0.5 * NODES))
     return WEIGHTS @ chances @ WEIGHTS
+
+
+def normal_load(x, seed):
+    return x[0] + 0.4 * np.random.default_rng(seed).standard_normal()
+
+
+def lognormal_load(x, seed):
+    """Its noise has a tail that is longer than an exponential one."""
+    return x[0] + 0.5 * np.random.default_rng(seed).lognormal(0, 0.45)
+
+
+def lognormal_truth(level):
+    return WEIGHTS @ stats.norm.sf(level - 0.5 * np.exp(0.45 * NODES))
 
 
 def queue_peak(load, seed):
@@ -116,18 +129,24 @@ def by_segments(step, start, seed, calls, above, coordinate=lambda x: x, **ends)
     return run.result()
 
 
-def by_program(seed, calls, above, keep=0.8, **keys):
+NORMAL = "function normal() { return sqrt(-2 * log(1 - rand())) * cos(6.283185307 * rand()) }"
+SEEDING = "BEGIN { srand({{seed}}); for (i = 0; i < 9; i++) rand() }"
+"""awk's first numbers can be alike for like seeds, so a few are skipped."""
+DRIFTING = '{ x = $1 + normal() } END { printf "%.9g\\n", x > "x"; print x }'
+DOUBLE_WELL = (
+    "{ x = 2 * $1 - $1^3 - 0.6 * $1 * $2^2 + sqrt(0.2) * normal();"
+    " y = $2 + 0.3 * ($2 - $2^3) - 0.6 * $1^2 * $2 + sqrt(0.2) * normal() }"
+    ' END { printf "%.9g %.9g\\n", x, y > "x"; print (1 + x) / 2 }'
+)
+
+
+def by_program(program, start, **keys):
+    """A run of an awk program whose state is the file x."""
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "x").write_text("0\n")
+        Path(folder, "x").write_text(f"{start}\n")
         Path(folder, "job.toml").write_text('[model]\nstate = "x"\n')
-        # awk's first numbers can be alike for like seeds, so a few are skipped.
-        program = (
-            "{ srand({{seed}}); for (i = 0; i < 9; i++) u = 1 - rand();"
-            f" x = {keep} * $1 + sqrt(-2 * log(u)) * cos(6.283185307 * rand()) }}"
-            ' END { printf "%.9g\\n", x > "x"; print x }'
-        )
-        keys |= {"command": ["awk", program, "x"], "out": Path(folder, "run"), "calls": calls}
-        return hpc_rare.run(Path(folder, "job.toml"), seed=seed, above=above, **keys)
+        command = ["awk", f"{NORMAL} {SEEDING} {program}", "x"]
+        return hpc_rare.run(Path(folder, "job.toml"), command=command, out=f"{folder}/run", **keys)
 
 
 def stepper(keep, level, steps, **keys):
@@ -166,9 +185,15 @@ def gamble(x, rng):
     return x + (1 if rng.random() < 0.3 else -1)
 
 
+def gamble_step(x, noise):
+    return x + np.where(noise < stats.norm.ppf(0.3), 1, -1)
+
+
 CASES = {
     "gumbel": (stochastic(gumbel_load, WIND, 18), lambda: gumbel_truth(18)),
-    "gumbel20": (stochastic(many_inputs, 20, 6), lambda: many_inputs_truth(6)),
+    "gumbel20": (stochastic(many_inputs, 20, 5.3), lambda: many_inputs_truth(5.3)),
+    "normal": (stochastic(normal_load, 2, 4.85), lambda: stats.norm.sf(4.85 / 1.16**0.5)),
+    "lognormal": (stochastic(lognormal_load, 2, 6), lambda: lognormal_truth(6)),
     "queue": (
         stochastic(queue_peak, {"load": stats.uniform(0.3, 0.2)}, 23),
         lambda: queue_truth(23),
@@ -176,6 +201,10 @@ CASES = {
     "double-well": (partial(hpc_rare.run, JOBS / "double_well.toml", out=None), lambda: 0.0591),
     "reverting": (stepper(0.8, 8.5, 20), lambda: horizon_truth(0.8, 8.5, 20)),
     "drifting": (stepper(1, 21, 20), lambda: horizon_truth(1, 21, 20)),
+    "gamble": (
+        partial(hpc_rare.path_probability, 0, gamble_step, np.ravel, above=13, horizon=30),
+        lambda: gamble_truth(0.3, 13, 30),
+    ),
     "double-well-segments": (double_well(3000), lambda: 0.0591),
     "reverting-segments": (segments(0.8, 8.5, 20, 40_000), lambda: horizon_truth(0.8, 8.5, 20)),
     "drifting-segments": (segments(1, 21, 20, 40_000), lambda: horizon_truth(1, 21, 20)),
@@ -183,9 +212,13 @@ CASES = {
         partial(by_segments, gamble, 0, calls=40_000, above=13, horizon=30),
         lambda: gamble_truth(0.3, 13, 30),
     ),
-    "reverting-program": (
-        partial(by_program, calls=20_000, above=8.5, horizon=20),
-        lambda: horizon_truth(0.8, 8.5, 20),
+    "double-well-program": (
+        partial(by_program, DOUBLE_WELL, "-0.9 0", calls=3000, above=1, absorbed_below=0),
+        lambda: 0.0591,
+    ),
+    "drifting-program": (
+        partial(by_program, DRIFTING, "0", calls=20_000, above=21, horizon=20),
+        lambda: horizon_truth(1, 21, 20),
     ),
 }
 

@@ -43,7 +43,7 @@ def test_mypy_checks_the_keywords(tmp_path, monkeypatch):
 def test_a_result_shows_itself():
     result = hpc_rare.probability(lambda x: x[0], 1, above=9, method="monte-carlo", calls=100)
     first, warning = repr(result).splitlines()
-    assert first == "<Result P[g > 9] = 0, 95% interval [0, 0.03622]; monte-carlo, 100 calls>"
+    assert first == "<Result P[g > 9] = 0, 95% interval 0 to 0.0362; monte-carlo, 100 calls>"
     assert warning.startswith("Warning: No failure was seen")
     page = dataclasses.replace(result, warnings=["<script>"])._repr_html_()
     assert "<caption>P[g &gt; 9] = 0</caption>" in page

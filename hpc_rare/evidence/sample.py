@@ -145,7 +145,7 @@ class WeightedSample:
         if (spare := len(pieces) - 1) and variance:
             # Each part is judged by the whole error too, since its own is low just when it is low.
             allowed = np.maximum(variances, variance * self.shares**2 / (self.shares @ self.shares))
-            scatter = np.sum((sums - self.shares * sums.sum()) ** 2 / allowed)
+            scatter = np.sum((sums - self.shares * sums.sum()) ** 2 / (allowed + 1e-300))
             if special.chdtrc(spare, scatter) < _AT_ODDS:
                 variance, freedom = variance * scatter / spare, spare
         mean, error = self.unit * float(self._weights @ values), self.unit * size * variance**0.5

@@ -29,8 +29,12 @@ _UNKNOWN = -1
 _CRASHED = -2
 _SAME_DIRECTION = 0.75
 """A witness speaks for a failure if the cosine between them is above this."""
+_ITSELF = 1 - 1e-9
+"""Above this cosine, the witness is the failure itself."""
+_MOSTLY = 0.75
+"""A name must hold for this share of a mode."""
 _NEARLY_ALL = 0.85
-"""A name must hold for this share of a mode. So must the witnesses for all the failures."""
+"""Witnesses must speak for this share of the failures, and named elements for that of a mode."""
 _MOST_ELEMENTS = 3
 """This many elements, or stretches of them, are named."""
 
@@ -49,26 +53,35 @@ class Causes:
         The words of each alternative. They are empty where they would only repeat the question.
     states : dict of str to (n,)
         Whether each limit state has failed.
+    is_exact : bool
+        Whether the failures are their own witnesses. Otherwise a cause may be a neighbour's.
     """
 
     kinds: Ints
     elements: Ints
     texts: list[str] = field(default_factory=list)
     states: dict[str, Bools] = field(default_factory=dict)
+    is_exact: bool = False
 
     @classmethod
     def unknown(cls, count: int) -> "Causes":
         return cls(np.full(count, _UNKNOWN), np.full(count, -1))
 
+    @property
+    def groups(self) -> Ints:
+        """Failures in different ones of these are never of the same mode."""
+        return self.kinds if self.is_exact else np.minimum(self.kinds, _UNKNOWN)
+
     def name(self, rows: Ints, shares: Floats) -> str:
-        """For the failures of one mode, which are all of one kind."""
-        if (kind := self.kinds[rows[0]]) < 0:
+        """For the failures of one mode, which have these shares of it."""
+        totals = np.bincount(self.kinds[rows] - _CRASHED, shares)
+        if (kind := totals.argmax() + _CRASHED) < 0 or totals.max() < _MOSTLY:
             return CRASH * bool(kind == _CRASHED)
-        states = [name for name, fails in self.states.items() if shares @ fails[rows] > _NEARLY_ALL]
-        name = " and ".join(states) or self.texts[kind]
-        if self.elements[rows[0]] < 0:
+        states = [name for name, fails in self.states.items() if shares @ fails[rows] > _MOSTLY]
+        name, own = " and ".join(states) or self.texts[kind], self.kinds[rows] == kind
+        if (elements := self.elements[rows[own]])[0] < 0:
             return name
-        return f"{name} at {_likeliest(np.bincount(self.elements[rows], shares) * 1.0)}"
+        return f"{name} at {_likeliest(np.bincount(elements, shares[own]) / totals.max())}"
 
 
 def _likeliest(shares: Floats) -> str:
@@ -108,12 +121,15 @@ def causes_of(
             for each in (points, inputs)
         )
         nearest = (cosines := ours @ theirs.T).argmax(axis=1)
-        is_known = crashed | (cosines.max(axis=1) > _SAME_DIRECTION)
-        if weights @ is_known > _NEARLY_ALL * weights.sum():
+        known, exact = (
+            weights @ (crashed | (cosines.max(axis=1) > least)) > _NEARLY_ALL * weights.sum()
+            for least in (_SAME_DIRECTION, _ITSELF)
+        )
+        if known:
             order = np.argsort(-(weights @ holds[nearest]), kind="stable")
             kinds = order[holds[nearest][:, order].argmax(axis=1)]
             named = dict(zip(scope.limit_states, states[nearest].T, strict=True))
-            causes = Causes(kinds, elements[nearest, kinds], found[0][4], named)
+            causes = Causes(kinds, elements[nearest, kinds], found[0][4], named, bool(exact))
     return replace(causes, kinds=np.where(crashed, _CRASHED, causes.kinds))
 
 

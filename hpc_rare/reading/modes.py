@@ -123,7 +123,7 @@ def modes_of(space: Space, points: Floats, weights: Ints, causes: Causes) -> lis
     """Sort ``(n, d)`` different points by their causes, and then by where they lie."""
     scores, modes = rough_scores(space, points), []
     normal = space.normal(scores)
-    for (own,) in (np.nonzero(causes.kinds == kind) for kind in np.unique(causes.kinds)):
+    for (own,) in (np.nonzero(causes.groups == kind) for kind in np.unique(causes.groups)):
         groups = grouped(normal[own])
         for rows in (own[groups == group] for group in np.unique(groups)):
             shares = weights[rows] / weights[rows].sum()

@@ -120,7 +120,7 @@ def execute(
             no_trial = run.account.calls or job.method.is_expensive(job.problem)
             trial = None if no_trial else trial_points(model, job.space)
             master = Master(plan, model, workers, journal, schedule, stop, run.usage, trial, coarse)
-            pruner = stack.enter_context(pruning(model, plan, master, is_kept=out is not None))
+            pruner = stack.enter_context(pruning(model, plan, master, out))
             with progress() if progress else contextlib.nullcontext(lambda look: None) as show:
                 keeper = _Keeper(run, plan, master, directory, show, workers.count, pruner)
                 keeper.is_costly = not model.simulator.in_process

@@ -43,7 +43,7 @@ def shortfalls(job: Job, plan: Plan, probability: float) -> list[Diagnostic]:
             f"`{job.method.name}` needs about {calls:,.0f} calls if the probability is "
             f"{job.goal.probability or probability:g}, and run.max_calls will stop it at {cap:,}."
         )
-    if not cause or job.method.name == "auto" or why_not_steered(job.problem):
+    if not cause or job.method.name == "auto" or job.problem.course or why_not_steered(job.problem):
         return [Diagnostic(Code.SMALL_BUDGET, cause)] if cause else []
     remedy = (
         'method.name = "auto" keeps to method.calls, and can give an estimate from '

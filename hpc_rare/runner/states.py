@@ -4,6 +4,7 @@ import contextlib
 import logging
 import shutil
 from collections.abc import Iterator
+from pathlib import Path
 
 from hpc_rare.methods.base.plan import Plan
 from hpc_rare.methods.trajectories.plan import STATES_A_WALK, Trajectories
@@ -46,17 +47,21 @@ class Pruner:
 
 
 @contextlib.contextmanager
-def pruning(model: Model, plan: Plan, master: Master, is_kept: bool) -> Iterator[Pruner | None]:
-    """For the length of a run. Unless the run `is_kept` in a directory, no state outlives it."""
+def pruning(model: Model, plan: Plan, master: Master, out: Path | None) -> Iterator[Pruner | None]:
+    """For the length of a run. Unless it is kept in the directory `out`, no state outlives it."""
     if not isinstance(plan, Trajectories):
         yield None
         return
     states: States = getattr(model.simulator, "states")  # noqa: B009
+    if out is not None and not getattr(model.simulator, "keep"):  # noqa: B009
+        # A killed segment leaves its folder behind, with a copy of a state.
+        for folder in (out / "simulations").glob("point-*"):
+            shutil.rmtree(folder, ignore_errors=True)
     (pruner := Pruner(states, plan, master)).prune(workers_rest=True)
     try:
         yield pruner
     finally:
-        if is_kept and not plan.done:
+        if out is not None and not plan.done:
             pruner.prune(workers_rest=False)
         else:
             master.journal.sync()

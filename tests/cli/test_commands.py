@@ -21,7 +21,7 @@ def test_init_check_run_report(project):
     assert "exists already" in project.refused("init")
     fewer = "--set=method.calls=700"
     printed = project.call("run", "job.toml", BATCH, fewer).stdout
-    assert printed.startswith("P[g > 1] = ")
+    assert printed.startswith("A steel rod in tension\nP[g > 1] = ")
     assert "Warning" not in printed
     result = strict_json((project / "runs/job/result.json").read_text())
 

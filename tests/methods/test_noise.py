@@ -9,11 +9,11 @@ from hpc_rare import JobError
 from tests.commands import answer
 
 NOISY = {"stochastic": True, "seed": 1}
-SPREAD = np.hypot(1, 0.4)
+SPREAD = np.hypot(1, 0.3)
 
 
 def load(x, seed):
-    return x[0] + 0.4 * np.random.default_rng(seed).standard_normal()
+    return x[0] + 0.3 * np.random.default_rng(seed).standard_normal()
 
 
 def codes(result):
@@ -87,5 +87,6 @@ def test_a_run_notices_a_model_that_ignores_its_seed():
 
 def test_check_notices_a_command_that_ignores_its_seed(project):
     project.job('command = "echo {{seed}} {{a}} {{b}}"\nstochastic = true')
-    shown = project.call("check", "job.toml", "--set", "method={calls=500}").stdout
+    keys = "--set=method.walks=", "--set=method.batch_size=", "--set=method.calls=500"
+    shown = project.call("check", "job.toml", *keys).stdout
     assert "ignore its seed" in shown

@@ -95,7 +95,7 @@ STUDIES = {
     "sweep": ({"event": "u > k"}, {"name": "auto", "calls": 30}, {"sweep": {"k": [3, 4]}}),
     "evidence": ({"event": "u > 3", "given": "v < 1"}, {"name": "steered", "calls": 850}, {}),
     "noise": ({"above": 4}, {"calls": 400}, {"model": {"python": "a:b", "stochastic": True}}),
-    "trajectories": ({"above": 3}, {"calls": 600}, {"model": SEGMENTS}),
+    "trajectories": ({"above": 2}, {"calls": 600}, {"model": SEGMENTS}),
     "coarse study": (EITHER, {"name": "auto", "calls": 450}, COARSE | STATES),
 }
 """Jobs with further tables. Their model has the named outputs u and v, if they ask for those."""

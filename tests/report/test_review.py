@@ -8,6 +8,7 @@ from scipy import special, stats
 
 import hpc_rare
 from benchmarks.inputs import LAWS, NORMAL, derivatives, exact_derivatives
+from hpc_rare.report.numbers import number
 
 
 def assert_near(found, exact):
@@ -129,8 +130,8 @@ def test_the_page_stands_alone_and_keeps_users_text_as_text(project):
     project.call("report", out, "--html", "page.html")
     page = Page(project / "page.html")
     assert not page.tags & {"b", "script", "link", "stress"}
-    assert [source[:15] for source in page.sources] == ["data:image/png;"]
-    wanted = ["<b>run&amp;", "3<stress", f"{result.estimate:.4g}", "seed = 7", *result.warnings]
+    assert [source[:15] for source in page.sources] == ["data:image/png;"] * 2
+    wanted = ["<b>run&amp;", "3<stress", number(result.estimate), "seed = 7", *result.warnings]
     wanted += [f"{-special.ndtri(result.estimate):.3f}", "derivative", "numpy = ", "gave no output"]
     assert [text for text in wanted if text not in page.text] == []
     with pytest.raises(hpc_rare.JobError, match=r"must end in \.html"):

@@ -2,6 +2,7 @@ import json
 import os
 import threading
 import time
+import zlib
 
 import h5py
 import numpy as np
@@ -127,3 +128,16 @@ def test_a_claim_from_another_machine_lives_while_it_is_touched_by_any_clock(tmp
     ended.set()
     assert run(tmp_path).status == "complete"
     assert not list(tmp_path.glob("claim-*"))
+
+
+@pytest.mark.parametrize("body", [b"{", b"[]", b'{"outputs": 3}', b"\xff"])
+def test_a_line_of_outputs_with_a_sound_checksum_and_no_sense_is_skipped(body, tmp_path):
+    def g(x):
+        return {"a": x[0]}
+
+    keys = {"formula": "a", "above": 1, "method": "monte-carlo", "calls": 20, "grain": "evaluation"}
+    hpc_rare.probability(g, 1, out=tmp_path, seed=1, **keys)
+    before = hpc_rare.export(tmp_path)["a"].tolist()
+    with (tmp_path / "outputs.log").open("ab") as file:
+        file.write(b"%08x %s\n" % (zlib.crc32(body), body))
+    assert hpc_rare.export(tmp_path)["a"].tolist() == before

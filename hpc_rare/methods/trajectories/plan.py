@@ -1,7 +1,7 @@
 """Increasing walks over trajectories, within a budget of segments.
 
 A small pilot finds how rare the event is, and what a trajectory costs. The population that gives
-the estimate is sized from that, and shrinks on the way if the budget would not last. Every
+the estimate is sized from that, and shrinks or grows on the way to fit the budget. Every
 trajectory is a task of its own, so those of a generation run side by side.
 """
 
@@ -35,6 +35,10 @@ _USUAL_DEPTH = 16.0
 """Minus the log of the probability, if the pilot has not got so far."""
 _SPARE = 1.12
 """A population is sized for this many times the cost that is foreseen."""
+_GROWTH = 1.25
+"""If it proves cheaper than that, it may grow by this factor in a generation."""
+_MOST_GROWTH = 3
+"""It grows by at most this factor in all, which bounds the disk."""
 _LEAST_DEPTH_LEFT = 1.5
 """Until it has reached the event, it is taken to have at least this far to go."""
 _DEEPEST = 230.0
@@ -124,7 +128,7 @@ class Trajectories(Plan):
             if is_pilot
             else self.keys.walks or (MOST_WALKS if self.keys.calls else _USUAL_WALKS)
         )
-        size = min(wanted, *sizes) if sizes else wanted
+        size = min(wanted, _GROWTH * sizes[-1], _MOST_GROWTH * sizes[0]) if sizes else wanted
         if not is_pilot:
             size = min(
                 size, max(FEWEST_WALKS, self._affordable(left / _SPARE, population.depth, is_first))
