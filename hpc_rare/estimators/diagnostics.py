@@ -12,6 +12,7 @@ from scipy import special
 from hpc_rare.core import Code, Diagnostic, Ints, State
 from hpc_rare.estimators.pooling import DISAGREEING, Pooled
 from hpc_rare.walks.batch import Batch
+from hpc_rare.walks.kernels import Branching
 
 _FEWEST_WALKS = 100
 """The approximations behind the interval need a batch of at least this many walks."""
@@ -26,6 +27,10 @@ _FEWEST_ANCESTORS = 10
 _INFLATED = 2
 """Few ancestors are normal in a deep run, so they bring a warning only if the variance is also this
 many times the ideal."""
+_LUCKY_PATHS = 6
+"""If paths have this many times the ideal variance, a few lucky ones carry their estimate."""
+_SETTLED_PATHS = 0.15
+"""A run has then met enough of those only if its coefficient of variation is below this."""
 _MOST_DISPERSION = 1.25
 """Counts are overdispersed only if their dispersion exceeds this, which is enough to matter."""
 _DISPERSION_CHANCE = 1e-4
@@ -88,6 +93,16 @@ def diagnose(
                 Code.POOR_MIXING,
                 f"All the final states descend from {ancestors} of the first ones, so the walks "
                 "may have lost part of the failure domain. Raise method.walks or method.steps.",
+            )
+        )
+    is_lucky = pooled.within > _LUCKY_PATHS * pooled.ideal and pooled.cov > _SETTLED_PATHS
+    if isinstance(rules.kernel, Branching) and is_lucky:
+        warnings.append(
+            Diagnostic(
+                Code.POOR_MIXING,
+                "Few of the paths that get high can go on to the event, so the estimate is more "
+                "often low than high, and its interval may be too narrow. Raise method.walks "
+                f"until the coefficient of variation is below {_SETTLED_PATHS:.0%}.",
             )
         )
     if rules.ties == "poisson" and dispersion and _overdispersed(dispersion, counts):

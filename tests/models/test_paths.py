@@ -77,3 +77,9 @@ def test_a_step_with_noise_of_its_own_is_refused():
 def test_a_step_that_ignores_its_seed_is_refused():
     with pytest.raises(JobError, match="ignores its seed"):
         hpc_rare.path_probability(1, lambda x, seed: x + 1, wealth, above=9, stochastic=True)
+
+
+def test_paths_that_pass_only_by_a_lucky_jump_bring_a_warning():
+    keys = {"above": 8.5, "horizon": 20, "seed": 1}
+    result = hpc_rare.path_probability(0, lambda x, noise: 0.8 * x + noise, wealth, **keys)
+    assert "more often low than high" in " ".join(result.warnings)

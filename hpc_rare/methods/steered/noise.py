@@ -37,6 +37,8 @@ _SPREAD_POWER = 4
 """A wide point counts for less by this power of its spread."""
 _RESOLVED = 3
 """A sample resolves the places where one failure would be less than the probability over this."""
+_UNSEEN = 0.25
+"""This share of the variance that the chances foretell is added to that which a round shows."""
 _QUANTILE_PASSES = 2
 """The level of a quantile is found again from the walks that climbed toward its first guess."""
 _MOST_CENTRES = 24
@@ -93,13 +95,20 @@ def noisy_round(request: Request) -> Round:
         chosen,
         # A failure with a small chance is no surprise in a sample that has many such points.
         margins=special.ndtri_exp(logs.clip(-700, -1e-9)) * (chosen.purposes == Purpose.PROBE),
-        sample=picks.strata if request.sampling else None,
+        sample=_with_unseen(picks.strata, np.exp(logs)) if request.sampling else None,
         levels=np.array([*request.levels[:-1], chance.level]),
         reached=True,
         design_points=mixture.centres[: _MOST_CENTRES * request.sampling],
         directions=sampler.directions(chance.log_chances).shape[1],
         unresolved=_unresolved(chance, sampler.candidates, request.noisy_draws),
     )
+
+
+def _with_unseen(strata: Strata, chances: Floats) -> Strata:
+    """A sample's own scatter is low just when no unlikely point has failed, and so is its mean."""
+    expected = strata.weights * chances[: len(strata.weights)]
+    variance = expected @ (strata.weights - expected) / (expected.sum() ** 2 + 1e-300)
+    return replace(strata, inherited=strata.inherited + _UNSEEN * min(float(variance), 1.0))
 
 
 def _factor(chance: Chance, candidates: Candidates) -> LogFactor:
