@@ -84,7 +84,7 @@ def killed_trajectories(project: Project) -> None:
         kill_tree(process)
         allowed += workers
     result = project.run("--workers=4")
-    repeated, left = len(project.lines("seeds")) - result["calls"], states.parent.glob("s*/*")
+    repeated, left = len(project.lines("seeds")) - result["calls"], states.parent.glob("s[ti]*/*")
     print(
         f"30 kills: identical answer {answer(result) == answer(clean)}; {repeated} of "
         f"{result['calls']:,} segments repeated, where one a worker a kill is {allowed}; at most "
@@ -96,7 +96,7 @@ def busy_trajectories(project: Project) -> None:
     """16 workers on segments whose times are lognormal, with a mean of 0.2 s."""
     normal = "sqrt(-2 * log(1 - rand())) * cos(6.2832 * rand())"
     pause = f'$(awk "BEGIN {{ srand($1); rand(); print 0.2 * exp({normal} - 0.5) }}")'
-    _trajectories(project, pause, 12_000)
+    _trajectories(project, pause, 30_000)
     process = project.start("run", "job.toml", "--json", ranks=17)
     spent = json.loads(project.finish(process, seconds=900).stdout)["time"]
     print(f"16 ranks: {spent['model'] / 16 / spent['wall']:.1%} busy for {spent['wall']:.0f} s")

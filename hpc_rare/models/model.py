@@ -288,7 +288,8 @@ class Model:
         names = labels(self.scope.point_columns if self.scope else self.columns)
         values = dict(zip(names, point.tolist(), strict=True))
         if self.scope and self.scope.is_stochastic:
-            values = {name: v for name, v in values.items() if name not in self.scope.hidden}
+            hidden = set(self.scope.hidden) - {"segment"}
+            values = {name: v for name, v in values.items() if name not in hidden}
             values[SEED] = int(seeds_of(point[None])[0])
         pairs = [f"{name} = {value!r}" for name, value in values.items()]
         return ", ".join(pairs) if len(pairs) <= _MOST_VALUES_NAMED else str(point.tolist())

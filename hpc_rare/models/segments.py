@@ -14,13 +14,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hpc_rare.core import Floats, MachineError, RunError
+from hpc_rare.formulas.seed import seeds_of
 from hpc_rare.models.model import Crash, Reading, SetupError
 
 PLACE = "trajectory", "segment", "parent"
 STATES = "states"
 """The folder of a run directory that holds the states."""
 _OUTPUT = ".coordinate"
-"""A state's folder has its segment's output in this file."""
+"""A state's folder has its segment's output in this file, and then its seed."""
 _NAME = re.compile(r"(\d+)-(\d+)")
 
 
@@ -36,9 +37,13 @@ class States:
     folder: Path
     place: int
 
+    @property
+    def end(self) -> int:
+        return self.place + len(PLACE)
+
     def _folders(self, point: Floats) -> tuple[Path, Path]:
         """Those of the states before and after a segment."""
-        own, segment, parent = map(int, point[self.place : self.place + len(PLACE)])
+        own, segment, parent = map(int, point[self.place : self.end])
         before = self.folder / f"{parent}-{segment}" if segment else self.start
         return before, self.folder / f"{own}-{segment + 1}"
 
@@ -65,19 +70,22 @@ class States:
             raise Crash(f"it did not write the state file {name}")
         if not any((work / name).stat().st_mtime_ns for name in self.files):
             raise SetupError("it has changed none of the files in model.state")
-        after = self._folders(point)[1]
+        after, seed = self._folders(point)[1], f"{seeds_of(point[None, : self.end])[0]:.0f}"
         aside = after.with_name(f"{after.name}.{uuid.uuid4().hex[:8]}")
         try:
             for name in self.files:
                 (aside / name).parent.mkdir(parents=True, exist_ok=True)
                 shutil.move(work / name, aside / name)
-            (aside / _OUTPUT).write_text(repr(float(reading.value)))
+            (aside / _OUTPUT).write_text(f"{float(reading.value)!r} {seed}")
             for path in (*(aside / name for name in self.files), aside / _OUTPUT, aside):
                 _sync(path)
             if not after.exists():
                 aside.rename(after)
                 _sync(self.folder)
-            return reading._replace(value=float((after / _OUTPUT).read_text()))
+            value, theirs = (after / _OUTPUT).read_text().split()
+            if theirs != seed:
+                raise RunError(f"the state {after} is not this run's. Start a new run.")
+            return reading._replace(value=float(value))
         except OSError as error:
             raise MachineError(f"cannot keep a state in {self.folder}: {error.strerror}") from None
         finally:

@@ -4,6 +4,8 @@ The simulations whose named outputs were kept serve as *witnesses*. A failure ta
 the witness that lies in its direction, which is itself if it was simulated.
 """
 
+import ast
+import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
@@ -165,6 +167,8 @@ def _witnesses(
 
 def _words(tree: Tree, comparisons: list[Comparison]) -> str:
     if isinstance(tree, int):
+        with contextlib.suppress(SyntaxError):  # Unfolding leaves brackets that are not needed.
+            return ast.unparse(ast.parse(comparisons[tree].text))
         return comparisons[tree].text
     parts = [_words(part, comparisons) for part in tree.parts]
     if tree.rank == -1 and not tree.pooled:

@@ -1,4 +1,4 @@
-"""Design values and partial factors, as EN 1990 (Annex C) defines them.
+"""Design values and partial factors, as codes of practice use them.
 
 The design point of a mode is its likeliest failure. Beyond a plane at the distance β, failures have
 their mean at φ(β) / Φ(-β) in the same direction. The design point is taken from the mean of a
@@ -12,6 +12,7 @@ from hpc_rare.core import Floats, JobError, reliability_index
 from hpc_rare.formulas.scope import Scope
 from hpc_rare.inputs.marginals import Marginal
 from hpc_rare.inputs.space import Column, Conditional, Space
+from hpc_rare.job.job import Job
 from hpc_rare.methods.form.answer import FormFindings
 from hpc_rare.reading.causes import own_findings
 from hpc_rare.reading.run import Run
@@ -20,6 +21,10 @@ _CONCENTRATED = 0.7
 """A mode whose mean is nearer than this share of a plane's is spread about the origin."""
 _MOST_NOISE = 0.25
 """A mode has no design point if its mean is less certain than this, in standard deviations."""
+_DRAWS = 100_000
+"""The characteristic value of a conditional input is taken from this many draws."""
+_MOST_VALUES = 10_000_000
+"""They are fewer if they would have more values than this."""
 _COLUMNS = "input", "alpha", "design_value", "characteristic", "partial_factor", "mode", "beta"
 
 
@@ -32,10 +37,7 @@ def design_values(run: Run) -> dict[str, np.ndarray]:
     for mode, (point, beta) in _design_points(run).items():
         for column in scope.given_inputs:
             scores, law = _at_point(space, scope, column, point[None])
-            values = law(scores)[0]
-            typical = np.full(len(values), np.nan)
-            if column.name in fractiles:
-                typical = law(np.full(scores.shape, special.ndtri(fractiles[column.name])))[0]
+            values, typical = law(scores)[0], _characteristic(run.job, column)
             for label, score, *own in zip(column.labels, scores[0], values, typical, strict=True):
                 factor = _partial_factor(fractiles.get(column.name, 0.5) - 0.5 or score, *own)
                 rows.append((label, 0 - score / beta, *own, factor, mode, beta))
@@ -50,6 +52,10 @@ def _design_points(run: Run) -> dict[int, tuple[Floats, float]]:
     if isinstance(form := own_findings(run.findings), FormFindings) and form.design_points:
         found = (form.design_points[row] for row in form.counted())
         return {n: (np.array(f["point"]), f["index"]) for n, f in enumerate(found, 1) if f["index"]}
+    if not result.estimate and not job.goal.probability:
+        raise JobError(
+            "design values need an estimate, and this run has none, or has seen no failure"
+        )
     probability = job.goal.probability or (job.goal.quantity == "probability" and result.estimate)
     if not probability or probability >= 0.5:
         raise JobError("design values need a run with a probability below one half, or a quantile")
@@ -64,6 +70,19 @@ def _design_points(run: Run) -> dict[int, tuple[Floats, float]]:
         elif (distance := float(np.linalg.norm(point))) > _CONCENTRATED * beta:
             points[number] = point, distance
     return points
+
+
+def _characteristic(job: Job, column: Column) -> Floats:
+    """The quantile of an input's law as a whole, even if that law depends on other inputs."""
+    space, field = job.space, job.scope.fields.get(column.name)
+    if (fractile := job.labels.characteristics.get(column.name)) is None:
+        return np.full(len(column.labels), np.nan)
+    law = field.marginal if field else space.marginals[space.columns.index(column)]
+    if not isinstance(law, Conditional):
+        return law(np.full(len(column.labels), special.ndtri(fractile)))
+    shape = min(_DRAWS, _MOST_VALUES // job.scope.columns[-1].span.stop), space.dimension
+    points = space.to_physical(np.random.default_rng(0).standard_normal(shape))
+    return np.quantile(job.scope.widen(job.scope.at(points))[:, column.span], fractile, axis=0)
 
 
 def _at_point(space: Space, scope: Scope, column: Column, point: Floats) -> tuple[Floats, Marginal]:

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_rare.core import Floats, Ints, JobError, State
-from hpc_rare.formulas.scope import Scope
 from hpc_rare.inputs.scores import rough_scores
 from hpc_rare.inputs.space import Space, labels
 from hpc_rare.job.job import Job
 from hpc_rare.methods.base.findings import Findings
 from hpc_rare.modes.grouping import grouped
 from hpc_rare.reading.causes import Causes, causes_of
+from hpc_rare.reading.fields import positions
 
 _FEWEST_STATES = 12
 """Fewer different failures than these show no modes."""
@@ -58,11 +58,12 @@ class Mode:
     point: Floats
     noise: float
 
-    def drivers(self, space: Space, scope: Scope) -> list[State]:
+    def drivers(self, job: Job) -> list[State]:
         """The inputs that move most.
 
         A field is given where it is most unusual, and many copies that move alike by their mean.
         """
+        space, scope = job.space, job.scope
         moves, found = self.scores.copy(), list[tuple[float, State]]()
         points = np.vstack([self.point, space.to_physical(np.zeros((1, space.dimension)))])
         columns = {column.name: column for column in space.columns}
@@ -71,7 +72,8 @@ class Mode:
             terms = moves[columns[field.terms].span]
             place = int(np.abs(field.expansion.basis @ terms).argmax())
             pair = field(values, 2)[:, place].tolist()
-            found.append((float(np.linalg.norm(terms)), _driver(f"{name}[{place}]", *pair)))
+            where = {"position": positions(job, name)[place].round(12).tolist()}
+            found.append((float(np.linalg.norm(terms)), _driver(f"{name}[{place}]", *pair) | where))
             terms[:] = 0
         for name in scope.hidden:
             moves[columns[name].span] = 0
@@ -90,13 +92,15 @@ class Mode:
         moved = (each for move, each in found if move >= least and each["value"] != each["usual"])
         return list(moved)[:_MOST_DRIVERS]
 
-    def details(self, space: Space, scope: Scope) -> State:
+    def details(self, job: Job) -> State:
         """The mode as a result has it."""
-        point = list(zip(labels(space.columns), self.point.tolist(), strict=True))
+        point = list(zip(labels(job.space.columns), self.point.tolist(), strict=True))
         if len(point) > _SHOWN_IN_ORDER:
             point = [point[index] for index in np.argsort(-np.abs(self.scores), kind="stable")]
-        own = {"share": self.share, "name": self.name, "drivers": self.drivers(space, scope)}
-        return own | {"point": {name: value for name, value in point if name not in scope.hidden}}
+        own = {"share": self.share, "name": self.name, "drivers": self.drivers(job)}
+        return own | {
+            "point": {name: value for name, value in point if name not in job.scope.hidden}
+        }
 
 
 def _driver(label: str, value: float, usual: float) -> State:

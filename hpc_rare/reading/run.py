@@ -46,7 +46,7 @@ _FRUITLESS = Diagnostic(
 )
 _CRASHED = Diagnostic(
     Code.CRASHES,
-    "The model failed at {:,} points, which {} {!r}. The result is only as good as that choice.",
+    "The model crashed at {:,} points, which {} {!r}. The result is only as good as that choice.",
 )
 _OTHER_TAIL = Diagnostic(
     Code.LIKELY_SLIP,
@@ -231,7 +231,7 @@ class Run:
         if self.findings.done and self.findings.is_own(goal):
             with contextlib.suppress(JobError):
                 job, modes = self._at_its_setting(), self.modes(answer)
-                return {"failure_modes": [mode.details(job.space, job.scope) for mode in modes]}
+                return {"failure_modes": [mode.details(job) for mode in modes]}
         return {}
 
     def _fits(self, goal: Goal, answer: Answer) -> State:

@@ -11,6 +11,7 @@ from hpc_rare.estimators.influence import influential_inputs
 from hpc_rare.evidence.simulations import Simulations
 from hpc_rare.formulas.scope import OUTPUT, Named, Scope
 from hpc_rare.formulas.seed import SEED, seeds_of
+from hpc_rare.job.model import PathTable
 from hpc_rare.methods.active_learning.design import next_points
 from hpc_rare.methods.base.tasks import Stored
 from hpc_rare.methods.study.answer import StudyFindings
@@ -96,8 +97,8 @@ def table(run: Run, folder: Path, what: str) -> dict[str, np.ndarray]:
     if doubt := run.findings.failures_doubt():
         log.warning(doubt)
     if what == "drivers":
-        if not len(points):
-            raise JobError("this run has no failure states")
+        if not len(points) or isinstance(run.job.model, PathTable):
+            raise JobError("this run has no failure states in terms of inputs")
         if run.job.dependence.log_density is not None and usual_inputs(run) is None:
             raise JobError(
                 "this run has no sample of its log_density to compare the failures with, since an "

@@ -47,8 +47,10 @@ def unit_of(label: str, units: Mapping[str, str]) -> str:
     return unit and f" {unit}"
 
 
-def moved(driver: Mapping[str, Any], units: Mapping[str, str], usual: str = "usually ") -> str:
+def moved(driver: Mapping[str, Any], units: Mapping[str, str]) -> str:
     """An input that drives a mode, as in "load 10,900 N (usually 4,920)"."""
     values = driver["value"], driver["usual"]
     value, other = (number(each, digits_to_part(values)) for each in values)
-    return f"{driver['input']} {value}{unit_of(driver['input'], units)} ({usual}{other})"
+    label, at = driver["input"], " / ".join(map(number, driver.get("position", ())))
+    name, at = (label.partition("[")[0], f" at position {at}") if at else (label, "")
+    return f"{name} {value}{unit_of(label, units)}{at} (usually {other})"

@@ -1,11 +1,13 @@
 """A result as a few lines of text, or as JSON."""
 
 import json
+import re
 import textwrap
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 from hpc_rare.core import reliability_index
+from hpc_rare.core.verdict import MET
 from hpc_rare.report.fields import ResultFields
 from hpc_rare.report.numbers import digits_to_part, moved, number, percent, span, unit_of
 
@@ -55,10 +57,18 @@ def caption(result: ResultFields) -> str:
 def headline(result: ResultFields) -> str:
     if result.estimate is not None:
         at = "".join(f" at {k} = {v:g}" for k, v in result.details.get("estimate_at", {}).items())
-        return f"{result.question} = {number(result.estimate, digits_to_part(result.interval))}{at}"
+        value = number(result.estimate, digits_to_part(result.interval))
+        return f"{result.question} = {value}{_unit(result)}{at}"
     if result.interval is not None:
         return f"{result.question} < {number(result.interval[1])} (upper bound at {level(result)})"
     return f"{result.question} is not known"
+
+
+def _unit(result: ResultFields) -> str:
+    """That of a quantile or a mean, if it is of the output or of a single name."""
+    named = re.match(r"(?:E|\(q with P)\[(\w+)(?: [|<>]|])", result.question)
+    name = named and ("output" if named[1] == "g" else named[1])
+    return unit_of(name or "", result.details.get("units", {}))
 
 
 def level(result: ResultFields) -> str:
@@ -80,7 +90,7 @@ def rows(result: ResultFields) -> list[Row]:
 def answer_rows(result: ResultFields) -> Iterator[Row]:
     """The interval, β, the verdict, and the design that they are for."""
     details = result.details
-    if result.estimate is not None and result.interval is not None:
+    if result.estimate is not None and result.interval not in (None, result.bounds):
         cov = f" (cov {percent(result.cov)})" if result.cov is not None else ""
         yield f"{level(result)} interval", span(result.interval) + cov
     if result.bounds is not None:
@@ -91,17 +101,27 @@ def answer_rows(result: ResultFields) -> Iterator[Row]:
     if is_inside or "beta" in details:
         yield "beta", f"{details.get('beta', reliability_index(result.estimate or 0)):.2f}"
     if "verdict" in details:
-        yield "verdict", f"{details['verdict']}: the target is {target_words(details)}"
+        verdict = details["verdict"] + values_with_verdict(details)
+        yield "verdict", f"{verdict}: the target is {target_words(details)}"
     if optimum := details.get("optimum"):
         units = details.get("units", {})
         own = (f"{name} {number(v, 5)}{unit_of(name, units)}" for name, v in optimum.items())
         yield "design", ", ".join(own)
         yield from [("objective", number(cost, 5))] if (cost := details["objective"]) else []
-        yield from [("held by", ", ".join(details["active"]))] * bool(details["active"])
+        yield from [("limited by", ", ".join(details["active"]))] * bool(details["active"])
     if details.get("quantile") is not None:
-        yield "quantile", number(details["quantile"], 4)
+        yield "quantile", number(details["quantile"], 4) + _unit(result)
     if "evidence" in details:
         yield "evidence", _estimate(details["evidence"])
+
+
+def values_with_verdict(details: Mapping[str, Any]) -> str:
+    """Words for those values of a sweep that have the whole sweep's verdict, unless that is met."""
+    own = [row for row in details.get("sweep", ()) if row.get("verdict") == details["verdict"]]
+    if not own or details["verdict"] == MET:
+        return ""
+    name = next(iter(own[0]))
+    return f" at {name} = {'; '.join(number(row[name], 10) for row in own)}"
 
 
 def target_words(details: Mapping[str, Any]) -> str:

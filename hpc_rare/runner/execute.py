@@ -125,6 +125,8 @@ def execute(
                 keeper = _Keeper(run, plan, master, directory, show, workers.count, pruner)
                 keeper.is_costly = not model.simulator.in_process
                 keeper.doubt(doubts)
+                if job.problem.course:  # Its budgets decide which states it will delete.
+                    keeper.save()
                 master.run(keeper)
         result = run.result()
         if out is not None:

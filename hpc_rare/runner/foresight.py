@@ -38,7 +38,12 @@ def setup_doubts(model: Model, space: Space) -> Doubts:
 def shortfalls(job: Job, plan: Plan, probability: float) -> list[Diagnostic]:
     """A warning that names a method which fits, if this job is unlikely to give an estimate."""
     cause, cap = job.method.shortfall(job.problem, probability), job.run.max_calls
-    if not cause and cap and (calls := plan.forecast(probability).calls) > _CLEARLY_SHORT * cap:
+    is_budgeted = job.problem.course and getattr(job.method, "calls", None)
+    if (
+        not (cause or is_budgeted)
+        and cap
+        and (calls := plan.forecast(probability).calls) > _CLEARLY_SHORT * cap
+    ):
         cause = (
             f"`{job.method.name}` needs about {calls:,.0f} calls if the probability is "
             f"{job.goal.probability or probability:g}, and run.max_calls will stop it at {cap:,}."

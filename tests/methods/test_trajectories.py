@@ -47,18 +47,18 @@ def project(project):
 @pytest.mark.parametrize(
     ("ends", "truth"),
     [
-        ({"horizon": 10, "above": 6}, gamble_truth(0.3, 6, 10)),
-        ({"absorbed_below": -1, "above": 7}, (7 / 3 - 1) / ((7 / 3) ** 9 - 1)),
+        ({"horizon": 10, "above": 4}, gamble_truth(0.3, 4, 10)),
+        ({"absorbed_below": -1, "above": 4}, (7 / 3 - 1) / ((7 / 3) ** 6 - 1)),
     ],
 )
 def test_a_walk_full_of_ties_has_no_bias_and_an_honest_error(ends, truth):
-    results = [by_segments(gamble, 0, seed, 3000, **ends) for seed in range(30)]
+    results = [by_segments(gamble, 0, seed, 1500, **ends) for seed in range(60)]
     ratios = np.array([result.estimate or 0 for result in results]) / truth
     claimed = np.median([result.cov for result in results if result.cov])
     # The estimates are skewed, so their own spread is low just when their mean is.
-    assert ratios.mean() == pytest.approx(1, abs=3 * claimed / 30**0.5)
-    assert 0.6 < claimed / ratios.std() < 2
-    assert sum(r.interval[0] <= truth <= r.interval[1] for r in results) >= 26
+    assert ratios.mean() == pytest.approx(1, abs=3 * claimed / 60**0.5)
+    assert 0.6 < claimed / ratios.std() < 1.7
+    assert sum(r.interval[0] <= truth <= r.interval[1] for r in results) >= 53
 
 
 def test_no_segment_is_replayed_and_the_failing_trajectories_can_be(project):
@@ -139,3 +139,11 @@ def test_a_chain_in_lammps_agrees_with_brute_force(tmp_path):
     result = hpc_rare.run(ROOT / "jobs/chain.toml", out=tmp_path, **keys)
     assert result.estimate == pytest.approx(0.068, rel=3.5 * result.cov)
     assert result.cov < 0.8
+
+
+@pytest.mark.parametrize("stop", [[], ["--set=run.max_calls=330"]], ids=["finished", "unfinished"])
+def test_a_raised_budget_keeps_all_that_was_done(project, stop):
+    first = project.run("--set=method.calls=400", *stop, status=75 * bool(stop))
+    result, seeds = project.run("--workers=2"), project.lines("seeds")
+    assert first["calls"] < 700 < len(seeds) == len(set(seeds)) == result["calls"] <= 1000
+    assert result["estimate"] == pytest.approx(TRUTH, rel=3.5 * result["cov"])

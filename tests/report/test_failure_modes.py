@@ -83,3 +83,11 @@ def test_failures_all_around_have_no_design_values(tmp_path):
     hpc_rare.probability(lambda x: np.sum(x**2, axis=1), 6, above=37, out=tmp_path, **KEYS)
     with pytest.raises(hpc_rare.JobError, match="no design point"):
         hpc_rare.export(tmp_path, "design-values")
+
+
+def test_the_characteristic_value_of_a_conditional_input_is_of_its_law_as_a_whole(tmp_path):
+    normal = {"distribution": "normal", "mean": 0, "std": 1}
+    inputs = {"h": normal, "t": normal | {"mean": "2 * h", "characteristic": 0.98}}
+    hpc_rare.probability(lambda h, t: t, inputs, above=9, method="form", out=tmp_path, **KEYS)
+    found = hpc_rare.export(tmp_path, "design-values")["characteristic"][1]
+    assert found == pytest.approx(5**0.5 * stats.norm.ppf(0.98), rel=0.02)

@@ -115,3 +115,15 @@ def test_the_derivatives_by_a_fields_mean_and_spread(tmp_path):
     assert np.all(np.abs(table["derivative"] - exact) < table["high"] - table["low"])
     assert np.all(table["high"] - table["low"] < 0.2 * exact)
     assert "Field in the event" in hpc_rare.plot(tmp_path, tmp_path / "plot.svg").read_text()
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"above": None, "event": "output > c", "sweep": {"c": [3, 4]}}, "That is so at c = 3."),
+        ({"method": "monte-carlo", "walks": None, "calls": 100}, "It is below 0.036"),
+    ],
+)
+def test_the_opening_of_the_page_agrees_with_its_verdict(keys, words, tmp_path):
+    estimate(out=tmp_path, report={"target_beta": 3.5}, **keys)
+    assert words in Page(hpc_rare.review(tmp_path, tmp_path / "page.html")).text

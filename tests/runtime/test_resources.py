@@ -117,7 +117,7 @@ def test_a_point_that_fails_in_every_process_of_an_executor_counts():
     keys = DRAWS | {"on_failure": "safe", "grain": "evaluation", "calls": 12}
     with ProcessPoolExecutor(2, mp_context=get_context("spawn")) as executor:
         result = hpc_rare.probability(model, 1, executor=executor, **keys)
-    assert "The model failed at" in result.warnings[0]
+    assert "The model crashed at" in result.warnings[0]
     assert same(result, hpc_rare.probability(model, 1, **keys))
 
 

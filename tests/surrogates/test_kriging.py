@@ -103,3 +103,8 @@ def test_the_latin_hypercube_is_latin_and_spread_out():
     points = designs.maximin_lhs(20, 3, rng)
     assert np.all(np.sort(points * 20, axis=0).T.astype(int) == np.arange(20))
     assert pdist(points).min() > max(pdist(rng.permuted(points, axis=0)).min() for _ in range(100))
+
+
+def test_observing_a_point_without_variance_does_not_blow_rounding_up():
+    covariance = np.array([[-1e-20, 1e-18], [1e-18, 1e-16]])
+    assert np.abs(observe(covariance, 0)).max() <= 1e-16

@@ -15,6 +15,8 @@ from hpc_rare.methods.trajectories.keys import TrajectoryTable
 from hpc_rare.methods.trajectories.task import name_of, points_of
 from hpc_rare.report.page import RED, Page
 
+BUDGETS = "budgets"
+"""The stored task that lists the budgets that the run has had."""
 _FEWEST_ANCESTORS = 5
 """With fewer families in the event, their residuals no longer measure the variance."""
 _MOST_DRAWN = 40
@@ -39,17 +41,14 @@ class TrajectoryFindings(Findings):
 
     Attributes
     ----------
-    sizes : list of list of int
-        The size of each generation of each population, as it was decided. A 0 ends a population.
     ledgers : list of dict
         `Population.ledger` of each that has ended. A pilot, which only finds the cost, has none.
     """
 
     keys: TrajectoryTable
-    sizes: list[list[int]] = field(default_factory=list)
     ledgers: list[State] = field(default_factory=list)
 
-    reusable = ("trajectory-",)
+    reusable = "trajectory-", BUDGETS
 
     def answer(self, goal: Goal) -> Answer:
         self.check_own(goal)
@@ -105,7 +104,8 @@ class TrajectoryFindings(Findings):
             "trajectory": np.repeat(np.arange(len(paths)), [len(each) for _, each in paths]),
             "segment": points[:, -2].astype(int),
             SEED: seeds_of(points).astype(int),
-            "coordinate": coordinates,
+            "coordinate": np.where(np.isfinite(coordinates), coordinates, np.nan),
+            "status": np.where(np.isfinite(coordinates), "ok", "failed"),
         }
         names = [f"input {name}" if name in own else name for name in labels(inputs)]
         return own | dict(zip(names, points.T, strict=False))
@@ -132,8 +132,12 @@ def _interval(
 
 def draw(findings: TrajectoryFindings, page: Page) -> None:
     paths = findings.failing_paths()
-    axes = page.panel("Failing trajectories", "segment", "reaction coordinate")
+    crashes = " (x: the next one crashed)" * any(np.isinf(own[-1]) for _, own in paths)
+    axes = page.panel("Failing trajectories", f"segments{crashes}", "reaction coordinate")
     for index, (_, coordinates) in enumerate(paths[:: 1 + len(paths) // _MOST_DRAWN]):
         label = None if index else f"some of {len(paths):,}"
         axes.plot(1 + np.arange(len(coordinates)), coordinates, color=RED, alpha=0.3, label=label)
+        if np.isinf(coordinates[-1]) and len(coordinates) > 1:
+            axes.plot(len(coordinates) - 1, coordinates[-2], "kx")
+    axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     axes.axhline(page.goal.level, color="black", linestyle=":", linewidth=1, label="threshold")

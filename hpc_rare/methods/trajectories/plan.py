@@ -3,9 +3,11 @@
 A small pilot finds how rare the event is, and what a trajectory costs. The population that gives
 the estimate is sized from that, and shrinks or grows on the way to fit the budget. Every
 trajectory is a task of its own, so those of a generation run side by side.
+
+The states of a finished generation are deleted, so a resumed run must take the same course. It
+therefore spends each budget that it has ever had in turn, and a raised one starts a new population.
 """
 
-import itertools
 import math
 from collections.abc import Callable
 
@@ -14,7 +16,8 @@ import numpy as np
 from hpc_rare.core import Floats, Progress
 from hpc_rare.core.streams import stream
 from hpc_rare.methods.base.plan import Forecast, Method, Plan, Stages
-from hpc_rare.methods.trajectories.answer import TrajectoryFindings, draw
+from hpc_rare.methods.base.tasks import Stored
+from hpc_rare.methods.trajectories.answer import BUDGETS, TrajectoryFindings, draw
 from hpc_rare.methods.trajectories.keys import FEWEST_WALKS, MOST_WALKS, TrajectoryTable
 from hpc_rare.methods.trajectories.population import CUT_SHARE, Member, Population
 from hpc_rare.methods.trajectories.score import Score
@@ -44,8 +47,8 @@ _LEAST_DEPTH_LEFT = 1.5
 _DEEPEST = 230.0
 """It gives up at a probability of 1e-100."""
 _WORTH_ANOTHER = 0.3
-"""A further population is begun if this share of the budget is left, as after it has been
-raised."""
+"""A further population is begun if this share of the budget is left, as after it has been raised
+by half."""
 _A_GENERATION = -math.log(1 - CUT_SHARE)
 
 
@@ -55,64 +58,56 @@ class Trajectories(Plan):
     def stages(self) -> Stages[None]:
         keys, findings, course = self.keys, self.findings, self.findings.problem.course
         assert course is not None
-        self._course, self._budget = course, keys.calls or math.inf
+        budgets = [*findings.state(BUDGETS).get("budgets", ())]
+        budgets += [keys.calls or math.inf] * (budgets[-1:] != [keys.calls or math.inf])
+        self.tasks[BUDGETS] = Stored(BUDGETS, {"budgets": np.array(budgets, float), "calls": 0})
+        self._course, self._budget = course, budgets[0]
         self._spent = self._begun = self._first_running = 0
         self._population, self._running = Population([]), dict[int, Member]()
         self._depth, self._length = _USUAL_DEPTH, float(course.horizon or 1)
         self._score, findings.ledgers = Score(self.goal.level, course, []), []
+        self._largest = self._foreseen_size()
         if course.horizon:
             yield from self._run(self._first_members(_SCOUTS, "scouts"), is_kept=False)
             paths = [self.tasks[name_of(number)].outputs for number in range(_SCOUTS)]
             self._score = Score(self.goal.level, course, list(map(np.array, paths)))
-        # Whether there is a pilot stays as it was, even if the job has since been given `calls`.
-        has_pilot = findings.sizes[0] != [0] if findings.sizes else keys.calls and not keys.walks
-        findings.sizes[:1] = findings.sizes[:1] or [[] if has_pilot else [0]]
-        for index in itertools.count(0 if has_pilot else 1):
-            if index > 1 and index >= len(findings.sizes) and not self._wants_another():
-                break
-            yield from self._climb(index)
-            if index:
+        if self._budget < math.inf and not keys.walks:
+            yield from self._climb(0)
+        for self._budget in budgets:
+            while not findings.ledgers or self._wants_another():
+                yield from self._climb(1 + len(findings.ledgers))
                 findings.ledgers.append(self._population.ledger())
-            has_reached, depth = self._population.ending == "reached", self._population.depth
-            self._depth = depth if has_reached else max(self._depth, depth + _LEAST_DEPTH_LEFT)
         self._population = Population([])
 
     def _wants_another(self) -> bool:
         cov = self.findings.answer(self.goal).cov
         if self.goal.cov and cov and cov <= self.goal.cov:
             return False
-        if self.keys.calls:
-            left = self._budget - self._spent
-            return (
-                left > _WORTH_ANOTHER * self._budget
-                and self._affordable(left, 0, True) >= FEWEST_WALKS
-            )
-        return bool(self.goal.cov and cov)
+        if self._budget == math.inf:
+            return bool(self.goal.cov and cov)
+        left = self._budget - self._spent
+        is_enough = self._affordable(left, 0, is_first=True) >= FEWEST_WALKS
+        return is_enough and left > _WORTH_ANOTHER * self._budget
 
     def _climb(self, index: int) -> Stages[None]:
         """Run a population to its end. The first one is the pilot."""
-        self.findings.sizes += [[]] if index == len(self.findings.sizes) else []
-        sizes, limit = self.findings.sizes[index], self._budget
-        if not index:
-            limit = self._spent + _PILOT_SHARE * self._budget
-        self._population = population = Population([])
-        for generation in itertools.count():
-            if generation == len(sizes):
-                sizes.append(self._size(sizes, limit - self._spent, is_pilot=not index))
-            if not sizes[generation]:
-                population.ending = "unaffordable"
-                return
-            if generation:
-                rng = stream(self.seed, f"branches-{index}-{generation}")
-                new = population.branches(sizes[generation], rng)
+        limit = self._budget if index else self._spent + _PILOT_SHARE * self._budget
+        self._population, sizes = Population([]), list[int]()
+        while not self._population.ending:
+            if not (size := self._size(sizes, limit - self._spent, is_pilot=not index)):
+                self._population.ending = "unaffordable"
+                break
+            if sizes:
+                rng = stream(self.seed, f"branches-{index}-{len(sizes)}")
+                new = self._population.branches(size, rng)
             else:
-                new = self._first_members(sizes[0], f"inputs-{index}")
-                self._population = population = Population(new)
-                population.members = []
-            population.members += yield from self._run(new)
-            population.cut()
-            if population.ending:
-                return
+                self._population = Population(new := self._first_members(size, f"inputs-{index}"))
+                self._population.members = []
+            sizes, self._largest = [*sizes, size], max(self._largest, size)
+            self._population.members += yield from self._run(new)
+            self._population.cut()
+        has_reached, depth = self._population.ending == "reached", self._population.depth
+        self._depth = depth if has_reached else max(self._depth, depth + _LEAST_DEPTH_LEFT)
 
     def _affordable(self, left: float, depth: float, is_first: bool) -> float:
         """The size of a population at this depth that would end within the calls that are left."""
@@ -126,7 +121,7 @@ class Trajectories(Plan):
         wanted = (
             _PILOT
             if is_pilot
-            else self.keys.walks or (MOST_WALKS if self.keys.calls else _USUAL_WALKS)
+            else self.keys.walks or (MOST_WALKS if self._budget < math.inf else _USUAL_WALKS)
         )
         size = min(wanted, _GROWTH * sizes[-1], _MOST_GROWTH * sizes[0]) if sizes else wanted
         if not is_pilot:
@@ -189,19 +184,19 @@ class Trajectories(Plan):
     @property
     def living(self) -> int:
         """The largest population so far, or that which is foreseen."""
-        return max(itertools.chain([self._foreseen_size()], *self.findings.sizes))
+        return self._largest
 
     def _foreseen_size(self) -> int:
         affordable = (
-            self._affordable(self._budget / _SPARE, 0, True) if self.keys.calls else _USUAL_WALKS
+            self._affordable(self._budget / _SPARE, 0, True)
+            if self._budget < math.inf
+            else _USUAL_WALKS
         )
         return self.keys.walks or int(np.clip(affordable, FEWEST_WALKS, MOST_WALKS))
 
     def progress(self) -> Progress:
-        text = (
-            f"with trajectories at a probability of about {math.exp(-self._population.depth):.1e}"
-        )
-        return Progress(self._spent / self._budget or None, text)
+        share = self._spent / (self.keys.calls or math.inf)
+        return Progress(share or None, f"branching, with {self._spent:,} segments learnt from")
 
     def forecast(self, probability: float) -> Forecast:
         size, depth = self._foreseen_size(), -math.log(probability)

@@ -18,9 +18,10 @@ def review_page(run: Run, folder: Path) -> bytes:
     answer.parts(page, result)
     if is_short:
         assumptions.inputs(page, run.job, result)
-    failures.modes(page, run, result)
-    failures.design_values(page, run)
-    failures.drivers(page, run, folder)
+    if result.estimate is not None:
+        failures.modes(page, run, result)
+        failures.design_values(page, run)
+        failures.drivers(page, run, folder)
     failures.crashes(page, run, folder, result)
     page.heading("Figures")
     page.picture(figure(run, "png", "findings"), "The figures of this run")

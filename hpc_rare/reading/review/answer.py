@@ -4,6 +4,7 @@ from hpc_rare.core import reliability_index
 from hpc_rare.core.verdict import MET, MISSED, NOT_KNOWN, TOO_CLOSE
 from hpc_rare.formulas.scope import OUTPUT
 from hpc_rare.job.job import Job
+from hpc_rare.job.model import PathTable
 from hpc_rare.report import text
 from hpc_rare.report.document import Document
 from hpc_rare.report.numbers import digits_to_part, number, span, unit_of
@@ -36,7 +37,8 @@ _VERDICTS = {
 def question(job: Job) -> str:
     goal, scope, unit = job.goal, job.scope, _unit(job)
     subject = goal.subject if scope.formula else "the output"
-    subject = "the reaction coordinate" if job.problem.course else subject
+    if job.problem.course or isinstance(job.model, PathTable):
+        subject = "the reaction coordinate"
     side = "above" if goal.sign > 0 else "below"
     if goal.probability is not None:
         share = number(goal.probability, 10)
@@ -52,6 +54,8 @@ def question(job: Job) -> str:
     given = goal.evidence if goal.given is None else f"it is {side} {number(goal.given, 10)}{unit}"
     event = f"the event \u201c{event}\u201d happens" if goal.event else event
     when = f" within {horizon:,} steps" if (horizon := getattr(job.model, "horizon", None)) else ""
+    if (floor := getattr(job.model, "absorbed_below", None)) is not None:
+        when += f", before it falls to {number(floor, 10)}{unit}"
     when += f", for each {scope.swept}" * bool(scope.sweep)
     when += ", at the design that costs least" * bool(job.optimize)
     return f"How likely is it that {event}{when}{given and f', given that {given}'}?"
@@ -68,7 +72,9 @@ def opening(page: Document, job: Job, result: Result) -> None:
     page.paragraph(question(job), "question")
     page.paragraph(_in_words(job, result), "answer")
     if verdict := result.details.get("verdict"):
-        words = _VERDICTS[verdict] + " See the warnings below." * bool(result.warnings)
+        where = text.values_with_verdict(result.details)
+        words = _VERDICTS[verdict] + f" That is so{where}." * bool(where)
+        words += " See the warnings below." * bool(result.warnings)
         page.paragraph(
             words, "met" if verdict == MET else "missed" if verdict == MISSED else "open"
         )
@@ -77,6 +83,8 @@ def opening(page: Document, job: Job, result: Result) -> None:
         index, *ends = map(reliability_index, [estimate, *reversed(result.interval or ())])
         within = " ({:.3f} to {:.3f})".format(*ends) if ends else ""
         rows.insert(1, ("reliability index \N{GREEK SMALL LETTER BETA}", f"{index:.3f}{within}"))
+    if "over_the_sweep" in result.details:  # Each value has its own row further on.
+        rows = []
     rows += [("target", text.target_words(result.details))] * bool(verdict)
     unfinished = ", and the run is not finished" * (result.status != "complete")
     page.table([*rows, ("simulations", f"{result.calls:,}{unfinished}")])
@@ -91,7 +99,13 @@ def opening(page: Document, job: Job, result: Result) -> None:
 
 def _in_words(job: Job, result: Result) -> str:
     unit = _unit(job) * (result.quantity != "probability")
-    if result.estimate is None:
+    if (ends := result.details.get("over_the_sweep")) and ends["greatest"]["estimate"]:
+        least, greatest = (
+            "{} at {} = {:g}".format(number(row["estimate"] or 0), *next(iter(row.items())))
+            for row in ends.values()
+        )
+        return f"The probability goes from {least} to {greatest}."
+    if result.estimate is None or (not result.estimate and result.quantity == "probability"):
         if result.interval is None:
             return "This run has no answer."
         return (

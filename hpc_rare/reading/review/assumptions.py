@@ -34,7 +34,8 @@ def inputs(page: Document, job: Job, result: Result) -> None:
         law = keys.pop("distribution") + " field" * (name in job.scope.fields)
         own = labels.descriptions.get(name, ""), labels.units.get(name, "")
         rows.append((name, *own, law, shown(keys, 6)))
-    page.heading("Assumptions")
+    if rows:
+        page.heading("Assumptions")
     page.table(rows, ("input", "meaning", "unit", "distribution", "given by"))
     if fits := result.details.get("fits"):
         keys_of_fit = list(dict.fromkeys(key for row in fits.values() for key in row))

@@ -20,8 +20,8 @@ _MOST_ROWS = 8
 """The most rows of a table, to keep the page short. `export` has all."""
 _MOST_DESIGN_POINTS = 3
 """Design values are shown for this many modes, the largest."""
-_LEAST_ALPHA = 0.15
-"""An input with a smaller factor is left out, unless it has a characteristic value."""
+_LEAST_ALPHA = 0.1
+"""An input with a smaller factor plays little part in a mode, and is left out."""
 _LEAST_SHARE = 0.005
 """An input with a smaller share of the event is left out, since it would be shown as 0%."""
 _MOST_PLACES = 3
@@ -34,14 +34,19 @@ _DESIGN_VALUES = (
     "an input that fails when low, and negative for one that fails when high. A field is shown "
     "where it is most unusual."
 )
+_OF_A_SWEEP = (
+    "These, and the drivers below, are from the run's sample of failures. That is for the rarest "
+    "value of the sweep, or for all its values together if they share one sample."
+)
 _DERIVATIVES = (
     "The derivative of log p by each parameter, with the others held as the job gives them. The "
-    "last column is the change of p if that parameter rises by 1%. One that may be 0 is left out."
+    "last column is roughly the change of p if that parameter rises by 1%. One that may be 0 is "
+    "left out."
 )
 
 
 def _where(run: Run, mode: Mode) -> str:
-    drivers = mode.drivers(run.job.space, run.job.scope)
+    drivers = mode.drivers(run.job)
     return "; ".join(moved(each, run.job.labels.units) for each in drivers) or "no input stands out"
 
 
@@ -55,6 +60,8 @@ def modes(page: Document, run: Run, result: Result) -> None:
         if rest := found[_MOST_ROWS:]:
             rows.append((f"{len(rest)} more", percent(sum(mode.share for mode in rest)), "", ""))
         page.heading("Failure modes")
+        if run.job.scope.sweep:
+            page.paragraph(_OF_A_SWEEP, "note")
         page.table(rows, ("mode", "share", "what fails", "typical inputs"))
 
 
@@ -69,9 +76,12 @@ def design_values(page: Document, run: Run) -> None:
         for row in own[np.argsort(-np.abs(table["alpha"][own]), kind="stable")]:
             label, alpha, value, typical, factor = (table[k][row] for k in list(table)[:5])
             name, unit = label.partition("[")[0], unit_of(label, labels.units)
-            is_minor = abs(alpha) < _LEAST_ALPHA and np.isnan(typical)
-            key = name if name in run.job.scope.fields or abs(alpha) < _LEAST_ALPHA else label
-            if is_minor or key in seen or len(seen) >= _MOST_ROWS // (1 + has_several):
+            key = name if name in run.job.scope.fields else label
+            if (
+                abs(alpha) < _LEAST_ALPHA
+                or key in seen
+                or len(seen) >= _MOST_ROWS // (1 + has_several)
+            ):
                 continue
             seen.add(key)
             given = ("", "") if np.isnan(factor) else (number(typical) + unit, f"{factor:.2f}")
@@ -101,7 +111,8 @@ def drivers(page: Document, run: Run, folder: Path) -> None:
             rows += [(name, percent(shares[name]), *cells)] * bool(shares[name] > _LEAST_SHARE)
         page.heading("What drives the risk")
         page.table(rows, ("input", "share", "usual median", "median in the event", "5% to 95%"))
-        _derivatives(page, run, tables.table(run, folder, "sensitivity"))
+        if run.job.goal.quantity == "probability":
+            _derivatives(page, run, tables.table(run, folder, "sensitivity"))
 
 
 def _derivatives(page: Document, run: Run, table: dict[str, np.ndarray]) -> None:
@@ -144,5 +155,6 @@ def crashes(page: Document, run: Run, folder: Path, result: Result) -> None:
     stored = stored_simulations(run, folder)
     if count := len(points := stored.inputs[~stored.sound][:_MOST_CRASHES]):
         found = modes_of(run.job.space, points, np.ones(count, dtype=int), Causes.unknown(count))
-        rows = [(percent(mode.share), _where(run, mode)) for mode in found[:_MOST_PLACES]]
+        placed = [mode for mode in found if mode.drivers(run.job)][:_MOST_PLACES]
+        rows = [(percent(mode.share), _where(run, mode)) for mode in placed]
         page.table(rows, ("share", "where they happen"))

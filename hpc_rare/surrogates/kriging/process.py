@@ -165,6 +165,9 @@ def observe(covariance: Floats, index: int) -> Floats:
     This is the kriging update. It does not depend on the value, so it can precede the simulation.
     """
     column = covariance[:, index] / np.sqrt(max(covariance[index, index], TINY))
+    # Where next to no variance is left, rounding could give correlations far beyond 1.
+    deviations = np.sqrt(np.diag(covariance).clip(min=0))
+    column = column.clip(-deviations, deviations)
     return covariance - np.outer(column, column)
 
 
