@@ -24,7 +24,7 @@ test-slow: $(VENV)/installed
 # Needs root, and the packages listed in slurm/local-cluster.sh.
 test-slurm: $(VENV)/installed $(VENV)-openmpi/installed
 	slurm/local-cluster.sh "$(BIN)/pytest" -m slurm
-	PATH="$(abspath $(VENV))-openmpi/bin:$$PATH" slurm/local-cluster.sh pytest -m slurm
+	PATH="$(abspath $(VENV))-openmpi/bin:$$PATH" slurm/local-cluster.sh pytest -m slurm tests/runtime
 
 # The tests again, with the oldest version of each dependency that pyproject.toml allows.
 test-oldest: $(VENV)-oldest/installed
@@ -56,5 +56,5 @@ $(VENV)-oldest/installed: pyproject.toml
 	$(PYTHON) -m venv "$(@D)"
 	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml >"$(@D)/oldest.txt"
 	"$(@D)/bin/pip" install --quiet --constraint "$(@D)/oldest.txt" --editable . \
-		mpich hypothesis pytest pytest-xdist
+		mpich hypothesis mypy pytest pytest-xdist
 	touch "$@"

@@ -29,7 +29,7 @@ _INFLATED = 2
 many times the ideal."""
 _LUCKY_PATHS = 6
 """If paths have this many times the ideal variance, a few lucky ones carry their estimate."""
-_SETTLED_PATHS = 0.15
+SETTLED_PATHS = 0.15
 """A run has then met enough of those only if its coefficient of variation is below this."""
 _MOST_DISPERSION = 1.25
 """Counts are overdispersed only if their dispersion exceeds this, which is enough to matter."""
@@ -95,14 +95,14 @@ def diagnose(
                 "may have lost part of the failure domain. Raise method.walks or method.steps.",
             )
         )
-    is_lucky = pooled.within > _LUCKY_PATHS * pooled.ideal and pooled.cov > _SETTLED_PATHS
+    is_lucky = pooled.within > _LUCKY_PATHS * pooled.ideal and pooled.cov > SETTLED_PATHS
     if isinstance(rules.kernel, Branching) and is_lucky:
         warnings.append(
             Diagnostic(
                 Code.POOR_MIXING,
                 "Few of the paths that get high can go on to the event, so the estimate is more "
                 "often low than high, and its interval may be too narrow. Raise method.walks "
-                f"until the coefficient of variation is below {_SETTLED_PATHS:.0%}.",
+                f"until the coefficient of variation is below {SETTLED_PATHS:.0%}.",
             )
         )
     if rules.ties == "poisson" and dispersion and _overdispersed(dispersion, counts):

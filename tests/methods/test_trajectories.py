@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import hpc_rare
-from benchmarks.noise import by_segments, gamble, gamble_truth
+from benchmarks.noise import by_segments, gamble, gamble_truth, segments
 from hpc_rare.methods.trajectories.plan import STATES_A_WALK
 from tests.commands import ROOT, answer, kill_tree, wait_until
 
@@ -147,3 +147,8 @@ def test_a_raised_budget_keeps_all_that_was_done(project, stop):
     result, seeds = project.run("--workers=2"), project.lines("seeds")
     assert first["calls"] < 700 < len(seeds) == len(set(seeds)) == result["calls"] <= 1000
     assert result["estimate"] == pytest.approx(TRUTH, rel=3.5 * result["cov"])
+
+
+def test_trajectories_that_pass_only_by_a_lucky_jump_bring_a_warning():
+    results = [segments(0.5, 4.5, 10, 6000)(seed=seed) for seed in range(4)]
+    assert all(result.warnings for result in results)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hpc_rare.core import Answer, Code, Diagnostic, Floats, Goal, JobError, State
+from hpc_rare.estimators.diagnostics import SETTLED_PATHS
 from hpc_rare.estimators.intervals import critical_value
 from hpc_rare.estimators.tail import Spread
 from hpc_rare.formulas.seed import SEED, seeds_of
@@ -19,6 +20,9 @@ BUDGETS = "budgets"
 """The stored task that lists the budgets that the run has had."""
 _FEWEST_ANCESTORS = 5
 """With fewer families in the event, their residuals no longer measure the variance."""
+_LUCKY = 2.0
+"""With this many times the variance of an ideal coordinate, a few lucky families carry the
+estimate."""
 _MOST_DRAWN = 40
 """A panel shows this many of the failing trajectories."""
 
@@ -26,6 +30,12 @@ _FEW_FAMILIES = Diagnostic(
     Code.POOR_MIXING,
     "The failing trajectories descend from only {} of the first ones, so the estimate may be far "
     "too low, and its interval is rough. Raise method.calls, or find a better reaction coordinate.",
+)
+_BY_LUCK = Diagnostic(
+    Code.POOR_MIXING,
+    "Few of the trajectories that get high can go on to the event, so the estimate is more often "
+    "low than high, and its interval may be too narrow. Use shorter segments or a better reaction "
+    "coordinate, or raise method.calls.",
 )
 _NOT_REACHED = {
     "extinct": "No trajectory got further than its fellows, so there is only an upper bound. Raise "
@@ -67,6 +77,8 @@ class TrajectoryFindings(Findings):
         ancestors = sum(each["ancestors"] for each in reached)
         few = [_FEW_FAMILIES.format(ancestors)] * (ancestors < _FEWEST_ANCESTORS)
         cov, details = math.sqrt(math.expm1(variance)), {"walks": int(sizes.sum())}
+        ideal = (sizes / sizes.sum()) ** 2 @ [each.ideal for each in spreads]
+        few = few or [_BY_LUCK] * bool(variance > _LUCKY * ideal and cov > SETTLED_PATHS)
         interval = _interval(estimate, error, freedom, goal.confidence)
         details |= {"ancestors": ancestors}
         return Answer(estimate, interval, cov, [*few, *self.missed(cov)], details)
