@@ -244,7 +244,7 @@ def test_each_solver_has_its_own_cores_and_gpus_on_two_nodes(project, ours, its_
 @pytest.mark.slurm
 def test_the_tasks_of_an_array_are_independent_runs(project):
     project.python_job()
-    project.call("submit", "job.toml", "--ntasks=2", "--time=5", "--array=0-1")
+    project.call("submit", "job.toml", "--ntasks=2", "--time=5", "--array=0-1", env=AS_ROOT)
     wait_until(lambda: not queue())
     runs = [answer(hpc_rare.load(project / f"runs/job/{task}")) for task in (0, 1)]
     assert runs == [reference(seed=1), reference(seed=2)]
