@@ -57,4 +57,6 @@ def test_the_girder_agrees_with_its_reference(tmp_path):
     assert abs(result.estimate / 3.546e-7 - 1) < 3.5 * result.cov < 0.2
     assert result.warnings == []
     elements = hpc_rare.export(tmp_path, "elements")
-    assert elements["probability"].argmax() // 4 in (19, 20)  # They lie over the inner support.
+    # By the influence lines of the reference, elements 148 and 151 have 3.3e-7 and 3.4e-7.
+    assert elements["probability"][[148, 151]] == pytest.approx([3.3e-7, 3.4e-7], rel=0.25)
+    assert elements["probability"][:70].max() < 3e-8

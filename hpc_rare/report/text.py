@@ -15,6 +15,8 @@ Row = tuple[str, str]
 
 _LINE_WIDTH = 100
 """Text is wrapped at this width, to suit a terminal."""
+_CONTROLS = r"[\x00-\x09\x0b-\x1f\x7f-\x9f]"
+"""A terminal would obey these characters, if a label had them."""
 _MOST_LABEL = 30
 """A longer label is cut, since the user's names can be of any length."""
 _MOST_PAIRS = 12
@@ -38,7 +40,7 @@ def as_text(result: ResultFields, verbose: bool = False) -> str:
     opening = filter(None, (result.details.get("title"), headline(result)))
     shown = [*rows(result), *(own_figures(result) if verbose else ())]
     lines = *map(_wrapped, opening), table(shown, wraps=True), *warning_lines(result)
-    return "".join(c if c.isprintable() or c == "\n" else " " for c in "\n".join(lines))
+    return re.sub(_CONTROLS, " ", "\n".join(lines))
 
 
 def _wrapped(text: str, width: int = _LINE_WIDTH, indent: str = "  ") -> str:
