@@ -34,8 +34,8 @@ _DRAWS_A_CALL = 60
 """A large round has this many draws for each simulation."""
 _WALKS = (300, 4000)
 """The walks of the last climb: if the mixture covers the whole tail, and if it covers none."""
-_MOST_ERROR = 0.08
-"""If a few walks leave a larger error, the scouts missed part of the tail, and many walks climb."""
+_MOST_ERROR = 0.06
+"""If a few trial walks leave a larger error, the scouts missed part of the tail, and many climb."""
 _BROAD_SHARE = 0.4
 """This share of the last draws comes from components that reach to both sides of the threshold."""
 _BLIND_SHARE = 0.2
@@ -143,16 +143,21 @@ class Sampler:
         return mixture
 
     def draw_afresh(self, mixture: ProductMixture, aim: LogFactor, spans: Sequence[Span]) -> None:
-        """Replace the candidates by new ones, which have had no part in fitting the mixture."""
+        """Replace the candidates by new ones, which have had no part in fitting the mixture.
+
+        Nor have they had one in choosing their own number. If walks were kept only when their
+        error was small, those that had missed a mode would be kept, and the estimate would be low.
+        """
         uncovered = self.candidates.shares(aim) @ (self.candidates.families >= 0)
         self._halves, self._scouts = [], []
         walks = int(np.interp(np.sqrt(uncovered), (0.15, 0.7), _WALKS))
-        count = max(_FEWEST_DRAWS, _DRAWS_A_CALL * self._request.count)
         mixture = mixture.with_broad_twins(_BROAD_SHARE)
+        if 2 * walks < _WALKS[1]:
+            trial = self._drawn(self._climbs(spans, _WALKS[0]), mixture, _REFIT_DRAWS)
+            error = trial.error_of_walks(trial.shares(aim)) * _WALKS[0] / walks
+            walks = _WALKS[1] if error > _MOST_ERROR**2 else walks
+        count = max(_FEWEST_DRAWS, _DRAWS_A_CALL * self._request.count)
         self.candidates = self._drawn(self._climbs(spans, walks), mixture, count)
-        error = self.candidates.error_of_walks(self.candidates.shares(aim))
-        if error > _MOST_ERROR**2 and 2 * walks < _WALKS[1]:
-            self.candidates = self._drawn(self._climbs(spans, _WALKS[1]), mixture, count)
 
     def pick(self, log_factor: LogFactor, count: int, aim: LogFactor) -> tuple[Picks, Repeats]:
         """Pick by a factor. The error of the walks is measured on the mean of the factor `aim`."""

@@ -26,10 +26,8 @@ _SURE_FAILURES = 0.03
 """This is added to 1 - π, so that the inside of the failure domain is sampled too."""
 _DOUBTING_SHARE = 0.3
 """The share of a sample that takes the noise to be larger."""
-_DOUBT_FACTOR = 1.6
-"""It multiplies the noise by this."""
-_DOUBT_TERM = 0.12
-"""It then adds this, since even a very good surrogate has its weak places."""
+_DOUBT = 0.14
+"""It adds this to the noise, since even a very good surrogate has its weak places."""
 _INSIDE_SHARE = 0.2
 """The share that follows the predicted failures. It serves if the cut has been put too low."""
 _ON_THE_WAY_SHARE = 0.05
@@ -66,10 +64,9 @@ PLAIN = Factor.of(np.zeros_like)
 
 def for_a_sample(boundary: Boundary) -> Factor:
     """For the least error of a probability, in so far as the boundary can be trusted."""
-    doubted = boundary.with_noise(_DOUBT_FACTOR * boundary.noise + _DOUBT_TERM)
-    inside = boundary.with_noise(boundary.noise + _DOUBT_TERM)
+    doubted = boundary.with_noise(boundary.noise + _DOUBT)
     trusting = 1 - _DOUBTING_SHARE - _INSIDE_SHARE
-    factors = [_neyman(boundary), _neyman(doubted), Factor.of(inside.log_chances)]
+    factors = [_neyman(boundary), _neyman(doubted), Factor.of(doubted.log_chances)]
     return Factor.mixed(factors, [trusting, _DOUBTING_SHARE, _INSIDE_SHARE])
 
 

@@ -16,7 +16,7 @@ from scipy import optimize, special
 from hpc_rare.core import Bools, Floats
 
 _LOWEST_INDEX = -3.0
-"""Nothing depends on the order of points that are safer than this."""
+"""The first knot. Wide probes can be much safer still, and keep their order below it."""
 _INDEX_STEP = 0.25
 """The index is interpolated between knots this far apart, which smooths the sample's noise."""
 _FEWEST_ABOVE = 10
@@ -74,7 +74,7 @@ class Index:
         return float(np.ptp(indices) / np.ptp(scores)) if len(scores) > 1 else 1.0
 
     def __call__(self, scores: Floats) -> Floats:
-        beyond = np.maximum(0, scores - self.scores[-1]) * self._slope
+        beyond = (scores - np.clip(scores, self.scores[0], self.scores[-1])) * self._slope
         return np.interp(scores, self.scores, self.indices) + beyond
 
     def score_at(self, index: float) -> float:

@@ -32,6 +32,14 @@ _COPIES = 5.0
 """Among resampled states, each has about this many near relatives."""
 _FIRST_FITS = 3
 """The steps of the EM algorithm that a new mixture takes."""
+_STRAY = 0.4
+"""A point is left out of a mixture if its log ratio is below this share of the usual one."""
+_STRAYS_A_MODE = 15
+"""Such points get a further component for every so many of them."""
+_MOST_STRAY_MODES = 8
+"""They get at most this many."""
+_SHARE_OF_STRAYS = 0.3
+"""Those begin with this share of the draws. The next refit gives them their due."""
 _SHARES = (0.15, 0.3, 0.5, 0.7, 0.85)
 """The shares that are tried for one of two mixtures. Neither is ever left out."""
 _NEGLIGIBLE = 0.02
@@ -116,17 +124,28 @@ def _log_density(climbs: Sequence[Climb], scores: Floats, masses: Sequence[Float
 
 
 def mixture_for(layout: Layout, first: Singles, second: Singles, rng: Generator) -> ProductMixture:
-    """The mixture that suits two independent samples of one law, each ``(n, d)``."""
+    """The mixture that suits two independent samples of one law, each ``(n, d)``.
 
-    def fitted(normal: Singles, components: int) -> ProductMixture:
-        mixture = ProductMixture.seeded(layout, normal, components, _COPIES, rng)
+    The one that fits best on average may leave out a mode that has few of the points. Such a mode
+    can hold most of the probability, if walks seldom find it. So it gets components of its own.
+    """
+
+    def settled(mixture: ProductMixture, normal: Singles) -> ProductMixture:
         for _ in range(_FIRST_FITS):
             mixture = mixture.refitted(normal, np.ones(len(normal)), _COPIES)
         return mixture
 
-    fits = np.array([fitted(first, count).log_ratios(second).mean() for count in _COMPONENTS])
-    best = _COMPONENTS[np.flatnonzero(fits >= fits.max() - _AS_GOOD)[-1]]
-    return fitted(np.vstack([first, second]), best)
+    def fitted(normal: Singles, components: int) -> ProductMixture:
+        return settled(ProductMixture.seeded(layout, normal, components, _COPIES, rng), normal)
+
+    trials, both = [fitted(first, count) for count in _COMPONENTS], np.vstack([first, second])
+    fits = np.array([each.log_ratios(second).mean() for each in trials])
+    mixture = settled(trials[np.flatnonzero(fits >= fits.max() - _AS_GOOD)[-1]], both)
+    logs = mixture.log_ratios(both)
+    strays = both[logs < _STRAY * np.median(logs)]
+    if not (count := min(_MOST_STRAY_MODES, len(strays) // _STRAYS_A_MODE)):
+        return mixture
+    return mixture.joined(fitted(strays, count), _SHARE_OF_STRAYS)
 
 
 def refitted(mixture: ProductMixture, candidates: Candidates, shares: Floats) -> ProductMixture:

@@ -2,8 +2,9 @@
 
 A model is simple in its own variables. A sum of lognormal durations is linear in their physical
 values, a product in their logarithms, and a component is either up or down. So each input has
-three *forms*: its physical value, its normal score, and its logarithm. The network learns which mix
-of them to use, and inputs whose laws have the same shape share that mix.
+three *forms*: its physical value, its normal score, and its logarithm. An angle or a ratio depends
+only on a point's direction from the origin, and so that is offered beside them. The network learns
+which mix to use, and inputs whose laws have the same shape share that mix.
 
 Many like inputs often act together, as the wires of a cable do. They are therefore also *pooled*:
 into how many of them lie above each of a few quantiles, and into the largest and the least. The
@@ -32,6 +33,8 @@ _KNEE = 15.0
 """Beyond this many standard deviations a form grows only as its logarithm, to tame heavy tails."""
 _STATE_SPREAD = 1.5
 """A state is scaled as it varies at this spread. A rare one would otherwise dwarf the others."""
+_NEAREST = 1e-6
+"""This is added to a distance from the origin, which itself has no direction."""
 _FEWEST_POOLED = 6
 """Fewer like inputs than this are neither pooled nor turned into waves."""
 _MOST_POOLS = 8
@@ -130,10 +133,17 @@ class Features:
         knots += len(_GRID) * self.shapes
         return table.ravel().take(knots) + (scores - inside) * self._smooth
 
+    def to_direction(self, normal: Singles) -> Singles:
+        """The step from each of ``(n, d)`` points, along its ray, to the usual distance."""
+        factors = np.sqrt(self._smooth.sum()) / (self._distances(normal) + _NEAREST)
+        return normal * self._smooth * (factors - 1)[:, None]
+
+    def _distances(self, normal: Singles) -> Singles:
+        return np.sqrt(np.square(normal) @ self._smooth)
+
     def pooled(self, normal: Singles) -> Singles:
         """The ``(n, p)`` pooled features, each about standard normal before it is scaled."""
-        distances = np.sqrt(np.square(normal) @ self._smooth)
-        columns = [math.sqrt(2) * (distances - math.sqrt(self._smooth.sum()))]
+        columns = [math.sqrt(2) * (self._distances(normal) - math.sqrt(self._smooth.sum()))]
         for pool in self._pools:
             own = normal if len(pool) == self.dimension else normal.take(pool, axis=1)
             ones, root = np.ones(len(pool), np.float32), math.sqrt(len(pool))

@@ -60,8 +60,8 @@ class Batch(NamedTuple):
     ----------
     features : (n, f)
         With the inputs in their physical form.
-    differences : (n, 2, d), or (n, 0, d) if the forms are all alike
-        The other two forms, less that one.
+    differences : (n, 3, d), or (n, 1, d) if the inputs are normal
+        What the other forms add to that one: the direction, the normal score and the logarithm.
     ranks, failing : (n,)
         The rank of each level, and whether it is beyond the threshold.
     """
@@ -74,9 +74,8 @@ class Batch(NamedTuple):
     @classmethod
     def of(cls, network: Network, normal: Singles, levels: Floats, failing: Bools) -> "Batch":
         physical, *others = network.features.forms(normal)
-        differences = np.empty((len(normal), 0, normal.shape[1]), np.float32)
-        if not all(np.array_equal(form, physical) for form in others):
-            differences = np.stack([form - physical for form in others], axis=1)
+        others = [] if network.features.is_normal else [form - physical for form in others]
+        differences = np.stack([network.features.to_direction(normal), *others], axis=1)
         ranks = np.unique(levels, return_inverse=True)[1].astype(np.float32)
         features = np.hstack([physical, network.pooled(normal)])
         return cls(features, differences, ranks, failing)
@@ -89,7 +88,7 @@ def trained(start: Network, points: Batch, steps: int, restraint: float, rng: Ge
     decay, rates = np.full_like(weights, restraint * _DECAY / count), np.ones_like(weights)
     for name, share in _DECAY_SHARES.items():
         getattr(network.split(decay), name)[:] *= share
-    network.split(rates).mix[:] = _MIX_RATE * bool(points.differences.size)
+    network.split(rates).mix[:] = _MIX_RATE
     gradient, mean, square = (np.zeros_like(weights) for _ in range(3))
     parts = network.split(gradient)
     for step, rows in enumerate(rng.integers(count, size=(steps, _BATCH)), start=1):
@@ -100,6 +99,7 @@ def trained(start: Network, points: Batch, steps: int, restraint: float, rng: Ge
         rate = _RATE * min(1, step / _WARM_UP) * (1 - step / steps) * math.sqrt(1 - _MEMORY**step)
         weights -= rate * rates * mean / (np.sqrt(square) + _EPSILON)
         network.layers.veils.clip(0, DEEPEST_VEIL, out=network.layers.veils)
+        network.layers.mix[0].clip(0, 1, out=network.layers.mix[0])  # From none of a step to all.
         if not step % _STEPS_A_FLUSH:
             weights[np.abs(weights) < _SMALLEST_WEIGHT] = _SMALLEST_WEIGHT
     return network
@@ -135,9 +135,8 @@ def fill_gradient(gradient: Layers, network: Network, batch: Batch) -> None:
     np.multiply(by_gated, layers.gates, out=gradient.shared)
     gradient.gates[:, 0] = np.einsum("ij,ij->i", by_gated, layers.shared)
     gradient.mix[:] = 0
-    if batch.differences.size:
-        by_input = np.einsum("nfd,nd->fd", batch.differences, by_sums.T @ first[:inputs].T)
-        gradient.mix[:] = [np.bincount(shapes, each) for each in by_input]
+    by_input = np.einsum("nfd,nd->fd", batch.differences, by_sums.T @ first[:inputs].T)
+    gradient.mix[: len(by_input)] = [np.bincount(shapes, each) for each in by_input]
 
 
 def _across_sides(scores: Singles, failing: Bools) -> Singles:

@@ -141,7 +141,7 @@ class Network:
         rows = sum(self.features.waves.shape) + self.pooled(np.zeros((1, inputs), np.float32)).size
         rank = min(rows, _RANK)
         first = [(rows, rank), (rows, 1), (rank, units), (inputs, units), (inputs, units), (units,)]
-        return [*first, (HIDDEN, _MODES), (HIDDEN,), (_MODES,), (2, self.features.shape_count)]
+        return [*first, (HIDDEN, _MODES), (HIDDEN,), (_MODES,), (3, self.features.shape_count)]
 
     @cached_property
     def layers(self) -> Layers:
@@ -194,11 +194,12 @@ class Network:
     @cached_property
     def _frozen(self) -> tuple[Singles, Singles]:
         """The table of the inputs' forms, and the first layer, once training is over."""
-        return self.features.mixed(self.layers.mix), self.first_layer()[1]
+        return self.features.mixed(self.layers.mix[1:]), self.first_layer()[1]
 
     def _pass(self, normal: Singles) -> Pass:
         table, first = self._frozen
-        features = np.hstack([self.features.read(table, normal), self.pooled(normal)])
+        turned = self.features.to_direction(normal) * self.layers.mix[0, self.features.shapes]
+        features = np.hstack([self.features.read(table, normal) + turned, self.pooled(normal)])
         return self.forward(first.T @ features.T)
 
     def scores(self, normal: Singles) -> Floats:
