@@ -175,6 +175,8 @@ def conclude(request: Request, lends: bool) -> State:
     places = {0: region.centre}
     if asked is None:
         places = dict(enumerate(region.variables[0].steps[:, None]))
+        if frontier is not None:
+            found["betas"] = _betas(frontier, request.rng)
     elif frontier is not None:
         tails, best = _optimised(request, frontier, precisely=True)
         places = {0: _on_bounds(best.positions)}
@@ -185,6 +187,16 @@ def conclude(request: Request, lends: bool) -> State:
         moved = (frontier.moved(positions) for positions in places.values())
         found["lent"] = {str(i): {"points": p, "named": n} for i, (p, n) in enumerate(moved)}
     return found
+
+
+def _betas(frontier: Frontier, rng: Generator) -> Floats:
+    """The reliability index at each value of a sweep, interpolated between a few of them."""
+    steps, betas = frontier.region.variables[0].steps, []
+    some = steps[np.unique(np.linspace(0, len(steps) - 1, _MOST_VALUES).round().astype(int))]
+    for step in some[:, None]:
+        (tail := Tail(frontier, 0, None, np.empty((0, frontier.region.inputs)))).move_to(step, rng)
+        betas.append(tail.index_at(step))
+    return np.interp(steps, some, betas)
 
 
 def _on_bounds(positions: Floats) -> Floats:

@@ -77,6 +77,11 @@ class Tail:
         means = [last[labels == label].mean(axis=0) for label in rng.choice(labels, _MARKED)]
         return np.vstack([along, means])
 
+    def index_at(self, positions: Floats) -> float:
+        """The event's reliability index at the design to which the sample was moved, roughly."""
+        chance = self._weights @ (self._frontier(self._event, self._normal, positions) > 0)
+        return float(np.clip(-special.ndtri(min(1, chance)), 0, _FURTHEST))
+
     def excess(self, positions: Floats, shift: float = 0.0) -> float:
         """It is above 0 if this design misses the target, with `shift` added to that."""
         assert self.beta is not None

@@ -38,6 +38,8 @@ _MOST_ROUNDS = 16
 """A budget is spent in at most this many rounds. More would gain little for their trainings."""
 _FEWEST_ROUNDS = 5
 """Even a small budget needs these, to find the event and then to sample it."""
+_ROUNDS_IF_TAUGHT = 3
+"""A run that is lent what it has to learn needs only these."""
 _WIDTH = 100
 """A round is a multiple of this where it can be, which keeps that many workers busy."""
 _NARROWEST = 20
@@ -68,6 +70,8 @@ _STEPS_A_ROOT = 12
 """A training has this many steps times the square root of the budget."""
 _STEPS_IF_TAUGHT = 2000
 """A run that samples from its first round on has to learn all that it is lent before that."""
+_RESTRAINT_IF_TAUGHT = 0.125
+"""It begins with this share of the weight decay, since it has too few rounds to ease that off."""
 _FEWEST_STEPS = 400
 """Fresh weights need these steps, however few the points."""
 
@@ -119,6 +123,7 @@ class Steered(Plan):
             return False
         given, inherited = findings.given(), findings.state(INHERITED).get("calls", 0)
         self._opens = inherited < fewest_calls(findings.problem, has_data=False)
+        self._opens &= not findings.problem.is_taught
         if self._opens:  # An opening that was left half done counts as data.
             given = replace(given, purpose=np.zeros_like(given.purpose))
         self._known = Known.given(given, self.space, self.goal.sign)
@@ -199,10 +204,10 @@ class Steered(Plan):
         most = min(wanted, int(SHARE_OF_BUDGET * horizon))
         return most if most > self._plain_width(horizon) else 0
 
-    @staticmethod
-    def _plain_width(horizon: int) -> int:
+    def _plain_width(self, horizon: int) -> int:
+        fewest = _ROUNDS_IF_TAUGHT if self.findings.problem.is_taught else _FEWEST_ROUNDS
         widths = max(1, math.ceil(horizon / _MOST_ROUNDS / _WIDTH))
-        return min(widths * _WIDTH, max(1, horizon // _FEWEST_ROUNDS))
+        return min(widths * _WIDTH, max(1, horizon // fewest))
 
     def _width(self, horizon: int) -> int:
         """Rounds that overlap are narrower, since each knows less of the ones before it."""
@@ -239,7 +244,8 @@ class Steered(Plan):
         sampling = progress >= (_LONGEST_LEARNING if unsettled else _LEARNING)
         sampling |= count == left or last.exhausted
         steps = max(_FEWEST_STEPS, round(_STEPS_A_ROOT * math.sqrt(horizon)))
-        steps = _STEPS_IF_TAUGHT if findings.problem.is_taught and not i else steps
+        if findings.problem.is_taught and not i:
+            steps, last = _STEPS_IF_TAUGHT, replace(last, restraint=_RESTRAINT_IF_TAUGHT)
         searching, rng = self.keys.searches(findings.problem), stream(self.seed, round_names(i)[0])
         aim = findings.levels_to_aim_at(), self.goal.probability
         kind = self._opens, gradient, self.goal.quantity == "mean"

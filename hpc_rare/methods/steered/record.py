@@ -25,6 +25,9 @@ were equally good, that would add under a tenth to the error."""
 _ERROR_BY_BLUR = 5.0
 """A round's error grows about as the hypotenuse of 1 and this times its cut times its noise. Its
 share falls as that error, and not as the square, since the noise is itself roughly known."""
+_MOST_LACK = 2.0
+"""The error also grows with the modes that the round may lack, up to this. A larger figure says
+only that there had been few probes."""
 _CALLS_TO_CONCLUDE = 60
 """A run that an earlier plan began has learnt already, and one more round can end it."""
 _MOST_AIMS = 6
@@ -150,9 +153,10 @@ class Rounds(ReusingFindings):
     def share(self, index: int) -> float:
         """The weight of a round's sample in the estimate, which never depends on its outputs."""
         before = sum(len(self.chosen(earlier).purposes) for earlier in range(index))
-        before += self.state(INHERITED).get("calls", 0)
+        before += sum(map(len, self.given_tables()))
         chosen = self.chosen(index)
-        error = math.hypot(1, _ERROR_BY_BLUR * chosen.distance * chosen.noise) * (1 + chosen.lack)
+        error = math.hypot(1, _ERROR_BY_BLUR * chosen.distance * chosen.noise)
+        error *= 1 + min(chosen.lack, _MOST_LACK)
         return max(1, chosen.sample_size) * before**_LATER_ROUNDS / error
 
     def sample_of(self, rounds: list[int]) -> WeightedSample | None:

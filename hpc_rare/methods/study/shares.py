@@ -112,6 +112,8 @@ def _share(findings: StudyFindings, keys: MethodTable, question: Question, budge
         left -= math.ceil(cost * sum(coarse_calls(task.state()["inner"]) for task in tasks))
     if findings.together and question.name == MAIN:
         return left
+    if "betas" in findings.conclusion:
+        return _share_by_rarity(findings, questions[place:], left)
     if findings.scope.sweep:
         ends = 2 * (findings.reaches and isinstance(keys, KrigingTable))
         weights = [_END_WEIGHT if index < ends else 1 for index in range(place, len(questions))]
@@ -132,3 +134,11 @@ def _share(findings: StudyFindings, keys: MethodTable, question: Question, budge
         return min(max(int(_FOR_EVIDENCE * budget), least), left // 2)
     spare = left - int((1 - _MOST_FOR_LIMIT_STATES) * budget)
     return min(max(share, least), spare) if isinstance(keys, DataTable) else min(share, left)
+
+
+def _share_by_rarity(findings: StudyFindings, questions: list[Question], left: int) -> int:
+    """The calls for the first of some values of a sweep. A sample's error grows as its β does."""
+    betas = dict(zip(sorted(findings.scope.sweep), findings.conclusion["betas"], strict=True))
+    needs = [1 + betas[each.response.values[0] or 0] ** 2 for each in questions]
+    least = fewest_calls(replace(findings.problem, is_taught=True), has_data=True)
+    return least + int((left - least * len(needs)) * needs[0] / sum(needs))

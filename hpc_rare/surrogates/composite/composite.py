@@ -96,7 +96,7 @@ class Composite:
         self.outputs = (
             KrigedOutputs(normal, system.outputs, lesson.rows.fitted, rng)
             if lesson.is_kriged
-            else Regression(features, normal, system.outputs, lesson.rows, system.in_formulas)
+            else Regression(features, normal, system.outputs, lesson.rows, system.in_formulas, rng)
         )
         self._everything = range(len(system.parts) + (lesson.edge is not None))
         self._trees: list[Tree] = list(system.trees)

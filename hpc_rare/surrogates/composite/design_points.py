@@ -1,8 +1,10 @@
 """The design point of each of many margins: the likeliest point at which it passes 0.
 
 The margins are cheap, but have no gradient. Wide differences at the origin give each a direction,
-and a search along it gives the point. The nearest points are then improved as Hasofer and Lind's
-iteration does it. They only guide a sample, so they need not be exact.
+and a search along it gives the point. A margin that rises only when several inputs do shows no such
+differences, and so the direction of its highest wide draws is tried too. The nearest points are
+then improved as Hasofer and Lind's iteration does it. They only guide a sample, so they need not be
+exact.
 """
 
 from collections.abc import Callable
@@ -11,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpc_rare.core import Floats, Ints, Singles
+from hpc_rare.core.streams import stream
 from hpc_rare.densities.fitting import unit_vectors
 
 MarginsAt = Callable[[Singles], Floats]
@@ -19,6 +22,10 @@ MarginsAt = Callable[[Singles], Floats]
 _WIDE_STEP = 3.0
 """The first differences go this far each way, which shows a skewed input's tail and a rare
 state."""
+_WIDE_DRAWS = 2000
+"""The number of the wide draws, whose spread is that step."""
+_HIGHEST = 0.95
+"""A margin's highest draws are those above this quantile."""
 _NEAR_STEP = 0.3
 """The differences at a design point."""
 _RADII = np.array([-8, -4, -2, 0, 1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20.0])
@@ -47,19 +54,27 @@ class DesignPoints(NamedTuple):
         centre = margins(0 * steps[:1])
         up, down = margins(steps) - centre, margins(-steps) - centre
         directions = _units(np.where(up > down, up.clip(min=0), -down.clip(min=0)).T)
-        found = _along(margins, directions, np.arange(len(directions)))
+        found = _along(margins, directions, every := np.arange(len(directions)))
+        draws = stream(0, "design points").standard_normal((_WIDE_DRAWS, dimension), np.float32)
+        heights = margins(_WIDE_STEP * draws)
+        highest = heights >= np.quantile(heights, _HIGHEST, axis=0, method="lower")
+        found._take_nearer(_along(margins, _units((highest.T @ draws).astype(float)), every), every)
         for _ in range(_IMPROVEMENTS * is_smooth):
             nearest = np.argsort(found.distances, kind="stable")[: _EVALUATIONS // dimension]
             nearest = nearest[np.isfinite(found.distances[nearest])]
             points = found.points[nearest, None] + _NEAR_STEP * np.eye(dimension + 1, dimension, -1)
             values = _own(margins, points, nearest)
             turned = _units(found.directions[nearest] + 2 * _units(values[:, 1:] - values[:, :1]))
-            new = _along(margins, turned, nearest)
-            if not (better := new.distances < found.distances[nearest]).any():
+            if not found._take_nearer(_along(margins, turned, nearest), nearest):
                 break
-            for whole, part in zip(found, new, strict=True):
-                whole[nearest[better]] = part[better]
         return found
+
+    def _take_nearer(self, new: "DesignPoints", rows: Ints) -> bool:
+        """Replace those of some rows that are further than the new ones, and say if any was."""
+        better = new.distances < self.distances[rows]
+        for whole, part in zip(self, new, strict=True):
+            whole[rows[better]] = part[better]
+        return bool(better.any())
 
     @property
     def points(self) -> Floats:

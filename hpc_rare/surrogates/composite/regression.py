@@ -3,7 +3,8 @@
 An output, or its logarithm, is taken to be linear in the inputs' physical values, logarithms or
 normal scores. The products of its few main directions then add its curvature. Each choice is made
 by the error of leaving one point out, which ridge regression gives at no cost. The elements of an
-array share their choices, and so share one decomposition.
+array share their choices, and so share one decomposition. An element that is still far off may
+be fitted again by itself, which `refits` decides.
 """
 
 from collections.abc import Iterator
@@ -11,9 +12,11 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from hpc_rare.core import Floats, Ints, Singles
 from hpc_rare.formulas.scope import Named
+from hpc_rare.surrogates.composite.refits import Refits, Refitter
 from hpc_rare.surrogates.ranking.features import Features
 
 _PENALTIES = 1e-7, 1e-3, 0.03, 0.5, 8.0, 100.0, 1e4
@@ -124,6 +127,8 @@ class Regression:
     rows : Rows
     optional : (j,)
         The coordinates on which the outputs may well not depend.
+    rng : Generator or None
+        Without one there are no refits, which would gain nothing on noisy outputs.
 
     Attributes
     ----------
@@ -132,37 +137,62 @@ class Regression:
     """
 
     def __init__(
-        self, features: Features, normal: Singles, outputs: Named, rows: Rows, optional: Ints
+        self,
+        features: Features,
+        normal: Singles,
+        outputs: Named,
+        rows: Rows,
+        optional: Ints,
+        rng: Generator | None = None,
     ):
         self._features, self._rows = features, rows
-        forms = features.forms(normal)
+        forms = [features.form(form, normal) for form in range(3)]
         # A form of an input is kept only if it differs from the earlier forms of that input.
         same = [[(a == b).all(axis=0) for b in forms] for a in forms]
         first = np.argmax(same, axis=1)
         self._kept = [np.flatnonzero(first[form] == form) for form in range(len(forms))]
         self._known = self._shown(normal).astype(float)
-        bases = list(self._bases(first, optional))
+        starts = 1 + np.cumsum([0, *map(len, self._kept)])
+        places = np.zeros(first.shape, dtype=int)
+        for form, own in enumerate(self._kept):
+            places[form, own] = starts[form] + np.arange(len(own))
+        self._places = np.take_along_axis(places, first, axis=0)
+        bases = list(self._bases(optional))
         designs = [_Design(self._known[:, columns], rows) for columns in bases] if outputs else []
         self._fits, self.left_out = dict[str, _Fit](), Named()
         for name, values in outputs.items():
             self._fits[name], self.left_out[name] = self._fitted(values, bases, designs)
+        self._refits = dict[str, Refits]()
+        if rng is not None:
+            both = self._two_forms(self._known).astype(float)
+            refitter = Refitter(both, rows.fitted, rows.weights, rng)
+            found = {k: refitter.improve(own, self.left_out[k]) for k, own in outputs.items()}
+            self._refits = {name: refits for name, refits in found.items() if refits}
 
     def __call__(self, normal: Singles) -> Named:
-        shown = self._shown(normal) if self._fits else normal
-        return {name: fit(shown) for name, fit in self._fits.items()}
+        shown, found = self._shown(normal) if self._fits else normal, Named()
+        for name, fit in self._fits.items():
+            refits, width = self._refits.get(name), len(fit.signs)
+            is_needed = refits is None or len(refits.elements) < width
+            found[name] = fit(shown) if is_needed else np.empty((len(normal), width))
+            if refits:
+                found[name][:, refits.elements] = refits(self._two_forms(shown))
+        return found
+
+    def _two_forms(self, shown: Floats | Singles) -> Floats | Singles:
+        """The features as `Refits` takes them."""
+        forms = shown.take(np.insert(self._places[::2], 0, 0, axis=1), axis=1)
+        forms[:, :, 0] = 1
+        return forms
 
     def _shown(self, normal: Singles) -> Singles:
         pairs = ((form, own) for form, own in enumerate(self._kept) if len(own))
         parts = (self._features.form(form, normal).take(own, axis=1) for form, own in pairs)
         return np.hstack([np.full((len(normal), 1), _INTERCEPT, np.float32), *parts])
 
-    def _bases(self, first: Ints, optional: Ints) -> Iterator[Ints]:
+    def _bases(self, optional: Ints) -> Iterator[Ints]:
         """The columns of each choice of features, the simplest first."""
-        places = np.zeros(first.shape, dtype=int)
-        starts = 1 + np.cumsum([0, *map(len, self._kept)])
-        for form, own in enumerate(self._kept):
-            places[form, own] = starts[form] + np.arange(len(own))
-        places, everything = np.take_along_axis(places, first, axis=0), np.arange(first.shape[1])
+        places, everything = self._places, np.arange(self._places.shape[1])
         seen = set()
         for inputs in np.setdiff1d(everything, optional), everything:
             for forms in [0], [1], [2], [0, 1, 2]:

@@ -31,6 +31,8 @@ _GRID = np.linspace(-_FURTHEST, _FURTHEST, 2 * _FURTHEST * _KNOTS_A_UNIT + 1)
 _DENSITY = special.softmax(-(_GRID**2) / 2)
 _KNEE = 15.0
 """Beyond this many standard deviations a form grows only as its logarithm, to tame heavy tails."""
+_FAR_KNEE = 1000.0
+"""A regression has it here. It can follow a model exactly, but only in the inputs' true values."""
 _STATE_SPREAD = 1.5
 """A state is scaled as it varies at this spread. A rare one would otherwise dwarf the others."""
 _NEAREST = 1e-6
@@ -77,7 +79,8 @@ class Features:
         self.states = States.of(
             space, np.setdiff1d(shown, space.copula.coordinates if space.copula else [])
         )
-        self._tables, self.shapes = _tabulated(space, shown, self._stepped)
+        tables, self.shapes = _tabulated(space, shown, self._stepped)
+        self._tables, self._untamed = tables[:3], tables[[3, 1, 2]]
         self.is_normal = bool(np.all(self._tables == _GRID.astype(np.float32)))
         self._smooth = np.ones(self.dimension, np.float32)
         self._smooth[self._stepped.coordinates] = 0
@@ -116,8 +119,8 @@ class Features:
         return [self.read(table, normal) for table in self._tables]
 
     def form(self, index: int, normal: Singles) -> Singles:
-        """One of those."""
-        return self.read(self._tables[index], normal)
+        """One of those, as a regression sees it."""
+        return self.read(self._untamed[index], normal)
 
     def read(self, table: Singles, normal: Singles) -> Singles:
         """The ``(n, d)`` inputs in the form that a table gives."""
@@ -158,7 +161,7 @@ class Features:
 
 
 def _tabulated(space: Space, shown: Ints, stepped: States) -> tuple[Singles, Ints]:
-    """The three tables of each distinct shape, ``(3, shapes, knots)``, and each input's shape."""
+    """The tables of each distinct shape, ``(4, shapes, knots)``, and each input's shape."""
     rows, by_law = {index: row for row, index in enumerate(stepped.coordinates.tolist())}, {}
     places: dict[bytes, int] = {}
     tables: list[list[Floats]] = []
@@ -166,29 +169,30 @@ def _tabulated(space: Space, shown: Ints, stepped: States) -> tuple[Singles, Int
     for index, law in enumerate(space.laws):
         if (key := (id(law), is_shown[index])) not in by_law:
             if index in rows:
-                forms = [_state_form(law, stepped.medians[rows[index]])] * 3
+                forms = [_state_form(law, stepped.medians[rows[index]])] * 4
             else:
                 forms = _forms(law if is_shown[index] else Normal())
-            by_law[key] = places.setdefault((np.round(forms, 2) + 0.0).tobytes(), len(places))
+            by_law[key] = places.setdefault((np.round(forms[:3], 2) + 0.0).tobytes(), len(places))
             tables += [forms] * (len(places) - len(tables))
         shapes.append(by_law[key])
     return np.array(tables, np.float32).transpose(1, 0, 2).copy(), np.array(shapes, np.int32)
 
 
 def _forms(law: Marginal) -> list[Floats]:
+    """The three forms, and then the physical one again with its knee far out."""
     if isinstance(law, Normal):
-        return [_GRID] * 3
+        return [_GRID] * 4
     with np.errstate(all="ignore"):
         values = law(_GRID.copy())
         logs = np.log(values) if values[1] > 0 else _GRID
-        return [_standardised(values), _GRID, _standardised(logs)]
+        return [_standardised(values), _GRID, _standardised(logs), _standardised(values, _FAR_KNEE)]
 
 
-def _standardised(values: Floats) -> Floats:
+def _standardised(values: Floats, knee: float = _KNEE) -> Floats:
     """A table with a mean of 0, and about the spread of a standard normal."""
     low, middle, high = np.interp([-2, 0, 2], _GRID, values)
     scale = (high - low) / 4 or np.ptp(values[np.abs(_GRID) < 5]) / 10
-    tamed = _KNEE * np.arcsinh((values - middle) / scale / _KNEE)
+    tamed = knee * np.arcsinh((values - middle) / scale / knee)
     return tamed - tamed @ _DENSITY if np.isfinite(tamed).all() else _GRID
 
 
