@@ -12,10 +12,10 @@ import numpy as np
 from numpy.random import Generator
 from scipy import optimize, special
 
-from hpc_rare.core import Floats, Ints, Singles
+from hpc_rare.core import Floats, Ints, Singles, State
 from hpc_rare.evidence.simulations import Simulations
 from hpc_rare.formulas.event import Event, Target
-from hpc_rare.formulas.scope import Named, Scope
+from hpc_rare.formulas.scope import Scope
 from hpc_rare.inputs.space import Space
 from hpc_rare.inputs.variables import Near, Variable
 from hpc_rare.methods.steered.cliff import Edge
@@ -206,8 +206,8 @@ class Frontier:
             self.composite.targets(joined, [event])[:, 0] / self._slopes[event] + self.biases[event]
         )
 
-    def moved(self, positions: Floats) -> tuple[Floats, Named]:
-        """The inputs of the known points at one design, and guesses at their outputs there.
+    def moved(self, positions: Floats) -> State:
+        """The known `points` at one design, and guesses at their `named` outputs there.
 
         Each output is changed by as much as the surrogate's is, and so keeps its own error. There
         are none if the surrogate has learnt only some elements of the outputs.
@@ -215,7 +215,7 @@ class Frontier:
         region, outputs, rows = self.region, self._system.outputs, self._rows
         before = self._normal[rows]
         if outputs.keys() != set(region.scope.outputs):
-            return np.empty((0, region.inputs)), {}
+            return {}
         normal, named = before[:, : region.inputs].astype(float), {}
         old, new = map(self.composite.outputs, (before, region.joined(normal, positions)))
         for name, values in outputs.items():
@@ -224,7 +224,7 @@ class Frontier:
             with np.errstate(all="ignore"):
                 own = np.where(keeps_sign, own * new[name] / old[name], own + new[name] - old[name])
             named[name] = own if own.shape[1] > 1 else own[:, 0]
-        return region.points(normal, positions)[:, : region.inputs], named
+        return {"points": region.points(normal, positions)[:, : region.inputs], "named": named}
 
 
 def _fitted(weights: Floats, is_kriged: bool, coordinates: int) -> Ints:

@@ -164,29 +164,30 @@ def _optimised(request: Request, frontier: Frontier, precisely: bool) -> tuple[l
 
 
 def conclude(request: Request, lends: bool) -> State:
-    """The chosen design, and what the surrogate says of it.
+    """The chosen design and what the surrogate says of it, or else a sweep's `betas`.
 
-    If it `lends`, the state also has the search's simulations as they would be at that design, or
-    at each value of a sweep. They teach the next surrogate, and never enter an estimate.
+    If it `lends`, the state of a design also has what `lend` would give there.
     """
     region, asked = request.region, request.asked
     frontier = Frontier(region, request.trials, request.rng) if request.can_learn else None
-    found: State = {"is_learnt": frontier is not None}
-    places = {0: region.centre}
+    found, positions = State(is_learnt=frontier is not None), region.centre
     if asked is None:
-        places = dict(enumerate(region.variables[0].steps[:, None]))
-        if frontier is not None:
-            found["betas"] = _betas(frontier, request.rng)
-    elif frontier is not None:
+        return found | ({"betas": _betas(frontier, request.rng)} if frontier else {})
+    if frontier is not None:
         tails, best = _optimised(request, frontier, precisely=True)
-        places = {0: _on_bounds(best.positions)}
-        found |= _described(asked, region, tails, best._replace(positions=places[0]))
-    if asked is not None:
-        found["design"] = region.designs(places[0][None])[0]
-    if lends and frontier is not None:
-        moved = (frontier.moved(positions) for positions in places.values())
-        found["lent"] = {str(i): {"points": p, "named": n} for i, (p, n) in enumerate(moved)}
-    return found
+        positions = _on_bounds(best.positions)
+        found |= _described(asked, region, tails, best._replace(positions=positions))
+        found |= {"lent": frontier.moved(positions)} if lends else {}
+    return found | {"design": region.designs(positions[None])[0]}
+
+
+def lend(request: Request, value: float) -> State:
+    """The known simulations as they would be at a value of the sweep.
+
+    They teach that value's surrogate, and never enter an estimate.
+    """
+    positions = request.region.positions_of(np.array([[value]]))[0]
+    return {"lent": Frontier(request.region, request.trials, request.rng).moved(positions)}
 
 
 def _betas(frontier: Frontier, rng: Generator) -> Floats:

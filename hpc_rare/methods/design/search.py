@@ -7,7 +7,7 @@ questions follow, and their answers come from the true model alone.
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -25,7 +25,7 @@ from hpc_rare.methods.base.plan import Stages
 from hpc_rare.methods.base.tasks import Computation, Evaluation
 from hpc_rare.methods.design.frontier import Region, Trials
 from hpc_rare.methods.design.names import AIM, CONCLUSION, SEARCH
-from hpc_rare.methods.design.rounds import WHOLE_RANGE, Request, choose, conclude
+from hpc_rare.methods.design.rounds import WHOLE_RANGE, Request, choose, conclude, lend
 from hpc_rare.methods.study.response import Response
 from hpc_rare.methods.study.task import QuestionTask
 
@@ -96,6 +96,19 @@ class Search:
     def conclusion(self, lends: bool) -> Computation:
         request = self._request(len(self._rounds), 0, is_coarse=False)
         return Computation(CONCLUSION, conclude, request, lends)
+
+    def loan(
+        self, question: str, value: float, earlier: Sequence[tuple[float, Simulations]]
+    ) -> Computation:
+        """What a value of the sweep learns from the search, and from the `earlier` values."""
+        request, inputs = self._request(len(self._rounds), 0, is_coarse=False), self._region.inputs
+        tables = (
+            replace(t, inputs=np.insert(t.inputs[:, :inputs], inputs, own, axis=1))
+            for own, t in earlier
+        )
+        table = request.trials.table.joined(*map(self._as_taught, tables))
+        trials = Trials(table, np.full(len(table), -1), np.zeros(len(table)))
+        return Computation(AIM + question, lend, replace(request, trials=trials), value)
 
     @property
     def _coarse_rounds(self) -> int:

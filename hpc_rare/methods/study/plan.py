@@ -73,7 +73,12 @@ class Study(Plan):
 
     def _ask(self, questions: list[Question]) -> Stages[None]:
         findings = self.findings
-        for question in questions:
+        for place, question in enumerate(questions):
+            if self._search is not None and findings.betas:
+                values = [each.response.values[0] or 0 for each in questions]
+                tables = (findings.simulations_of(each.name) for each in questions[:place])
+                earlier = list(zip(values, tables, strict=False))
+                yield [self._search.loan(question.name, values[place], earlier)]
             if (keys := keys_for(findings, question)) is None:
                 continue
             main = findings.parts.get(MAIN) if question.state else None

@@ -20,7 +20,7 @@ from hpc_rare.job.problem import CRASH_LEVELS, Problem
 from hpc_rare.methods.base.findings import EXISTING, Findings
 from hpc_rare.methods.base.keys import DataTable
 from hpc_rare.methods.base.tasks import Stored
-from hpc_rare.methods.design.names import CONCLUSION, SEARCH, is_of_search
+from hpc_rare.methods.design.names import AIM, CONCLUSION, SEARCH, is_of_search
 from hpc_rare.methods.registry import METHODS
 from hpc_rare.methods.study.response import Response
 from hpc_rare.methods.study.task import SEPARATOR, question_outputs
@@ -177,9 +177,7 @@ class Questions(Findings):
             if not self.each_value:
                 return nested
         if sweep:
-            each = [
-                Question(f"value-{i}", replace(main, values=(v,))) for i, v in _ends_first(sweep)
-            ]
+            each = [Question(f"value-{i}", replace(main, values=(v,))) for i, v in self._in_turn()]
             aimed = tuple(question.response.values[0] for question in each[:_MOST_SIDES])
             union = [Question(MAIN, replace(main, values=aimed))] * (self.together and not nested)
             return nested + each + union
@@ -191,6 +189,18 @@ class Questions(Findings):
         if isinstance(self.keys, DataTable):
             return [*evidence, *states, Question(MAIN, main)]
         return [*evidence, Question(MAIN, main), *states]
+
+    @property
+    def betas(self) -> dict[float, float]:
+        """The reliability index that the search expects at each value of a sweep, if it does."""
+        return dict(zip(sorted(self.scope.sweep), self.conclusion.get("betas", ()), strict=False))
+
+    def _in_turn(self) -> list[tuple[int, float]]:
+        """Where each value learns from those before it, the rarest events come last."""
+        sweep, betas = self.scope.sweep, self.betas
+        if betas and self.reaches:
+            return sorted(enumerate(sweep), key=lambda item: betas[item[1]])
+        return _ends_first(sweep)
 
     def side_questions(self) -> list[Question]:
         """Those that the sample of the goal's own question answers."""
@@ -303,12 +313,9 @@ class Questions(Findings):
         return dict.fromkeys(self.scope.outputs, np.full(len(table), np.nan)) | dict(table.named)
 
     def _lent(self, question: Question | None) -> list[State]:
-        """The search's simulations as a surrogate has moved them to a question's setting."""
-        sweep, place = sorted(self.scope.sweep), 0
-        if sweep and question is not None and self.is_searched:
-            place = sweep.index(question.response.values[0] or 0)
-        lent = self.conclusion.get("lent", {}).get(str(place))
-        if lent is None or not len(lent["points"]):
+        """Earlier simulations, as a surrogate has moved them to a question's setting."""
+        task = AIM + question.name if self.scope.sweep and question else CONCLUSION
+        if not (lent := self.state(task).get("result", {}).get("lent")):
             return []
         return [{"named": {}} | lent | {"outputs": np.zeros(len(lent["points"]))}]
 

@@ -112,7 +112,7 @@ def _share(findings: StudyFindings, keys: MethodTable, question: Question, budge
         left -= math.ceil(cost * sum(coarse_calls(task.state()["inner"]) for task in tasks))
     if findings.together and question.name == MAIN:
         return left
-    if "betas" in findings.conclusion:
+    if findings.betas:
         return _share_by_rarity(findings, questions[place:], left)
     if findings.scope.sweep:
         ends = 2 * (findings.reaches and isinstance(keys, KrigingTable))
@@ -138,7 +138,6 @@ def _share(findings: StudyFindings, keys: MethodTable, question: Question, budge
 
 def _share_by_rarity(findings: StudyFindings, questions: list[Question], left: int) -> int:
     """The calls for the first of some values of a sweep. A sample's error grows as its β does."""
-    betas = dict(zip(sorted(findings.scope.sweep), findings.conclusion["betas"], strict=True))
-    needs = [1 + betas[each.response.values[0] or 0] ** 2 for each in questions]
+    needs = [1 + findings.betas[each.response.values[0] or 0] ** 2 for each in questions]
     least = fewest_calls(replace(findings.problem, is_taught=True), has_data=True)
     return least + int((left - least * len(needs)) * needs[0] / sum(needs))
