@@ -42,6 +42,10 @@ _LEAST_WEIGHT = 1e-4
 """It leaves out those that count for less than this share of the best, if it has enough others."""
 _ROWS_A_COORDINATE = 6
 """So many for each coordinate are enough."""
+_MOVED = 1000
+"""This many simulations are moved to a design, the nearest. A long move brings a large error."""
+_MOVED_AN_INPUT = 20
+"""With many inputs, this many are moved for each."""
 _SPREAD_POWER = 4
 """A wide point counts for less by this power of its spread, and a far design likewise."""
 _HELD_ONE_IN = 4
@@ -212,7 +216,10 @@ class Frontier:
         Each output is changed by as much as the surrogate's is, and so keeps its own error. There
         are none if the surrogate has learnt only some elements of the outputs.
         """
-        region, outputs, rows = self.region, self._system.outputs, self._rows
+        region, outputs = self.region, self._system.outputs
+        gaps = self._normal[self._rows, region.inputs :] - region.coordinates(positions)
+        nearest = np.argsort(np.linalg.norm(gaps, axis=1), kind="stable")
+        rows = np.sort(self._rows[nearest[: max(_MOVED, _MOVED_AN_INPUT * region.inputs)]])
         before = self._normal[rows]
         if outputs.keys() != set(region.scope.outputs):
             return {}

@@ -42,6 +42,8 @@ _NEARLY_ACTIVE = 1.0
 """A target gets fewer points as its excess falls, and half as many at minus this distance."""
 _MOST_VALUES = 8
 """A round of a sweep draws about the boundaries of at most this many of its values."""
+_LENDING_RADIUS = 0.25
+"""The surrogate that moves simulations to a value of a sweep is fitted within about this of it."""
 _SHIFTS = -0.5, -0.25, 0.25, 0.5
 """The cost is also found for targets whose β differs by these, to show what safety costs."""
 _ACTIVE = 0.03
@@ -187,7 +189,8 @@ def lend(request: Request, value: float) -> State:
     They teach that value's surrogate, and never enter an estimate.
     """
     positions = request.region.positions_of(np.array([[value]]))[0]
-    return {"lent": Frontier(request.region, request.trials, request.rng).moved(positions)}
+    region = replace(request.region, centre=positions, radii=np.array([_LENDING_RADIUS]))
+    return {"lent": Frontier(region, request.trials, request.rng).moved(positions)}
 
 
 def _betas(frontier: Frontier, rng: Generator) -> Floats:

@@ -266,6 +266,7 @@ class Steered(Plan):
             reuses=not scope.is_stochastic,
             noisy_draws=int((1 - _LEARNING) * horizon) * scope.is_stochastic,
             has_inputs=bool(scope.given_inputs),
+            is_taught=findings.problem.is_taught,
         )
 
     def _system(self, levels: tuple[float, ...]) -> System | None:

@@ -51,6 +51,8 @@ class Request:
         For a stochastic model, about how many draws the whole run will sample. Otherwise it is 0.
     has_inputs : bool
         Whether such a model has any inputs.
+    is_taught : bool
+        As in `Problem`.
     """
 
     features: Features
@@ -72,6 +74,7 @@ class Request:
     sides_are_levels: bool = True
     noisy_draws: int = 0
     has_inputs: bool = True
+    is_taught: bool = False
 
     def names(self, normal: Singles) -> Floats:
         """A number for each of ``(n, d)`` points, which only the same inputs share."""

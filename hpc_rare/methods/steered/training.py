@@ -112,7 +112,9 @@ class Training:
             start = replace(start, weights=last.network.astype(np.float32))
             start = start.renewed(last.renewal, rng)
         levels = self._levels[taught]
-        points = Batch.of(start, known.normal[taught], levels, levels > level)
+        # Few of a run's lent points may fail, and a veil would let it learn those few by heart.
+        has_sides = not request.is_taught or known.missing_mode(level) > 0
+        points = Batch.of(start, known.normal[taught], levels, (levels > level) & has_sides)
         self.surrogate = self.network = trained(start, points, request.steps, last.restraint, rng)
         self.scores = self.network.scores(known.normal)
         self._veiled = self.network.veiled_scores(known.normal, self._levels > level)

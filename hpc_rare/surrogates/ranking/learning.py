@@ -89,6 +89,8 @@ def trained(start: Network, points: Batch, steps: int, restraint: float, rng: Ge
     for name, share in _DECAY_SHARES.items():
         getattr(network.split(decay), name)[:] *= share
     network.split(rates).mix[:] = _MIX_RATE
+    if not points.failing.any():  # A veil has no meaning without two sides.
+        network.layers.veils[:] = network.split(rates).veils[:] = 0
     gradient, mean, square = (np.zeros_like(weights) for _ in range(3))
     parts = network.split(gradient)
     for step, rows in enumerate(rng.integers(count, size=(steps, _BATCH)), start=1):
