@@ -1,5 +1,6 @@
 """Design to a target, and sweeps that share one surrogate, against closed forms."""
 
+import itertools
 import shutil
 
 import numpy as np
@@ -144,7 +145,10 @@ def test_a_constant_in_a_law_is_swept_and_the_extremes_are_named():
 
 @pytest.mark.slow
 def test_the_values_of_a_sweep_share_a_budget_too_small_for_each_by_itself():
+    seen = []
+
     def g(x, a):
+        seen.extend([float(np.ravel(a)[0])] * len(x))
         return {"y": np.exp(x.sum(axis=1) / 50) / a}
 
     keys = {"event": "y > 1", "sweep": {"a": [1.3, 1.4, 1.5, 1.6]}, "calls": 700, "seed": 1}
@@ -153,6 +157,8 @@ def test_the_values_of_a_sweep_share_a_budget_too_small_for_each_by_itself():
         truth = stats.norm.sf(10 * np.log(row["a"]))
         assert row["estimate"] == pytest.approx(truth, rel=4 * row["cov"]) and row["cov"] < 0.1
     assert result.calls <= 700
+    values, counts = np.transpose([(a, len(list(own))) for a, own in itertools.groupby(seen)][-4:])
+    assert list(values) == keys["sweep"]["a"] and counts[-1] > 1.1 * counts[1]
 
 
 @pytest.mark.skipif(not shutil.which("ccx"), reason="needs CalculiX")

@@ -119,13 +119,21 @@ def test_a_sweep_that_is_not_nested_is_one_run():
         assert_agrees(row, tail(abs(row["centre"]) - 0.3) - tail(abs(row["centre"]) + 0.3), 0.15)
 
 
-@pytest.mark.slow
-def test_a_margin_with_a_kink_gets_a_network():
+def test_a_group_in_parallel_is_found_before_it_has_failed():
     def g(x):
         return {"y": np.column_stack([x[:, 0] - 4, x[:, 1:4].min(axis=1) - 1.9])}
 
-    result = estimate(g, 12, event="any(y > 0)", calls=800)
+    result = estimate(g, 12, event="any(y > 0)", calls=300)
     assert_agrees(vars(result), tail(4) + tail(1.9) ** 3, 0.12)
+
+
+@pytest.mark.slow
+def test_a_margin_with_a_cliff_gets_a_network():
+    def g(x):
+        snapped = x[:, 1] + x[:, 2] > 4 * 2**0.5
+        return {"y": np.column_stack([x[:, 0] - 4, np.where(snapped, 1, x[:, 3] / 20 - 1)])}
+
+    assert_agrees(vars(estimate(g, 12, event="any(y > 0)", calls=1000)), 2 * tail(4), 0.2)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from hpc_rare.densities.product_mixture import Layout, ProductMixture
 from hpc_rare.evidence.questions import probability
 from hpc_rare.surrogates.ranking import allocation
 from hpc_rare.surrogates.ranking.boundary import Boundary
-from hpc_rare.surrogates.ranking.candidates import Candidates
+from hpc_rare.surrogates.ranking.candidates import Candidates, mixture_for
 from hpc_rare.surrogates.ranking.climbing import climb
 from hpc_rare.surrogates.ranking.picking import pick
 from tests.evidence.samples import sample_of
@@ -121,7 +121,8 @@ def test_picks_are_unbiased_and_their_error_is_true_whatever_the_surrogate(angle
     answers = [probability(each, 4, 0.95) for each in samples]
     assert_unbiased(ratios := [each.weights @ (each.levels > 4) / truth for each in samples])
     claimed = np.sqrt(np.mean([answer.cov**2 for answer in answers]))
-    assert claimed == pytest.approx(np.std(ratios), rel=4 / np.sqrt(2 * runs))
+    # Neighbouring strata also differ by the trend, which adds up to 15% to the claimed error.
+    assert -4 < (claimed / np.std(ratios) - 1) * np.sqrt(2 * runs) < 4 + 0.15 * np.sqrt(2 * runs)
     low, high = np.transpose([answer.interval for answer in answers])
     assert np.mean((low < truth) & (truth < high)) > 0.95 - 3.5 * np.sqrt(0.05 * 0.95 / runs)
     assert np.median(high - low) / truth < 1.4 * 2 * 1.96 * np.std(ratios)
@@ -135,3 +136,13 @@ def test_a_point_that_is_paid_for_counts_with_its_whole_mass_and_is_not_picked()
     assert len(set(names[picks.rows]) - {4, 5}) == len(picks.rows) == 6
     assert names[picks.repeats].tolist() == [4, 5]
     assert picks.strata.weights[6:] == pytest.approx([np.mean(names == 4), np.mean(names == 5)])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_mixture_covers_a_mode_that_few_points_mark(seed):
+    rng, features = np.random.default_rng(seed), features_of(x=NORMAL | {"size": 100})
+    centres = np.repeat([[5.5, 0], [-5.5, 0], [0, 6], [0, -4.3]], [450, 450, 170, 30], axis=0)
+    halves = (np.pad(centres, [(0, 0), (0, 98)]) + rng.standard_normal((2, 1100, 100))).astype("f4")
+    layout = Layout(features.states, features.shapes, np.eye(100, 2, dtype=np.float32))
+    mixture = mixture_for(layout, *halves, rng)
+    assert mixture.shares[mixture.means[:, 1] < -3].sum() > 0.02

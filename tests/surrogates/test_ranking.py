@@ -48,6 +48,7 @@ MODELS = {
     "a product of them": (LOGNORMAL | {"cov": 1.5}, lambda x: np.log(x) @ SLOPES),
     "lost capacity": (COIN, lambda x: x @ np.abs(SLOPES)),
     "the weakest link": (LOGNORMAL, lambda x: -x.min(axis=1)),
+    "an angle": (NORMAL, lambda x: x @ SLOPES / np.linalg.norm(x, axis=1)),
     "a steep maximum": (NORMAL, lambda x: np.exp(9 * np.abs(x @ SLOPES))),
 }
 
@@ -100,6 +101,12 @@ def test_the_index_of_any_rising_score_is_the_normal_value_behind_it():
     index = Index.of(np.exp(values), stats.norm.logpdf(values) + np.log(values[1] - values[0]))
     assert index(np.exp([0, 2, 5.5])) == pytest.approx([0, 2, 5.5], abs=0.02)
     assert index(np.array([index.score_at(9)])) == pytest.approx([9])
+
+
+def test_scores_keep_their_order_however_safe_they_are():
+    values = np.linspace(-5, 7, 20_000)
+    index = Index.of(values, stats.norm.logpdf(values) + np.log(values[1] - values[0]))
+    assert (np.diff(index(np.array([-40.0, -10.0, -4.0, 0.0]))) > 3).all()
 
 
 def test_the_noise_and_the_cut_are_recovered_from_held_out_points():
