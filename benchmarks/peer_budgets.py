@@ -1,7 +1,7 @@
 """OpenTURNS at the budgets of `benchmarks.budgets`. Needs `pip install ".[benchmarks]"`.
 
-python -m benchmarks.peer_budgets [--seeds 20]    the table
-python -m benchmarks.peer_budgets --figure FILE   error against calls, for both tools
+python -m benchmarks.peer_budgets [CALLS...] [--seeds 20]   the table
+python -m benchmarks.peer_budgets --figure FILE             error against calls, for both
 
 OpenTURNS is given every advantage. Its samples are sized from the true probability so as to use the
 whole budget, FORM takes one-sided differences, and the best setting is chosen after measuring.
@@ -10,7 +10,9 @@ whole budget, FORM takes one-sided differences, and the best setting is chosen a
 import argparse
 import math
 
+import numpy as np
 import openturns as ot
+import openturns.experimental as experimental
 from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
@@ -23,7 +25,7 @@ FIGURE_PROBLEMS, FIGURE_CALLS = (
     ("oscillator8", "quadratic100"),
     (100, 300, 1000, 3000, 10**4, 10**5),
 )
-FIRST_SEED, FEW_INPUTS = 2000, 20
+FIRST_SEED, FEW_INPUTS, FEW_CALLS = 2000, 20, 300
 
 
 def level_size(event: theirs.Event, truth: float, kept: float, spare: int) -> int:
@@ -63,6 +65,35 @@ def nais(event: theirs.Event, truth: float) -> tuple[object, int]:
     return theirs.nais(event, 0.1, min(2000, level_size(event, truth, 0.1, 0)))
 
 
+def active_learning(event: theirs.Event, seed: int) -> theirs.Result:
+    """Kriging with the U criterion and subset sampling, from a wide design to the last call."""
+    if event.size > FEW_INPUTS or event.most_calls > FEW_CALLS:
+        return theirs.Result(None, None, None, 0, ["it refits for every call, which is too slow"])
+    ot.RandomGenerator.SetSeed(seed)
+    wide = ot.Normal([0] * event.size, [2.5] * event.size)
+    design = ot.LHSExperiment(wide, max(12, 5 * event.size)).generate()
+    covariance = ot.MaternModel([10] * event.size, 2.5)
+    basis = ot.ConstantBasisFactory(event.size).build()
+    fitter = ot.GaussianProcessFitter(design, event.function(design), covariance, basis)
+    fitter.setOptimizationBounds(ot.Interval([0.5] * event.size, [200] * event.size))
+    sampler = ot.SubsetSampling(event.event)
+    criterion = experimental.ActiveLearningUFunction(0, 1e9)
+    sampler.setBlockSize(100)
+    sampler.setMaximumOuterSampling(20)
+    try:
+        learner = experimental.ActiveLearningReliabilityAlgorithm(fitter, sampler, criterion)
+        learner.setMaximumIterations(event.most_calls - event.calls)
+        learner.setConvergenceCriterion(learner.ACTIVE_LEARNING)
+        learner.run()
+    except (RuntimeError, TypeError) as fault:
+        return theirs.Result(None, None, None, event.calls, [str(fault)])
+    # Its last surrogate gets a far larger sample, which costs no call.
+    found = learner.getResult()
+    mean = found.getGprResult().getMetaModel()
+    last = theirs.Event(lambda u: np.ravel(mean(u)), event.size, 10**7)
+    return theirs.run(last, lambda own: (ot.SubsetSampling(own.event, 1.0, 0.1), 400_000), (), seed)
+
+
 RIVALS = {
     "FORM, then sampling": (form_then_sampling, ot.AbdoRackwitz, 0.0),
     "FORM from off the centre, then sampling": (form_then_sampling, ot.AbdoRackwitz, 0.1),
@@ -77,10 +108,13 @@ RIVALS = {
 def best(name: str, calls: int, seeds: int, processes: int) -> tuple[float, float, str]:
     """The least error, with the coverage and the name of the method that had it."""
     (g, inputs, truth), found = PROBLEMS[name], []
-    for label, (build, *settings) in RIVALS.items():
+    for label in *RIVALS, "active learning":
 
-        def one(seed: int, build=build, settings=settings) -> theirs.Result:
+        def one(seed: int, label: str = label) -> theirs.Result:
             event = theirs.Event(lambda points: -g(points), inputs, calls)
+            if label not in RIVALS:
+                return active_learning(event, FIRST_SEED + seed)
+            build, *settings = RIVALS[label]
             return theirs.run(event, build, (truth, *settings), FIRST_SEED + seed)
 
         results = sweep(one, seeds, processes)
@@ -121,6 +155,7 @@ def draw(file: str, seeds: int, processes: int) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("calls", nargs="*", type=int, default=list(CASES))
     parser.add_argument("--figure", metavar="FILE")
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--processes", type=int, default=2)
@@ -130,6 +165,6 @@ if __name__ == "__main__":
         draw(chosen.figure, chosen.seeds, chosen.processes)
     else:
         print("| problem | calls | method | error | covered |\n" + "|---" * 5 + "|")
-        for calls, name in ((calls, name) for calls, names in CASES.items() for name in names):
+        for calls, name in ((calls, name) for calls in chosen.calls for name in CASES[calls]):
             least, covered, label = best(name, calls, chosen.seeds, chosen.processes)
             print(f"| {name} | {calls:,} | {label} | {least:.1%} | {covered:.0%} |", flush=True)

@@ -8,7 +8,7 @@ of a strength. Both are cases of::
 
 It is fitted by Gauss-Newton steps. The maximum starts out soft and is sharpened, so that the planes
 can part and find their own points. Each slope has a prior variance of its own, which follows the
-slope's size (Tipping 2001), since a plane often needs few of the inputs.
+slope's size (automatic relevance determination; Tipping 2001). A plane often needs few inputs.
 """
 
 from typing import NamedTuple
