@@ -165,6 +165,6 @@ if __name__ == "__main__":
         draw(chosen.figure, chosen.seeds, chosen.processes)
     else:
         print("| problem | calls | method | error | covered |\n" + "|---" * 5 + "|")
-        for calls, name in ((calls, name) for calls in chosen.calls for name in CASES[calls]):
+        for calls, name in ((each, name) for each in chosen.calls for name in CASES[each]):
             least, covered, label = best(name, calls, chosen.seeds, chosen.processes)
             print(f"| {name} | {calls:,} | {label} | {least:.1%} | {covered:.0%} |", flush=True)

@@ -50,6 +50,7 @@ def test_kriging_gives_its_own_answer_and_hands_on_its_simulations(tmp_path, sma
     assert (large.calls, large.details["method"], large.details["existing"]) == (700, "steered", 12)
 
 
+@pytest.mark.slow
 def test_first_outputs_of_yes_or_no_turn_it_from_kriging():
     result = estimate(lambda x: 9.0 * (diagonal(x) > 4), 3, method="auto")
     assert_agrees(result, tail(4), 0.15)

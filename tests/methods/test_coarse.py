@@ -103,6 +103,7 @@ def test_a_useless_coarse_model_is_given_up_at_once(coarse, cause, monkeypatch):
     assert cause in result.warnings[0]
 
 
+@pytest.mark.slow
 def test_a_mode_that_only_the_fine_model_has_is_not_passed_over():
     def g(x):
         return np.where(x[:, 1] > 4, 9, x[:, 0])
@@ -123,11 +124,13 @@ def test_kriging_goes_on_from_the_fine_calls_of_a_run_that_gave_its_coarse_model
     assert hpc_rare.load(tmp_path) == result
 
 
+@pytest.mark.slow
 def test_such_a_mode_brings_a_warning_where_the_budget_is_too_small_to_go_on_alone():
     result = estimate(lambda x: np.where(x[:, 0] - x[:, 1] > 4, 9, diagonal(x)), calls=160)
     assert "may be far above the interval" in result.warnings[0]
 
 
+@pytest.mark.slow
 def test_crashes_of_the_coarse_model_cost_nothing_but_calls():
     def coarse(x):
         return np.where(np.sin(1000 * x[:, 0]) > 0.9, np.nan, stiffer(x))

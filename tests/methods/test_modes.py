@@ -172,6 +172,7 @@ def test_crashes_about_as_likely_as_the_event_warn():
     assert "no rarer" in result.warnings[0]
 
 
+@pytest.mark.slow
 def test_a_value_too_wide_for_its_field_is_only_a_crash_in_the_search(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     keys = {"method": "bmp", "calls": 80, "points": 10, "seed": 1}
@@ -187,6 +188,7 @@ def test_a_search_that_cannot_be_made_is_refused():
         hpc_rare.mean(np.sum, 2, modes="search")
 
 
+@pytest.mark.slow
 def test_a_surrogate_is_not_left_sure_of_the_wrong_mode(small_populations):
     keys = {"method": "bmp", "calls": 140, "points": 30, "inputs": 6}
     trusting, searching = (estimate(modes=modes, **keys) for modes in ("trust", None))

@@ -33,12 +33,14 @@ def test_the_probability_is_over_the_inputs_and_the_noise_and_any_failure_repeat
     assert again == failures["output"].tolist()
 
 
+@pytest.mark.slow
 def test_a_quantile():
     result = hpc_rare.quantile(load, 2, probability=1e-5, calls=1200, **NOISY)
     assert result.estimate == pytest.approx(SPREAD * stats.norm.isf(1e-5), rel=3.5 * result.cov)
     assert result.cov < 0.02
 
 
+@pytest.mark.slow
 def test_a_study():
     def outputs(x, seed):
         return {"a": load(x, seed), "b": load(x[1:], seed + 1)}

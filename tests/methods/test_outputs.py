@@ -54,6 +54,7 @@ def test_each_element_and_each_prefix_has_its_probability(finished):
     assert "Elements" in hpc_rare.plot(finished[1], finished[1] / "p.svg").read_text()
 
 
+@pytest.mark.slow
 def test_exported_arrays_serve_as_data(finished, tmp_path):
     table = hpc_rare.export(finished[1])
     assert table["use[7]"] == pytest.approx(np.exp(0.1 * (table["x[7]"] - LIMITS[7])))

@@ -42,6 +42,7 @@ def test_workers_are_busy_and_the_answer_depends_on_the_seed_alone(name, tmp_pat
 
 
 @pytest.mark.parametrize("name", ["bmp", "auto"])
+@pytest.mark.slow
 def test_arrival_leaves_hardly_a_worker_idle(name):
     result, busy = on_workers(4, KEYS[name] | {"schedule": "arrival"})
     assert (busy > 0.9, result.calls) == (True, KEYS[name]["calls"])

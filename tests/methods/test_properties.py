@@ -170,7 +170,10 @@ def drive(job, g, rng=None):
     return plan
 
 
-SLOW = {"coarse study": pytest.param("coarse study", marks=pytest.mark.slow)}
+SLOW = {
+    name: pytest.param(name, marks=pytest.mark.slow)
+    for name in ("coarse study", "coarse", "quantile", "evidence", "rounds ahead", "steered mean")
+}
 
 
 @pytest.mark.parametrize(

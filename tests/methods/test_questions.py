@@ -40,6 +40,7 @@ def test_a_shortfall_and_a_mean_beyond_a_threshold(goal, keys):
     check(result, np.exp(1 / 8) * N.sf(3.5) / N.sf(4), 0.03)
 
 
+@pytest.mark.slow
 def test_a_plain_mean_with_a_heavy_tail_on_a_budget():
     result = hpc_rare.mean(
         lambda x: np.exp(3 * plane(x)), 12, vectorized=True, seed=1, **METHODS["auto"]
@@ -48,6 +49,7 @@ def test_a_plain_mean_with_a_heavy_tail_on_a_budget():
     assert result.cov < 0.05
 
 
+@pytest.mark.slow
 def test_a_stored_probability_gives_a_shortfall(tmp_path):
     probability(plane, 12, above=4, out=tmp_path, **METHODS["auto"])
     check(hpc_rare.load(tmp_path, mean=True, quantile=2e-5), N.pdf(N.isf(2e-5)) / 2e-5, 0.01)

@@ -186,6 +186,7 @@ def test_several_thresholds_are_all_aimed_at():
         assert abs(np.log(row["estimate"] / tail(row["threshold"]))) < 3.5 * row["cov"] < 0.25
 
 
+@pytest.mark.slow
 def test_a_run_stops_at_its_cov():
     result = estimate(calls=None, cov=0.03)
     assert_agrees(result, tail(4.5), 0.03)

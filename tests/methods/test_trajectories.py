@@ -51,6 +51,7 @@ def project(project):
         ({"absorbed_below": -1, "above": 4}, (7 / 3 - 1) / ((7 / 3) ** 6 - 1)),
     ],
 )
+@pytest.mark.slow
 def test_a_walk_full_of_ties_has_no_bias_and_an_honest_error(ends, truth):
     results = [by_segments(gamble, 0, seed, 1500, **ends) for seed in range(60)]
     ratios = np.array([result.estimate or 0 for result in results]) / truth
@@ -61,6 +62,7 @@ def test_a_walk_full_of_ties_has_no_bias_and_an_honest_error(ends, truth):
     assert sum(r.interval[0] <= truth <= r.interval[1] for r in results) >= 53
 
 
+@pytest.mark.slow
 def test_no_segment_is_replayed_and_the_failing_trajectories_can_be(project):
     result, out = project.run("--workers=2"), project / "runs/job"
     assert result["estimate"] == pytest.approx(TRUTH, rel=3.5 * result["cov"])
@@ -76,6 +78,7 @@ def test_no_segment_is_replayed_and_the_failing_trajectories_can_be(project):
     assert b"Failing trajectories" in hpc_rare.plot(out, project / "plot.svg").read_bytes()
 
 
+@pytest.mark.slow
 def test_kills_on_changing_ranks_change_nothing_and_few_states_are_kept(project):
     clean, rng, allowed = project.run("--out=clean", "--workers=2"), random.Random(1), 0
     (project / "seeds").unlink()
@@ -142,6 +145,7 @@ def test_a_chain_in_lammps_agrees_with_brute_force(tmp_path):
 
 
 @pytest.mark.parametrize("stop", [[], ["--set=run.max_calls=330"]], ids=["finished", "unfinished"])
+@pytest.mark.slow
 def test_a_raised_budget_keeps_all_that_was_done(project, stop):
     first = project.run("--set=method.calls=400", *stop, status=75 * bool(stop))
     result, seeds = project.run("--workers=2"), project.lines("seeds")

@@ -93,6 +93,7 @@ def test_a_dask_cluster_with_a_bad_worker():
     assert same(result, hpc_rare.probability(lambda x: x[0], 1, **keys))
 
 
+@pytest.mark.slow
 def test_a_second_try_waits_for_a_sound_process_that_is_busy(tmp_path):
     def model(x):
         with contextlib.suppress(FileExistsError):

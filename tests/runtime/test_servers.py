@@ -73,6 +73,7 @@ def test_the_models_own_error_is_a_crash(through):
     assert through(lambda n, path: 500 if n == 7 else None).failed_calls == 1
 
 
+@pytest.mark.slow
 def test_neither_a_queue_nor_a_slow_greeting_counts_toward_the_timeout(through):
     def slowly(n, path):
         time.sleep(1.2 if n == 2 else 0.25 * (path == "/Evaluate"))

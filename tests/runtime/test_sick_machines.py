@@ -35,6 +35,7 @@ def same(result, clean):
 @pytest.mark.parametrize(
     ("words", "ranks", "name"), [(["--workers=4"], None, "worker 2 on "), ([], 5, "rank 3 on ")]
 )
+@pytest.mark.slow
 def test_one_bad_worker_of_four_changes_nothing(project, words, ranks, name):
     command_job(project, '[ "$HPC_RARE_WORKER" = 2 ] && echo "no licence" && exit 1')
     done = project.call("run", "job.toml", "--json", *SMALL, *words, ranks=ranks)
@@ -165,6 +166,7 @@ def test_an_output_that_a_full_disk_cut_short_is_not_read(project):
     assert (stored.calls, stored.failed_calls) == (0, 0)
 
 
+@pytest.mark.slow
 def test_an_output_that_a_limit_on_files_cut_short_is_not_read(project):
     def limit_files():
         resource.setrlimit(resource.RLIMIT_FSIZE, (10**6, 10**6))

@@ -120,6 +120,7 @@ def test_more_workers_than_the_system_allows(project):
 
 
 @pytest.mark.parametrize("layout", [{}, {"ranks": 3}], ids=["processes", "mpi"])
+@pytest.mark.slow
 def test_messages_of_many_megabytes(project, layout):
     project.python_job("return a.sum(axis=1) + b")
     keys = {"above": 30, "walks": 2000, "batch_size": 1000, "grain": "batch"}

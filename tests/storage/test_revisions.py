@@ -69,6 +69,7 @@ def test_the_revision_of_any_choice_of_auto_may_rise(name, evaluated, monkeypatc
     assert result.cov < 0.1
 
 
+@pytest.mark.slow
 def test_a_run_survives_two_revisions_in_turn(evaluated, monkeypatch, tmp_path):
     shutil.copytree(BEGUN / "format-2/study-early", between := tmp_path / "study-between")
     hpc_rare.run(BEGUN / "study.toml", out=between, max_calls=700)

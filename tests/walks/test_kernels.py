@@ -79,6 +79,7 @@ def test_the_harness_catches_a_wrong_kernel():
     assert departure(kernel_of(NORMALS, "method", "kernel", drift), independent(NORMALS)) < 1e-4
 
 
+@pytest.mark.slow
 def test_a_density_known_up_to_a_constant():
     def log_density(x, k):  # x is gamma(3), and k is normal about x / 2.
         return 7 + 2 * np.log(x) - x - (k - x / 2) ** 2 / 2
