@@ -1,6 +1,6 @@
 """Design to a target reliability, and sweeps that reach the model, against exact probabilities.
 
-python -m benchmarks.design [CASE...] [--seeds 40] [--first-seed 30001]
+python -m benchmarks.design [CASE...] [--seeds 40] [--first-seed 30101]
 """
 
 import functools
@@ -200,7 +200,7 @@ def cells_of_sweep(truths: list[float], results: list[hpc_rare.Result]) -> list[
 
 
 if __name__ == "__main__":
-    chosen = options(__doc__, [*CASES, "sweep30"], seeds=40, first_seed=30_001)
+    chosen = options(__doc__, [*CASES, "sweep30"], seeds=40, first_seed=30_101)
     threadpool_limits(1)
     logging.disable(logging.WARNING)
     print(HEADER)

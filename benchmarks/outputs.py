@@ -1,6 +1,6 @@
 """`auto` given all the outputs of a model, and systems of named limit states.
 
-python -m benchmarks.outputs [CASE[:CALLS]...] [--seeds 40] [--first-seed 27001]
+python -m benchmarks.outputs [CASE[:CALLS]...] [--seeds 40] [--first-seed 27101]
 
 A case is one of those below, or any of `benchmarks.real_models` with a number of calls.
 """
@@ -122,7 +122,7 @@ def figures(rows, truth, error=0.0):
 
 
 if __name__ == "__main__":
-    chosen = options(__doc__, USUAL, seeds=40, first_seed=27_001)
+    chosen = options(__doc__, USUAL, seeds=40, first_seed=27_101)
     threadpool_limits(1)
     logging.disable(logging.WARNING)
     print(HEADER)

@@ -16,6 +16,11 @@ from hpc_rare.methods.steered.known import PROBES_THAT_FAIL, Known
 
 _FEWEST_HEARD = 100
 """The probes that count are those since a given round, and at least this many of the latest."""
+_TEACHING = 60
+"""A narrow mode seldom fails a probe, and is found by how it bends their outputs. A network needs
+this many probes to learn that, and they do not yet speak against such a mode."""
+_FEWEST_COUNTED = 20
+"""But this many always count, so that the interval of a short run still has an upper end."""
 _ORDERED = 60
 """The order is taken from this many of the latest."""
 _SHORT_BY = 0.5
@@ -38,11 +43,15 @@ TOLERABLE_LACK = 0.5
 
 
 class Testimony(NamedTuple):
-    """The number of `probes` and of `surprises`, and the `correlation` of forecasts and outputs."""
+    """The number of `probes` and of `surprises`, and the `correlation` of forecasts and outputs.
+
+    `made` is the number of all the probes that a network has judged, the earlier ones included.
+    """
 
     probes: int = 0
     surprises: int = 0
     correlation: float = 1.0
+    made: float = math.inf
 
     @classmethod
     def of(
@@ -55,13 +64,14 @@ class Testimony(NamedTuple):
         forecasts, levels = (known.margins * known.noises)[rows], known.levels[rows]
         surprises = (levels > level) & (forecasts < -_SHORT_BY * known.spreads[rows])
         order = correlation(forecasts, levels) if order is None else order
-        return cls(len(rows), int(surprises.sum()), order)
+        return cls(len(rows), int(surprises.sum()), order, int(judged.sum()))
 
     @property
     def lack(self) -> float:
         """The probability of the modes that may be missing, over that of the known ones."""
         doubt = np.interp(self.correlation, (OUT_OF_ORDER, _IN_ORDER), (1, 0))
-        rate = (self.surprises + _UNSEEN_SURPRISES) / max(1, self.probes)
+        counted = min(self.probes, max(_FEWEST_COUNTED, self.made - _TEACHING))
+        rate = (self.surprises + _UNSEEN_SURPRISES) / max(1, counted)
         return float(doubt * rate / PROBES_THAT_FAIL)
 
     def bounds_nothing(self, few_failures: bool) -> bool:
