@@ -8,6 +8,7 @@ from scipy import stats
 
 import hpc_rare
 from hpc_rare import JobError, ModelError
+from hpc_rare.methods.steered import witness
 from hpc_rare.reading.run import Run
 from tests.commands import answer
 
@@ -293,3 +294,19 @@ def test_a_sum_of_skewed_inputs_is_as_easy_as_a_plane():
     inputs = {"x": {"distribution": "gamma", "shape": 0.5, "scale": 1, "size": 20}}
     result = estimate(lambda x: x.sum(axis=1), inputs, above=32, calls=1000)
     assert_agrees(result, stats.gamma.sf(32, 10), 0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(1, 7))
+def test_a_narrow_group_is_found_or_warned_of_on_a_short_budget(seed):
+    def g(x):
+        return np.maximum(diagonal(x[:, :6]) - 4, x[:, 6:].min(axis=1) - 1.35)
+
+    result, truth = estimate(g, above=0, seed=seed), tail(4) + tail(1.35) ** 4
+    assert result.warnings or result.interval[0] < truth < result.interval[1]
+
+
+def test_the_first_probes_do_not_speak_against_a_missing_mode():
+    short, long = (witness.Testimony(90, 0, 0.8, made).lack for made in (90, 400))
+    assert short > 1 > witness.TOLERABLE_LACK > long
+    assert witness.Testimony(20, 0, 0.99, 20).lack == 0

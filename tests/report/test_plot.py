@@ -45,3 +45,20 @@ def test_the_command(project):
     assert "must end in .png" in project.refused("plot", run, "--out", "figure.jpg")
     assert "no folder" in project.refused("plot", run, "--out", "none/figure.png")
     assert "not a run directory" in project.refused("plot", ".")
+
+
+@pytest.mark.parametrize("beyond", [{}, {"above": 2}, {"probability": 1e-3}], ids=str)
+def test_the_convergence_of_a_mean_is_drawn_from_its_first_batches(beyond, tmp_path, monkeypatch):
+    drawn = []
+
+    def convergence(page, calls, answer_from):
+        drawn.extend(answer_from(count) for count in (1, len(calls)))
+
+    monkeypatch.setattr("hpc_rare.methods.walks.panels.convergence", convergence)
+    keys = {"walks": 600, "batch_size": 200, "vectorized": True, "seed": 1, "out": tmp_path}
+    result = hpc_rare.mean(lambda x: x[:, 0] + 1, 1, **keys, **beyond)
+    hpc_rare.plot(tmp_path)
+    first, last = drawn
+    assert last.estimate == pytest.approx(result.estimate, rel=result.cov)
+    assert first.estimate == pytest.approx(result.estimate, rel=4 * first.cov)
+    assert first.cov > last.cov

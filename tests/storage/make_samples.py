@@ -69,7 +69,7 @@ def readings(folder):
         with contextlib.suppress(hpc_rare.JobError):
             columns = hpc_rare.export(folder, table)
             values = columns.get(column, next(iter(columns.values())))  # A path has no input x.
-            found[table] = [len(values), float(np.sum(values))]
+            found[table] = [len(values), float(np.nansum(values))]
     return found
 
 

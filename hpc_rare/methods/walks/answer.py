@@ -212,11 +212,11 @@ class WalksFindings(SearchFindings):
         if goal.probability is not None:
             answer = quantile(merged(ready), goal.probability, goal.confidence)
             if answer is not None and goal.quantity == "mean":
-                answer = self._mean(ready, goal, answer)
+                answer = self.mean_of(ready, goal, answer)
         elif not ready or (self.done and len(ready) < self.count):
             answer = None
         elif goal.quantity == "mean":
-            answer = self._mean(ready, goal)
+            answer = self.mean_of(ready, goal)
         elif goal.given is not None and all(b.front <= goal.sign * goal.given for b in ready):
             return Answer(
                 diagnostics=[
@@ -264,7 +264,7 @@ class WalksFindings(SearchFindings):
         level = self.goal.sign * given
         return merged([started_at(b, level) for b in batches if b.front > level] or batches)
 
-    def _mean(self, batches: list[Batch], goal: Goal, start: Answer | None = None) -> Answer:
+    def mean_of(self, batches: list[Batch], goal: Goal, start: Answer | None = None) -> Answer:
         """`start` is the quantile at which a shortfall begins."""
         stopped = self.done and self.until is not None
         if self.goal.quantity != "mean" or goal.target != self.goal.target or stopped:

@@ -21,11 +21,18 @@ def draw(findings: WalksFindings, page: Page) -> None:
     goal, ready = findings.goal, findings.ready(findings.goal)
 
     def answer_from(count: int) -> Answer:
-        if goal.probability is None:
+        if goal.quantity == "probability":
             return probabilities(ready[:count], replace(goal, thresholds=(goal.sign * goal.level,)))
-        return quantile(ready[:count], goal.probability, goal.confidence) or Answer()
+        if goal.probability is None:
+            return findings.mean_of(ready[:count], goal)
+        start = quantile(ready[:count], goal.probability, goal.confidence)
+        if start and goal.quantity == "mean":
+            return findings.mean_of(ready[:count], goal, start)
+        return start or Answer()
 
-    convergence(page, [batch.calls for batch in ready] * (goal.quantity != "mean"), answer_from)
+    # The batches of a truncated mean are cut at random, and a few of them are no estimate.
+    calls = [batch.calls for batch in ready if findings.truncation is None]
+    convergence(page, calls, answer_from)
     counts(findings, page)
 
 
