@@ -65,6 +65,8 @@ class Problem:
     optimization : Optimization or None
     is_taught : bool
         Whether a study hands the method enough simulations to have learnt the event from.
+    has_guesses : bool
+        Whether the outputs in its data are a surrogate's guesses, which may only teach.
     course : Course or None
         If a call is one segment of a trajectory.
     """
@@ -86,6 +88,7 @@ class Problem:
     settings: "Settings | None" = None
     optimization: Optimization | None = None
     is_taught: bool = False
+    has_guesses: bool = False
     course: Course | None = None
 
     def at(self, setting: Mapping[str, float]) -> "Problem":

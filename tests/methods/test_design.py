@@ -161,6 +161,48 @@ def test_the_values_of_a_sweep_share_a_budget_too_small_for_each_by_itself():
     assert list(values) == keys["sweep"]["a"] and counts[-1] > 1.1 * counts[1]
 
 
+def swept(g, inputs, values, **keys):
+    keys = {"method": "steered", "vectorized": True, "seed": 1, "sweep": {"a": values}} | keys
+    return hpc_rare.probability(g, inputs, **keys)
+
+
+@pytest.mark.slow
+def test_a_guessed_output_never_stands_for_a_state_of_discrete_inputs():
+    def g(x, a):
+        return (x * (1 + 0.5 * np.sin(2 * np.reshape(a, (-1, 1)) * np.arange(1, 7)))).sum(axis=1)
+
+    inputs = {"x": {"distribution": "bernoulli", "p": 0.05, "size": 6}}
+    states = np.array(list(itertools.product([0, 1], repeat=6)))
+    chances = np.where(states, 0.05, 0.95).prod(axis=1)
+    for row in swept(g, inputs, [1, 2, 3], above=3, calls=600).details["sweep"]:
+        truth = chances @ (g(states, row["a"]) > 3)
+        assert row["estimate"] == pytest.approx(truth, rel=4 * row["cov"] + 1e-9)
+
+
+@pytest.mark.slow
+def test_a_value_of_a_sweep_allows_for_crashes_that_only_the_others_have_met():
+    def g(x, a):
+        return {"y": np.where(x[:, 0] > 3.5, np.nan, x[:, 1:].sum(axis=1) / 11**0.5 - np.ravel(a))}
+
+    result = swept(g, 12, [3.8, 4.1, 4.4], event="y > 0", calls=900, on_failure="event")
+    doubted = " ".join(d["text"] for d in result.diagnostics if d["code"] == "unlearnt-crashes")
+    for row in result.details["sweep"]:
+        low, high = row["interval"]
+        assert str(row["a"]) in doubted or low < stats.norm.sf([row["a"], 3.5]).sum() < high
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("elements", "calls"), [(1, 400), (700, 900)])
+def test_a_sweep_leaves_each_value_the_calls_that_it_needs(elements, calls):
+    def g(x, a):
+        return {"y": (x[:, 0] - a)[:, None] - np.linspace(0, 3, elements), "z": x[:, 1] - a}
+
+    result = swept(g, 2, [1, 3, 4], event="max(y) > 0 or z > 0", calls=calls)
+    for row in result.details["sweep"]:
+        truth = 1 - stats.norm.cdf(row["a"]) ** 2
+        assert row["estimate"] == pytest.approx(truth, rel=4 * row["cov"])
+
+
 @pytest.mark.skipif(not shutil.which("ccx"), reason="needs CalculiX")
 @pytest.mark.slow
 def test_the_calculix_design_has_its_reliability_by_beam_theory():

@@ -60,3 +60,9 @@ def test_a_margin_that_needs_four_inputs_at_once_has_its_design_point():
     found = DesignPoints.of(lambda u: u[:, :4].min(axis=1)[:, None] - np.array([1.5]), 12, True)
     assert found.distances == pytest.approx([3], abs=0.3)
     assert found.directions[0, :4] == pytest.approx(0.5, abs=0.06)
+
+
+@pytest.mark.parametrize("constant", [0.1, -7e200, 0.0])
+def test_a_constant_output_is_left_as_it_is(constant):
+    found, truths, _ = predicted(lambda x: np.full(len(x), constant), np.ones((3, 8), np.float32))
+    assert found == pytest.approx(truths)

@@ -161,7 +161,7 @@ class Frontier:
         is_kriged = max(count, normal.shape[1]) <= _MOST_KRIGED
         self._rows = _fitted(weights * is_whole, is_kriged, normal.shape[1])
         held = (trials.aims >= 0) & (np.arange(len(table)) % _HELD_ONE_IN == 0)
-        crashed = table.response == np.inf
+        self._crashed = crashed = table.response == np.inf
         edge = Edge.fitted(normal[~held], crashed[~held], tested=False)
         rows = Rows(self._rows, weights[self._rows], np.empty(0, int), 1.0)
         self.features = Features(region.local_space)
@@ -213,23 +213,32 @@ class Frontier:
     def moved(self, positions: Floats) -> State:
         """The known `points` at one design, and guesses at their `named` outputs there.
 
-        Each output is changed by as much as the surrogate's is, and so keeps its own error. There
-        are none if the surrogate has learnt only some elements of the outputs.
+        Each output is changed by as much as the surrogate's is, and so keeps its own error. Crashes
+        that count as the event come last, with no outputs. There are no points if the surrogate has
+        learnt only some elements of the outputs.
         """
         region, outputs = self.region, self._system.outputs
-        gaps = self._normal[self._rows, region.inputs :] - region.coordinates(positions)
-        nearest = np.argsort(np.linalg.norm(gaps, axis=1), kind="stable")
-        rows = np.sort(self._rows[nearest[: max(_MOVED, _MOVED_AN_INPUT * region.inputs)]])
-        before = self._normal[rows]
         if outputs.keys() != set(region.scope.outputs):
             return {}
-        normal, named = before[:, : region.inputs].astype(float), {}
-        old, new = map(self.composite.outputs, (before, region.joined(normal, positions)))
+        gaps = np.linalg.norm(
+            self._normal[:, region.inputs :] - region.coordinates(positions), axis=1
+        )
+        most = max(_MOVED, _MOVED_AN_INPUT * region.inputs)
+        rows, crashes = (
+            np.sort(each[np.argsort(gaps[each], kind="stable")[:most]])
+            for each in (self._rows, np.flatnonzero(self._crashed))
+        )
+        normal, named = self._normal[np.append(rows, crashes), : region.inputs].astype(float), {}
+        after = region.joined(normal[: len(rows)], positions)
+        old, new = map(self.composite.outputs, (self._normal[rows], after))
         for name, values in outputs.items():
-            own = values[rows]
-            keeps_sign = np.all((own * old[name] > 0) & (own * new[name] > 0), axis=0)
+            signs = np.sign([own := values[rows], old[name], new[name]])
+            keeps_sign = np.all((signs == signs[0]) & (signs != 0), axis=(0, 1))
             with np.errstate(all="ignore"):
-                own = np.where(keeps_sign, own * new[name] / old[name], own + new[name] - old[name])
+                own = np.where(
+                    keeps_sign, own * (new[name] / old[name]), own + new[name] - old[name]
+                )
+            own = np.pad(own, [(0, len(crashes)), (0, 0)], constant_values=np.nan)
             named[name] = own if own.shape[1] > 1 else own[:, 0]
         return {"points": region.points(normal, positions)[:, : region.inputs], "named": named}
 

@@ -134,4 +134,6 @@ class SearchedRounds(Rounds):
         if not self.counted:
             return False
         last = self.chosen(self.counted[-1])
+        if self.problem.has_guesses:  # The crashes among them are true ones, from other settings.
+            known = Known.joined(Known.given(self.data(), self.space, self.goal.sign), known)
         return known.stray_crashes(last.design_points.astype(float), last.level) > 0

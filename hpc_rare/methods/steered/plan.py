@@ -267,6 +267,7 @@ class Steered(Plan):
             noisy_draws=int((1 - _LEARNING) * horizon) * scope.is_stochastic,
             has_inputs=bool(scope.given_inputs),
             is_taught=findings.problem.is_taught,
+            guesses=len(findings.data()) if findings.problem.has_guesses else 0,
         )
 
     def _system(self, levels: tuple[float, ...]) -> System | None:

@@ -53,6 +53,8 @@ class Request:
         Whether such a model has any inputs.
     is_taught : bool
         As in `Problem`.
+    guesses : int
+        This many of the first known points have levels that were never simulated.
     """
 
     features: Features
@@ -75,6 +77,7 @@ class Request:
     noisy_draws: int = 0
     has_inputs: bool = True
     is_taught: bool = False
+    guesses: int = 0
 
     def names(self, normal: Singles) -> Floats:
         """A number for each of ``(n, d)`` points, which only the same inputs share."""
@@ -83,6 +86,7 @@ class Request:
     def paid_names(self) -> Floats:
         """The name of each known point. It is NaN if the point cannot stand in a sample."""
         usable = ~np.isnan(self.known.levels) & self.reuses
+        usable[: self.guesses] = False
         return np.where(usable, self.names(self.known.normal), np.nan)
 
     def unpaid(self, parts: Mapping[Purpose, Floats | Singles]) -> dict[Purpose, Singles]:

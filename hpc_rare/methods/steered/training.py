@@ -114,6 +114,7 @@ class Training:
         levels = self._levels[taught]
         # Few of a run's lent points may fail, and a veil would let it learn those few by heart.
         has_sides = not request.is_taught or known.missing_mode(level) > 0
+        has_sides |= bool(np.any(known.levels == np.inf))
         points = Batch.of(start, known.normal[taught], levels, (levels > level) & has_sides)
         self.surrogate = self.network = trained(start, points, request.steps, last.restraint, rng)
         self.scores = self.network.scores(known.normal)

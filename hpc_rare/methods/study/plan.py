@@ -16,13 +16,20 @@ from hpc_rare.methods.steered.keys import SteeredTable
 from hpc_rare.methods.steered.outputs import learns_outputs
 from hpc_rare.methods.study import panels
 from hpc_rare.methods.study.answer import StudyFindings
-from hpc_rare.methods.study.record import EVIDENCE, FIRST, MAIN, REACH, UNITS, Question, plain_keys
+from hpc_rare.methods.study.record import (
+    EVIDENCE,
+    FIRST,
+    FIRST_POINTS,
+    MAIN,
+    REACH,
+    UNITS,
+    Question,
+    plain_keys,
+)
 from hpc_rare.methods.study.response import Response, calibrate
 from hpc_rare.methods.study.shares import keys_for, search_budget, usual_keys
 from hpc_rare.methods.study.task import SEPARATOR, QuestionTask
 
-_FIRST_POINTS = 8
-"""A unit need only be right to a factor of two, which this many points give."""
 _FIRST_SPREAD = 1.5
 """The first points are a little wide, so that some come nearer to failing."""
 _IRRELEVANT = 1e-6
@@ -122,8 +129,8 @@ class Study(Plan):
     def _first_points(self) -> Floats:
         rng, kernel = stream(self.seed, FIRST), self.findings.problem.own_kernel
         if kernel is not None:
-            return kernel.to_physical(kernel.draw(rng, _FIRST_POINTS))
-        normal = rng.standard_normal((_FIRST_POINTS, self.findings.full_space.dimension))
+            return kernel.to_physical(kernel.draw(rng, FIRST_POINTS))
+        normal = rng.standard_normal((FIRST_POINTS, self.findings.full_space.dimension))
         return self.findings.full_space.to_physical(_FIRST_SPREAD * normal)
 
     def _may_nest(self) -> bool:

@@ -35,6 +35,8 @@ UNITS = "units"
 """The task that calibrates the questions."""
 FIRST = "first"
 """Stands for a question in the name of the simulations that serve that task."""
+FIRST_POINTS = 8
+"""Their number. A unit need only be right to a factor of two, which this many points give."""
 REACH = f"{EXISTING}reach"
 """The stored task that says whether the swept constant reaches the simulator."""
 _SEED_STEP = 1_000_003
@@ -231,11 +233,12 @@ class Questions(Findings):
             kriged_by_margin = event.is_smooth and 1 < event.size <= _MOST_KRIGED
             kriged_by_margin &= not self.state(UNITS).get("result", {}).get(MAIN, {}).get("arrays")
             parts = Parts({}, event.deciding) if kriged_by_margin else None
-        space, is_taught = self.full_space, bool(self.scope.sweep and self._lent(question))
+        space, is_lent = self.full_space, bool(self._lent(question))
         if self.sweeps_a_law:
             space = self.problem.at({self.scope.swept: response.values[0] or 0}).space
         problem = replace(self.problem, goal=goal, space=space, floor=floor, parts=parts)
-        problem = replace(problem, optimization=None, is_taught=is_taught)
+        is_taught = is_lent and bool(self.scope.sweep)
+        problem = replace(problem, optimization=None, is_taught=is_taught, has_guesses=is_lent)
         return replace(problem, swept_value=response.values[0], **self._targets(question))
 
     def _targets(self, question: Question) -> State:
@@ -360,7 +363,7 @@ class Questions(Findings):
         else:
             own = next(iter(table.named.values()), table.outputs)
         data_count = sum(len(state["points"]) for state in data)
-        crashed, given = np.isnan(own), np.arange(len(own)) < data_count
+        crashed, given = np.isnan(own), np.arange(len(own)) < data_count * (not problem.has_guesses)
         # A crash that counts as a failure does so for every question. One in the job's data is on
         # an unknown side, which the method allows for. Any other says nothing of this question.
         counted = crashed & ~given & (self.problem.on_failure == "event")

@@ -13,7 +13,7 @@ from hpc_rare.methods.multifidelity.keys import fewest_with_coarse
 from hpc_rare.methods.multifidelity.record import coarse_calls
 from hpc_rare.methods.steered.keys import SteeredTable, fewest_calls
 from hpc_rare.methods.study.answer import StudyFindings
-from hpc_rare.methods.study.record import EVIDENCE, FIRST, MAIN, UNITS, Question
+from hpc_rare.methods.study.record import EVIDENCE, FIRST, FIRST_POINTS, MAIN, UNITS, Question
 from hpc_rare.methods.study.task import SEPARATOR
 from hpc_rare.methods.walks.keys import WalksTable
 from hpc_rare.surrogates.composite.system import MOST_INPUTS
@@ -78,7 +78,7 @@ def search_budget(findings: StudyFindings) -> int:
     if not (is_fit and isinstance(usual_keys(findings), SteeredTable)):
         return 0
     spare = calls - values * fewest_calls(replace(problem, is_taught=True), has_data=True)
-    budget = min(int(_FOR_A_SWEEP * calls), spare)
+    budget = min(int(_FOR_A_SWEEP * calls), spare - FIRST_POINTS)
     is_enough = budget >= _SEARCH_A_COORDINATE * (dimension + 2)
     return budget if is_enough and settings and settings.can_be_joined else 0
 
@@ -139,5 +139,6 @@ def _share(findings: StudyFindings, keys: MethodTable, question: Question, budge
 def _share_by_rarity(findings: StudyFindings, questions: list[Question], left: int) -> int:
     """The calls for the first of some values of a sweep. A sample's error grows as its β does."""
     needs = [1 + findings.betas[each.response.values[0] or 0] ** 2 for each in questions]
-    least = fewest_calls(replace(findings.problem, is_taught=True), has_data=True)
+    problem = findings.problem_of(questions[0])
+    least = min(left // len(needs), fewest_calls(problem, has_data=problem.is_taught))
     return least + int((left - least * len(needs)) * needs[0] / sum(needs))

@@ -105,7 +105,7 @@ def fitted(points: Points, count: int, side: int, rng: Generator) -> tuple[Piece
         predicted, by_slopes = pieces.softened(points, blur)
         by_slopes *= roots[:, None]
         noise = _spread(residuals := values - predicted, weights)
-        if noise > 1 / _EXACT:
+        if step and noise > 1 / _EXACT:
             break  # It has gone astray, and its error will show that.
         spread, penalties = max(_SETTLING * spread, noise), noise**2 / variances
         inverse = np.linalg.inv(by_slopes.T @ by_slopes + np.diag(penalties + _DAMPING * noise))

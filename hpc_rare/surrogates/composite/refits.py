@@ -11,6 +11,8 @@ from hpc_rare.surrogates.composite.pieces import Pieces, Points, bounded_exp, fi
 
 _GOOD_ENOUGH = 0.02
 """An element is left as it is if its error is below this share of its spread."""
+_ROUNDING = 1e-12
+"""One whose spread is below this share of its size is a constant."""
 _GAIN = 2.5
 """A refit must divide the error by this. Its own error is only an estimate, and a low one."""
 _PLANES = 2, 4, 6
@@ -92,7 +94,8 @@ class Refitter:
         spreads = self._errors(own, np.median(own, axis=0))
 
         def still_off() -> Ints:
-            return np.flatnonzero(self._errors(own, left_out[self._rows]) > _GOOD_ENOUGH * spreads)
+            is_off = self._errors(own, left_out[self._rows]) > _GOOD_ENOUGH * spreads
+            return np.flatnonzero(is_off & (spreads > _ROUNDING * np.abs(own).min(axis=0)))
 
         def try_out(element: int, shapes: Iterable[Shape]) -> None:
             least = self._errors(own[:, element], left_out[self._rows, element]) / _GAIN
