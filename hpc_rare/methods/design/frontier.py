@@ -220,10 +220,8 @@ class Frontier:
         region, outputs = self.region, self._system.outputs
         if outputs.keys() != set(region.scope.outputs):
             return {}
-        gaps = np.linalg.norm(
-            self._normal[:, region.inputs :] - region.coordinates(positions), axis=1
-        )
-        most = max(_MOVED, _MOVED_AN_INPUT * region.inputs)
+        moves = self._normal[:, region.inputs :] - region.coordinates(positions)
+        gaps, most = np.linalg.norm(moves, axis=1), max(_MOVED, _MOVED_AN_INPUT * region.inputs)
         rows, crashes = (
             np.sort(each[np.argsort(gaps[each], kind="stable")[:most]])
             for each in (self._rows, np.flatnonzero(self._crashed))
@@ -235,9 +233,8 @@ class Frontier:
             signs = np.sign([own := values[rows], old[name], new[name]])
             keeps_sign = np.all((signs == signs[0]) & (signs != 0), axis=(0, 1))
             with np.errstate(all="ignore"):
-                own = np.where(
-                    keeps_sign, own * (new[name] / old[name]), own + new[name] - old[name]
-                )
+                scaled, shifted = own * (new[name] / old[name]), own + new[name] - old[name]
+            own = np.where(keeps_sign, scaled, shifted)
             own = np.pad(own, [(0, len(crashes)), (0, 0)], constant_values=np.nan)
             named[name] = own if own.shape[1] > 1 else own[:, 0]
         return {"points": region.points(normal, positions)[:, : region.inputs], "named": named}
