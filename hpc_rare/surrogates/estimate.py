@@ -277,13 +277,14 @@ class SurrogateEstimate:
     def _disagreement(self) -> float:
         """Return the log ratio of the walks' estimate and the sample's, or 0 if it may be chance.
 
-        A real gap means that the importance density misses a region which the walks found.
+        A real gap means that the importance density misses a region which the walks found. Walks
+        that come out lower have only lost a part of what the sample has, which does it no harm.
         """
         sampled = [math.log(self.sample.probability(end) + TINY) for end in self._ends]
         gaps = np.subtract([population.log_probability for population in self.populations], sampled)
         variance = np.mean([population.log_variance for population in self.populations])
         # The logarithm of an unbiased estimate is too low by half its variance.
-        gap = abs(gaps.mean() + variance / 2)
+        gap = gaps.mean() + variance / 2
         error = math.sqrt(variance / len(gaps) + self.sample.sampling_cov(self._ends[0]) ** 2)
         return float(gap) if gap > _DISAGREEMENT_SCORE * error + _LEAST_DISAGREEMENT else 0.0
 

@@ -53,6 +53,16 @@ def test_the_interval_is_as_wide_as_the_surrogates_error(deviation):
     assert half_widths(found) == pytest.approx(stats.t.ppf(0.975, 6) * spread, rel=0.15)
 
 
+@pytest.mark.parametrize(("gap", "warns"), [(1, True), (0, False), (-1, False)])
+def test_only_walks_that_find_more_than_the_sample_cast_doubt_on_it(gap, warns):
+    surrogate, rng = KnownProcess(0.01), np.random.default_rng(1)
+    sample = Predictions.of(surrogate, *draw_around(np.array([[LEVEL, 0]]), 20_000, rng))
+    population = Candidates(sample, LEVEL + 1e-9, True, np.log(TRUTH) + gap, 0.01)
+    goal = Goal("probability", 1, (np.sinh(LEVEL),))
+    found = SurrogateEstimate(surrogate, [population], 0.0).answer(goal)
+    assert (bool(found.diagnostics), found.cov > 0.5) == (warns, warns)
+
+
 def test_a_quantiles_interval_is_as_wide_as_the_surrogates_error():
     found = answer(KnownProcess(0.05), 20_000, goal=Goal("quantile", 1, probability=TRUTH))
     low, high = np.arcsinh(found.interval)
