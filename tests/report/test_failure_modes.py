@@ -25,9 +25,12 @@ def test_exact_failures_are_sorted_into_their_modes(inputs, counts):
     assert sorted(np.bincount(found), reverse=True) == pytest.approx(counts, abs=5)
 
 
-def test_a_ring_of_failures_is_one_mode():
-    angles = np.random.default_rng(1).uniform(0, 2 * np.pi, 2000)
-    assert not grouped(5 * np.column_stack([np.cos(angles), np.sin(angles)])).any()
+@pytest.mark.parametrize("inputs", [2, 20])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_ring_of_failures_is_one_mode(inputs, seed):
+    states = np.random.default_rng(seed).standard_normal((600, inputs))
+    states[:, :2] *= 5 / np.linalg.norm(states[:, :2], axis=1, keepdims=True)
+    assert not grouped(states).any()
 
 
 def test_rough_scores_are_close_to_the_exact_ones():

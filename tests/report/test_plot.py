@@ -1,8 +1,10 @@
 import re
 
+import numpy as np
 import pytest
 
 import hpc_rare
+from hpc_rare.reading.run import Run
 from tests.storage.make_samples import SAMPLES
 
 PANELS = {
@@ -62,3 +64,13 @@ def test_the_convergence_of_a_mean_is_drawn_from_its_first_batches(beyond, tmp_p
     assert last.estimate == pytest.approx(result.estimate, rel=result.cov)
     assert first.estimate == pytest.approx(result.estimate, rel=4 * first.cov)
     assert first.cov > last.cov
+
+
+def test_form_shows_how_its_search_settled(tmp_path):
+    keys = {"above": 0.6, "method": "form", "vectorized": True, "out": tmp_path, "seed": 1}
+    hpc_rare.probability(lambda x: np.tanh(x[:, 0] / 5), 2, starts=1, **keys)
+    indices = Run.open(tmp_path).findings.design_points[0]["iterations"]
+    # The first tangent plane, at the origin, is where x / 5 reaches the threshold.
+    assert indices[0] == pytest.approx(3, abs=0.01)
+    assert indices[-1] == pytest.approx(5 * np.arctanh(0.6), abs=1e-3)
+    assert "Convergence" in texts(hpc_rare.plot(tmp_path, tmp_path / "run.svg"))

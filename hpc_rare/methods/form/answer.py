@@ -64,6 +64,7 @@ class FormFindings(Findings):
     ----------
     design_points : list of dict
         For each, the nearest first: its `point`, its `direction` and its signed distance, `index`.
+        `iterations` has that distance at each step of its search, except in older runs.
         For `sorm`, the others that count have their `curvatures` too.
     curvatures : (d - 1,) or None
         For `sorm`, at the nearest.

@@ -11,7 +11,7 @@ from hpc_rare.methods.base.tasks import Evaluation
 from hpc_rare.methods.form.answer import FormFindings
 from hpc_rare.methods.form.keys import FormTable
 from hpc_rare.methods.form.search import WIDE_STEP, Search, T, curvatures, design_point
-from hpc_rare.report.page import Page
+from hpc_rare.report.page import BLUE, Page
 from hpc_rare.report.panels import shares
 
 _NEAR_START = 0.05
@@ -50,6 +50,7 @@ class Form(Plan):
             if all(np.linalg.norm(end.point - other["point"]) > least for other in found):
                 distinct.append(end)
                 found.append({"point": end.point, "direction": end.direction, "index": end.index})
+                found[-1]["iterations"] = [*end.earlier, end.index]
         self.findings.is_rounded = any(end.is_rounded for end in distinct)
         if self.keys.name == "sorm" and found:
             step = min(_LONGEST_STEP, max(_SHORTEST_STEP, _CURVATURE_STEPS * step))
@@ -93,6 +94,11 @@ class Form(Plan):
 
 
 def _panels(findings: FormFindings, page: Page) -> None:
+    if searches := [each["iterations"] for each in findings.design_points if "iterations" in each]:
+        axes = page.panel("Convergence", "iteration of the search", "β of a design point")
+        for indices in searches:
+            axes.plot(range(1, len(indices) + 1), indices, "o-", color=BLUE)
+        axes.locator_params(axis="x", integer=True)
     shares(page, importance_factors="importance factor")
 
 

@@ -56,12 +56,16 @@ _DAMPING = 0.2
 
 @dataclass(frozen=True)
 class DesignPoint:
-    """A point of standard normal space, ``(d,)``, with the margin and its gradient there."""
+    """A point of standard normal space, ``(d,)``, with the margin and its gradient there.
+
+    `earlier` has the index at each earlier iteration of the search that led to it.
+    """
 
     point: Floats
     margin: float
     gradient: Floats
     is_rounded: bool = False
+    earlier: tuple[float, ...] = ()
 
     @property
     def direction(self) -> Floats:
@@ -80,7 +84,8 @@ def design_point(point: Floats, step: float) -> Search[DesignPoint | None]:
     The search starts at `point`, ``(d,)``, and `step` is that of the finite differences.
     """
     (margin,) = yield point[None]
-    inverse, last, multiplier = np.eye(len(point)), None, 0.0
+    inverse, multiplier = np.eye(len(point)), 0.0
+    last: DesignPoint | None = None
     untested, is_rounded = np.full(len(point), step < WIDE_STEP), False
     for _ in range(_MOST_ITERATIONS):
         rises = yield from _rises(point, margin, step * np.eye(len(point)))
@@ -93,7 +98,8 @@ def design_point(point: Floats, step: float) -> Search[DesignPoint | None]:
                 continue
         if not (np.isfinite(rises).all() and rises.sum(axis=0).any()):
             return None
-        here = DesignPoint(point, margin, rises.sum(axis=0) / (2 * step), is_rounded)
+        earlier = (*last.earlier, last.index) if last else ()
+        here = DesignPoint(point, margin, rises.sum(axis=0) / (2 * step), is_rounded, earlier)
         distance = np.linalg.norm(here.index * here.direction - point)
         if distance < (_NEAR_ENOUGH if is_rounded else _CONVERGED):
             return here
