@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 import hpc_rare
 from benchmarks import problems
 from benchmarks.problems import either, tail
-from benchmarks.real_models import MODELS
+from benchmarks.real_models import MODELS, with_all_outputs
 from benchmarks.sweep import options, sweep, with_seconds
 
 HEADER = "| calls | problem | seeds | error | covered | warned | CPU s |\n" + "|---" * 7 + "|"
@@ -32,14 +32,8 @@ class Case(NamedTuple):
     parts: dict[str, float] | None = None
 
 
-def of_model(name, disguise=lambda y, x: y):
-    model = MODELS[name]
-
-    def g(x):
-        return {"y": disguise(model.outputs(x).reshape(len(x), -1), x)}
-
-    ask = partial(hpc_rare.probability, g, model.inputs, formula="max(y)", above=model.limit)
-    return Case(ask, model.truth, model.error)
+def of_model(name, *disguise):
+    return Case(with_all_outputs(name, *disguise), MODELS[name].truth, MODELS[name].error)
 
 
 def cluttered(outputs, x):

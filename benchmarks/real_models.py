@@ -1,9 +1,9 @@
 """`auto` on models with the structure of real ones, from their largest output alone.
 
-python -m benchmarks.real_models [CALLS...] [--problems NAME...] [--seeds 40] [--record FILE]
+python -m benchmarks.real_models [CALLS...] [--problems NAME...] [--all-outputs] [--record FILE]
 
-The whole table takes some hours. With `--record`, each run is kept as a line of JSON, and the same
-command goes on where it was stopped.
+With `--all-outputs` it is given the whole array instead. The whole table takes some hours. With
+`--record`, each run is kept as a line of JSON, and the same command goes on where it was stopped.
 """
 
 import argparse
@@ -21,6 +21,7 @@ from benchmarks.sealed import SEALED
 from benchmarks.sweep import sweep, with_seconds
 
 MODELS = REALISTIC | SEALED
+KEY = "name", "calls", "seed", "all_outputs"
 HEADER = (
     "| calls | problem | seeds | error | covered | warned | either | silently off | CPU s |\n"
     + "|---" * 9
@@ -28,11 +29,21 @@ HEADER = (
 )
 
 
-def one_run(name: str, calls: int, seed: int, record: Path | None) -> dict:
+def with_all_outputs(name: str, disguise=lambda y, x: y) -> partial[hpc_rare.Result]:
+    model = MODELS[name]
+
+    def g(x):
+        return {"y": disguise(model.outputs(x).reshape(len(x), -1), x)}
+
+    return partial(hpc_rare.probability, g, model.inputs, formula="max(y)", above=model.limit)
+
+
+def one_run(name: str, calls: int, seed: int, all_outputs: bool, record: Path | None) -> dict:
     model, keys = MODELS[name], {"method": "auto", "calls": calls, "seed": seed}
     ask = partial(hpc_rare.probability, model.largest, model.inputs, above=model.limit)
+    ask = with_all_outputs(name) if all_outputs else ask
     result, seconds = with_seconds(ask, vectorized=True, **keys)
-    run = {"name": name, "calls": calls, "seed": seed, "seconds": seconds}
+    run = dict(zip(KEY, (name, calls, seed, all_outputs), strict=True)) | {"seconds": seconds}
     run |= {"estimate": result.estimate, "interval": result.interval, "cov": result.cov}
     run["codes"] = [each["code"] for each in result.diagnostics]
     if record:
@@ -66,6 +77,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("calls", nargs="*", type=int, default=[250, 500, 1000, 3000])
     parser.add_argument("--problems", nargs="+", default=list(MODELS))
+    parser.add_argument("--all-outputs", action="store_true")
     parser.add_argument("--seeds", type=int, default=40)
     parser.add_argument("--first-seed", type=int, default=26_101)
     parser.add_argument("--processes", type=int, default=2)
@@ -76,10 +88,10 @@ if __name__ == "__main__":
     lines = (
         chosen.record.read_text().splitlines() if chosen.record and chosen.record.exists() else []
     )
-    kept = {(run["name"], run["calls"], run["seed"]): run for run in map(json.loads, lines)}
+    kept = {tuple(run[part] for part in KEY): run for run in map(json.loads, lines)}
 
     def kept_or_new(name: str, calls: int, index: int) -> dict:
-        key = name, calls, chosen.first_seed + index - 1
+        key = name, calls, chosen.first_seed + index - 1, chosen.all_outputs
         return kept.get(key) or one_run(*key, chosen.record)
 
     print(HEADER)
