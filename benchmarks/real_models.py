@@ -79,7 +79,7 @@ if __name__ == "__main__":
     parser.add_argument("--problems", nargs="+", default=list(MODELS))
     parser.add_argument("--all-outputs", action="store_true")
     parser.add_argument("--seeds", type=int, default=40)
-    parser.add_argument("--first-seed", type=int, default=26_101)
+    parser.add_argument("--first-seed", type=int, default=26_201)
     parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--record", type=Path)
     chosen = parser.parse_args()
