@@ -310,3 +310,14 @@ def test_the_first_probes_do_not_speak_against_a_missing_mode():
     short, long = (witness.Testimony(90, 0, 0.8, made).lack for made in (90, 400))
     assert short > 1 > witness.TOLERABLE_LACK > long
     assert witness.Testimony(20, 0, 0.99, 20).lack == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sample_with_few_failures_allows_for_the_cut_sets_that_it_lacks(seed):
+    """The network learns about half of twelve corridors, each of which needs four lines down."""
+    inputs = {"down": {"distribution": "bernoulli", "p": 0.02, "size": 48}}
+    keys = {"above": 3.5, "method": "steered", "calls": 1000, "vectorized": True, "seed": seed}
+    result = hpc_rare.probability(lambda x: x.reshape(-1, 12, 4).sum(2).max(1), inputs, **keys)
+    assert "missing-mode" in [each["code"] for each in result.diagnostics]
+    assert result.interval[1] > 2 * result.estimate

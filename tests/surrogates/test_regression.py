@@ -66,3 +66,15 @@ def test_a_margin_that_needs_four_inputs_at_once_has_its_design_point():
 def test_a_constant_output_is_left_as_it_is(constant):
     found, truths, _ = predicted(lambda x: np.full(len(x), constant), np.ones((3, 8), np.float32))
     assert found == pytest.approx(truths)
+
+
+def test_an_element_that_is_noise_is_not_fitted_as_its_smooth_neighbours_are():
+    rng, space = np.random.default_rng(1), space_of(**INPUTS)
+    normal = rng.standard_normal((30, 8), np.float32)
+    x = space.to_physical(normal.astype(float))
+    values = np.column_stack([x, noise := np.sin(1e5 * x.sum(axis=1))])
+    rows, none = Rows(np.arange(30), np.ones(30), np.empty(0, int), 1.0), np.empty(0, int)
+    fit = Regression(features_of(**INPUTS), normal, {"y": values}, rows, none, rng)
+    found = fit(far := 3 * rng.standard_normal((100, 8), np.float32))["y"]
+    assert found[:, -1] == pytest.approx(noise.mean())
+    assert found[:, :-1] == pytest.approx(space.to_physical(far.astype(float)), rel=0.02)

@@ -22,6 +22,11 @@ _CRASHES_TO_LEARN = 100
 """Once a crash has come where the output gave no sign of it, the latest rounds need this many."""
 _UNEXPECTED_SHARE = 0.1
 """The region of crashes then counts as learnt if at most this share of them were unexpected."""
+_LEAST_HITS = 1 / 7
+"""If a smaller share of a sample fails, its surrogate can hardly tell which points will. The
+failures that it misses then have large weights, and are seldom met."""
+_ENOUGH_HITS = 60
+"""A sample with this many failures has had a fair chance to meet those too."""
 _NEGLIGIBLE_LACK = 0.02
 """An allowance below this is not worth a note."""
 _MOST_UNRESOLVED = 0.3
@@ -52,6 +57,13 @@ _UNTESTED = Diagnostic(
     Code.MISSING_MODE,
     "The surrogate has not learnt the whole model, and the search was too short to rule out other "
     "failure modes. The interval allows for them. Raise method.calls.",
+)
+_FEW_HITS = Diagnostic(
+    Code.MISSING_MODE,
+    "Few of the sampled points failed, since the surrogate can hardly tell which will. As much "
+    "probability again may lie where it did not look, and the interval allows for that. Raise "
+    "method.calls.",
+    allowance=1.0,
 )
 _UNBOUNDED = Diagnostic(
     Code.MISSING_MODE,
@@ -90,10 +102,14 @@ class SearchedRounds(Rounds):
         missing = self.missing_mode(known)
         heard = Testimony.of(known, level, self.last.order, self._first_counted)
         sampled = known.made_for(Purpose.SAMPLE) & (known.rounds >= self._first_counted)
-        if heard.bounds_nothing(int(np.sum(known.levels[sampled] > level)) < FEWEST_FAILURES):
+        outputs = known.levels[sampled]
+        hits = np.count_nonzero(outputs > min(level, *self.last.levels))
+        if heard.bounds_nothing(int(np.sum(outputs > level)) < FEWEST_FAILURES):
             found.append(_UNBOUNDED)
         elif missing > TOLERATED:
             found.append(replace(_UNEXPLAINED, allowance=max(min(1.0, missing), heard.lack)))
+        elif hits < min(_ENOUGH_HITS, _LEAST_HITS * len(outputs)):
+            found.append(replace(_FEW_HITS, allowance=max(_FEW_HITS.allowance, heard.lack)))
         elif heard.lack > _NEGLIGIBLE_LACK:
             doubt = _UNTESTED if heard.lack > TOLERABLE_LACK else _ALLOWED_FOR
             found.append(replace(doubt, allowance=heard.lack))

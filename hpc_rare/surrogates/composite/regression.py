@@ -168,6 +168,9 @@ class Regression:
             refitter = Refitter(both, rows.fitted, rows.weights, rng)
             found = {k: refitter.improve(own, self.left_out[k]) for k, own in outputs.items()}
             self._refits = {name: refits for name, refits in found.items() if refits}
+        self._noise = {k: self._noise_in(own, self.left_out[k]) for k, own in outputs.items()}
+        for name, (elements, means) in self._noise.items():
+            self.left_out[name][:, elements] = means
 
     def __call__(self, normal: Singles) -> Named:
         shown, found = self._shown(normal) if self._fits else normal, Named()
@@ -177,7 +180,21 @@ class Regression:
             found[name] = fit(shown) if is_needed else np.empty((len(normal), width))
             if refits:
                 found[name][:, refits.elements] = refits(self._two_forms(shown))
+            elements, means = self._noise[name]
+            found[name][:, elements] = means
         return found
+
+    def _noise_in(self, values: Floats, left_out: Floats) -> tuple[Ints, Floats]:
+        """The elements of an array that their own means foresee better, and those means.
+
+        Under the penalty of its smooth neighbours, such an element has been fitted to its noise,
+        and would seem to fail somewhere. A single output has chosen its own penalty.
+        """
+        rows, weights = self._rows.fitted, self._rows.weights / self._rows.weights.sum()
+        means = weights @ values[rows]
+        errors = [weights @ np.abs(values[rows] - each) for each in (left_out[rows], means)]
+        elements = np.flatnonzero((errors[0] > errors[1]) & (len(means) > 1))
+        return elements, means[elements]
 
     def _two_forms(self, shown: Floats | Singles) -> Floats | Singles:
         """The features as `Refits` takes them."""
