@@ -80,7 +80,7 @@ if __name__ == "__main__":
     parser.add_argument("--disguised", action="store_true", help="rotated, with a steep output")
     parser.add_argument("--method", default="auto")
     parser.add_argument("--seeds", type=int, default=40)
-    parser.add_argument("--first-seed", type=int, default=3001)
+    parser.add_argument("--first-seed", type=int, default=26_201)
     parser.add_argument("--processes", type=int, default=2)
     chosen = parser.parse_args()
     threadpool_limits(1)
