@@ -1,6 +1,7 @@
 """Run directories of every format still open, give what they gave, and go on."""
 
 import json
+import math
 import shutil
 
 import pytest
@@ -166,9 +167,11 @@ def test_a_run_of_another_kind_of_job_opens_and_goes_on(sample, tmp_path):
     assert stored.to_dict() == stored_result(finished)
     shutil.copytree(sample, tmp_path, dirs_exist_ok=True)
     result = hpc_rare.run(SAMPLES / f"jobs/{finished.name}.toml", out=tmp_path)
-    low, high = stored.interval
     assert result.status == "complete"
-    assert low <= (result.estimate or 0) <= high
+    # Both estimates are random. They may differ by four standard errors of their difference.
+    lower, upper = sorted((stored, result), key=lambda run: run.estimate or 0)
+    low, high = lower.estimate or 0, upper.estimate or 0
+    assert high - low <= 2 * math.hypot(lower.interval[1] - low, high - upper.interval[0])
 
 
 def test_every_method_has_samples_in_todays_format():
