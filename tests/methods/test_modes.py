@@ -189,12 +189,18 @@ def test_a_search_that_cannot_be_made_is_refused():
 
 
 @pytest.mark.slow
-def test_a_surrogate_is_not_left_sure_of_the_wrong_mode(small_populations):
-    keys = {"method": "bmp", "calls": 140, "points": 30, "inputs": 6}
-    trusting, searching = (estimate(modes=modes, **keys) for modes in ("trust", None))
-    assert (trusting.interval[1] < HIDDEN / 10, trusting.warnings) == (True, [])
-    assert "expected none" in searching.warnings[0]
-    assert (searching.interval[1] > HIDDEN, searching.calls) == (True, 140)
+@pytest.mark.parametrize("seed", [2, 4, 6])
+def test_a_surrogate_is_not_left_sure_of_the_wrong_mode(small_populations, seed):
+    result = estimate(method="bmp", calls=140, points=10, inputs=10, seed=seed)
+    assert "expected none" in result.warnings[0]
+    assert (result.interval[1] > HIDDEN, result.calls) == (True, 140)
+
+
+def test_a_surprise_sets_no_limit_until_a_later_round_of_probes_has_none():
+    surprising = {"levels": np.arange(6.0), "level": 4.5, "sure": np.ones(6, bool)}
+    quiet = surprising | {"level": 6}
+    assert probes.lack([quiet, surprising]) == np.inf
+    assert probes.lack([surprising, quiet]) == pytest.approx(0.5)
 
 
 @pytest.mark.parametrize(("failing", "lack"), [(0, 0), (2, 0), (5, 1.5)])

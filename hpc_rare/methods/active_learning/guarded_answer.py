@@ -22,6 +22,7 @@ _SURPRISED = Diagnostic(
     "that mode well enough. If the output is the worst of several margins, scale them alike. "
     "Otherwise raise method.calls, or use `importance`.",
 )
+_ONLY_A_BOUND = " The probability may be many times the estimate, so there is only a lower bound."
 
 
 @dataclass
@@ -111,7 +112,8 @@ class GuardedFindings(SurrogateFindings):
         # Crashes that the probes met have been learnt by the classifier.
         if self.state(self.crash_estimate).get("result") or not (lack := probes.lack(self.rounds)):
             return super().doubts()
-        return [*super().doubts(), replace(_SURPRISED, allowance=lack)]
+        text = _SURPRISED.text + (_ONLY_A_BOUND if lack == np.inf else "")
+        return [*super().doubts(), replace(_SURPRISED, text=text, allowance=lack)]
 
     def estimate_for(self, goal: Goal) -> Answer:
         """Kriging's own answer, with no allowance for the probes or for crashes."""

@@ -64,8 +64,11 @@ def surprises(note: State, levels: Floats) -> np.ndarray:
 def lack(notes: list[State]) -> float:
     """The probability of the modes that may be missing, over that of the known ones.
 
-    Each of the `notes` is that of a round of probes, with its `levels`.
+    Each of the `notes` is that of a round of probes, with its `levels`. A mode a hundred times
+    as likely fails hardly more probes, so a surprise sets no limit until a later round has none.
     """
+    if notes and surprises(notes[-1], notes[-1]["levels"]).any():
+        return np.inf
     failing = [each for note in notes for each in note["levels"] > note["level"]]
     surprised = any(surprises(note, note["levels"]).any() for note in notes)
     if not surprised and sum(failing) <= max(1, _BY_CHANCE * len(failing)):

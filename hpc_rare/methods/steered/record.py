@@ -10,6 +10,7 @@ from hpc_rare.evidence.questions import exceedance
 from hpc_rare.evidence.sample import WeightedSample
 from hpc_rare.evidence.simulations import Purpose, Simulations, is_extreme
 from hpc_rare.job.problem import CRASH_LEVELS
+from hpc_rare.methods.base.findings import EXISTING
 from hpc_rare.methods.base.reuse import INHERITED, ReusingFindings
 from hpc_rare.methods.base.tasks import Evaluation
 from hpc_rare.methods.steered.keys import SteeredTable, fewest_calls
@@ -201,6 +202,12 @@ class Rounds(ReusingFindings):
         if "sample" not in state or state["target"] != self.goal.target:
             return None
         return WeightedSample.from_state(state["sample"])
+
+    def inherit(self, journal: Simulations) -> dict[str, State]:
+        """Plain draws are the same under every plan, and give a bound only while they are apart."""
+        if [name for name in self.tasks if not name.startswith(EXISTING)] == [PLAIN]:
+            return {PLAIN: self.state(PLAIN) | {"calls": self.tasks[PLAIN].calls}}
+        return super().inherit(journal)
 
     def handed_on(self) -> State:
         """The sample, if it has reached the goal. Its doubts are in it, and go when it goes."""
