@@ -12,6 +12,7 @@ from hpc_rare.core import Answer
 from hpc_rare.methods.study.consistency import reconciled
 from hpc_rare.models import model
 from hpc_rare.surrogates.composite import system
+from hpc_rare.surrogates.composite.ranked import RankedMargin
 
 tail = stats.norm.sf
 LIMITS = np.linspace(4, 4.5, 20)
@@ -135,6 +136,15 @@ def test_a_margin_with_a_cliff_gets_a_network():
         return {"y": np.column_stack([x[:, 0] - 4, np.where(snapped, 1, x[:, 3] / 20 - 1)])}
 
     assert_agrees(vars(estimate(g, 12, event="any(y > 0)", calls=1000)), 2 * tail(4), 0.2)
+
+
+def test_a_lone_margin_that_is_rough_is_left_to_the_network_of_the_whole(monkeypatch):
+    def bend(x):
+        return {"load": x[:, 0] + np.sin(3 * x[:, 1]) / 2}
+
+    monkeypatch.setattr(RankedMargin, "learnt", None)
+    truth = stats.norm.expect(lambda x: tail(4.5 - np.sin(3 * x) / 2), lb=-8, ub=8)
+    assert_agrees(vars(estimate(bend, 4, event="load > 4.5", method="steered")), truth, 0.3)
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from hpc_rare.methods.steered.allotting import Allotment
 from hpc_rare.methods.steered.request import Request
 from hpc_rare.methods.steered.sampling import LogFactor, Sampler, Span
 from hpc_rare.methods.steered.training import Training, reachable
+from hpc_rare.surrogates.composite.composite import Composite
 from hpc_rare.surrogates.ranking import allocation
 from hpc_rare.surrogates.ranking.allocation import FURTHEST_INDEX, Factor
 from hpc_rare.surrogates.ranking.boundary import Boundary, Index
@@ -68,7 +69,7 @@ class Aim:
         spans = [Span((-math.inf, top), self._furthest)]
         composite, by_outputs = self.training.composite, self.training.by_outputs
         with_events, self.allotment = by_outputs or not request.sides_are_levels, None
-        if composite is not None and (with_events or composite.truths.shape[1] > composite.events):
+        if composite is not None and (with_events or self._teaches(composite)):
             self.allotment = Allotment(request, composite, with_events)
         self.sampler = Sampler(request, self.training.surrogate, spans, self.allotment)
         self.levels = [level]
@@ -79,6 +80,14 @@ class Aim:
         self.levels = sorted({reachable(taught, level) for level in wanted})
         self.reached = bool(self.levels[-1] == wanted[-1])
         self.calibrate()
+
+    def _teaches(self, composite: Composite) -> bool:
+        """Whether a composite that does not steer gets points near its doubtful margins.
+
+        One that is all networks knows nothing that the steering one lacks, and gets no sample.
+        """
+        has_doubts = composite.truths.shape[1] > composite.events
+        return has_doubts and (composite.is_regressed or not self._request.sampling)
 
     def calibrate(self) -> None:
         """Find the index and the boundaries from the sampler's latest candidates."""

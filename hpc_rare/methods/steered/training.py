@@ -40,7 +40,8 @@ _HARDLY_ANY_NOISE = 0.04
 """No network would do better than a composite that has less noise than this."""
 _CLEARLY_BETTER = 2.0
 """Where the run has a gradient, the distance along it serves as the score until the network gives
-the held-out points a log likelihood that is higher by this."""
+the held-out points a log likelihood that is higher by this. A composite that regression has
+failed must beat the network by as much, since a smaller lead is chance."""
 _BLURRED = 0.2
 """If that distance has more noise than this, its boundary is fitted to which points failed."""
 _PLAIN_DRAWS = 500
@@ -86,9 +87,9 @@ class Training:
         rival = self.composite if (level,) == request.levels[-1:] and not lacks_a_mode else None
         if rival is None:
             self._train(request, level)
-        elif (own := self._take(rival, level)).noise > _HARDLY_ANY_NOISE:
+        elif (own := self._take(rival, level)).noise > _HARDLY_ANY_NOISE or not rival.is_regressed:
             held, fit = self._held, self._train(request, level)
-            if fit < own.fit:
+            if own.fit - fit > (0 if rival.is_regressed else _CLEARLY_BETTER):
                 self._held = held
                 self._take(rival, level)
 

@@ -87,6 +87,8 @@ class Composite:
     events : int
         The number of the system's own targets. Each margin with a network, and the edge of the
         crashes, is a further one, since those are learnt only from points near them.
+    is_regressed : bool
+        Whether regression follows some margins, and each other one that matters has a network.
     has_networks, is_rough : bool
         Whether any margin has a network, and whether regression has failed on one that matters.
     """
@@ -111,7 +113,9 @@ class Composite:
         self._networks: dict[int, RankedMargin] = {}
         veiled, rows = forecasts.copy(), lesson.rows.fitted
         unlearnt = self._unlearnt(errors := self.errors(forecasts, truths), truths)
-        for column in unlearnt if len(unlearnt) <= _MOST_NETWORKS and not lesson.is_kriged else ():
+        # A lone margin is left to the network of the whole system, which learns the same thing.
+        with_networks = len(unlearnt) <= _MOST_NETWORKS and len(errors) > 1 and not lesson.is_kriged
+        for column in unlearnt if with_networks else ():
             given = normal[rows], truths[rows, column], ~lesson.held[rows]
             found = RankedMargin.learnt(features, *given, lesson.steps, rng)
             own, held = found.veiled(normal, truths[:, column] > 0), rows[lesson.held[rows]]
@@ -128,6 +132,7 @@ class Composite:
         self.truths[:, len(self._trees) :] = truths[:, self._doubtful]
         self.has_networks = bool(self._networks)
         self.is_rough = bool(np.any(errors[unlearnt] > _USELESS_ERROR))
+        self.is_regressed = not unlearnt or (self.has_networks and len(unlearnt) < len(errors))
         self.events = len(self._trees)
 
     def _margins(self, normal: Singles, outputs: Named, wanted: range | list[int]) -> list[Floats]:
