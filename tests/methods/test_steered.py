@@ -8,7 +8,9 @@ from scipy import stats
 
 import hpc_rare
 from hpc_rare import JobError, ModelError
+from hpc_rare.evidence.simulations import Purpose
 from hpc_rare.methods.steered import witness
+from hpc_rare.methods.steered.known import Known
 from hpc_rare.reading.run import Run
 from tests.commands import answer
 
@@ -310,6 +312,38 @@ def test_the_first_probes_do_not_speak_against_a_missing_mode():
     short, long = (witness.Testimony(90, 0, 0.8, made).lack for made in (90, 400))
     assert short > 1 > witness.TOLERABLE_LACK > long
     assert witness.Testimony(20, 0, 0.99, 20).lack == 0
+
+
+@pytest.mark.parametrize(
+    ("failing", "made", "is_doubted"),
+    [([3, 4], 90, True), ([4], 90, False), ([1, 2, 4], 90, False), ([3, 4], 400, False)],
+)
+def test_descents_that_fail_late_in_a_short_search_outweigh_the_order(failing, made, is_doubted):
+    rounds, zeros = np.arange(5), np.zeros(5)
+    levels, purposes = np.isin(rounds, failing) * 1.0, np.full(5, Purpose.DESCENT)
+    known = Known(np.zeros((5, 2)), levels, purposes, rounds, zeros, zeros, zeros > 0)
+    lack = witness.Testimony(90, 0, 0.99, made).beside_descents(known, 0.5).lack
+    assert lack == is_doubted * witness.Testimony(90, 0, 0.8, made).lack
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [107, 112])
+def test_a_shared_load_does_not_vouch_for_the_modes_that_it_drives(seed):
+    """It explains the order of the probes, though the sample lacks some of the eight racks."""
+    inputs = {
+        "load": {"distribution": "lognormal", "mean": 1, "cov": 0.12},
+        "unit": {"distribution": "discrete", "values": [0, 1], "probabilities": [0.005, 0.995]},
+    }
+    inputs["unit"]["size"] = 32
+
+    def g(x):
+        return x[:, 0] - x[:, 1:].reshape(-1, 8, 4).sum(axis=2).min(axis=1) * 2.5 / 4
+
+    sound, variance = np.arange(5), np.log1p(0.12**2)
+    weakest = -np.diff(stats.binom.sf(sound, 4, 0.995) ** 8, prepend=1)
+    truth = weakest @ tail((np.log(0.35 + sound * 2.5 / 4) + variance / 2) / np.sqrt(variance))
+    result = estimate(g, inputs, above=0.35, calls=700, seed=seed)
+    assert result.interval[0] < truth < result.interval[1] < 3 * truth
 
 
 @pytest.mark.slow

@@ -101,6 +101,8 @@ class SearchedRounds(Rounds):
             found.append(_UNLEARNT_CRASHES)
         missing = self.missing_mode(known)
         heard = Testimony.of(known, level, self.last.order, self._first_counted)
+        if self.last.order is None:  # A regression that is in order knows each mode by itself.
+            heard = heard.beside_descents(known, level)
         sampled = known.made_for(Purpose.SAMPLE) & (known.rounds >= self._first_counted)
         outputs = known.levels[sampled]
         hits = np.count_nonzero(outputs > min(level, *self.last.levels))

@@ -37,6 +37,10 @@ _FEWEST_SURPRISES = 2
 """A single surprise may be chance."""
 _SWAMPED = 0.2
 """Nor has it found that shape if this share of the probes are surprises, whatever their order."""
+_DESCENT_ROUNDS = 2
+"""The descents of these last rounds show whether the run was still meeting modes at its end."""
+_LONG_SEARCH = 200
+"""By this many probes, descents have had enough rounds to teach the network the modes they meet."""
 
 TOLERABLE_LACK = 0.5
 """If a sample may lack a larger share than this, the result warns, and the run probes more."""
@@ -65,6 +69,19 @@ class Testimony(NamedTuple):
         surprises = (levels > level) & (forecasts < -_SHORT_BY * known.spreads[rows])
         order = correlation(forecasts, levels) if order is None else order
         return cls(len(rows), int(surprises.sum()), order, int(judged.sum()))
+
+    def beside_descents(self, known: Known, level: float) -> "Testimony":
+        """The testimony without that of the order, if a short search ends with failing descents.
+
+        A descent fails in a mode that the sample lacks, because the network takes it for too rare.
+        The order of the probes does not show that the network is right in this. A load that all the
+        modes share explains most of that order, however little is known of each mode.
+        """
+        latest = known.rounds > known.rounds.max(initial=-1) - _DESCENT_ROUNDS
+        failures = np.sum(latest & known.made_for(Purpose.DESCENT) & (known.levels > level))
+        if failures < _FEWEST_SURPRISES or self.made >= _LONG_SEARCH:
+            return self
+        return self._replace(correlation=min(self.correlation, OUT_OF_ORDER))
 
     @property
     def lack(self) -> float:
