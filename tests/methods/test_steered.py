@@ -319,9 +319,9 @@ def test_the_first_probes_do_not_speak_against_a_missing_mode():
     [([3, 4], 90, True), ([4], 90, False), ([1, 2, 4], 90, False), ([3, 4], 400, False)],
 )
 def test_descents_that_fail_late_in_a_short_search_outweigh_the_order(failing, made, is_doubted):
-    rounds, zeros = np.arange(5), np.zeros(5)
-    levels, purposes = np.isin(rounds, failing) * 1.0, np.full(5, Purpose.DESCENT)
-    known = Known(np.zeros((5, 2)), levels, purposes, rounds, zeros, zeros, zeros > 0)
+    rounds, zeros = np.arange(5).repeat(2), np.zeros(10)
+    levels, purposes = np.isin(rounds, failing) * 1.0, np.full(10, Purpose.DESCENT)
+    known = Known(np.zeros((10, 2)), levels, purposes, rounds, zeros, zeros, zeros > 0)
     lack = witness.Testimony(90, 0, 0.99, made).beside_descents(known, 0.5).lack
     assert lack == is_doubted * witness.Testimony(90, 0, 0.8, made).lack
 

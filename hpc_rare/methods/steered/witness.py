@@ -39,6 +39,8 @@ _SWAMPED = 0.2
 """Nor has it found that shape if this share of the probes are surprises, whatever their order."""
 _DESCENT_ROUNDS = 2
 """The descents of these last rounds show whether the run was still meeting modes at its end."""
+_FEWEST_DESCENTS = 4
+"""Fewer failing descents than this also come from the fringes of a mode that is well sampled."""
 _LONG_SEARCH = 200
 """By this many probes, descents have had enough rounds to teach the network the modes they meet."""
 
@@ -79,7 +81,7 @@ class Testimony(NamedTuple):
         """
         latest = known.rounds > known.rounds.max(initial=-1) - _DESCENT_ROUNDS
         failures = np.sum(latest & known.made_for(Purpose.DESCENT) & (known.levels > level))
-        if failures < _FEWEST_SURPRISES or self.made >= _LONG_SEARCH:
+        if failures < _FEWEST_DESCENTS or self.made >= _LONG_SEARCH:
             return self
         return self._replace(correlation=min(self.correlation, OUT_OF_ORDER))
 
