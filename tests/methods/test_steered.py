@@ -327,9 +327,12 @@ def test_descents_that_fail_late_in_a_short_search_outweigh_the_order(failing, m
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [107, 112])
-def test_a_shared_load_does_not_vouch_for_the_modes_that_it_drives(seed):
-    """It explains the order of the probes, though the sample lacks some of the eight racks."""
+def test_a_shared_load_does_not_vouch_for_the_modes_that_it_drives(tmp_path, monkeypatch):
+    """It explains the order of the probes, though the sample lacks some of the eight racks.
+
+    A run's points depend on the last bits of the linear algebra, and so on the processor. The test
+    therefore reads the same runs with and without the doubt, and rests on no single seed.
+    """
     inputs = {
         "load": {"distribution": "lognormal", "mean": 1, "cov": 0.12},
         "unit": {"distribution": "discrete", "values": [0, 1], "probabilities": [0.005, 0.995]},
@@ -342,8 +345,18 @@ def test_a_shared_load_does_not_vouch_for_the_modes_that_it_drives(seed):
     sound, variance = np.arange(5), np.log1p(0.12**2)
     weakest = -np.diff(stats.binom.sf(sound, 4, 0.995) ** 8, prepend=1)
     truth = weakest @ tail((np.log(0.35 + sound * 2.5 / 4) + variance / 2) / np.sqrt(variance))
-    result = estimate(g, inputs, above=0.35, calls=700, seed=seed)
-    assert result.interval[0] < truth < result.interval[1] < 3 * truth
+    keys, folders = {"above": 0.35, "calls": 700}, [tmp_path / str(seed) for seed in range(10)]
+    results = [estimate(g, inputs, **keys, seed=i, out=out) for i, out in enumerate(folders)]
+    low, high = np.transpose([result.interval for result in results])
+    silent = np.array([not result.warnings for result in results])
+    assert np.sum(silent & ((truth < low) | (high < truth))) <= stats.binom.ppf(0.998, 10, 0.05)
+    assert np.median(high) < 5 * truth
+
+    monkeypatch.setattr(witness.Testimony, "beside_descents", lambda self, *_: self)
+    trusting = [run.findings.answer(run.job.goal) for run in map(Run.open, folders)]
+    assert [each.estimate for each in trusting] == [each.estimate for each in results]
+    raised = high / [each.interval[1] for each in trusting]
+    assert raised.min() >= 1 and raised.max() > 1.1
 
 
 @pytest.mark.slow

@@ -81,9 +81,13 @@ class Known:
     def made_for(self, *purposes: Purpose) -> Bools:
         return np.isin(self.purposes, purposes)
 
+    def latest(self, rounds: int) -> Bools:
+        """Which points are from this many last rounds."""
+        return self.rounds > self.rounds.max(initial=-1) - rounds
+
     @property
     def recent(self) -> Bools:
-        return self.rounds > self.rounds.max(initial=-1) - _RECENT_ROUNDS
+        return self.latest(_RECENT_ROUNDS)
 
     @property
     def teaching(self) -> Bools:

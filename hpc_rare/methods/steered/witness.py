@@ -79,8 +79,8 @@ class Testimony(NamedTuple):
         The order of the probes does not show that the network is right in this. A load that all the
         modes share explains most of that order, however little is known of each mode.
         """
-        latest = known.rounds > known.rounds.max(initial=-1) - _DESCENT_ROUNDS
-        failures = np.sum(latest & known.made_for(Purpose.DESCENT) & (known.levels > level))
+        descents = known.latest(_DESCENT_ROUNDS) & known.made_for(Purpose.DESCENT)
+        failures = np.sum(descents & (known.levels > level))
         if failures < _FEWEST_DESCENTS or self.made >= _LONG_SEARCH:
             return self
         return self._replace(correlation=min(self.correlation, OUT_OF_ORDER))
