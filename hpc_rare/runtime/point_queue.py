@@ -60,8 +60,8 @@ class PointQueue:
     def journal_crashes(self, crashes: Iterable[tuple[Floats, str]]) -> None:
         for point, reason in crashes:
             self.journal.add(point[None], np.array([np.nan]))
-            text = f"{self.model.describe(point)}\n{reason}"
-            self.journal.note_crash(text, announce=self.model.stand_in is not None)
+            goes_on = self.model.stand_in is not None
+            self.journal.note_crash(self.model.describe(point), reason, announce=goes_on)
 
     def tell(self, step: Step) -> None:
         """Tell a task the outputs of its completed step."""

@@ -32,6 +32,8 @@ _MAGIC = b"hpc-rare journal 1 "
 _MOST_CRASHES_SHOWN = 3
 """This many crashes are reported on the terminal, which a model that crashes often must not
 flood."""
+_LONGEST_POINT_SHOWN = 150
+"""A point with more characters than this, as that of a field has, would bury the crash's reason."""
 _MOST_CRASHES_LOGGED = 1000
 """This many crashes are reported in the log file, which must not fill the disk."""
 _MOST_VALUES_UNHASHED = 8
@@ -184,14 +186,16 @@ class Journal:
             raise durable.write_error(self._folder / JOURNAL, error) from None
         self._unsynced_since = self._unsynced_since or time.monotonic()
 
-    def note_crash(self, text: str, announce: bool) -> None:
-        """Log a crash that has just been added. `text` gives its point and its reason."""
+    def note_crash(self, point: str, reason: str, announce: bool) -> None:
+        """Log a crash that has just been added, with its point and its reason as text."""
         if announce and self.failed <= _MOST_CRASHES_SHOWN:
-            log.warning("going on after a crash at %s", text)
+            is_shown = self._folder is None or len(point) <= _LONGEST_POINT_SHOWN
+            where = point if is_shown else f"a point that {CRASH_LOG} lists"
+            log.warning("going on after a crash at %s\n%s", where, reason)
         if self._folder is not None and self.failed <= _MOST_CRASHES_LOGGED:
             path = self._folder / CRASH_LOG
             with durable.writing(path), path.open("a", errors="backslashreplace") as file:
-                file.write(f"{text}\n\n")
+                file.write(f"{point}\n{reason}\n\n")
 
     def sync(self, after: float = 0.0) -> None:
         """Flush the file to the disk, if a record has waited for at least `after` seconds.

@@ -141,3 +141,11 @@ def test_a_line_of_outputs_with_a_sound_checksum_and_no_sense_is_skipped(body, t
     with (tmp_path / "outputs.log").open("ab") as file:
         file.write(b"%08x %s\n" % (zlib.crc32(body), body))
     assert hpc_rare.export(tmp_path)["a"].tolist() == before
+
+
+@pytest.mark.parametrize(("inputs", "is_shown"), [(3, True), (40, False)])
+def test_the_terminal_leaves_a_long_crashed_point_to_the_log(tmp_path, caplog, inputs, is_shown):
+    point = ", ".join(f"x[{i}] = 0.8739134073257446" for i in range(inputs))
+    Journal(tmp_path, inputs).note_crash(point, "it diverged", announce=True)
+    assert (point in caplog.text, "it diverged" in caplog.text) == (is_shown, True)
+    assert (tmp_path / "failures.log").read_text() == f"{point}\nit diverged\n\n"
