@@ -233,7 +233,7 @@ class Multifidelity(Steered):
         last, fine = self.findings.last, self._known
         if not last.reached or (last.unexplained or 0) > TOLERATED:
             return False
-        aimed = fine.levels[(fine.rounds == fine.rounds.max()) & fine.made_for(Purpose.BOUNDARY)]
+        aimed = fine.levels[fine.latest(1) & fine.made_for(Purpose.BOUNDARY)]
         level = last.level
         return bool(min(np.sum(aimed > level), np.sum(aimed <= level)) >= _FEWEST_HITS)
 

@@ -155,9 +155,7 @@ class Search:
         """That of the probes."""
         known, last, aim = self._request.known, self._request.last, self._aim
         spread = aim.boundary.beta / _INDEX_OVER_SPREAD
-        latest = known.levels[
-            known.made_for(Purpose.PROBE) & (known.rounds == known.rounds.max(initial=-1))
-        ]
+        latest = known.levels[known.made_for(Purpose.PROBE) & known.latest(1)]
         if 2 * np.isnan(latest).sum() > len(latest):
             spread = min(spread, _NARROWING**2 * (last.spread or spread))
         draws = self._rng.standard_normal((_TRIAL_DRAWS, known.normal.shape[1]), np.float32)
