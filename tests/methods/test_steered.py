@@ -350,7 +350,7 @@ def test_a_shared_load_does_not_vouch_for_the_modes_that_it_drives(tmp_path, mon
     low, high = np.transpose([result.interval for result in results])
     silent = np.array([not result.warnings for result in results])
     assert np.sum(silent & ((truth < low) | (high < truth))) <= stats.binom.ppf(0.998, 10, 0.05)
-    assert np.median(high) < 5 * truth
+    assert np.median(high) < 3 * truth
 
     monkeypatch.setattr(witness.Testimony, "beside_descents", lambda self, *_: self)
     trusting = [run.findings.answer(run.job.goal) for run in map(Run.open, folders)]
