@@ -23,8 +23,8 @@ from hpc_rare.job.job import Job
 from hpc_rare.methods.auto.answer import AutoFindings
 from hpc_rare.methods.base.findings import Findings
 from hpc_rare.methods.steered.answer import SteeredFindings
+from hpc_rare.methods.study.agenda import MAIN
 from hpc_rare.methods.study.answer import StudyFindings
-from hpc_rare.methods.study.record import MAIN
 
 CRASH = "the model crashes"
 _UNKNOWN = -1

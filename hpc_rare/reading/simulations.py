@@ -15,7 +15,7 @@ from hpc_rare.inputs.space import labels
 from hpc_rare.job.data import check_support, in_support
 from hpc_rare.job.job import Job
 from hpc_rare.methods.base.findings import EXISTING
-from hpc_rare.methods.study.record import REACH
+from hpc_rare.methods.study.agenda import REACH
 from hpc_rare.reading.run import Run
 from hpc_rare.storage.journal import COARSE, Journal
 

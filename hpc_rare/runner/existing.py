@@ -19,7 +19,7 @@ from hpc_rare.job.scope import plain_tables
 from hpc_rare.methods.base.keys import DataTable
 from hpc_rare.methods.importance.answer import PILOT
 from hpc_rare.methods.importance.keys import ImportanceTable
-from hpc_rare.methods.study.record import REACH
+from hpc_rare.methods.study.agenda import REACH
 from hpc_rare.methods.walks.answer import WalksFindings
 from hpc_rare.models.fingerprint import same_model
 from hpc_rare.reading.run import Run

@@ -21,8 +21,9 @@ from hpc_rare.methods.base.findings import NO_ESTIMATE_YET, Findings
 from hpc_rare.methods.design.answer import with_design
 from hpc_rare.methods.steered.answer import SteeredFindings
 from hpc_rare.methods.study import inheritance
+from hpc_rare.methods.study.agenda import EVIDENCE, MAIN, Question
 from hpc_rare.methods.study.consistency import reconciled
-from hpc_rare.methods.study.record import EVIDENCE, MAIN, Question, Questions
+from hpc_rare.methods.study.record import Questions
 from hpc_rare.methods.study.response import Oddities
 from hpc_rare.methods.study.sides import side_answers
 from hpc_rare.methods.study.task import oddities_of

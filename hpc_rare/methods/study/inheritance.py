@@ -10,7 +10,8 @@ from hpc_rare.methods.base.findings import EXISTING
 from hpc_rare.methods.base.keys import DataTable
 from hpc_rare.methods.base.reuse import INHERITED, inherited_task
 from hpc_rare.methods.design.names import SEARCH, is_of_search
-from hpc_rare.methods.study.record import FIRST, UNITS, Question, Questions
+from hpc_rare.methods.study.agenda import FIRST, UNITS, Question
+from hpc_rare.methods.study.record import Questions
 from hpc_rare.methods.study.response import Oddities
 from hpc_rare.methods.study.task import SEPARATOR, oddities_of, question_outputs, wrapped
 

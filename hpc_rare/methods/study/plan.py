@@ -15,8 +15,7 @@ from hpc_rare.methods.registry import METHODS
 from hpc_rare.methods.steered.keys import SteeredTable
 from hpc_rare.methods.steered.outputs import learns_outputs
 from hpc_rare.methods.study import panels
-from hpc_rare.methods.study.answer import StudyFindings
-from hpc_rare.methods.study.record import (
+from hpc_rare.methods.study.agenda import (
     EVIDENCE,
     FIRST,
     FIRST_POINTS,
@@ -24,8 +23,9 @@ from hpc_rare.methods.study.record import (
     REACH,
     UNITS,
     Question,
-    plain_keys,
 )
+from hpc_rare.methods.study.answer import StudyFindings
+from hpc_rare.methods.study.record import plain_keys
 from hpc_rare.methods.study.response import Response, calibrate
 from hpc_rare.methods.study.shares import keys_for, search_budget, usual_keys
 from hpc_rare.methods.study.task import SEPARATOR, QuestionTask

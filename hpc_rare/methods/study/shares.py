@@ -12,8 +12,8 @@ from hpc_rare.methods.design.names import SEARCH
 from hpc_rare.methods.multifidelity.keys import fewest_with_coarse
 from hpc_rare.methods.multifidelity.record import coarse_calls
 from hpc_rare.methods.steered.keys import SteeredTable, fewest_calls
+from hpc_rare.methods.study.agenda import EVIDENCE, FIRST, FIRST_POINTS, MAIN, UNITS, Question
 from hpc_rare.methods.study.answer import StudyFindings
-from hpc_rare.methods.study.record import EVIDENCE, FIRST, FIRST_POINTS, MAIN, UNITS, Question
 from hpc_rare.methods.study.task import SEPARATOR
 from hpc_rare.methods.walks.keys import WalksTable
 from hpc_rare.surrogates.composite.system import MOST_INPUTS

@@ -9,7 +9,8 @@ from hpc_rare.evidence import questions
 from hpc_rare.evidence.sample import WeightedSample
 from hpc_rare.evidence.simulations import Simulations
 from hpc_rare.methods.steered.answer import SteeredFindings
-from hpc_rare.methods.study.record import Question, Questions
+from hpc_rare.methods.study.agenda import Question
+from hpc_rare.methods.study.record import Questions
 
 _WELL_COVERED = 0.1
 """The goal's own picks serve a part of its event that has at least this share of it."""
