@@ -155,7 +155,7 @@ def export(directory: Path, what: str) -> None:
 @run_argument
 @click.option("--points", type=int, default=1, show_default=True, help="How many to propose.")
 def design(directory: Path, points: int) -> None:
-    """Print the next points to simulate, by GP-SUR, as CSV."""
+    """Print the points that kriging would simulate next, as CSV."""
     from hpc_rare.report.table import write_csv
 
     write_csv(sys.stdout, hpc_rare.design(directory, points))

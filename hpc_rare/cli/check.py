@@ -32,6 +32,7 @@ from hpc_rare.models.placement import VARIABLES, Placement
 from hpc_rare.models.segments import PLACE
 from hpc_rare.reading.run import Run, data_doubts, read_job
 from hpc_rare.report.fields import plain, warning_fields
+from hpc_rare.report.numbers import unit_of
 from hpc_rare.report.text import duration, table
 from hpc_rare.runner import pace, resume
 from hpc_rare.runner.existing import existing_work
@@ -57,6 +58,8 @@ _WIDE_POINTS = 8
 """Their number. They come in opposite pairs, so that each input is both high and low."""
 _WIDE_SPREAD = 2.0
 """At this spread, a solver that gives up near failure does so at some of them."""
+_MOST_VALUES_SHOWN = 12
+"""The most values of the test point that are printed, which is about two lines."""
 _BASE_MEMORY = 130e6
 """The bytes that the master needs for its libraries."""
 _MEMORY_A_JOURNALED_CALL = 170
@@ -143,16 +146,16 @@ def check(
         ("question", f"{read.goal}, by {name}"),
         ("inputs", f"{read.space.dimension - len(read.scope.hidden):,}"),
         *_laws(read, probability),
-        ("test point", f"{model.describe(point[0]):.300}"),
+        ("test point", _point_text(model.values_at(point[0]))),
         ("output", f"{outcome.crashes.get(0) or shown}, in {duration(seconds)}"),
-        *_readings(named or dict.fromkeys(outcome.lines, output), outcome.lines),
+        *_readings(named or dict.fromkeys(outcome.lines, output), outcome.lines, read),
         *([("deck", f"{deck} has the files of this call")] if deck else []),
         *([("coarse", _coarse_text(coarse))] if coarse else []),
         ("calls", f"about {plan['calls']:,}{given}"),
-        ("time", f"about {duration(plan['seconds'])} on one worker, without any fitting"),
+        ("time", f"about {duration(plan['seconds'])} on one worker, plus any surrogate's training"),
         ("disk", f"about {plan['disk_bytes'] / 1e6:,.1f} MB"),
         ("memory", f"about {plan['memory_bytes'] / 1e6:,.0f} MB on the master"),
-        ("ranks", f"up to {plan['ranks']:,} can be kept busy, the master included"),
+        ("workers", f"up to {plan['ranks'] - 1:,} can be kept busy; MPI needs one rank more"),
         ("busy", advice),
     ]
     if a_point < CHEAP <= seconds:
@@ -233,13 +236,21 @@ def _laws(job: Job, probability: float) -> list[tuple[str, str]]:
     return rows
 
 
-def _readings(outputs: State, lines: dict[str, str]) -> list[tuple[str, str]]:
+def _point_text(values: dict[str, float]) -> str:
+    forms = {name: "{}" if isinstance(each, int) else "{:.6g}" for name, each in values.items()}
+    pairs = [f"{name} = {forms[name].format(each)}" for name, each in values.items()]
+    more = len(pairs) - _MOST_VALUES_SHOWN
+    return ", ".join(pairs[:_MOST_VALUES_SHOWN]) + f", and {more:,} more" * (more > 0)
+
+
+def _readings(outputs: State, lines: dict[str, str], job: Job) -> list[tuple[str, str]]:
     """A row for each of the model's outputs, with the line that it was read from."""
     sources = {name: f", from: {line}" for name, line in lines.items()}
     labels = {OUTPUT: "as read"} if len(outputs) == 1 else {}
+    values = {name: _shown(v) + unit_of(name, job.labels.units) for name, v in outputs.items()}
     return [
-        (f"  {labels.get(name, name)}", f"{_shown(value)}{sources.get(name, '')}")
-        for name, value in outputs.items()
+        (f"  {labels.get(name, name)}", value + sources.get(name, ""))
+        for name, value in values.items()
     ]
 
 

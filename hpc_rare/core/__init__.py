@@ -2,7 +2,7 @@
 
 from hpc_rare.core.answer import Answer
 from hpc_rare.core.diagnostic import Code, Diagnostic
-from hpc_rare.core.errors import JobError, MachineError, ModelError, RunError
+from hpc_rare.core.errors import JobError, MachineError, ModelError, OutOfReach, RunError
 from hpc_rare.core.goal import Goal, probability_of, reliability_index
 from hpc_rare.core.task import Progress, Task, TaskSource, is_coarse, tell, tolerates_crashes
 from hpc_rare.core.types import Bools, Floats, Ints, Singles, State
@@ -18,6 +18,7 @@ __all__ = [
     "JobError",
     "MachineError",
     "ModelError",
+    "OutOfReach",
     "Progress",
     "RunError",
     "Singles",

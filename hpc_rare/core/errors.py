@@ -5,6 +5,13 @@ class JobError(ValueError):
     """The job or the request is wrong. The model has not been called."""
 
 
+class OutOfReach(JobError):
+    """A question lies beyond a run. The arguments are how far it reached, and how to extend it."""
+
+    def __str__(self) -> str:
+        return " ".join(self.args)
+
+
 class RunError(RuntimeError):
     """The run cannot go on. What it had computed is kept."""
 

@@ -79,6 +79,13 @@ class Job:
     def scope(self) -> Scope:
         return self.problem.scope
 
+    @property
+    def threshold_may_move(self) -> bool:
+        """Whether a run of this job can be extended to a further threshold."""
+        # A mean's condition, or where paths end, is part of what the stored states are.
+        is_stored = self.goal.quantity == "mean" or isinstance(self.model, PathTable)
+        return self.method.goal_may_move and not (is_stored or self.scope.is_study)
+
     @classmethod
     def read(cls, tables: dict[str, Any], folder: Path, methods: Methods) -> "Job":
         """Validate a job's tables. `folder` is where its relative paths start."""

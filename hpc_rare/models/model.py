@@ -283,15 +283,19 @@ class Model:
             return outputs
         return np.where(np.isnan(outputs), self.stand_in, outputs)
 
-    def describe(self, point: Floats) -> str:
-        """Return a point, ``(d,)``, as text for a message, at full precision."""
+    def values_at(self, point: Floats) -> dict[str, float]:
+        """Return what the simulator is given at a point, ``(d,)``, by name."""
         names = labels(self.scope.point_columns if self.scope else self.columns)
         values = dict(zip(names, point.tolist(), strict=True))
         if self.scope and self.scope.is_stochastic:
             hidden = set(self.scope.hidden) - {"segment"}
             values = {name: v for name, v in values.items() if name not in hidden}
             values[SEED] = int(seeds_of(point[None])[0])
-        pairs = [f"{name} = {value!r}" for name, value in values.items()]
+        return values
+
+    def describe(self, point: Floats) -> str:
+        """Return a point as text for a message, at full precision."""
+        pairs = [f"{name} = {value!r}" for name, value in self.values_at(point).items()]
         return ", ".join(pairs) if len(pairs) <= _MOST_VALUES_NAMED else str(point.tolist())
 
     def _simulate(self, points: Floats) -> Outputs:

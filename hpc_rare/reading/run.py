@@ -14,7 +14,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from hpc_rare.core import Answer, Code, Diagnostic, Goal, JobError, State
+from hpc_rare.core import Answer, Code, Diagnostic, Goal, JobError, OutOfReach, State
 from hpc_rare.job.file import read_tables
 from hpc_rare.job.job import Job
 from hpc_rare.job.labels import Labels
@@ -90,6 +90,8 @@ class Account:
         The workers that failed where others did not.
     hosts : list of str
         Where its workers have run.
+    date : str
+        The day of its last simulation, in UTC.
     fruitless : int
         The allocations in a row that have ended before any simulation did.
     result : dict or None
@@ -109,6 +111,7 @@ class Account:
     doubts: Doubts = field(default_factory=dict)
     set_aside: list[str] = field(default_factory=list)
     hosts: list[str] = field(default_factory=list)
+    date: str = ""
     fruitless: int = 0
     result: State | None = None
 
@@ -182,7 +185,7 @@ class Run:
         done, account = self.findings.done, self.account
         if account.result is not None and self.findings.is_own(goal):
             return Result(**with_pairs(account.result))
-        answer = self.findings.answer(goal).warned(*self.diagnostics(goal))
+        answer = self._answer(goal).warned(*self.diagnostics(goal))
         remarks: State = {"workers_set_aside": account.set_aside} if account.set_aside else {}
         if account.fruitless >= _MOST_FRUITLESS and not done:
             remarks["fruitless_allocations"] = account.fruitless
@@ -209,6 +212,17 @@ class Run:
             time=self.usage.totals(),
             **answer_fields(answer),
         )
+
+    def _answer(self, goal: Goal) -> Answer:
+        """A method knows how to go further, but only the job knows whether it may."""
+        try:
+            return self.findings.answer(goal)
+        except OutOfReach as error:
+            if not (job := self.job).goal.thresholds or job.threshold_may_move:
+                raise
+            reuse = ", with this one as its method.data" * job.method.is_expensive(job.problem)
+            remedy = f"This run keeps to its threshold. Start another run{reuse}."
+            raise OutOfReach(error.args[0], remedy) from None
 
     def event_level(self, answer: Answer | Result | None = None) -> float:
         """The level above which the job's event lies. For a quantile, that is in the answer."""

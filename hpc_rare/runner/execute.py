@@ -8,6 +8,7 @@ import os
 import shutil
 from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
 
@@ -268,6 +269,8 @@ class _Keeper:
         ran_out = master.stop.reason in ("allocation", "SIGUSR1") and "SLURM_JOB_ID" in os.environ
         idle = master.calls + master.coarse_calls <= self._calls
         account.fruitless = self._fruitless + ran_out if idle else 0
+        if not idle:
+            account.date = datetime.now(UTC).date().isoformat()
         if self.directory is not None:
             # Whatever has changed while the run went on was changed by the model itself.
             now = self.run.job.live_digests()

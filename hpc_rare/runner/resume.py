@@ -8,7 +8,6 @@ from typing import Any
 from hpc_rare.core import JobError, State
 from hpc_rare.job.file import lower_keys
 from hpc_rare.job.job import Job
-from hpc_rare.job.model import PathTable
 from hpc_rare.job.scope import STUDY_TABLES
 from hpc_rare.methods.base.keys import AUTO
 from hpc_rare.models import fingerprint
@@ -98,12 +97,10 @@ def _check_same_problem(job: Job, earlier: dict[str, Any]) -> bool:
         new_budget = key == "method.calls" and job.goal.quantity != "mean"
         if before is None and (key == "goal.cov" or new_budget):
             continue
-        # A mean's condition, or where paths end, is part of what the stored states are.
-        fixed = job.goal.quantity == "mean" or isinstance(job.model, PathTable)
-        fixed |= not job.method.goal_may_move or job.scope.is_study
-        condition = fixed and key in ("goal.above", "goal.below")
+        condition = key in ("goal.above", "goal.below") and not job.threshold_may_move
         if condition or key not in direction or before is None or after is None:
             reusable = key.startswith("inputs.") or key in ("goal.formula", "goal.event")
+            reusable |= condition and job.method.is_expensive(job.problem)
             _refuse(key, before, after, _REUSE * reusable)
         if _extreme(after, direction[key]) < _extreme(before, direction[key]):
             hint = " `hpc-rare report` answers for a milder threshold."

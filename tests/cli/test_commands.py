@@ -1,5 +1,6 @@
 import csv
 import doctest
+import re
 import shutil
 
 import pytest
@@ -85,6 +86,13 @@ def test_check_warns_if_its_test_point_is_in_the_event(project, offset, warned):
     project.python_job(f"return a + b + {offset}")
     warnings = strict_json(project.call("check", "job.toml", "--json").stdout)["warnings"]
     assert any("in the event already" in warning for warning in warnings) == warned
+
+
+def test_check_shows_a_long_test_point_in_whole_values(project):
+    project.python_job("return a + b.sum(axis=-1)")
+    lines = project.call("check", "job.toml", "--set=inputs.b.size=20").stdout.splitlines()
+    (shown,) = (line for line in lines if "test point" in line)
+    assert re.search(r"b\[10\] = -?0\.0*\d{1,6}, and 9 more$", shown)
 
 
 def test_export_has_every_evaluation_and_marks_the_failed(project):

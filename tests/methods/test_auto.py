@@ -51,6 +51,27 @@ def test_kriging_gives_its_own_answer_and_hands_on_its_simulations(tmp_path, sma
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("ask", "calls", "advice"),
+    [
+        (hpc_rare.probability, 20, "Start another run, with this one as its method.data."),
+        (hpc_rare.mean, None, "Start another run."),
+    ],
+    ids=["bmp", "walks"],
+)
+def test_a_question_beyond_its_reach_gets_advice_that_works(
+    ask, calls, advice, tmp_path, small_populations
+):
+    keys = {"method": "auto", "calls": calls, "modes": "trust", "vectorized": True, "seed": 1}
+    ask(diagonal, 2, above=2, out=tmp_path, **keys)
+    with pytest.raises(hpc_rare.JobError, match=f"keeps to its threshold. {advice}$"):
+        hpc_rare.load(tmp_path, above=30)
+    with pytest.raises(hpc_rare.JobError, match="above was 2") as refusal:
+        ask(diagonal, 2, above=3, out=tmp_path, **keys)
+    assert ("method.data" in str(refusal.value)) == ("method.data" in advice)
+
+
+@pytest.mark.slow
 def test_first_outputs_of_yes_or_no_turn_it_from_kriging():
     result = estimate(lambda x: 9.0 * (diagonal(x) > 4), 3, method="auto")
     assert_agrees(result, tail(4), 0.15)

@@ -1,6 +1,7 @@
 """The title, the units and the target of a job, and the page that shows them."""
 
 import shutil
+from datetime import UTC, datetime
 
 import numpy as np
 import pytest
@@ -127,3 +128,22 @@ def test_the_derivatives_by_a_fields_mean_and_spread(tmp_path):
 def test_the_opening_of_the_page_agrees_with_its_verdict(keys, words, tmp_path):
     estimate(out=tmp_path, report={"target_beta": 3.5}, **keys)
     assert words in Page(hpc_rare.review(tmp_path, tmp_path / "page.html")).text
+
+
+def test_the_page_has_what_a_partial_factor_rests_on(tmp_path):
+    """Of ten inputs the page shows eight, and the weakest too, since it has a partial factor."""
+    weights = dict(zip("abcdefghij", np.linspace(2, 1, 10), strict=True))
+    inputs = dict.fromkeys(weights, NORMAL | {"mean": 1})
+    inputs["j"] = inputs["j"] | {"characteristic": 0.98}
+    slope = np.array([*weights.values()]) / np.linalg.norm([*weights.values()])
+    keys = KEYS | {"walks": 2000, "report": {"units": {"output": "kNm"}}}
+    days = [datetime.now(UTC).date()]
+    hpc_rare.probability(lambda x: (x - 1) @ slope, inputs, out=tmp_path, **keys)
+    days.append(datetime.now(UTC).date())
+    text = Page(hpc_rare.review(tmp_path, tmp_path / "page.html")).text
+    table = hpc_rare.export(tmp_path, "design-values")
+    cells = zip(table["beta"], table["input"], table["alpha"], strict=True)
+    shown = [name for beta, name, alpha in cells if f"{beta:.2f}{name}{alpha:+.2f}" in text]
+    assert (shown[-1], len(shown)) == ("j", 9)
+    assert [words for words in ("98% fractile", "outputkNm") if words not in text] == []
+    assert any(f"the last on {day}" in text for day in days)

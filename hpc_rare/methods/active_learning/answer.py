@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hpc_rare.core import Answer, Code, Diagnostic, Floats, Goal, JobError, State
+from hpc_rare.core import Answer, Code, Diagnostic, Floats, Goal, JobError, OutOfReach, State
 from hpc_rare.core.streams import stream
 from hpc_rare.evidence.simulations import Purpose, Simulations, Status
 from hpc_rare.methods.active_learning.keys import SurrogateTable
@@ -177,9 +177,10 @@ class SurrogateFindings(ReusingFindings):
             return Answer(diagnostics=[_FLAT_TOP])
         if answer is None:
             key = "probability" if self.goal.probability else "above" if goal.sign > 0 else "below"
-            raise JobError(
-                f"the surrogate was only explored as far as {self.goal}. To extend it, repeat the "
-                f"run's command with a further goal.{key} and more method.calls."
+            raise OutOfReach(
+                f"the surrogate was only explored as far as {self.goal}.",
+                f"To extend it, repeat the run's command with a further goal.{key} and more "
+                "method.calls.",
             )
         own_error = answer.details.get("probability_cov", answer.details.get("surrogate_cov", 0))
         notes = self.missed(answer.cov if goal.cov else None)

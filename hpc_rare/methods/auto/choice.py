@@ -123,7 +123,7 @@ def _for_one_model(options: Options, problem: Problem, tasks: Mapping[str, Any])
         name="steered", calls=min(calls, steered.MOST_CALLS), data=options.data, **shared
     )
     budget = f"{calls:,} calls with {dimension:,} input{'s' * (dimension > 1)}"
-    sampling = f"{budget} pay for a sample of the true model"
+    sampling = f"{budget} are enough to sample the model itself"
     if calls > steered.MOST_CALLS:
         sampling += f", and it takes at most {keys.calls:,}"
     # Calls made so far: beside a coarse model, as plain draws, and by kriging.

@@ -13,7 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpc_rare.core import Progress, State
+from hpc_rare.core import State
 from hpc_rare.core.streams import stream
 from hpc_rare.evidence.simulations import Purpose
 from hpc_rare.methods.base.plan import Forecast, Method, Stages
@@ -246,11 +246,6 @@ class Multifidelity(Steered):
         level = self.goal.level if self.goal.thresholds else last.level
         affordable = self._left >= fewest_alone(findings.problem)
         return LACKS_A_MODE if affordable and self._known.missing_mode(level) > TOLERATED else ""
-
-    def progress(self) -> Progress:
-        doing = "sampling" if self.findings.is_sampling else "learning"
-        text = f"{doing}, in round {self.findings.rounds + 1}"
-        return Progress(min(1.0, self._spent / self._budget), text)
 
     def forecast(self, probability: float) -> Forecast:
         calls = self._horizon()

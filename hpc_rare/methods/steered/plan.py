@@ -292,7 +292,7 @@ class Steered(Plan):
 
     def progress(self) -> Progress:
         doing = "sampling" if self.findings.is_sampling else "learning"
-        text = f"{doing}, with {self._spent:,.0f} of up to {self._budget:,} simulations made"
+        text = f"{doing}, in round {self.findings.rounds + 1}"
         return Progress(min(1.0, self._spent / self._budget), text)
 
     def forecast(self, probability: float) -> Forecast:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_rare.core import Answer, Code, Diagnostic, Floats, Goal, Ints, JobError, State
+from hpc_rare.core import Answer, Code, Diagnostic, Floats, Goal, Ints, JobError, OutOfReach, State
 from hpc_rare.estimators.bridge import Anchor, Bridged, Span, bridge
 from hpc_rare.estimators.diagnostics import tail_warnings
 from hpc_rare.estimators.joining import merged, started_at
@@ -300,7 +300,7 @@ class WalksFindings(SearchFindings):
         output = goal.sign * level
         reached = f"an output of {output + 0:.6g}, passed with probability {bound:.2g} or less"
         if refuse:
-            raise JobError(f"the walks stopped at {reached}. {self._how_to_extend(goal, bound)}")
+            raise OutOfReach(f"the walks stopped at {reached}.", self._how_to_extend(goal, bound))
         interval = (0.0, bound) if goal.quantity == "probability" and goal.given is None else None
         end = "Only this bound is given." if self.done else "There is no estimate yet."
         code = Code.NOT_REACHED if self.done else Code.UNFINISHED

@@ -14,7 +14,7 @@ _MOST_INPUTS = 20
 def review_page(run: Run, folder: Path) -> bytes:
     result, is_short = run.result(), len(run.job.inputs) <= _MOST_INPUTS
     page = Document(run.job.labels.title or "Reliability analysis")
-    answer.opening(page, run.job, result)
+    answer.opening(page, run.job, result, run.account.date)
     answer.parts(page, result)
     if is_short:
         assumptions.inputs(page, run.job, result)

@@ -66,7 +66,7 @@ def _unit(job: Job) -> str:
     return unit_of(job.goal.subject if job.scope.formula else OUTPUT, job.labels.units)
 
 
-def opening(page: Document, job: Job, result: Result) -> None:
+def opening(page: Document, job: Job, result: Result, date: str) -> None:
     for paragraph in filter(None, job.labels.description.split("\n\n")):
         page.paragraph(paragraph)
     page.paragraph(question(job), "question")
@@ -87,7 +87,8 @@ def opening(page: Document, job: Job, result: Result) -> None:
         rows = []
     rows += [("target", text.target_words(result.details))] * bool(verdict)
     unfinished = ", and the run is not finished" * (result.status != "complete")
-    page.table([*rows, ("simulations", f"{result.calls:,}{unfinished}")])
+    last = f", the last on {date}" * bool(date)
+    page.table([*rows, ("simulations", f"{result.calls:,}{last}{unfinished}")])
     page.paragraph(_MEANING, "note")
     if interval := result.details.get("fit_interval"):
         page.paragraph(_FITS.format(span(interval, 2)), "warning")

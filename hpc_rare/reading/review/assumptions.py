@@ -33,10 +33,12 @@ def inputs(page: Document, job: Job, result: Result) -> None:
         keys |= {"fit": f"{len(table['fit']):,} measurements"} if "fit" in table else {}
         law = keys.pop("distribution") + " field" * (name in job.scope.fields)
         own = labels.descriptions.get(name, ""), labels.units.get(name, "")
-        rows.append((name, *own, law, shown(keys, 6)))
+        fractile = labels.characteristics.get(name)
+        characteristic = f"{number(100 * fractile, 6)}% fractile" if fractile else ""
+        rows.append((name, *own, law, shown(keys, 6), characteristic))
     if rows:
         page.heading("Assumptions")
-    page.table(rows, ("input", "meaning", "unit", "distribution", "given by"))
+    page.table(rows, ("input", "meaning", "unit", "distribution", "given by", "characteristic"))
     if fits := result.details.get("fits"):
         keys_of_fit = list(dict.fromkeys(key for row in fits.values() for key in row))
         cells = [[name, *(shown(row.get(k)) for k in keys_of_fit)] for name, row in fits.items()]
@@ -46,3 +48,5 @@ def inputs(page: Document, job: Job, result: Result) -> None:
         own_table = {key: v for key, v in given.get(name, {}).items() if v not in ([], {})}
         cells = [[key, shown(v, 10), labels.units.get(key, "")] for key, v in own_table.items()]
         page.table(cells, (name.replace("_", " "), "given as", "unit"))
+    others = {*job.inputs, *given.get("constants", {}), *given.get("derived", {})}
+    page.table([row for row in labels.units.items() if row[0] not in others], ("output", "unit"))

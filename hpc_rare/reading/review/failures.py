@@ -29,10 +29,16 @@ _MOST_PLACES = 3
 _MOST_CRASHES = 2000
 """Where the model crashes is taken from this many points."""
 
+_MODES = (
+    "An input's usual value is its median. A failure with several causes is counted once, for the "
+    "commonest of them, so a mode's share can be less than that of its cause."
+)
 _DESIGN_VALUES = (
-    "Each input at the likeliest failure of a mode. \N{GREEK SMALL LETTER ALPHA} is positive for "
-    "an input that fails when low, and negative for one that fails when high. A field is shown "
-    "where it is most unusual."
+    "The inputs that move most, at the likeliest failure of a mode. They belong to that mode's own "
+    "\N{GREEK SMALL LETTER BETA}, and not to a target. \N{GREEK SMALL LETTER ALPHA} is positive "
+    "for an input that fails when low, and negative for one that fails when high. A field is shown "
+    "where it is most unusual. The table \u201cdesign-values\u201d of hpc-rare export has every "
+    "input."
 )
 _OF_A_SWEEP = (
     "These, and the drivers below, are from the run's sample of failures. That is for the rarest "
@@ -40,8 +46,9 @@ _OF_A_SWEEP = (
 )
 _DERIVATIVES = (
     "The derivative of log p by each parameter, with the others held as the job gives them. The "
-    "last column is roughly the change of p if that parameter rises by 1%. One that may be 0 is "
-    "left out."
+    "last column is roughly the change of p if that parameter rises by 1%. Only the largest "
+    "changes are shown, and none that may be 0. The table \u201csensitivity\u201d of hpc-rare "
+    "export has them all."
 )
 
 
@@ -63,35 +70,39 @@ def modes(page: Document, run: Run, result: Result) -> None:
         if run.job.scope.sweep:
             page.paragraph(_OF_A_SWEEP, "note")
         page.table(rows, ("mode", "share", "what fails", "typical inputs"))
+        page.paragraph(_MODES, "note")
 
 
 def design_values(page: Document, run: Run) -> None:
     try:
-        table, labels = table_of_design_values(run), run.job.labels
+        table = table_of_design_values(run)
     except JobError:
         return
-    rows, has_several = [], table["mode"].max() > 1
+    rows, has_several = [], bool(table["mode"].max() > 1)
     for mode in np.unique(table["mode"])[:_MOST_DESIGN_POINTS]:
-        (own,), seen = np.nonzero(table["mode"] == mode), set[str]()
-        for row in own[np.argsort(-np.abs(table["alpha"][own]), kind="stable")]:
-            label, alpha, value, typical, factor = (table[k][row] for k in list(table)[:5])
-            name, unit = label.partition("[")[0], unit_of(label, labels.units)
-            key = name if name in run.job.scope.fields else label
-            if (
-                abs(alpha) < _LEAST_ALPHA
-                or key in seen
-                or len(seen) >= _MOST_ROWS // (1 + has_several)
-            ):
-                continue
-            seen.add(key)
+        for row in _telling_rows(run, table, mode, _MOST_ROWS // (1 + has_several)):
+            label, alpha, value, typical, factor, _, beta = (each[row] for each in table.values())
+            unit = unit_of(label, run.job.labels.units)
             given = ("", "") if np.isnan(factor) else (number(typical) + unit, f"{factor:.2f}")
-            own_mode = f"{mode}" * bool(has_several)
-            rows.append((own_mode, label, f"{alpha:+.2f}", number(value) + unit, *given))
+            own = f"{mode}" * has_several, f"{beta:.2f}", label, f"{alpha:+.2f}"
+            rows.append((*own, number(value) + unit, *given))
     if rows:
         page.heading("Design values")
         page.paragraph(_DESIGN_VALUES, "note")
-        header = "\N{GREEK SMALL LETTER ALPHA}", "design value", "characteristic", "partial factor"
-        page.table(rows, ("mode", "input", *header))
+        header = "mode", "\N{GREEK SMALL LETTER BETA}", "input", "\N{GREEK SMALL LETTER ALPHA}"
+        page.table(rows, (*header, "design value", "characteristic", "partial factor"))
+
+
+def _telling_rows(run: Run, table: dict[str, np.ndarray], mode: int, most: int) -> list[int]:
+    """The rows of the inputs that move most in a mode, and of others with a partial factor."""
+    sizes, strongest = np.abs(table["alpha"]), dict[str, int]()
+    (own,) = np.nonzero((table["mode"] == mode) & (sizes >= _LEAST_ALPHA))
+    for row in own[np.argsort(-sizes[own], kind="stable")]:
+        name = (label := table["input"][row]).partition("[")[0]
+        strongest.setdefault(name if name in run.job.scope.fields else label, row)
+    rows = list(strongest.values())
+    factored = [row for row in rows[most:] if not np.isnan(table["partial_factor"][row])]
+    return rows[:most] + factored[:most]
 
 
 def drivers(page: Document, run: Run, folder: Path) -> None:
