@@ -130,6 +130,7 @@ def test_the_opening_of_the_page_agrees_with_its_verdict(keys, words, tmp_path):
     assert words in Page(hpc_rare.review(tmp_path, tmp_path / "page.html")).text
 
 
+@pytest.mark.slow
 def test_the_page_has_what_a_partial_factor_rests_on(tmp_path):
     """Of ten inputs the page shows eight, and the weakest too, since it has a partial factor."""
     weights = dict(zip("abcdefghij", np.linspace(2, 1, 10), strict=True))

@@ -74,3 +74,13 @@ def test_form_shows_how_its_search_settled(tmp_path):
     assert indices[0] == pytest.approx(3, abs=0.01)
     assert indices[-1] == pytest.approx(5 * np.arctanh(0.6), abs=1e-3)
     assert "Convergence" in texts(hpc_rare.plot(tmp_path, tmp_path / "run.svg"))
+
+
+@pytest.mark.slow
+def test_limit_states_of_like_probability_are_drawn_between_whole_decades(tmp_path):
+    keys = {"limit_states": {"low": "output < -2.2", "high": "output > 2.6"}, "walks": 200}
+    keys |= {"event": "low or high", "vectorized": True, "modes": "trust", "seed": 1}
+    hpc_rare.probability(lambda x: x[:, 0], 1, out=tmp_path, **keys)
+    figure = hpc_rare.plot(tmp_path, tmp_path / "plot.svg").read_text()
+    panel = figure.partition("<!-- Limit states -->")[0].rpartition('<g id="axes_')[2]
+    assert re.findall(r"mathdefault\{(.*?)\}\$", panel) == ["10^{-3}", "10^{-2}", "10^{-1}"]

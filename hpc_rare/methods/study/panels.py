@@ -37,3 +37,7 @@ def draw(findings: StudyFindings, page: Page) -> None:
         axes = page.panel("Limit states", "probability")
         axes.errorbar(estimates, list(known), xerr=errors, fmt="o", label=page.band)
         axes.set(xscale="log", ymargin=0.3)
+        # Only whole decades are labelled, since the labels between them would overlap.
+        low, high = np.log10(axes.get_xlim())
+        axes.set_xlim(10 ** np.floor(low), 10 ** np.ceil(high))
+        axes.tick_params(axis="x", which="minor", labelbottom=False)

@@ -69,8 +69,8 @@ def modes(page: Document, run: Run, result: Result) -> None:
         page.heading("Failure modes")
         if run.job.scope.sweep:
             page.paragraph(_OF_A_SWEEP, "note")
-        page.table(rows, ("mode", "share", "what fails", "typical inputs"))
         page.paragraph(_MODES, "note")
+        page.table(rows, ("mode", "share", "what fails", "typical inputs"))
 
 
 def design_values(page: Document, run: Run) -> None:
