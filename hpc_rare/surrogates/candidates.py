@@ -205,6 +205,8 @@ def systematic_sample(importance: Floats, count: int, rng: Generator) -> tuple[I
     The result is the distinct rows, and a factor for each such that ``factors @ f[rows]`` is an
     unbiased estimate of ``f.sum()``.
     """
+    # A sure surrogate leaves importances so small that their shares underflow. This scale is exact.
+    importance = np.ldexp(importance, -np.frexp(importance.max())[1])
     total = np.cumsum(importance)
     rows, repeats = np.unique(systematic_rows(total, count, rng), return_counts=True)
     return rows, repeats * total[-1] / count / importance[rows]
