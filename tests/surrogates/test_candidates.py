@@ -6,7 +6,6 @@ from scipy import stats
 
 from hpc_rare.densities.product_mixture import Layout, ProductMixture
 from hpc_rare.evidence.questions import probability
-from hpc_rare.surrogates.candidates import systematic_sample
 from hpc_rare.surrogates.ranking import allocation
 from hpc_rare.surrogates.ranking.boundary import Boundary
 from hpc_rare.surrogates.ranking.candidates import Candidates, mixture_for
@@ -147,10 +146,3 @@ def test_a_mixture_covers_a_mode_that_few_points_mark(seed):
     layout = Layout(features.states, features.shapes, np.eye(100, 2, dtype=np.float32))
     mixture = mixture_for(layout, *halves, rng)
     assert mixture.shares[mixture.means[:, 1] < -3].sum() > 0.02
-
-
-@pytest.mark.parametrize("unit", [1.0, 1e-300, 5e-324])
-def test_a_systematic_sample_is_the_same_however_small_its_importances(unit):
-    importance = unit * np.array([0, 1, 0, 3.0])
-    rows, factors = systematic_sample(importance, 100, np.random.default_rng(1))
-    assert (rows.tolist(), factors.tolist()) == ([1, 3], pytest.approx([1, 1]))

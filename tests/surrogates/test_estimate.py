@@ -35,6 +35,13 @@ def test_the_mixture_weighs_by_the_ratio_of_densities():
     assert points.mean(axis=0) == pytest.approx(centres.mean(axis=0), abs=0.1)
 
 
+@pytest.mark.parametrize("unit", [1.0, 1e-300, 5e-324])
+def test_a_systematic_sample_is_the_same_however_small_its_importances(unit):
+    importance = unit * np.array([0, 1, 0, 3.0])
+    rows, factors = systematic_sample(importance, 100, np.random.default_rng(1))
+    assert (rows.tolist(), factors.tolist()) == ([1, 3], pytest.approx([1, 1]))
+
+
 def test_a_systematic_sample_keeps_sums_unbiased():
     rng = np.random.default_rng(1)
     importance, values = np.linspace(0.1, 2, 50), np.linspace(3, 0, 50)
