@@ -62,6 +62,8 @@ _MOST_VALUES_SHOWN = 12
 """The most values of the test point that are printed, which is about two lines."""
 _BASE_MEMORY = 130e6
 """The bytes that the master needs for its libraries."""
+_MEMORY_A_STORED_BYTE = 1.5
+"""The master holds all that it stores, and at the end also a copy of the failures."""
 _MEMORY_A_JOURNALED_CALL = 170
 """The bytes that the master needs for each entry of the journal's index."""
 
@@ -286,7 +288,7 @@ def _use(
 def _plan(forecast: Forecast, seconds: float, dimension: int, grain: str) -> dict[str, float]:
     own = _OWN_SECONDS_A_CALL + _OWN_SECONDS_A_VALUE * dimension
     disk, workers = forecast.disk_bytes, forecast.parallel_tasks
-    memory = _BASE_MEMORY + 1.2 * disk
+    memory = _BASE_MEMORY + _MEMORY_A_STORED_BYTE * disk
     if grain == "evaluation" or (grain == "auto" and seconds >= CHEAP):
         memory += forecast.calls * _MEMORY_A_JOURNALED_CALL
         disk += forecast.calls * (8 * dimension + 12)

@@ -337,11 +337,24 @@ class WalksFindings(SearchFindings):
         return curve
 
     def failures(self, level: float) -> tuple[Floats, Floats]:
-        if self.repair() is not None or not (kept := self._snapshots()):
+        if self.repair() is not None:
             return super().failures(level)
+        if not (kept := self._snapshots()):
+            return self._standing_above(level)
         states, levels = (np.concatenate([s[key] for s in kept]) for key in ("states", "levels"))
         points = self.batches()[0].rules.kernel.to_physical(states[levels > level])
         return points, self.goal.sign * levels[levels > level]
+
+    def _standing_above(self, level: float) -> tuple[Floats, Floats]:
+        """They are filled in batch by batch, since a second copy could exhaust the memory."""
+        levels = [batch.standing_levels() for batch in self.batches()]
+        failing = np.concatenate([np.empty(0), *(own[own > level] for own in levels)])
+        points, filled = np.empty((len(failing), self.space.dimension)), 0
+        for batch, own in zip(self.batches(), levels, strict=True):
+            rows = batch.standing()[0][own > level]
+            points[filled : filled + len(rows)] = rows
+            filled += len(rows)
+        return points, self.goal.sign * failing
 
     def families(self, level: float) -> Ints | None:
         """The first state that each descends from."""
