@@ -57,7 +57,7 @@ OURS = JobError, RunError, Crash, SetupError
 
 
 def tables(data):
-    sheet = Sheet.of(Path("runs.csv"), data, ["a", "b"])
+    sheet = Sheet.of(Path("runs.csv"), data, ["a", "b"], None)
     space = Space((Column("a", 0), Column("b", 1)), (Normal(), Normal()))
     read_data(sheet, space)
     contradictions(sheet, Scope(space.columns, {"w": 1.2}))

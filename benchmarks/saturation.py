@@ -18,6 +18,7 @@ from pathlib import Path
 
 import hpc_rare
 from hpc_rare.runtime.master import Master
+from hpc_rare.runtime.pool import WorkerPool
 
 CASES = {"one rank": (2, None), "12 ranks": (13, None), "12 processes": (None, 12)}
 """The MPI ranks, the master among them, or else the worker processes."""
@@ -28,7 +29,8 @@ def stand_for_many() -> None:
     """Send every worker's messages to rank 1, which answers them in order."""
     from hpc_rare.runtime import mpi
 
-    hosts, post, receive, senders = mpi._hosts, mpi._post, mpi._receive, collections.deque()
+    start, post, receive = WorkerPool.__init__, mpi._post, mpi._receive
+    senders = collections.deque()
 
     def post_to_one(control, message, rank):
         senders.append(rank)
@@ -40,7 +42,7 @@ def stand_for_many() -> None:
 
     if mpi.MPI.COMM_WORLD.rank == 0:
         mpi._post, mpi._receive = post_to_one, receive_from_one
-        mpi._hosts = lambda control: hosts(control) * STANDS_FOR
+        WorkerPool.__init__ = lambda pool, model, hosts: start(pool, model, hosts * STANDS_FOR)
 
 
 def measure(case: str, out: str) -> None:

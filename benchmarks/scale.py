@@ -7,6 +7,9 @@ from pathlib import Path
 
 from benchmarks.sweep import JOBS, measured
 
+# The chain's own question takes LAMMPS over an hour. This milder one is known by brute force.
+MILDER = {"chain": ("--set=goal.above=1.5", "--set=method.calls=3000")}
+
 
 def million(out: Path) -> None:
     words = JOBS / "oscillator6.toml", "--set=method.walks=1000000"
@@ -37,13 +40,15 @@ def rough_probability(name: str, result: dict) -> float:
 
 def jobs(out: Path) -> None:
     for job in sorted(JOBS.glob("*.toml")):
-        run = measured("run", job, "--workers=2", f"--out={out / job.stem}", "--json")
+        words = job, "--json", *MILDER.get(job.stem, ())
+        run = measured("run", *words, "--workers=2", f"--out={out / job.stem}")
         result = json.loads(run.stdout)
         rough = rough_probability(job.stem, result)
-        forecast = json.loads(measured("check", job, "--json", f"--probability={rough}").stdout)
+        forecast = json.loads(measured("check", *words, f"--probability={rough}").stdout)
         disk = sum(path.stat().st_size for path in (out / job.stem).rglob("*.*"))
         print(
-            f"{job.stem}: {result['estimate']:.4g} by {result['method']} in {run.seconds:.0f} s; "
+            f"{job.stem}: {result['estimate']:.4g} in {result['interval']} by {result['method']}, "
+            f"{result['calls']:,} calls, {run.seconds:.0f} s; "
             f"forecast over actual: calls {forecast['calls'] / result['calls']:.2f}, "
             f"disk {forecast['disk_bytes'] / disk:.2f}",
             flush=True,
