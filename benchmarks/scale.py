@@ -1,4 +1,7 @@
-"""A million walks, start-up times, and every job in jobs/ beside what `check` forecast for it."""
+"""A million walks, start-up times, and every job in jobs/ beside what `check` forecast for it.
+
+The jobs need CalculiX, LAMMPS, ngspice and OpenSeesPy.
+"""
 
 import json
 import sys

@@ -16,9 +16,13 @@ EXAMPLES = {
     for page in PAGES
     for index, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
 }
+SLOW = {
+    name: pytest.param(name, marks=pytest.mark.slow)
+    for name in ("coarse-0", "steered-0", "design-0")
+}
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize("name", [SLOW.get(name, name) for name in EXAMPLES])
 def test_examples_run(name, tmp_path, monkeypatch):
     package = "openturns" if "import openturns" in EXAMPLES[name] else "hpc_rare"
     module = pytest.importorskip(package)

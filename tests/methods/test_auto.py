@@ -117,6 +117,7 @@ def test_data_does_not_turn_it_from_importance_once_that_has_begun(tmp_path):
     assert answer(estimate(**keys, data=tmp_path / "runs.csv")) == answer(first)
 
 
+@pytest.mark.slow
 def test_walks_serve_a_mean_unless_there_is_a_budget():
     keys = {"vectorized": True, "seed": 1, "method": "auto", "above": 3}
     result = hpc_rare.mean(diagonal, 2, **keys)

@@ -33,6 +33,7 @@ def stored(tmp_path_factory):
     )
 
 
+@pytest.mark.slow
 def test_a_rare_probability_from_few_calls(stored):
     out, result = stored
     assert (result.calls, result.warnings) == (32, [])
@@ -161,6 +162,7 @@ def test_designing_from_a_walks_run(tmp_path):
     assert product(**points) == pytest.approx(15, rel=0.1)
 
 
+@pytest.mark.slow
 def test_simulating_by_hand(project):
     project.job("")
     text = (project / "job.toml").read_text().partition("walks = ")[0]

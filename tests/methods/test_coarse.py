@@ -32,6 +32,7 @@ def short_training(monkeypatch):
     monkeypatch.setattr("hpc_rare.methods.multifidelity.plan._STEPS", 150)
 
 
+@pytest.mark.slow
 def test_the_answer_is_the_fine_models_and_both_are_journalled(tmp_path):
     result = estimate(out=tmp_path)
     assert_agrees(result, tail(4.5), 0.05)
@@ -93,6 +94,7 @@ def test_the_budget_follows_the_agreement():
         (lambda x: np.ones(len(x)), "too few different outputs"),
     ],
 )
+@pytest.mark.slow
 def test_a_useless_coarse_model_is_given_up_at_once(coarse, cause, monkeypatch):
     monkeypatch.setattr("hpc_rare.methods.steered.plan._FEWEST_STEPS", 100)
     result = estimate(coarse=coarse, calls=300)

@@ -28,6 +28,7 @@ def assert_agrees(result, truth, most_cov):
 @pytest.mark.parametrize(
     ("method", "most_cov"), [("walks", 0.2), ("importance", 0.02), ("subset", 0.2), ("ams", 0.2)]
 )
+@pytest.mark.slow
 def test_a_hidden_mode_is_found_and_counted(method, most_cov, tmp_path):
     result = estimate(method=method, out=tmp_path)
     assert_agrees(result, HIDDEN, most_cov)

@@ -20,6 +20,7 @@ def codes(result):
     return [each["code"] for each in result.diagnostics]
 
 
+@pytest.mark.slow
 def test_the_probability_is_over_the_inputs_and_the_noise_and_any_failure_repeats(tmp_path):
     keys = {"above": 4.5 * SPREAD, "calls": 1200, **NOISY}
     assert hpc_rare.probability(load, 2, out=tmp_path, max_calls=500, **keys).status == "stopped"

@@ -60,6 +60,7 @@ def test_a_study_passes_the_schedule_on():
     assert result.estimate == pytest.approx(special.ndtr(-5.5 / np.sqrt(2)), rel=3.5 * result.cov)
 
 
+@pytest.mark.slow
 def test_arrival_resumes_without_loss(project):
     project.python_job(
         """

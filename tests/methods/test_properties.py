@@ -172,7 +172,10 @@ def drive(job, g, rng=None):
 
 SLOW = {
     name: pytest.param(name, marks=pytest.mark.slow)
-    for name in ("coarse study", "coarse", "quantile", "evidence", "rounds ahead", "steered mean")
+    for name in (
+        *("coarse study", "coarse", "quantile", "evidence", "rounds ahead", "steered mean"),
+        *("sweep", "shortfall", "limit states", "steered", "ahead", "noise", "meta-is"),
+    )
 }
 
 
@@ -188,6 +191,7 @@ def test_order_restarts_and_storage_change_nothing(name, seed=1):
     assert len({sum(task.calls for task in plan.tasks.values()) for plan in plans}) == 1
 
 
+@pytest.mark.slow
 def test_a_replay_knows_what_the_run_knew_after_a_false_calm(monkeypatch):
     """One iteration is calm, so the run waits for all that is pending, and then has to go on."""
 

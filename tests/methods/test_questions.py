@@ -33,6 +33,7 @@ def check(result, truth, most_cov):
 
 @by_each_method
 @pytest.mark.parametrize("goal", [{"probability": N.sf(4)}, {"above": np.exp(2)}], ids=str)
+@pytest.mark.slow
 def test_a_shortfall_and_a_mean_beyond_a_threshold(goal, keys):
     result = hpc_rare.mean(
         lambda x: np.exp(plane(x) / 2), 12, vectorized=True, seed=1, **goal, **keys
@@ -56,6 +57,7 @@ def test_a_stored_probability_gives_a_shortfall(tmp_path):
 
 
 @by_each_method
+@pytest.mark.slow
 def test_a_proof_load_lowers_the_probability(keys):
     def g(load, weakness):
         return {"strength": 5 - weakness}

@@ -82,6 +82,7 @@ def test_a_gradient_starts_a_run_with_few_calls_for_its_inputs_in_wide_rounds():
     assert result.details["rounds"] <= 5
 
 
+@pytest.mark.slow
 def test_a_hidden_mode_is_found_and_listed():
     result = estimate(
         lambda x: np.maximum(1000 * (x[:, 0] - 4.2), x[:, 1] - 5.2), above=0, calls=1500

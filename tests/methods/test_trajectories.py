@@ -98,6 +98,7 @@ def test_kills_on_changing_ranks_change_nothing_and_few_states_are_kept(project)
     assert not list((project / "runs/job").glob("simulations/*"))
 
 
+@pytest.mark.slow
 def test_each_trajectory_keeps_its_own_inputs(project):
     """A trajectory whose `up` is 0 never rises, so half of the probability is left."""
     project.write("step.sh", STEP.replace("< 3", "< 3 * $3"))

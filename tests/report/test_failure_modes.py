@@ -56,6 +56,7 @@ def test_modes_are_named_by_their_limit_states_and_elements():
     assert [mode["share"] for mode in modes] == pytest.approx(tails / tails.sum(), abs=0.07)
 
 
+@pytest.mark.slow
 def test_mirror_modes_each_have_a_typical_point_and_design_values(tmp_path):
     keys = {"above": 4.5, "method": "auto", "calls": 700, "out": tmp_path, **KEYS}
     modes = hpc_rare.probability(lambda x: np.abs(x[:, 0]), 20, **keys).details["failure_modes"]

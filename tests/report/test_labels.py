@@ -80,6 +80,7 @@ def test_a_wrong_label_is_refused(keys, message):
         estimate(**keys)
 
 
+@pytest.mark.slow
 def test_the_page_of_a_field_with_crashes_has_no_internal_name(tmp_path):
     def plate(t, load):
         return {"stress": np.where(load[:, None] > 4.2, np.nan, load[:, None] + 10 - t)}

@@ -213,6 +213,7 @@ def test_a_crashing_model_ends_every_rank_and_keeps_the_work(project, layout):
 @pytest.mark.parametrize(
     "mistake", ["--set=method.wlaks=5", "--set=model.python=model.py:h", "--oops"]
 )
+@pytest.mark.slow
 def test_a_mistake_is_told_once(project, mistake):
     project.python_job()
     assert project.refused("run", "job.toml", mistake, ranks=3).count("Error") == 1

@@ -55,6 +55,7 @@ def clean():
 
 
 @pytest.mark.parametrize("status", [502, 503, 504, "lost"])
+@pytest.mark.slow
 def test_an_outage_is_waited_out_even_beyond_the_timeout(through, status):
     result = through(lambda n, path: status if n == 2 or 6 < n < 22 else None, timeout=1)
     assert same(result, clean()) and not result.failed_calls

@@ -143,6 +143,7 @@ def test_a_search_takes_its_proper_course_after_a_retry(tmp_path):
     assert same(again, hpc_rare.probability(model, 2, **keys))
 
 
+@pytest.mark.slow
 def test_an_output_that_a_full_disk_cut_short_is_not_read(project):
     disk = project / "disk"
     disk.mkdir()

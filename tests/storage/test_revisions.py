@@ -56,6 +56,7 @@ def check_that_it_ends(sample, folder, evaluated):
 
 
 @pytest.mark.parametrize("sample", sorted(BEGUN.glob("format-*/*")), ids=lambda path: path.name)
+@pytest.mark.slow
 def test_a_begun_run_ends_under_another_plan(sample, evaluated, monkeypatch, tmp_path):
     raise_revision(monkeypatch, "steered")
     result = check_that_it_ends(sample, tmp_path, evaluated)

@@ -156,6 +156,7 @@ def test_a_run_with_further_keys_opens_and_goes_on(sample, tmp_path):
 
 
 @each(sorted(SAMPLES.glob("jobs/format-*/*-unfinished")))
+@pytest.mark.slow
 def test_a_run_of_another_kind_of_job_opens_and_goes_on(sample, tmp_path):
     finished = sample.with_name(sample.name.removesuffix("-unfinished"))
     noted = json.loads(sample.parent.with_suffix(".json").read_text())
