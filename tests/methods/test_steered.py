@@ -251,7 +251,9 @@ def test_a_raised_budget_keeps_the_estimate_until_there_is_a_better_one(finished
 def test_two_modes_are_listed_with_their_shares():
     result = estimate(lambda x: np.maximum(diagonal(x[:, :5]), diagonal(x[:, 5:]) - 0.4), calls=700)
     shares = [mode["share"] for mode in result.details["failure_modes"]]
-    assert shares == pytest.approx(tail([4.5, 4.9]) / tail([4.5, 4.9]).sum(), abs=0.04)
+    standard_error = 0.029  # Of a share from so few calls, measured on 16 other seeds.
+    exact = tail([4.5, 4.9]) / tail([4.5, 4.9]).sum()
+    assert shares == pytest.approx(exact, abs=3.5 * standard_error)
 
 
 def test_the_quantile_of_a_capped_output_is_the_cap():
